@@ -1,0 +1,109 @@
+//! The two ways that pages leave: culling frees prefetched ones, and eviction frees whole segments.
+
+use super::Cache;
+use super::segment::Mask;
+
+/// What we know of a file takes about an eighth of a page, which matters when files are tiny.
+const FILES_PER_PAGE: u64 = 8;
+
+impl<P> Cache<P> {
+    pub fn resize(&mut self, capacity: u64) {
+        let scale = capacity as f64 / self.capacity as f64;
+        self.capacity = capacity.max(1);
+        for tier in 0..self.tiers.len() {
+            let culling = &mut self.tiers[tier].culling;
+            culling.n1 = (culling.n1 * scale).max(1.0);
+            self.cull(tier);
+        }
+        self.make_room();
+    }
+
+    fn used(&self) -> u64 {
+        self.held + self.files.len() as u64 / FILES_PER_PAGE
+    }
+
+    pub(super) fn make_room(&mut self) {
+        while self.used() > self.capacity {
+            let Some(index) = self.victim() else { break };
+            let segment = &self.segments[index as usize];
+            let (tier, pattern, len) = (segment.tier as usize, segment.pattern, segment.len());
+            self.group(tier, pattern).fruitless += u64::from(len);
+            self.drop_pages(index, Mask::MAX);
+        }
+    }
+
+    /// Compares only the queues' tails.
+    fn victim(&self) -> Option<u32> {
+        let stamp = |index: u32| self.segments[index as usize].stamp;
+        let abandoned = |index: &u32| self.awaited_pages > self.capacity / 2 || self.now - stamp(*index) > self.capacity;
+        let tails = self.tiers.iter().flat_map(|tier| &tier.groups).filter_map(|group| {
+            let tail = group.queue.tail()?;
+            Some((tail, group.worth(self.policy, stamp(tail), self.now, self.capacity)))
+        });
+        let cheapest = || tails.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(tail, _)| tail);
+        self.awaited.tail().filter(abandoned).or_else(cheapest).or(self.awaited.tail())
+    }
+
+    /// Moves L1's overflow to L2, which frees its prefetched pages.
+    pub(super) fn cull(&mut self, tier: usize) {
+        loop {
+            let culling = &mut self.tiers[tier].culling;
+            let Some(index) = culling.l1.tail().filter(|_| culling.l1.len() > culling.n1 as usize) else { return };
+            culling.l1.remove(&mut self.l1_links, index);
+            let segment = &mut self.segments[index as usize];
+            segment.in_l1 = false;
+            let prefetched = segment.prefetched;
+            self.drop_pages(index, prefetched);
+        }
+    }
+
+    /// Tells the N1 rule of a hit, before the hit moves the segment. Until the cache fills, nothing competes.
+    pub(super) fn feed_culling(&mut self, index: u32, first_uses: u32, rereads: u32) {
+        let segment = &self.segments[index as usize];
+        let nearly_full = self.used() >= self.capacity - self.capacity / 10;
+        let tier = &mut self.tiers[segment.tier as usize];
+        if !nearly_full || tier.culling.l1.len() == 0 {
+            return;
+        }
+        let most = (self.capacity / tier.grid.pages()).max(1) as usize;
+        let bottom = most.div_ceil(20);
+        tier.culling.l1.mark_bottom(&mut self.l1_links, bottom);
+        let queued: usize = tier.groups.iter().map(|group| group.queue.len()).sum();
+        for group in &mut tier.groups {
+            group.queue.mark_bottom(&mut self.links, (bottom * group.queue.len()).div_ceil(queued.max(1)));
+        }
+        let in_b1 = segment.in_l1 && self.l1_links.in_bottom(index);
+        let in_b2 = self.links.in_bottom(index);
+        if tier.culling.count(if in_b1 { first_uses } else { 0 }, if in_b2 { rereads } else { 0 }) {
+            tier.culling.adapt(tier.groups.iter().map(|group| group.queue.bottom_weight()).sum(), bottom, most);
+        }
+    }
+
+    /// Frees some of a segment's pages, and the segment with its last. What remains keeps its place in the queues.
+    pub(super) fn drop_pages(&mut self, index: u32, mask: Mask) {
+        let segment = &self.segments[index as usize];
+        let mask = mask & segment.present;
+        let (count, whole) = (u64::from(mask.count_ones()), mask == segment.present);
+        let (tier, pattern, awaited) = (segment.tier as usize, segment.pattern, segment.awaited);
+        let wasted = (mask & segment.prefetched).count_ones();
+        self.group(tier, pattern).counters.prefetch_wasted += u64::from(wasted);
+        self.held -= count;
+        if !whole {
+            self.group(tier, pattern).counters.held -= count;
+            self.awaited_pages -= if awaited { count } else { 0 };
+            self.segments[index as usize].remove(mask, &mut self.freed);
+            return;
+        }
+        self.unlink(index);
+        let mut segment = self.segments.remove(index as usize);
+        segment.remove(mask, &mut self.freed);
+        let Some(siblings) = self.files.get_mut(&segment.file) else { return };
+        siblings.remove(&segment.number);
+        if siblings.is_empty() {
+            self.files.remove(&segment.file);
+            self.emptied.push(segment.file);
+        } else if siblings.len() < siblings.capacity() / 8 {
+            siblings.shrink_to(siblings.len() * 2);
+        }
+    }
+}

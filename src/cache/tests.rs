@@ -1,0 +1,245 @@
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+use super::*;
+use Pattern::{Random, Sequential};
+
+/// The paper's devices, in MB/s.
+const SSD: Shape = Shape { segment: 4, window: 16, break_even: 0.1, throughput: [160.0, 120.0] };
+const HDD: Shape = Shape { throughput: [80.0, 40.0], ..SSD };
+const S: Source = Source { tier: 0, file: FileId(0) };
+const H: Source = Source { tier: 1, file: FileId(1) };
+
+fn cache<P>(capacity: u64, policy: Policy, prefetch: Prefetch) -> Cache<P> {
+    let mut cache = Cache::new(capacity, policy, prefetch);
+    cache.add_tier(SSD);
+    cache.add_tier(HDD);
+    cache
+}
+
+/// Reads one page. Returns what was fetched for it.
+fn touch(cache: &mut Cache<()>, source: Source, pattern: Pattern, page: u64) -> Range<u64> {
+    let (asked, mut hit) = (page..page + 1, false);
+    cache.read(source, pattern, &asked, |_, ()| hit = true);
+    let fetched = if hit { 0..0 } else { cache.miss(source, pattern, &asked, 1) };
+    cache.fill(source, pattern, &fetched, &asked, |_| ());
+    fetched
+}
+
+fn held<P>(cache: &mut Cache<P>, source: Source) -> Vec<u64> {
+    let mut pages = Vec::new();
+    cache.update(source, &(0..u64::MAX), |page, _| pages.push(page));
+    pages.sort();
+    pages
+}
+
+fn check_invariants<P>(cache: &Cache<P>) {
+    assert!(cache.held <= cache.capacity);
+    let pages = |indices: &[u32]| indices.iter().map(|&i| u64::from(cache.segments[i as usize].len())).sum::<u64>();
+    let mut queued = cache.awaited.members(&cache.links);
+    assert_eq!(pages(&queued), cache.awaited_pages);
+    let mut counted = 0;
+    for tier in &cache.tiers {
+        assert!(tier.culling.l1.len() <= tier.culling.n1 as usize);
+        for group in &tier.groups {
+            queued.extend(group.queue.members(&cache.links));
+            counted += group.counters.held;
+        }
+    }
+    assert_eq!((pages(&queued), counted), (cache.held, cache.held));
+    assert_eq!(queued.len(), cache.segments.len());
+    for (index, segment) in &cache.segments {
+        assert_eq!(cache.find(segment.file, segment.number), Some(index as u32));
+        assert!(segment.present != 0 && segment.prefetched & !segment.present == 0);
+    }
+}
+
+#[test]
+fn the_papers_cost_table() {
+    let cache = cache::<()>(8, Policy::Cost, Prefetch::Off);
+    let costs = [(0, Sequential), (0, Random), (1, Sequential), (1, Random)];
+    assert_eq!(costs.map(|(tier, pattern)| cache.cost(tier, pattern, &[0, 1])), [1.0, 4.0 / 3.0, 2.0, 4.0]);
+}
+
+/// Reads one HDD page (cost 4) at time `start + 1`, then SSD pages (cost 1) until it is gone. Returns how many.
+fn lifetime(policy: Policy, capacity: u64, start: u64) -> u64 {
+    let mut cache = cache(capacity, policy, Prefetch::Off);
+    cache.now = start;
+    touch(&mut cache, H, Random, 0);
+    let mut count = 0;
+    while cache.holds(H.file) {
+        touch(&mut cache, S, Sequential, count);
+        // As if the SSD's pages were being reused, so that this is the bare rule.
+        cache.group(0, Sequential).fruitless = 0;
+        count += 1;
+    }
+    count
+}
+
+#[test]
+fn hand_worked_evictions() {
+    // Room for 3. After n SSD pages the time is n + 1; the HDD tail has stamp 1, and the SSD tail stamp n - 1.
+    // lru: stamp 1 is the least at the first eviction.
+    assert_eq!(lifetime(Policy::Lru, 3, 0), 3);
+    // timestamp: 1 x 4 < (n - 1) x 1 first holds at n = 6.
+    assert_eq!(lifetime(Policy::Timestamp, 3, 0), 6);
+    // cost: 4 / (n + 1) < 1 / 3 first holds at n = 12.
+    assert_eq!(lifetime(Policy::Cost, 3, 0), 12);
+}
+
+#[test]
+fn only_the_literal_rule_decays_with_uptime() {
+    assert_eq!(lifetime(Policy::Cost, 3, 1000), 12);
+    // 1001 x 4 < 1000 + n - 1 first holds at n = 3006.
+    assert_eq!(lifetime(Policy::Timestamp, 3, 1000), 3006);
+}
+
+#[test]
+fn a_hit_moves_a_page_to_the_head_of_its_queue() {
+    for policy in [Policy::Lru, Policy::Timestamp, Policy::Cost] {
+        let mut cache = cache(3, policy, Prefetch::Off);
+        for page in [1, 2, 3, 1, 4] {
+            touch(&mut cache, H, Random, page);
+        }
+        assert_eq!(held(&mut cache, H), [1, 3, 4], "{policy}");
+        assert_eq!(cache.counters(1, Random), Counters { held: 3, hits: 1, misses: 4, ..Counters::default() });
+    }
+}
+
+#[test]
+fn a_cheap_scan_does_not_flush_costly_pages() {
+    for (policy, kept) in [(Policy::Cost, 128), (Policy::Lru, 0)] {
+        let mut cache = cache(256, policy, Prefetch::Segment);
+        cache.set_throughput(0, Sequential, 240.0);
+        (0..128).for_each(|page| drop(touch(&mut cache, H, Sequential, page)));
+        (0..1024).for_each(|page| drop(touch(&mut cache, S, Sequential, page)));
+        assert_eq!(cache.pages_held(H.file), kept, "{policy}");
+    }
+}
+
+#[test]
+fn hand_worked_culling() {
+    let mut cache = cache(100, Policy::Cost, Prefetch::Segment);
+    cache.tiers[1].culling.n1 = 2.0;
+    // A miss reads the pages before it as well as those after.
+    assert_eq!(touch(&mut cache, H, Random, 2), 0..4);
+    assert_eq!(touch(&mut cache, H, Random, 9), 8..12);
+    // This hit puts segment 0 at the head of L1, so segment 2 is the one to go to L2, and keeps only page 9.
+    assert_eq!(touch(&mut cache, H, Random, 0), 0..0);
+    assert_eq!(touch(&mut cache, H, Random, 16), 16..20);
+    assert_eq!(held(&mut cache, H), [0, 1, 2, 3, 9, 16, 17, 18, 19]);
+    // A hit in L2 leaves L1 alone. The next miss culls segment 0, which keeps both pages that were asked for.
+    assert_eq!(touch(&mut cache, H, Random, 9), 0..0);
+    assert_eq!(touch(&mut cache, H, Random, 27), 24..28);
+    assert_eq!(held(&mut cache, H), [0, 2, 9, 16, 17, 18, 19, 24, 25, 26, 27]);
+    let counters = Counters { held: 11, hits: 2, misses: 4, prefetch_used: 1, prefetch_wasted: 5 };
+    assert_eq!(cache.counters(1, Random), counters);
+}
+
+#[test]
+fn hand_worked_n1_feedback() {
+    // Room for 10 whole segments, so B1 and B2 are one segment each. 16 culled segments and 6 whole ones fill it.
+    let mut cache = cache(40, Policy::Cost, Prefetch::Segment);
+    cache.tiers[1].culling.n1 = 6.0;
+    cache.tiers[1].payoff = Payoff::new(0.0);
+    (0..22).for_each(|segment| drop(touch(&mut cache, H, Random, segment * 4)));
+    assert_eq!(cache.held, 40);
+    // Three prefetch hits, each at L1's tail: N1 += 3.
+    (16..19).for_each(|segment| drop(touch(&mut cache, H, Random, segment * 4 + 1)));
+    assert_eq!(cache.tiers[1].culling.n1, 9.0);
+    // Two more, and a cache hit at L2's tail. Alpha is 4 pages over 1, and L1 has 6 segments: N1 = 6 + 2 - 4 x 1.
+    for page in [19 * 4 + 1, 20 * 4 + 1, 0] {
+        touch(&mut cache, H, Random, page);
+    }
+    assert_eq!(cache.tiers[1].culling.n1, 4.0);
+    assert_eq!(cache.tiers[1].culling.l1.len(), 4);
+}
+
+#[test]
+fn prefetch_backs_off_and_resumes() {
+    let mut cache = cache(400, Policy::Cost, Prefetch::Segment);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut fetched = |cache: &mut Cache<()>, pages_of_each: u64| {
+        let first = random.u64(..1 << 30) * 4;
+        (first..first + pages_of_each).map(|page| touch(cache, H, Random, page).count()).collect::<Vec<_>>()
+    };
+    assert_eq!(fetched(&mut cache, 1), [4]);
+    (0..30).for_each(|_| drop(fetched(&mut cache, 1)));
+    assert_eq!(fetched(&mut cache, 1), [1]);
+    assert_eq!(fetched(&mut cache, 3), [1, 3, 0]);
+    (0..5).for_each(|_| drop(fetched(&mut cache, 3)));
+    assert_eq!(fetched(&mut cache, 3), [4, 0, 0]);
+}
+
+#[test]
+fn a_cheap_streams_window_survives_in_a_cache_full_of_costly_pages() {
+    let mut cache = cache(256, Policy::Cost, Prefetch::Segment);
+    cache.set_throughput(1, Random, 0.001);
+    (0..256).for_each(|page| drop(touch(&mut cache, H, Random, page)));
+    cache.fill(S, Sequential, &(0..16), &(0..0), |_| ());
+    assert_eq!(cache.pages_held(S.file), 16);
+    // If the stream never comes, the window goes within a turnover.
+    (256..600).for_each(|page| drop(touch(&mut cache, H, Random, page)));
+    assert_eq!(cache.counters(0, Sequential), Counters { prefetch_wasted: 16, ..Counters::default() });
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Read,
+    Write(u8),
+    Invalidate(u8),
+    Resize(u64),
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn the_cache_agrees_with_a_byte_array(
+        policy in prop::sample::select(vec![Policy::Cost, Policy::Timestamp, Policy::Lru]),
+        prefetch in prop::sample::select(vec![Prefetch::Segment, Prefetch::Readahead, Prefetch::Off]),
+        steps in prop::collection::vec((0..2usize, prop::option::of(0..200u64), 1..24u64, prop_oneof![
+            12 => Just(Step::Read),
+            2 => any::<u8>().prop_map(Step::Write),
+            1 => any::<u8>().prop_map(Step::Invalidate),
+            1 => (1..150u64).prop_map(Step::Resize),
+        ]), 1..300),
+    ) {
+        let mut cache = cache(64, policy, prefetch);
+        let mut files = [0, 1].map(|_| ((0..=255).collect::<Vec<u8>>(), Streams::default(), 0));
+        for (which, start, len, step) in steps {
+            let (source, (bytes, streams, position)) = ([S, H][which], &mut files[which]);
+            let start = start.unwrap_or(*position % 200);
+            let pages = start..start + len;
+            *position = pages.end;
+            match step {
+                Step::Read => {
+                    let (pattern, ahead) = cache.classify(source.tier, streams, &pages);
+                    let mut missing: Vec<u64> = pages.clone().collect();
+                    cache.read(source, pattern, &pages, |page, byte| {
+                        assert_eq!(*byte, bytes[page as usize]);
+                        missing.retain(|&other| other != page);
+                    });
+                    if let (Some(&first), Some(&last)) = (missing.first(), missing.last()) {
+                        let fetched = cache.miss(source, pattern, &(first..last + 1), missing.len() as u64);
+                        assert!(fetched.start <= first && last < fetched.end);
+                        cache.fill(source, pattern, &fetched, &pages, |page| bytes[page as usize]);
+                    }
+                    let ahead = cache.trim(source, ahead.start..ahead.end.min(256));
+                    cache.fill(source, pattern, &ahead, &(0..0), |page| bytes[page as usize]);
+                }
+                Step::Write(byte) => {
+                    bytes[start as usize..pages.end as usize].fill(byte);
+                    cache.update(source, &pages, |_, held| *held = byte);
+                }
+                Step::Invalidate(byte) => {
+                    bytes[start as usize..pages.end as usize].fill(byte);
+                    cache.invalidate(source, &pages);
+                }
+                Step::Resize(capacity) => cache.resize(capacity),
+            }
+            check_invariants(&cache);
+            cache.update(source, &(0..u64::MAX), |page, byte| assert_eq!(*byte, bytes[page as usize]));
+        }
+    }
+}

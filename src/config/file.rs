@@ -1,0 +1,116 @@
+//! Reads config.toml. Every complaint names the line and the key.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use toml::Spanned;
+use toml::de::{DeString, DeTable, DeValue};
+
+use super::keys::{self, Keys};
+use super::{Config, ConfigError, TierConfig};
+use crate::base::text::{cause, shown};
+
+const LARGEST: u64 = 1 << 20;
+
+type Key<'a> = Spanned<DeString<'a>>;
+type Value<'a> = Spanned<DeValue<'a>>;
+
+impl Config {
+    pub fn from_file(path: &Path) -> Result<Self, ConfigError> {
+        let fail = |problem: String| ConfigError(format!("{}: {problem}", shown(path)));
+        let mut bytes = Vec::new();
+        std::fs::File::open(path)
+            .and_then(|file| file.take(LARGEST + 1).read_to_end(&mut bytes))
+            .map_err(|error| fail(format!("cannot read the config: {}", cause(error))))?;
+        if bytes.len() as u64 > LARGEST {
+            return Err(fail("this is over 1 MiB, too large to be a config".into()));
+        }
+        let source = std::path::absolute(path).map_err(|error| fail(cause(error)))?;
+        let text = decode(&bytes).map_err(fail)?;
+        let config = Self::from_toml(&text, source.parent().unwrap_or(Path::new("/"))).map_err(fail)?;
+        Ok(Self { source: Some(source), ..config })
+    }
+
+    pub(super) fn from_toml(text: &str, base: &Path) -> Result<Self, String> {
+        let reader = Reader { text, base };
+        let document = DeTable::parse(text).map_err(|error| {
+            let at = error.span().map_or(0, |span| span.start);
+            let line = text.lines().nth(reader.line(at) - 1).unwrap_or_default().trim();
+            format!("line {}: {}, in: {line}", reader.line(at), error.message())
+        })?;
+        let mut config = Self::new(PathBuf::new());
+        for (key, value) in document.get_ref() {
+            match (key.get_ref().as_ref(), value.get_ref()) {
+                ("cache", DeValue::Table(table)) => reader.fill(&mut config.cache, &[keys::CACHE], table)?,
+                ("tier", DeValue::Array(tables)) => {
+                    for table in tables.iter() {
+                        let DeValue::Table(table) = table.get_ref() else { return Err(reader.unknown(key)) };
+                        let mut tier = TierConfig::new(PathBuf::new());
+                        reader.fill(&mut tier, &[keys::TIER_IDENTITY, keys::TIER], table)?;
+                        config.tiers.push(tier);
+                    }
+                }
+                ("ssd_cache", _) => return Err(reader.about(key, "this version has no SSD cache; remove the table")),
+                _ => reader.set(&mut config, &[keys::POOL], key, value)?,
+            }
+        }
+        config.finish()
+    }
+}
+
+struct Reader<'a> {
+    text: &'a str,
+    base: &'a Path,
+}
+
+impl Reader<'_> {
+    fn fill<T>(&self, target: &mut T, known: &[Keys<T>], table: &DeTable<'_>) -> Result<(), String> {
+        table.iter().try_for_each(|(key, value)| self.set(target, known, key, value))
+    }
+
+    fn set<T>(&self, target: &mut T, known: &[Keys<T>], key: &Key<'_>, value: &Value<'_>) -> Result<(), String> {
+        let setter = known.iter().find_map(|keys| keys::find(keys, key.get_ref())).ok_or_else(|| self.unknown(key))?;
+        let text = match value.get_ref() {
+            DeValue::String(text) => text.to_string(),
+            DeValue::Array(_) | DeValue::Table(_) => return Err(self.about(key, "it takes a single value")),
+            _ => self.text[value.span()].replace('_', ""),
+        };
+        setter(target, &text, self.base).map_err(|problem| self.about(key, &problem))
+    }
+
+    fn unknown(&self, key: &Key<'_>) -> String {
+        self.about(key, &format!("not a key here; {}", keys::advice(key.get_ref())))
+    }
+
+    fn about(&self, key: &Key<'_>, problem: &str) -> String {
+        format!("line {}: `{}`: {problem}", self.line(key.span().start), key.get_ref())
+    }
+
+    fn line(&self, offset: usize) -> usize {
+        line_at(self.text.as_bytes(), offset)
+    }
+}
+
+fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
+}
+
+/// UTF-8, or UTF-16 where a byte-order mark says so, with any line ending.
+pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, rest) = bytes.as_chunks();
+        let text = char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+        text.ok().filter(|_| rest.is_empty()).ok_or("this is damaged UTF-16; save the file as UTF-8".to_owned())
+    };
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        _ => str::from_utf8(bytes).map(str::to_owned).map_err(|error| {
+            format!("line {}: this is not UTF-8; save the file as UTF-8", line_at(bytes, error.valid_up_to()))
+        })?,
+    };
+    if text.contains('\0') {
+        return Err("this is not UTF-8 text; save the file as UTF-8".into());
+    }
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}

@@ -1,0 +1,111 @@
+//! Every key and how its value is read. The config file and `-o` share these tables.
+
+use std::path::{Path, PathBuf};
+
+use super::{Amount, CacheConfig, Config, PAGE, TierConfig, units};
+use crate::base::text::bytes;
+
+/// Reads a value into its place. Relative paths start at the directory given.
+type Setter<T> = fn(&mut T, &str, &Path) -> Result<(), String>;
+pub type Keys<T> = &'static [(&'static str, Setter<T>)];
+
+pub const POOL: Keys<Config> = &[
+    ("mountpoint", |pool, text, base| path(text, base).map(|value| pool.mountpoint = value)),
+    ("create", |pool, text, _| text.parse().map(|value| pool.create = value)),
+    ("duplicates", |pool, text, _| text.parse().map(|value| pool.duplicates = value)),
+    ("inode32", |pool, text, _| units::switch(text).map(|value| pool.inode32 = value)),
+    ("allow_other", |pool, text, _| units::switch(text).map(|value| pool.kernel.allow_other = value)),
+    ("suid", |pool, text, _| units::switch(text).map(|value| pool.kernel.suid = value)),
+    ("dev", |pool, text, _| units::switch(text).map(|value| pool.kernel.dev = value)),
+];
+
+pub const CACHE: Keys<CacheConfig> = &[
+    ("memory", |cache, text, _| memory(text).map(|value| cache.memory = value)),
+    ("policy", |cache, text, _| text.parse().map(|value| cache.policy = value)),
+    ("prefetch", |cache, text, _| text.parse().map(|value| cache.prefetch = value)),
+];
+
+/// The keys that tell one tier from another.
+pub const TIER_IDENTITY: Keys<TierConfig> = &[
+    ("name", |tier, text, _| name(text).map(|value| tier.name = value)),
+    ("path", |tier, text, base| path(text, base).map(|value| tier.path = value)),
+];
+
+pub const TIER: Keys<TierConfig> = &[
+    ("media", |tier, text, _| text.parse().map(|value| tier.medium = Some(value))),
+    ("mode", |tier, text, _| text.parse().map(|value| tier.mode = value)),
+    ("min_free", |tier, text, _| text.parse().map(|value| tier.min_free = value)),
+    ("optional", |tier, text, _| units::switch(text).map(|value| tier.optional = value)),
+    ("timeout", |tier, text, _| units::timeout(text).map(|value| tier.timeout = value)),
+    ("passthrough", |tier, text, _| units::switch(text).map(|value| tier.passthrough = value)),
+    ("segment", |tier, text, _| segment(text).map(|value| tier.segment = Some(value))),
+    ("sequential_throughput", |tier, text, _| {
+        units::throughput(text).map(|value| tier.sequential_throughput = Some(value))
+    }),
+    ("random_throughput", |tier, text, _| units::throughput(text).map(|value| tier.random_throughput = Some(value))),
+    ("write", |_, text, _| match text.trim().to_lowercase().as_str() {
+        "through" => Ok(()),
+        _ => Err(format!("\"{text}\" is not supported; this version has only \"through\"")),
+    }),
+    // The penalty prices dirty pages, and a tier that is written through has none.
+    ("write_penalty", |_, text, _| match text.trim().parse::<f64>() {
+        Ok(1.0..=1000.0) => Ok(()),
+        _ => Err(format!("\"{text}\" is not a number from 1 to 1000")),
+    }),
+];
+
+pub fn find<T>(keys: Keys<T>, key: &str) -> Option<Setter<T>> {
+    keys.iter().find(|(name, _)| *name == key).map(|(_, setter)| *setter)
+}
+
+/// What to tell someone who wrote `key` where it is not known.
+pub fn advice(key: &str) -> String {
+    fn names<T>(keys: Keys<T>, place: &'static str) -> impl Iterator<Item = (&'static str, &'static str)> {
+        keys.iter().map(move |(name, _)| (*name, place))
+    }
+    let known = names(POOL, "above the first table")
+        .chain(names(CACHE, "under [cache]"))
+        .chain(names(TIER_IDENTITY, "under a [[tier]]"))
+        .chain(names(TIER, "under a [[tier]]"))
+        .chain([("cache", "in brackets: [cache]"), ("tier", "in double brackets: [[tier]]")]);
+    let distance = |name: &str| strsim::damerau_levenshtein(name, &key.to_lowercase());
+    match known.min_by_key(|(name, _)| distance(name)) {
+        Some((name, place)) if name == key => format!("it belongs {place}"),
+        Some((name, _)) if distance(name) <= 2 => format!("did you mean `{name}`?"),
+        _ => "docs/configuration.md lists the keys".into(),
+    }
+}
+
+pub fn path(text: &str, base: &Path) -> Result<PathBuf, String> {
+    if text.is_empty() || text.contains('\0') {
+        return Err(format!("{text:?} is not a path"));
+    }
+    let path = match Path::new(text).strip_prefix("~") {
+        Ok(rest) => std::env::home_dir().ok_or("HOME is not set, so ~ means nothing")?.join(rest),
+        Err(_) => base.join(text),
+    };
+    Ok(path.components().collect())
+}
+
+fn name(text: &str) -> Result<String, String> {
+    match text.trim() {
+        name if name.is_empty() || name.contains(char::is_control) => Err(format!("{text:?} is not a name")),
+        name => Ok(name.into()),
+    }
+}
+
+fn memory(text: &str) -> Result<u64, String> {
+    let ram = units::total_ram();
+    match text.parse::<Amount>()?.of(ram) {
+        memory if memory > ram => Err(format!("\"{text}\" is more than this machine's {} of RAM", bytes(ram))),
+        memory if memory < 16 * PAGE => Err(format!("\"{text}\" is under the least size, 64KiB; is a unit missing?")),
+        memory => Ok(memory),
+    }
+}
+
+fn segment(text: &str) -> Result<u64, String> {
+    match units::size(text)? {
+        size if size.is_power_of_two() && (PAGE..=64 * PAGE).contains(&size) => Ok(size),
+        _ => Err(format!("\"{text}\" is not a power of two from 4KiB to 256KiB")),
+    }
+}

@@ -1,0 +1,72 @@
+//! Reads `DIR:DIR:… MOUNTPOINT -o key=value,…`.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use super::{Config, ConfigError, TierConfig, keys};
+use crate::base::text::{cause, shown};
+
+impl Config {
+    /// Each directory may end in `=` and a list of a medium, a mode or both: `/mnt/old=hdd,ro`.
+    pub fn from_arguments(dirs: &OsStr, mountpoint: &Path) -> Result<Self, ConfigError> {
+        let mut config = Self::new(absolute(mountpoint)?);
+        for dir in dirs.as_bytes().split(|&byte| byte == b':') {
+            if dir.is_empty() {
+                return Err(ConfigError(format!("\"{}\" has an empty directory name; check its colons", shown(dirs))));
+            }
+            config.tiers.push(tier(dir)?);
+        }
+        config.finish().map_err(ConfigError)
+    }
+
+    /// Applies `-o` options. A tier's key applies to every tier, and a key with no value means `true`.
+    pub fn with_options(mut self, options: &[String]) -> Result<Self, ConfigError> {
+        let here = absolute(Path::new("."))?;
+        for option in options.iter().flat_map(|list| list.split(',')).filter(|option| !option.is_empty()) {
+            let (key, value) = match option {
+                "ro" => ("mode", "ro"),
+                "nosuid" => ("suid", "false"),
+                "nodev" => ("dev", "false"),
+                "rw" | "defaults" => continue,
+                _ => option.split_once('=').unwrap_or((option, "true")),
+            };
+            let outcome = if let Some(set) = keys::find(keys::POOL, key) {
+                set(&mut self, value, &here)
+            } else if let Some(set) = keys::find(keys::CACHE, key.trim_start_matches("cache.")) {
+                set(&mut self.cache, value, &here)
+            } else if let Some(set) = keys::find(keys::TIER, key) {
+                self.tiers.iter_mut().try_for_each(|tier| set(tier, value, &here))
+            } else {
+                Err(format!("not an option; {}", keys::advice(key)))
+            };
+            outcome.map_err(|problem| ConfigError(format!("-o `{key}`: {problem}")))?;
+        }
+        Ok(self)
+    }
+}
+
+fn tier(dir: &[u8]) -> Result<TierConfig, ConfigError> {
+    let plain = |bytes: &[u8]| {
+        let path = Path::new(OsStr::from_bytes(bytes));
+        // The shell expands only the first ~ of the list.
+        let home = path.strip_prefix("~").ok().zip(std::env::home_dir());
+        absolute(&home.map_or(path.to_owned(), |(rest, home)| home.join(rest))).map(TierConfig::new)
+    };
+    let Some(equals) = dir.iter().rposition(|&byte| byte == b'=') else { return plain(dir) };
+    let mut tier = plain(&dir[..equals])?;
+    for word in String::from_utf8_lossy(&dir[equals + 1..]).split(',') {
+        match (word.parse(), word.parse()) {
+            (Ok(medium), _) => tier.medium = Some(medium),
+            (_, Ok(mode)) => tier.mode = mode,
+            // Then the = is part of the directory's name.
+            _ => return plain(dir),
+        }
+    }
+    Ok(tier)
+}
+
+fn absolute(path: &Path) -> Result<PathBuf, ConfigError> {
+    let absolute = std::path::absolute(path).map_err(|e| ConfigError(format!("\"{}\": {}", shown(path), cause(e))))?;
+    Ok(absolute.components().collect())
+}

@@ -1,0 +1,87 @@
+use super::*;
+use std::path::Path;
+
+fn read(text: &str) -> Result<Config, String> {
+    Config::from_toml(text, Path::new("/etc/pool"))
+}
+
+const LEAST: &str = "mountpoint = \"mnt\"\n[[tier]]\npath = \"/a/disk/\"\n";
+
+#[test]
+fn only_the_mountpoint_and_a_path_are_needed() {
+    let config = read(&format!("{LEAST}[[tier]]\npath = \"b/disk\"")).unwrap();
+    assert_eq!(config.mountpoint, Path::new("/etc/pool/mnt"));
+    let tiers: Vec<_> = config.tiers.iter().map(|tier| (tier.name.as_str(), tier.path.to_str().unwrap())).collect();
+    assert_eq!(tiers, [("disk", "/a/disk"), ("disk-2", "/etc/pool/b/disk")]);
+    assert_eq!((config.cache.policy, config.cache.prefetch), (Policy::Cost, Prefetch::Segment));
+    assert_eq!(config.cache.memory, units::total_ram() / 8);
+}
+
+#[test]
+fn the_shipped_configs_are_valid() {
+    let top = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let examples = std::fs::read_dir(top.join("examples")).unwrap().map(|entry| entry.unwrap().path());
+    let mut configs: Vec<_> = examples.filter(|path| path.extension().is_some_and(|end| end == "toml")).collect();
+    configs.push(top.join("config.toml"));
+    assert!(configs.len() > 1);
+    for path in configs {
+        Config::from_file(&path).unwrap();
+    }
+}
+
+#[test]
+fn sizes_are_binary_however_they_are_spelt() {
+    for text in ["1G", "1 GiB", "1gb", "1024M", " 1.0g ", "1073741824"] {
+        assert_eq!(units::size(text), Ok(1 << 30), "{text}");
+    }
+    assert_eq!(units::size("1.5G"), Ok(3 << 29));
+    for text in ["", "G", "-1G", "1X", "1,5G", "1e3", "99999999P", "1.2.3"] {
+        assert!(units::size(text).is_err(), "{text}");
+    }
+}
+
+#[test]
+fn a_complaint_names_the_line_the_key_and_the_way_out() {
+    for (added, expected) in [
+        ("medai = \"hdd\"", "line 4: `medai`: not a key here; did you mean `media`?"),
+        ("media = \"tape\"", "line 4: `media`: \"tape\" is not one of: ssd, hdd, network"),
+        ("policy = \"lru\"", "line 4: `policy`: not a key here; it belongs under [cache]"),
+        ("min_free = \"120%\"", "line 4: `min_free`: \"120%\" is not a share"),
+        ("timeout = 0", "line 4: `timeout`: \"0\" is not a time"),
+        ("segment = \"100K\"", "line 4: `segment`: \"100K\" is not a power of two"),
+        ("write = \"back\"", "line 4: `write`: \"back\" is not supported"),
+        ("[cache]\nmemory = 512", "line 5: `memory`: \"512\" is under the least size"),
+        ("[cache]\nmemory = \"1,5G\"", "write \"1.5G\" or \"15G\""),
+        ("[cache]\nmemory = 1G", "in: memory = 1G"),
+        ("[[tier]]\nname = \"x\"", "tier 2 has no `path`"),
+        ("name = \"x\"\n[[tier]]\nname = \"x\"\npath = \"/b\"", "two tiers have the `name` \"x\""),
+    ] {
+        let problem = read(&format!("{LEAST}{added}")).unwrap_err();
+        assert!(problem.contains(expected), "{added}: {problem}");
+    }
+    assert!(read("mountpoint = \"m\"\n[tier]\npath = \"a\"").unwrap_err().contains("[[tier]]"));
+    assert!(read("[[tier]]\npath = \"a\"").unwrap_err().contains("`mountpoint` is missing"));
+}
+
+#[test]
+fn a_file_saved_on_windows_reads_the_same() {
+    let windows = format!("\u{feff}{}", LEAST.replace('\n', "\r\n"));
+    let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    assert_eq!(file::decode(windows.as_bytes()).unwrap(), LEAST);
+    assert_eq!(file::decode(&utf16).unwrap(), LEAST);
+    assert!(file::decode(b"\n# caf\xe9").unwrap_err().starts_with("line 2"));
+}
+
+#[test]
+fn arguments_give_the_same_pool_as_a_file() {
+    let options = ["memory=64M,create=MFS".into(), "passthrough=false".into()];
+    let from_arguments = Config::from_arguments("/a=HDD,ro:/b=c".as_ref(), Path::new("/m")).unwrap();
+    let from_file = read(
+        "mountpoint = '/m'\ncreate = 'mfs'\ncache.memory = '64MiB'\n\
+         [[tier]]\npath = '/a'\nmedia = 'hdd'\nmode = 'ro'\npassthrough = false\n\
+         [[tier]]\npath = '/b=c'\npassthrough = false",
+    );
+    assert_eq!(from_arguments.clone().with_options(&options).unwrap(), from_file.unwrap());
+    let problem = from_arguments.with_options(&["memroy=1G".into()]).unwrap_err().to_string();
+    assert_eq!(problem, "-o `memroy`: not an option; did you mean `memory`?");
+}

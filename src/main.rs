@@ -1,0 +1,1 @@
+mod base; mod cache; mod config; fn main(){}
