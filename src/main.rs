@@ -1,1 +1,15 @@
-mod base; mod cache; mod config; fn main(){}
+//! tierfs shows directories on an SSD, an HDD and a network mount as one tree. docs/architecture.md is the map.
+
+mod base;
+mod cache;
+mod cli;
+mod config;
+mod control;
+mod data;
+mod fuse;
+mod pool;
+mod tier;
+
+fn main() -> std::process::ExitCode {
+    cli::run()
+}

@@ -1,5 +1,13 @@
-//! The calls that rustix lacks. This is the only `unsafe` in the project.
+//! The calls that have no safe wrapper. This is the only `unsafe` in the project.
 #![allow(unsafe_code)]
+
+use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
+
+/// Closes `fd`, with the error that dropping it would swallow.
+pub fn close(fd: OwnedFd) -> super::Result<()> {
+    // SAFETY: the descriptor was owned and is consumed here, so nothing uses or closes it again.
+    unsafe { rustix::io::try_close(fd.into_raw_fd()) }
+}
 
 /// Sets the ids that this thread, and no other, uses for file access. Returns the ones it had.
 pub fn set_file_ids(uid: u32, gid: u32) -> (u32, u32) {
@@ -24,4 +32,13 @@ pub fn trim_heap() {
     unsafe {
         libc::malloc_trim(0);
     }
+}
+
+/// How many pages of a range of a file are in the kernel's cache. `None` before Linux 6.5.
+pub fn cached_pages(fd: BorrowedFd<'_>, offset: u64, len: u64) -> Option<u64> {
+    const SYS_CACHESTAT: libc::c_long = 451;
+    let (range, mut counts) = ([offset, len], [0u64; 5]);
+    // SAFETY: cachestat reads a struct of two u64 and writes one of five, and both arrays outlive the call.
+    let outcome = unsafe { libc::syscall(SYS_CACHESTAT, fd.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0) };
+    (outcome == 0).then_some(counts[0])
 }

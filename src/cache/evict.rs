@@ -35,7 +35,8 @@ impl<P> Cache<P> {
     /// Compares only the queues' tails.
     fn victim(&self) -> Option<u32> {
         let stamp = |index: u32| self.segments[index as usize].stamp;
-        let abandoned = |index: &u32| self.awaited_pages > self.capacity / 2 || self.now - stamp(*index) > self.capacity;
+        let abandoned =
+            |index: &u32| self.awaited_pages > self.capacity / 2 || self.now - stamp(*index) > self.capacity;
         let tails = self.tiers.iter().flat_map(|tier| &tier.groups).filter_map(|group| {
             let tail = group.queue.tail()?;
             Some((tail, group.worth(self.policy, stamp(tail), self.now, self.capacity)))

@@ -70,6 +70,8 @@ words! {
 pub struct Config {
     /// The file that this was read from, if any.
     pub source: Option<PathBuf>,
+    /// The `-o` options that were applied on top of it.
+    pub options: Vec<String>,
     pub mountpoint: PathBuf,
     pub create: Placement,
     pub duplicates: Duplicates,
@@ -136,6 +138,7 @@ impl Config {
     pub fn new(mountpoint: PathBuf) -> Self {
         Self {
             source: None,
+            options: Vec::new(),
             mountpoint,
             create: Placement::First,
             duplicates: Duplicates::Keep,

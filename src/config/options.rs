@@ -42,6 +42,7 @@ impl Config {
             };
             outcome.map_err(|problem| ConfigError(format!("-o `{key}`: {problem}")))?;
         }
+        self.options = options.to_vec();
         Ok(self)
     }
 }

@@ -1,0 +1,44 @@
+//! `tierfs check`
+
+use super::source::Source;
+use super::{Outcome, print};
+use crate::base::mounts::MountTable;
+use crate::base::text::{bytes, shown, table};
+use crate::{control, fuse, pool};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    source: Source,
+}
+
+pub fn run(arguments: &Arguments) -> Outcome {
+    let config = arguments.source.read()?;
+    let mut notes = Vec::new();
+    // Checking the config of a running pool, before a reload, is no mistake.
+    let is_pool = MountTable::read()?.at(&config.mountpoint).is_some_and(|mount| mount.is_pool());
+    if is_pool && !control::is_dead(&config.mountpoint) {
+        notes.push("A pool is mounted there now: reload it, or unmount it first.".to_owned());
+    } else if fuse::check_mountpoint(&config)? {
+        notes.push("A dead pool is mounted there, and would be cleared first.".to_owned());
+    }
+    let mut rows = vec![["tier", "path", "mode", "medium", "why"].map(String::from).to_vec()];
+    for (tier, survey) in config.tiers.iter().zip(pool::survey_all(&config)?) {
+        notes
+            .extend(survey.root.err().map(|reason| format!("Tier {} would join when it appears: {reason}", tier.name)));
+        let (mode, medium) = (tier.mode.to_string(), survey.medium.to_string());
+        rows.push(vec![tier.name.clone(), shown(&survey.path), mode, medium, survey.evidence]);
+    }
+    let cache = &config.cache;
+    print(&format!(
+        "The config is valid. It mounts these tiers on {}, in search order:\n\n{}\n\
+         The cache takes up to {}, with policy {} and prefetch {}. New files are placed by {}.\n{}",
+        shown(&config.mountpoint),
+        table(&rows, 5),
+        bytes(cache.memory),
+        cache.policy,
+        cache.prefetch,
+        config.create,
+        notes.join("\n"),
+    ))
+}

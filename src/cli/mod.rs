@@ -1,0 +1,100 @@
+//! The command line. Each subcommand has a file.
+
+mod check;
+mod demo;
+mod mount;
+mod source;
+mod status;
+mod unmount;
+mod where_is;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::base::{logging, text};
+use crate::control::Client;
+
+type Outcome = Result<(), Box<dyn std::error::Error>>;
+
+/// Shows directories on an SSD, an HDD and a network mount as one tree, with a cache that knows what a miss costs.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Mount a pool
+    Mount(mount::Arguments),
+    /// Unmount a pool, and wait for its daemon to end
+    Unmount(unmount::Arguments),
+    /// Show each tier's health, and what the cache holds and has saved
+    Status(status::Arguments),
+    /// Show which tiers hold a file
+    Where(where_is::Arguments),
+    /// Validate a config, and say what a mount would do
+    Check(check::Arguments),
+    /// Make a mounted pool follow its config file's new content
+    Reload(Which),
+    /// Try a pool on scratch directories, with no set-up
+    Demo(demo::Arguments),
+}
+
+#[derive(clap::Args)]
+struct Which {
+    /// Where the pool is mounted; optional if there is only one
+    mountpoint: Option<PathBuf>,
+}
+
+impl Which {
+    fn client(&self) -> Result<Client, String> {
+        Client::find(self.mountpoint.as_deref())
+    }
+}
+
+pub fn run() -> ExitCode {
+    let Arguments { command } = Arguments::parse();
+    logging::start(if matches!(command, Command::Mount(_)) { log::LevelFilter::Info } else { log::LevelFilter::Warn });
+    let outcome = match command {
+        Command::Mount(arguments) => mount::run(&arguments),
+        Command::Unmount(arguments) => unmount::run(&arguments),
+        Command::Status(arguments) => status::run(&arguments),
+        Command::Where(arguments) => where_is::run(&arguments),
+        Command::Check(arguments) => check::run(&arguments),
+        Command::Reload(which) => which.client().and_then(|client| client.reload()).map_err(Into::into),
+        Command::Demo(arguments) => demo::run(&arguments),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            complain(&error.to_string());
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// An empty message is for a failure that has been reported already.
+fn complain(message: &str) {
+    if !message.is_empty() {
+        let _ = writeln!(std::io::stderr(), "tierfs: {}", text::defused(message));
+    }
+}
+
+/// Prints lines. A reader that has gone, as `head` does, is no error.
+fn print(lines: &str) -> Outcome {
+    match writeln!(std::io::stdout(), "{}", text::defused(lines.strip_suffix('\n').unwrap_or(lines))) {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
+            Err(format!("cannot write the output: {}", text::cause(error)).into())
+        }
+        _ => Ok(()),
+    }
+}
+
+fn print_json(value: &impl serde::Serialize) -> Outcome {
+    print(&serde_json::to_string_pretty(value)?)
+}

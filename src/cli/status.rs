@@ -1,0 +1,53 @@
+//! `tierfs status`
+
+use super::{Outcome, Which, print, print_json};
+use crate::base::text::{bytes, table};
+use crate::config::PAGE;
+use crate::control::Status;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    pool: Which,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Outcome {
+    let status = arguments.pool.client()?.status()?;
+    if arguments.json { print_json(&status) } else { print(&render(&status)) }
+}
+
+pub fn render(status: &Status) -> String {
+    let row = |cells: &[&str]| cells.iter().map(|cell| cell.to_string()).collect::<Vec<_>>();
+    let mut tiers = vec![row(&["tier", "medium", "mode", "health", "reads", "path"])];
+    let mut groups =
+        vec![row(&["tier", "group", "cost", "held", "hits", "misses", "prefetch used", "wasted", "time saved"])];
+    let mut outages = String::new();
+    for tier in &status.tiers {
+        let reads = if tier.passthrough { "passthrough" } else { "cached" };
+        tiers.push(row(&[&tier.name, &tier.media, &tier.mode, &tier.health, reads, &tier.path]));
+        outages.extend(tier.offline_reason.iter().map(|reason| format!("{} is offline: {reason}\n", tier.name)));
+        for group in &tier.groups {
+            let mut cells = vec![tier.name.clone(), group.pattern.clone(), format!("{:.1}", group.cost)];
+            cells.push(bytes(group.held_bytes));
+            cells.extend(
+                [group.hits, group.misses, group.prefetch_used, group.prefetch_wasted].map(|n| bytes(n * PAGE)),
+            );
+            cells.push(format!("{:.1} s", group.saved_seconds));
+            groups.push(cells);
+        }
+    }
+    let cache = &status.cache;
+    format!(
+        "{}: {} of {} cached, policy {}, prefetch {}\n\n{}{outages}\n{}",
+        status.mountpoint,
+        bytes(cache.held_bytes),
+        bytes(cache.memory_bytes),
+        cache.policy,
+        cache.prefetch,
+        table(&tiers, 6),
+        table(&groups, 2),
+    )
+}

@@ -1,0 +1,32 @@
+//! `tierfs unmount`
+
+use std::path::PathBuf;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::Outcome;
+use crate::control::Client;
+use crate::fuse;
+
+/// A daemon with a thread stuck on a hung tier cannot end until the tier lets go of it.
+const PATIENCE: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the pool is mounted
+    mountpoint: PathBuf,
+    /// Detach the pool even if it is in use; open files work until they are closed
+    #[arg(short, long)]
+    lazy: bool,
+}
+
+pub fn run(arguments: &Arguments) -> Outcome {
+    let client = Client::find(Some(&arguments.mountpoint))?;
+    let daemon = client.daemon();
+    fuse::unmount(&client.mountpoint, arguments.lazy)?;
+    // Until it has ended, the tiers' own filesystems are busy.
+    if let Some(daemon) = daemon.filter(|_| !arguments.lazy) {
+        let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&PATIENCE));
+    }
+    Ok(())
+}

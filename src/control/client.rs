@@ -1,0 +1,99 @@
+//! The tools' end of the control socket.
+
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+use std::path::{Path, PathBuf};
+
+use rustix::buffer::spare_capacity;
+use rustix::io::Errno;
+use serde::de::DeserializeOwned;
+
+use super::{Answer, Copy, Request, Status, xattrs};
+use crate::base::mounts::MountTable;
+use crate::base::text::{cause, shown};
+use crate::pool::{Pool, resolve_mountpoint};
+
+pub struct Client {
+    pub mountpoint: PathBuf,
+    owner: Option<u32>,
+}
+
+fn xattr(path: &Path, name: &str) -> Result<Vec<u8>, Errno> {
+    let mut value = Vec::with_capacity(64 << 10);
+    rustix::fs::lgetxattr(path, name, spare_capacity(&mut value)).map(|_| value)
+}
+
+/// Whether the daemon of the pool that is mounted at `mountpoint` has died.
+pub fn is_dead(mountpoint: &Path) -> bool {
+    matches!(xattr(mountpoint, xattrs::SOCKET), Err(Errno::NOTCONN | Errno::CONNABORTED))
+}
+
+/// The copies of a file in a pool. A symlink is not followed.
+pub fn locate(path: &Path) -> Answer<Vec<Copy>> {
+    let name = format!("{}{}", xattrs::WHERE, Pool::name_hash(path.file_name().unwrap_or_default()));
+    match xattr(path, &name) {
+        Ok(value) => serde_json::from_slice(&value).map_err(|error| format!("{}: {error}", shown(path))),
+        Err(Errno::OPNOTSUPP | Errno::NODATA) => Err(format!("{} is not in a tierfs pool", shown(path))),
+        Err(error) => Err(format!("{}: {}", shown(path), cause(error))),
+    }
+}
+
+impl Client {
+    /// With no `mountpoint`, the only pool that is mounted.
+    pub fn find(mountpoint: Option<&Path>) -> Answer<Self> {
+        let table = MountTable::read().map_err(cause)?;
+        let pools: Vec<String> = table.pools().map(|mount| shown(&mount.point)).collect();
+        let mounted = match pools.is_empty() {
+            true => "no pool is mounted".into(),
+            false => format!("pools are mounted on {}", pools.join(", ")),
+        };
+        let mount = match mountpoint {
+            Some(given) => {
+                let path = resolve_mountpoint(given).map_err(|error| error.to_string())?;
+                let mount = table.at(&path).filter(|mount| mount.is_pool());
+                mount.ok_or_else(|| format!("{} is not the mountpoint of a tierfs pool; {mounted}", shown(given)))?
+            }
+            None if pools.len() > 1 => return Err(format!("name a mountpoint: {mounted}")),
+            None => table.pools().next().ok_or(mounted)?,
+        };
+        Ok(Self { mountpoint: mount.point.clone(), owner: mount.owner() })
+    }
+
+    pub fn status(&self) -> Answer<Status> {
+        let me = rustix::process::geteuid();
+        let key = if me.is_root() || Some(me.as_raw()) == self.owner {
+            Ok(Vec::new())
+        } else {
+            xattr(&self.mountpoint, xattrs::KEY)
+        };
+        self.ask(&Request::Status { key: String::from_utf8_lossy(&key.unwrap_or_default()).into() })
+    }
+
+    pub fn reload(&self) -> Answer<()> {
+        self.ask(&Request::Reload)
+    }
+
+    /// A descriptor that becomes readable when the daemon has ended.
+    pub fn daemon(&self) -> Option<OwnedFd> {
+        let pid = rustix::net::sockopt::socket_peercred(self.connect().ok()?).ok()?.pid;
+        rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty()).ok()
+    }
+
+    fn connect(&self) -> io::Result<UnixStream> {
+        UnixStream::connect_addr(&SocketAddr::from_abstract_name(xattr(&self.mountpoint, xattrs::SOCKET)?)?)
+    }
+
+    fn ask<T: DeserializeOwned>(&self, request: &Request) -> Answer<T> {
+        let exchange = || -> io::Result<Answer<T>> {
+            let mut stream = self.connect()?;
+            stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
+            Ok(serde_json::from_reader(io::BufReader::new(stream))?)
+        };
+        exchange().map_err(|error| match is_dead(&self.mountpoint) {
+            true => format!("the daemon of {} has died; `tierfs mount` starts it again", shown(&self.mountpoint)),
+            false => format!("cannot reach the daemon of {}: {}", shown(&self.mountpoint), cause(error)),
+        })?
+    }
+}

@@ -1,0 +1,27 @@
+//! The way in for the tools: a socket for the pool as a whole, and xattrs for questions about one file.
+//!
+//! The socket has a random abstract name, which is found through an xattr of the pool's root. So it needs no runtime
+//! directory, and nobody can take its name first. Root and the daemon's user may ask anything. Anyone else may ask
+//! for the status, with a key that the kernel gives out only to those who can read the root.
+
+mod client;
+mod server;
+mod status;
+mod xattrs;
+
+use serde::{Deserialize, Serialize};
+
+pub use client::{Client, is_dead, locate};
+pub use server::Listener;
+pub use status::Status;
+pub use xattrs::{Address, Copy};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Request {
+    Status { key: String },
+    Reload,
+}
+
+/// An answer is one line of JSON, of this.
+type Answer<T> = Result<T, String>;

@@ -1,0 +1,99 @@
+//! The daemon's end of the control socket.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::{Address, Answer, Request, Status};
+use crate::config::Config;
+use crate::pool::Pool;
+
+const LONGEST_REQUEST: u64 = 64 << 10;
+const PATIENCE: Duration = Duration::from_secs(2);
+/// Other users can tie up this many threads, and never keep the owner out.
+const MOST_GUESTS: usize = 8;
+
+pub struct Listener {
+    socket: UnixListener,
+    pub address: Address,
+}
+
+struct Service {
+    pool: Arc<Pool>,
+    key: String,
+    passthrough: bool,
+}
+
+fn random_name() -> io::Result<String> {
+    let mut bytes = [0; 16];
+    std::fs::File::open("/dev/urandom")?.read_exact(&mut bytes)?;
+    Ok(format!("{:032x}", u128::from_ne_bytes(bytes)))
+}
+
+impl Listener {
+    pub fn bind() -> io::Result<Self> {
+        let address = Address { socket: format!("tierfs-{}", random_name()?), key: random_name()? };
+        Ok(Self { socket: UnixListener::bind_addr(&SocketAddr::from_abstract_name(&address.socket)?)?, address })
+    }
+
+    pub fn serve(self, pool: Arc<Pool>, passthrough: bool) -> io::Result<()> {
+        let service = Arc::new(Service { pool, key: self.address.key, passthrough });
+        let guests = Arc::new(());
+        let accept = move || {
+            for stream in self.socket.incoming() {
+                let Ok(stream) = stream else {
+                    std::thread::sleep(Duration::from_millis(100));
+                    continue;
+                };
+                let Ok(peer) = rustix::net::sockopt::socket_peercred(&stream) else { continue };
+                let is_owner = peer.uid.is_root() || peer.uid == rustix::process::geteuid();
+                if is_owner || Arc::strong_count(&guests) <= MOST_GUESTS {
+                    let (service, guest) = (service.clone(), (!is_owner).then(|| guests.clone()));
+                    let _ =
+                        std::thread::Builder::new().spawn(move || (service.converse(&stream, is_owner), drop(guest)));
+                }
+            }
+        };
+        std::thread::Builder::new().name("control".into()).spawn(accept).map(drop)
+    }
+}
+
+impl Service {
+    fn converse(&self, mut stream: &UnixStream, is_owner: bool) -> io::Result<()> {
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_write_timeout(Some(PATIENCE))?;
+        let mut line = String::new();
+        BufReader::new(stream.take(LONGEST_REQUEST)).read_line(&mut line)?;
+        let request =
+            serde_json::from_str(&line).map_err(|_| "the daemon is too old for this; remount the pool".into());
+        let answer: Answer<Value> = request.and_then(|request| self.answer(request, is_owner));
+        stream.write_all(&serde_json::to_vec(&answer)?)
+    }
+
+    fn answer(&self, request: Request, is_owner: bool) -> Answer<Value> {
+        match request {
+            Request::Status { key } if is_owner || key == self.key => {
+                serde_json::to_value(Status::of(&self.pool, self.passthrough)).map_err(|error| error.to_string())
+            }
+            Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
+            _ if !is_owner => Err("permission denied: only root and the user who mounted the pool may do this".into()),
+            Request::Reload => {
+                self.reload().map(|()| Value::Null).map_err(|error| format!("{error}; nothing was changed"))
+            }
+        }
+    }
+
+    fn reload(&self) -> Answer<()> {
+        let old = self.pool.config();
+        let source =
+            old.source.as_ref().ok_or("this pool was mounted from arguments, so it has no config to reload")?;
+        let config = Config::from_file(source).and_then(|config| config.with_options(&old.options));
+        self.pool.reload(config.map_err(|error| error.to_string())?).map_err(|error| error.to_string())?;
+        log::info!("reloaded {}", crate::base::text::shown(source));
+        Ok(())
+    }
+}

@@ -1,0 +1,104 @@
+//! What `tierfs status --json` prints. Fields may be added; none may go or change its meaning.
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::text::shown;
+use crate::cache::Pattern;
+use crate::config::PAGE;
+use crate::data::GroupReport;
+use crate::pool::Pool;
+
+#[derive(Serialize, Deserialize)]
+pub struct Status {
+    pub mountpoint: String,
+    pub version: String,
+    pub pid: u32,
+    pub nodes: usize,
+    pub cache: CacheStatus,
+    pub tiers: Vec<TierStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct CacheStatus {
+    pub memory_bytes: u64,
+    pub held_bytes: u64,
+    pub policy: String,
+    pub prefetch: String,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct TierStatus {
+    pub name: String,
+    pub path: String,
+    pub media: String,
+    pub mode: String,
+    pub health: String,
+    pub offline_reason: Option<String>,
+    pub passthrough: bool,
+    pub segment_prefetch: bool,
+    pub calls: u64,
+    pub queued: usize,
+    pub stuck: usize,
+    pub groups: Vec<GroupStatus>,
+}
+
+/// Hits, misses and prefetch are counts of pages.
+#[derive(Serialize, Deserialize)]
+pub struct GroupStatus {
+    pub pattern: String,
+    pub cost: f64,
+    pub held_bytes: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub prefetch_used: u64,
+    pub prefetch_wasted: u64,
+    pub saved_seconds: f64,
+}
+
+impl Status {
+    /// Asks no tier anything.
+    pub fn of(pool: &Pool, passthrough: bool) -> Self {
+        let (config, tiers) = (pool.config(), pool.tiers());
+        let tiers = tiers.iter().zip(pool.data.report(&tiers)).map(|(tier, (segment_prefetch, groups))| {
+            let ((health, offline_reason), (queued, stuck)) = (tier.health(), tier.backlog());
+            TierStatus {
+                name: tier.name(),
+                path: shown(&tier.path),
+                media: tier.medium.to_string(),
+                mode: tier.config().mode.to_string(),
+                health: health.into(),
+                offline_reason,
+                passthrough: passthrough && tier.wants_passthrough(),
+                segment_prefetch,
+                calls: tier.calls(),
+                queued,
+                stuck,
+                groups: groups.iter().map(GroupStatus::of).collect(),
+            }
+        });
+        let tiers: Vec<TierStatus> = tiers.collect();
+        let cache = CacheStatus {
+            memory_bytes: config.cache.memory,
+            held_bytes: tiers.iter().flat_map(|tier| &tier.groups).map(|group| group.held_bytes).sum(),
+            policy: config.cache.policy.to_string(),
+            prefetch: config.cache.prefetch.to_string(),
+        };
+        let (mountpoint, version) = (shown(&config.mountpoint), env!("CARGO_PKG_VERSION").into());
+        Self { mountpoint, version, pid: std::process::id(), nodes: pool.node_count(), cache, tiers }
+    }
+}
+
+impl GroupStatus {
+    fn of(group: &GroupReport) -> Self {
+        Self {
+            pattern: if group.pattern == Pattern::Sequential { "sequential" } else { "random" }.into(),
+            cost: group.cost,
+            held_bytes: group.counters.held * PAGE,
+            hits: group.counters.hits,
+            misses: group.counters.misses,
+            prefetch_used: group.counters.prefetch_used,
+            prefetch_wasted: group.counters.prefetch_wasted,
+            saved_seconds: group.saved_seconds,
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Open handles, and whether a file's I/O passes us by.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use fuser::{BackingId, FileHandle, FopenFlags};
+use parking_lot::{Mutex, RwLock};
+use rustc_hash::FxHashMap;
+use rustix::io::Errno;
+use slab::Slab;
+
+use crate::base::Result;
+use crate::base::text::cause;
+use crate::pool::{Handle, NodeId, Opened};
+
+pub struct Table<T>(RwLock<Slab<Arc<T>>>);
+
+impl<T> Default for Table<T> {
+    fn default() -> Self {
+        Self(RwLock::new(Slab::new()))
+    }
+}
+
+impl<T> Table<T> {
+    pub fn insert(&self, value: T) -> FileHandle {
+        FileHandle(self.0.write().insert(Arc::new(value)) as u64)
+    }
+
+    pub fn get(&self, handle: FileHandle) -> Result<Arc<T>> {
+        self.0.read().get(handle.0 as usize).cloned().ok_or(Errno::BADF)
+    }
+
+    pub fn remove(&self, handle: FileHandle) -> Option<Arc<T>> {
+        self.0.write().try_remove(handle.0 as usize)
+    }
+}
+
+/// The kernel fails an open unless all of a file's handles are of one kind, and share one backing file.
+struct Sharing {
+    backing: Option<Arc<BackingId>>,
+    handles: usize,
+}
+
+#[derive(Default)]
+pub struct Files {
+    table: Table<Handle>,
+    by_node: Mutex<FxHashMap<NodeId, Sharing>>,
+    passthrough: AtomicBool,
+}
+
+impl Files {
+    pub fn allow_passthrough(&self, allowed: bool) {
+        self.passthrough.store(allowed, Ordering::Relaxed);
+    }
+
+    pub fn allows_passthrough(&self) -> bool {
+        self.passthrough.load(Ordering::Relaxed)
+    }
+
+    /// Returns what the kernel is to be told. `register` hands it a backing file.
+    pub fn insert(
+        &self,
+        Opened { handle, keep_pages, .. }: Opened,
+        register: impl FnOnce(BorrowedFd<'_>) -> io::Result<BackingId>,
+    ) -> (FileHandle, FopenFlags, Option<Arc<BackingId>>) {
+        let tier = handle.file.tier();
+        let pass_through = || match register(handle.file.as_fd()) {
+            Ok(backing) => Some(Arc::new(backing)),
+            Err(error) => {
+                if !tier.passthrough_refused.swap(true, Ordering::Relaxed) {
+                    log::info!("tier {}: no passthrough ({}), so its reads use the cache", tier.name(), cause(error));
+                }
+                None
+            }
+        };
+        let mut by_node = self.by_node.lock();
+        let sharing = by_node.entry(handle.node).or_insert_with(|| {
+            let wanted = self.allows_passthrough() && tier.wants_passthrough();
+            Sharing { backing: wanted.then(pass_through).flatten(), handles: 0 }
+        });
+        sharing.handles += 1;
+        let backing = sharing.backing.clone();
+        drop(by_node);
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.needs_flush());
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, keep_pages && backing.is_none());
+        (self.table.insert(handle), flags, backing)
+    }
+
+    pub fn get(&self, handle: FileHandle) -> Result<Arc<Handle>> {
+        self.table.get(handle)
+    }
+
+    pub fn remove(&self, handle: FileHandle) -> Option<Arc<Handle>> {
+        let handle = self.table.remove(handle)?;
+        let mut by_node = self.by_node.lock();
+        let sharing = by_node.get_mut(&handle.node)?;
+        sharing.handles -= 1;
+        let last = (sharing.handles == 0).then(|| by_node.remove(&handle.node));
+        drop(by_node);
+        drop(last);
+        Some(handle)
+    }
+
+    /// The files that may have dirty pages in the kernel.
+    pub fn writable_nodes(&self) -> Vec<NodeId> {
+        let handles = self.table.0.read();
+        handles.iter().filter(|(_, handle)| handle.file.is_writable()).map(|(_, handle)| handle.node).collect()
+    }
+}

@@ -1,0 +1,150 @@
+//! Mounting and unmounting.
+
+use std::path::Path;
+use std::process::Command;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, bounded};
+use fuser::{INodeNo, MountOption, Notifier, Session, SessionACL};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::{Adapter, Shared};
+use crate::base::mounts::MountTable;
+use crate::base::text::{cause, shown};
+use crate::config::Config;
+use crate::control;
+use crate::pool::{Notice, Pool, SetupError};
+
+/// How long programs get to close their files after a signal, and then how long their mapped pages get to be written.
+const CLOSING_TIME: Duration = Duration::from_secs(1);
+const FLUSHING_TIME: Duration = Duration::from_secs(30);
+
+pub struct Mounted {
+    shared: Arc<Shared>,
+    device: u64,
+    /// Disconnects when the kernel has let go of the pool.
+    pub ended: Receiver<std::io::Error>,
+}
+
+impl Mounted {
+    pub fn new(pool: Arc<Pool>) -> Result<Self, SetupError> {
+        let config = pool.config();
+        let fail = |problem: String| SetupError(format!("cannot mount on {}: {problem}", shown(&config.mountpoint)));
+        let listener = control::Listener::bind().map_err(|error| fail(format!("control socket: {}", cause(error))))?;
+        let (control, notifier) = (listener.address.clone(), OnceLock::new());
+        let shared = Arc::new(Shared { pool, control, files: Default::default(), dirs: Default::default(), notifier });
+        let session = Session::new(Adapter(shared.clone()), &config.mountpoint, &options(&config));
+        let session = session.map_err(|error| fail(explain(error)))?;
+        let table = MountTable::read().map_err(|error| fail(cause(error)))?;
+        let mount = table.at(&config.mountpoint).filter(|mount| mount.is_pool());
+        let device = mount.ok_or_else(|| fail("it is missing from the mount table".into()))?.device;
+        shared.pool.mounted_as(device);
+
+        let notifier = shared.notifier.get_or_init(|| session.notifier()).clone();
+        let (notices, watched) = (shared.pool.notices(), Arc::downgrade(&shared.pool));
+        let (end, ended) = bounded(1);
+        let thread = |name: &str| std::thread::Builder::new().name(name.into());
+        crate::tier::watch_mounts(move || watched.upgrade().map(|pool| pool.tiers()).unwrap_or_default())
+            .and_then(|()| listener.serve(shared.pool.clone(), shared.files.allows_passthrough()))
+            .and_then(|()| {
+                thread("notifier").spawn(move || notices.iter().for_each(|notice| notify(&notifier, notice)))
+            })
+            .and_then(|_| thread("session").spawn(move || session.run().map_err(|error| end.send(error))))
+            .map_err(|error| fail(format!("cannot start a thread: {}", cause(error))))?;
+        Ok(Self { shared, device, ended })
+    }
+
+    /// Unmounts even if the pool is in use. Files that are still open fail once this process has ended.
+    pub fn stop(&self) -> Result<(), SetupError> {
+        let mountpoint = &self.shared.pool.config().mountpoint;
+        if MountTable::read().is_ok_and(|table| table.at(mountpoint).is_some_and(|mount| mount.device == self.device)) {
+            unmount(mountpoint, true)?;
+        }
+        if self.ended.recv_timeout(CLOSING_TIME).is_err_and(|error| error.is_timeout()) {
+            let (shared, (done, flushed)) = (self.shared.clone(), bounded::<()>(0));
+            // Dropping a file's pages writes out those that a mapping has dirtied.
+            let flush = move || {
+                let notices = shared.files.writable_nodes().into_iter().map(Notice::Pages);
+                notices.for_each(|notice| shared.notifier.get().into_iter().for_each(|n| notify(n, notice.clone())));
+                drop(done);
+            };
+            let _ = std::thread::Builder::new().spawn(flush).map(|_| flushed.recv_timeout(FLUSHING_TIME));
+        }
+        Ok(())
+    }
+}
+
+/// Blocks while a request holds what it is to drop. So no thread that serves requests may call it.
+fn notify(notifier: &Notifier, notice: Notice) {
+    let _ = match notice {
+        Notice::Pages(node) => notifier.inval_inode(INodeNo(node.0), 0, 0),
+        Notice::Name(parent, name) => notifier.inval_entry(INodeNo(parent.0), &name),
+    };
+}
+
+fn options(config: &Config) -> fuser::Config {
+    let mut options = fuser::Config::default();
+    options.mount_options = vec![
+        MountOption::FSName("tierfs".into()),
+        MountOption::CUSTOM("subtype=tierfs".into()),
+        MountOption::DefaultPermissions,
+        if config.kernel.suid { MountOption::Suid } else { MountOption::NoSuid },
+        if config.kernel.dev { MountOption::Dev } else { MountOption::NoDev },
+    ];
+    options.acl = if config.kernel.allow_other { SessionACL::All } else { SessionACL::Owner };
+    options.n_threads = Some(std::thread::available_parallelism().map_or(4, |cores| (2 * cores.get()).clamp(4, 16)));
+    options
+}
+
+fn explain(error: std::io::Error) -> String {
+    let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
+    match device {
+        Err(error) => format!("/dev/fuse: {}; load the fuse module, and let this user open the device", cause(error)),
+        Ok(_) if error.kind() == std::io::ErrorKind::NotFound => "fusermount3 was not found; install fuse3".into(),
+        Ok(_) => cause(error),
+    }
+}
+
+/// Checks that `config` may be mounted where it says. Returns whether a dead pool has to be cleared away first.
+pub fn check_mountpoint(config: &Config) -> Result<bool, SetupError> {
+    let path = &config.mountpoint;
+    let fail = |problem: &str| SetupError(format!("mountpoint {}: {problem}", shown(path)));
+    let table = MountTable::read().map_err(|error| fail(&cause(error)))?;
+    let is_a_tier =
+        || config.tiers.iter().any(|tier| crate::pool::resolve_mountpoint(&tier.path).is_ok_and(|p| p == *path));
+    match table.at(path) {
+        Some(mount) if mount.is_pool() && control::is_dead(path) => Ok(true),
+        Some(mount) if mount.is_pool() => Err(fail("busy: a pool is already mounted there; `tierfs unmount` it first")),
+        Some(_) if is_a_tier() => Ok(false),
+        Some(mount) => Err(fail(&format!("busy: {} is already mounted there; unmount it first", mount.fs_type))),
+        None => match std::fs::metadata(path) {
+            Ok(metadata) if metadata.is_dir() => Ok(false),
+            Ok(_) => Err(fail("not a directory")),
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Err(fail("no such directory; make it first")),
+            Err(error) => Err(fail(&cause(error))),
+        },
+    }
+}
+
+/// A `lazy` unmount takes the pool out of the tree at once, and ends it when its last file is closed.
+pub fn unmount(path: &Path, lazy: bool) -> Result<(), SetupError> {
+    let fail = |problem: &str| SetupError(format!("cannot unmount {}: {problem}", shown(path)));
+    let busy = || fail("it is busy; close what uses it (`fuser -vm` lists that), or use --lazy");
+    let flags = UnmountFlags::NOFOLLOW | if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(path, flags) {
+        Ok(()) => Ok(()),
+        Err(Errno::BUSY) => Err(busy()),
+        Err(Errno::PERM) => {
+            let output = Command::new("fusermount3").args([if lazy { "-uz" } else { "-u" }, "--"]).arg(path).output();
+            let output = output.map_err(|error| fail(&format!("fusermount3: {}", cause(error))))?;
+            match String::from_utf8_lossy(&output.stderr).trim() {
+                _ if output.status.success() => Ok(()),
+                complaint if complaint.ends_with("busy") => Err(busy()),
+                complaint => Err(fail(complaint)),
+            }
+        }
+        Err(error) => Err(fail(&cause(error))),
+    }
+}

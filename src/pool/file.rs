@@ -1,0 +1,211 @@
+//! Open files.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use rustix::fs::{FallocateFlags, OFlags, SeekFrom};
+use rustix::io::Errno;
+
+use super::attrs::drop_privileges;
+use super::reach::{Prefer, Target, Way};
+use super::{NodeId, Pool};
+use crate::base::Result;
+use crate::data::{Bytes, Content, Effect, Epoch};
+use crate::tier::{Attr, Class, Tier, TierFd, TierFile, object};
+
+/// The most that one `copy_file_range` does, so that it ends well within a deadline. Callers loop.
+const LARGEST_COPY: u64 = 64 << 20;
+
+#[derive(Clone)]
+pub struct Handle {
+    pub node: NodeId,
+    pub file: Arc<TierFile>,
+    content: Arc<Content>,
+    epoch: Epoch,
+    /// It had setuid or setgid when it was opened.
+    privileged: bool,
+}
+
+pub struct Opened {
+    pub handle: Handle,
+    /// The pages that the kernel has of the file are still right.
+    pub keep_pages: bool,
+    /// The attributes that it has are not.
+    pub attrs_changed: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct WriteMode {
+    pub append: bool,
+    pub sync: bool,
+    /// The caller is unprivileged, so setuid and setgid must go.
+    pub drops_privileges: bool,
+}
+
+/// The flags that matter on the tier. The kernel sees to truncating, appending and syncing by other requests.
+pub(super) fn access(flags: OFlags) -> OFlags {
+    (flags & (OFlags::ACCMODE | OFlags::NOATIME)) | OFlags::LARGEFILE
+}
+
+fn is_writing(flags: OFlags) -> bool {
+    flags & OFlags::ACCMODE != OFlags::RDONLY
+}
+
+impl Pool {
+    pub async fn open(&self, node: NodeId, flags: OFlags) -> Result<Opened> {
+        let (_pinned, Target::File(target)) = self.target(node, Prefer::Path).await? else { return Err(Errno::ISDIR) };
+        let tier = target.tier.clone();
+        if is_writing(flags) || flags.contains(OFlags::TRUNC) {
+            tier.check_writable()?;
+        }
+        let content = self.data.content(&tier, target.identity.inode);
+        let checked = content.clone();
+        let open = move |tier: &Arc<Tier>| {
+            checked.check(|| {
+                let (found, attr) = target.resolve()?;
+                let flags = access(flags);
+                let file =
+                    TierFile::new(TierFd::new(tier, object::reopen(found.as_fd(), flags)?), &attr, is_writing(flags));
+                let attr = if tier.is_remote() { file.attr_from_server()? } else { attr };
+                if matches!(target.way, Way::Path(_)) {
+                    tier.anchor(attr.inode, found);
+                }
+                tier.correct(&attr);
+                Ok((file, attr))
+            })
+        };
+        let (file, attr) = tier.call(Class::Query, open).await?;
+        Ok(self.adopt(node, file, content, &attr))
+    }
+
+    /// For a file that has just been made.
+    pub(super) fn adopt_new(&self, node: NodeId, fd: TierFd, attr: &Attr, flags: OFlags) -> Opened {
+        let file = TierFile::new(fd, attr, is_writing(flags));
+        let content = self.data.content(file.tier(), attr.inode);
+        // It may have the number of a deleted file whose pages we still hold.
+        let _ = content.check(|| Ok(((), *attr)));
+        self.adopt(node, file, content, attr)
+    }
+
+    fn adopt(&self, node: NodeId, file: TierFile, content: Arc<Content>, attr: &Attr) -> Opened {
+        let (file, (epoch, keep_pages)) = (Arc::new(file), content.opened());
+        let attrs_changed = self.nodes.lock().file(node).is_some_and(|node| {
+            node.open.push(file.clone());
+            node.content.get_or_insert_with(|| content.clone());
+            node.differs_from_shown(attr)
+        });
+        let handle = Handle { node, file, content, epoch, privileged: attr.permissions & 0o6000 != 0 };
+        Opened { handle, keep_pages, attrs_changed }
+    }
+
+    pub fn release(&self, handle: &Handle) {
+        let mut nodes = self.nodes.lock();
+        let Some(node) = nodes.file(handle.node) else { return };
+        node.open.retain(|open| !Arc::ptr_eq(open, &handle.file));
+        if node.open.is_empty() {
+            node.open = Vec::new();
+            handle.content.rest();
+        }
+    }
+}
+
+impl Handle {
+    pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
+        self.content.read(&self.file, self.epoch, offset, len).await
+    }
+
+    /// Whether `write_here` may be called from a thread that serves requests.
+    pub fn writes_inline(&self, mode: WriteMode) -> bool {
+        self.file.tier().is_inline() && !mode.sync
+    }
+
+    /// Spares the copy of `data` that handing it to a worker takes.
+    pub fn write_here(&self, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
+        self.file.tier().call_here(|_| self.write_now(offset, data, mode))
+    }
+
+    pub async fn write(&self, offset: u64, data: Vec<u8>, mode: WriteMode) -> Result<usize> {
+        self.call(if mode.sync { Class::Long } else { Class::Change }, move |this| this.write_now(offset, &data, mode))
+            .await
+    }
+
+    fn write_now(&self, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
+        // The kernel has asked for this already if it knew of the bits. A stat of a remote file is too dear to be sure.
+        if mode.drops_privileges && (self.privileged || !self.file.tier().is_remote()) {
+            drop_privileges(self.file.as_fd(), &self.file.attr()?)?;
+        }
+        let count = self.content.write(&self.file, offset, data, mode.append)?;
+        if mode.sync {
+            self.settle(self.file.sync(false))?;
+        }
+        Ok(count)
+    }
+
+    pub async fn sync(&self, data_only: bool) -> Result<()> {
+        self.call(Class::Long, move |this| this.settle(this.file.sync(data_only))).await
+    }
+
+    /// Whether closing the file can report an error.
+    pub fn needs_flush(&self) -> bool {
+        self.file.is_writable() && self.file.tier().is_remote()
+    }
+
+    pub async fn flush(&self) -> Result<()> {
+        if !self.needs_flush() {
+            return Ok(());
+        }
+        self.call(Class::Long, |this| this.settle(this.file.flush())).await
+    }
+
+    /// After a late error, the cache may hold bytes that the tier lacks.
+    fn settle(&self, outcome: Result<()>) -> Result<()> {
+        outcome.inspect_err(|_| self.content.distrust())
+    }
+
+    pub async fn allocate(&self, offset: u64, len: u64, flags: FallocateFlags) -> Result<()> {
+        let effect = match flags - FallocateFlags::KEEP_SIZE {
+            flags if flags.is_empty() => Effect::None,
+            FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE => {
+                Effect::Unknown(offset..offset.saturating_add(len))
+            }
+            _ => Effect::Unknown(offset..u64::MAX),
+        };
+        self.change(effect, move |this| rustix::fs::fallocate(&this.file, flags, offset, len)).await
+    }
+
+    /// Between tiers, EXDEV has the kernel copy by reading and writing.
+    pub async fn copy_from(&self, source: &Handle, from: u64, to: u64, len: u64) -> Result<usize> {
+        if source.file.tier().id != self.file.tier().id {
+            return Err(Errno::XDEV);
+        }
+        let (source, len) = (source.file.clone(), len.min(LARGEST_COPY));
+        let copy = move |this: &Self| {
+            // The source's own descriptor may be in direct mode.
+            let source = object::reopen(source.as_fd(), OFlags::RDONLY)?;
+            rustix::fs::copy_file_range(source, Some(&mut { from }), &this.file, Some(&mut { to }), len as usize)
+        };
+        self.change(Effect::Unknown(to..to.saturating_add(len)), copy).await
+    }
+
+    pub async fn seek(&self, position: SeekFrom) -> Result<u64> {
+        self.call(Class::Query, move |this| rustix::fs::seek(&this.file, position)).await
+    }
+
+    async fn change<T: Send + 'static>(
+        &self,
+        effect: Effect<'static>,
+        work: impl Fn(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.call(Class::Long, move |this| this.content.change(effect.clone(), || this.file.attr(), || work(this)))
+            .await
+    }
+
+    fn call<T, F>(&self, class: Class, work: F) -> impl Future<Output = Result<T>> + use<T, F>
+    where
+        T: Send + 'static,
+        F: Fn(&Self) -> Result<T> + Send + 'static,
+    {
+        let this = self.clone();
+        self.file.tier().call(class, move |_| work(&this))
+    }
+}

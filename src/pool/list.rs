@@ -1,0 +1,116 @@
+//! Listing a directory: a snapshot of its names, read out in chunks, each with attributes that are fresh then.
+
+use std::collections::HashSet;
+use std::ffi::OsStr;
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::Arc;
+
+use futures_util::future::{join, join_all};
+use rustix::io::Errno;
+
+use super::find::{Found, Held, is_hidden};
+use super::pins::Want;
+use super::{NodeId, Pool, Stat};
+use crate::base::Result;
+use crate::tier::{Class, Entry, Kind, Tier, object};
+
+/// A server answers several calls at once, so a chunk's attributes are asked for in groups of this many.
+const REMOTE_BATCH: usize = 8;
+
+pub struct Listed {
+    pub name: Arc<OsStr>,
+    pub kind: Kind,
+    pub number: NodeId,
+    /// `None` for `.` and `..`.
+    tier: Option<Arc<Tier>>,
+}
+
+pub type Listing = Arc<[Listed]>;
+
+impl Pool {
+    /// Complete, or an error: a listing with a tier's files left out would look as if they had been deleted.
+    pub async fn list(&self, node: NodeId) -> Result<Listing> {
+        let (_pinned, [path]) = self.pin([Want::Node(node)]).await?;
+        let tiers = self.tiers();
+        let parts = join_all(tiers.iter().map(|tier| tier.list(&path))).await;
+        let mut parts = parts.into_iter().collect::<Result<Vec<Option<Vec<Entry>>>>>()?;
+        if parts.iter().all(Option::is_none) {
+            return Err(Errno::STALE);
+        }
+        // In the order of their inodes, files are read with the fewest seeks.
+        for part in parts.iter_mut().flatten() {
+            part.sort_unstable_by(|a, b| (a.inode.number, &a.name).cmp(&(b.inode.number, &b.name)));
+        }
+        let shared = parts.iter().flatten().filter(|part| !part.is_empty()).count() > 1;
+        let mut seen = HashSet::new();
+        let parent = self.nodes.lock().get(node)?.links.first().map_or(node, |link| link.0);
+        let dot =
+            |name: &str, number| Listed { name: OsStr::new(name).into(), kind: Kind::Directory, number, tier: None };
+        let mut listing = vec![dot(".", node), dot("..", parent)];
+        for (tier, part) in tiers.iter().zip(&parts) {
+            for chunk in part.iter().flat_map(|part| part.chunks(256)) {
+                let nodes = self.nodes.lock();
+                for entry in chunk.iter().filter(|e| !is_hidden(&e.name) && (!shared || seen.insert(&*e.name))) {
+                    let file = (entry.kind != Kind::Directory).then_some((&**tier, entry.inode));
+                    let number = nodes.number(node, &path, &entry.name, file);
+                    listing.push(Listed {
+                        name: entry.name.clone(),
+                        kind: entry.kind,
+                        number,
+                        tier: Some(tier.clone()),
+                    });
+                }
+            }
+        }
+        Ok(listing.into())
+    }
+
+    /// The attributes of `entries` of the directory `node`, each counted as a lookup. `None` where there are none.
+    pub async fn look_up_listed(&self, node: NodeId, entries: &[Listed]) -> Vec<Option<Stat>> {
+        let mut stats = vec![None; entries.len()];
+        let Ok((_pinned, [dir])) = self.pin([Want::Node(node)]).await else { return stats };
+        let (mut batches, mut subdirs): (Vec<(&Arc<Tier>, Vec<usize>)>, Vec<usize>) = (Vec::new(), Vec::new());
+        for (index, entry) in entries.iter().enumerate() {
+            match (&entry.tier, batches.last_mut()) {
+                (None, _) => {}
+                _ if entry.kind == Kind::Directory => subdirs.push(index),
+                (Some(tier), Some((last, batch))) if last.id == tier.id && !is_full(tier, batch) => batch.push(index),
+                (Some(tier), _) => batches.push((tier, vec![index])),
+            }
+        }
+        let path = |index: usize| dir.join(&*entries[index].name);
+        let files = batches.iter().map(|(tier, batch)| {
+            tier.stat_files(&dir, batch.iter().map(|&index| entries[index].name.clone()).collect())
+        });
+        let dirs = subdirs.iter().map(async |&index| self.find_dir(&path(index)).await);
+        let (files, dirs) = join(join_all(files), join_all(dirs)).await;
+        for ((tier, batch), attrs) in batches.iter().zip(files) {
+            for (&index, attr) in batch.iter().zip(attrs) {
+                let found = attr.map(|attr| Found { held: Held { tier: (*tier).clone(), attr }, settled: true });
+                stats[index] = found.map(|found| self.refer(node, &path(index), &found));
+            }
+        }
+        for (&index, found) in subdirs.iter().zip(dirs) {
+            stats[index] = found.ok().flatten().map(|found| self.refer(node, &path(index), &found));
+        }
+        stats
+    }
+
+    pub async fn sync_dir(&self, node: NodeId) -> Result<()> {
+        let (_pinned, [path]) = match self.pin([Want::Node(node)]).await {
+            Err(Errno::NOENT) => return Ok(()),
+            outcome => outcome?,
+        };
+        let holders = self.dir_holders(&path).await?;
+        let sync = |held: &Held| {
+            let path: Box<Path> = path.as_path().into();
+            held.tier.call(Class::Long, move |tier| object::sync(tier.resolve(&path)?.as_fd()))
+        };
+        join_all(holders.iter().filter(|held| held.tier.check_writable().is_ok()).map(sync)).await.into_iter().collect()
+    }
+}
+
+fn is_full(tier: &Tier, batch: &[usize]) -> bool {
+    batch.len() >= REMOTE_BATCH && tier.is_remote()
+}

@@ -1,0 +1,124 @@
+//! What a miss on a tier costs: its medium's defaults at first, then what real misses take.
+
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::base::Result;
+use crate::config::Medium;
+
+const MB: f64 = 1e6;
+const SMOOTHING: f64 = 1.0 / 16.0;
+
+/// What we assume of a medium. Arrays are indexed sequential, then random.
+pub struct Profile {
+    pub segment: u64,
+    /// The largest step of a stream's window.
+    pub window: u64,
+    /// The largest single read ahead of a stream.
+    pub largest_read: u64,
+    /// The time to read the rest of a segment, over the time to reach it.
+    pub break_even: f64,
+    /// Bytes a second: the least that we believe, the default, and the most.
+    throughput: [[f64; 3]; 2],
+}
+
+const SSD: Profile = Profile {
+    segment: 32 << 10,
+    window: 1 << 20,
+    largest_read: 1 << 20,
+    break_even: 0.4,
+    throughput: [[400.0 * MB, 1500.0 * MB, 8000.0 * MB], [20.0 * MB, 200.0 * MB, 2000.0 * MB]],
+};
+const HDD: Profile = Profile {
+    segment: 128 << 10,
+    window: 4 << 20,
+    largest_read: 4 << 20,
+    break_even: 0.12,
+    throughput: [[20.0 * MB, 150.0 * MB, 300.0 * MB], [0.2 * MB, 12.0 * MB, 100.0 * MB]],
+};
+const NETWORK: Profile = Profile {
+    segment: 128 << 10,
+    window: 4 << 20,
+    largest_read: 1 << 20,
+    break_even: 0.3,
+    throughput: [[0.5 * MB, 60.0 * MB, 1200.0 * MB], [0.05 * MB, 10.0 * MB, 400.0 * MB]],
+};
+
+/// A smoothed miss.
+#[derive(Clone, Copy)]
+struct Miss {
+    bytes: f64,
+    seconds: f64,
+}
+
+pub struct Meter {
+    pub profile: &'static Profile,
+    misses: Mutex<[Miss; 2]>,
+    reading: AtomicU32,
+}
+
+impl Meter {
+    pub fn new(medium: Medium) -> Self {
+        let profile = match medium {
+            Medium::Ssd => &SSD,
+            Medium::Hdd => &HDD,
+            Medium::Network => &NETWORK,
+        };
+        let miss =
+            |bytes: u64, [_, default, _]: [f64; 3]| Miss { bytes: bytes as f64, seconds: bytes as f64 / default };
+        let misses = [miss(profile.largest_read, profile.throughput[0]), miss(profile.segment, profile.throughput[1])];
+        Self { profile, misses: Mutex::new(misses), reading: AtomicU32::new(0) }
+    }
+
+    /// Times `read`, which returns a count of bytes. Reads that overlap share the time, as they share the device.
+    pub fn time(&self, random: bool, read: impl FnOnce() -> Result<usize>) -> Result<usize> {
+        let started = Instant::now();
+        let at_start = self.reading.fetch_add(1, Ordering::Relaxed) + 1;
+        let outcome = read();
+        let at_end = self.reading.fetch_sub(1, Ordering::Relaxed);
+        if let Ok(bytes @ 1..) = outcome {
+            self.record(random, bytes, started.elapsed() * 2 / (at_start + at_end));
+        }
+        outcome
+    }
+
+    fn record(&self, random: bool, bytes: usize, time: Duration) {
+        // One read that waited for a disk to spin up must not set the price for long.
+        let [least, ..] = self.profile.throughput[usize::from(random)];
+        let seconds = time.as_secs_f64().min(bytes as f64 / least);
+        let miss = &mut self.misses.lock()[usize::from(random)];
+        miss.bytes += (bytes as f64 - miss.bytes) * SMOOTHING;
+        miss.seconds += (seconds - miss.seconds) * SMOOTHING;
+    }
+
+    pub fn throughput(&self, random: bool) -> f64 {
+        let [least, _, most] = self.profile.throughput[usize::from(random)];
+        let miss = self.misses.lock()[usize::from(random)];
+        (miss.bytes / miss.seconds).clamp(least, most)
+    }
+
+    pub fn seconds_per_random_miss(&self) -> f64 {
+        self.misses.lock()[1].seconds
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cost_follows_misses_within_bounds() {
+        let meter = Meter::new(Medium::Hdd);
+        let after = |time: Duration| {
+            (0..300).for_each(|_| meter.record(false, 1_000_000, time));
+            (meter.throughput(false) / MB).round()
+        };
+        assert_eq!((meter.throughput(false) / MB).round(), 150.0);
+        assert_eq!(after(Duration::from_millis(20)), 50.0);
+        assert_eq!(after(Duration::from_secs(9)), 20.0);
+        assert_eq!(after(Duration::ZERO), 300.0);
+        assert_eq!((meter.throughput(true) / MB).round(), 12.0);
+    }
+}
