@@ -1,6 +1,6 @@
 //! `tierfs mount`
 
-use std::io::{Read, Write};
+use std::io::Write;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 
@@ -15,8 +15,9 @@ use crate::base::{logging, sys};
 use crate::fuse::{self, Mounted};
 use crate::pool::Pool;
 
-/// Set for the process that is to be the daemon. It writes a byte to its standard output once it has mounted.
+/// Set for the process that is to be the daemon. It writes `READY` or an error to its standard output, and closes it.
 const DAEMON_MARK: &str = "TIERFS_IS_DAEMON";
+const READY: &str = "ready";
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -28,10 +29,18 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
-    let is_daemon = std::env::var_os(DAEMON_MARK).is_some();
-    if !arguments.foreground && !is_daemon {
-        return start_daemon();
+    match (std::env::var_os(DAEMON_MARK).is_some(), arguments.foreground) {
+        (false, false) => start_daemon(),
+        (false, true) => mount(arguments, false),
+        // The command that waits for us must not wait for our exit, which a hung tier can put off.
+        (true, _) => mount(arguments, true).inspect_err(|error| {
+            let _ = leave_terminal(&error.to_string());
+            log::error!("{error}");
+        }),
     }
+}
+
+fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
     let config = arguments.source.read()?;
     while fuse::check_mountpoint(&config)? {
         log::warn!("clearing a dead pool from {}", shown(&config.mountpoint));
@@ -44,7 +53,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let mounted = Mounted::new(pool)?;
     // Otherwise the directory that we were started in could not be unmounted.
     let _ = std::env::set_current_dir("/");
-    if is_daemon && let Err(error) = leave_terminal() {
+    if is_daemon && let Err(error) = leave_terminal(READY) {
         mounted.stop()?;
         return Err(format!("cannot go into the background: {}", cause(error)).into());
     }
@@ -84,28 +93,26 @@ pub fn signals() -> std::io::Result<Receiver<()>> {
     Ok(receiver)
 }
 
-/// Runs this same command again, and returns once that has mounted or failed. It reports its own failure.
+/// Runs this same command again, and returns once that has mounted or failed.
 fn start_daemon() -> Outcome {
     let fail = |error: std::io::Error| format!("cannot start the daemon: {}", cause(error));
     let mut command = Command::new(std::env::current_exe().map_err(fail)?);
     command.args(std::env::args_os().skip(1)).env(DAEMON_MARK, "1").stdout(Stdio::piped());
     let mut daemon = command.spawn().map_err(fail)?;
-    if daemon.stdout.take().is_some_and(|mut ready| ready.read_exact(&mut [0]).is_ok()) {
-        return Ok(());
-    }
-    match daemon.wait().map_err(fail)? {
-        status if status.code() == Some(1) => Err("".into()),
-        status => Err(format!("the daemon ended before it had mounted: {status}").into()),
+    match daemon.stdout.take().map(std::io::read_to_string).transpose().map_err(fail)?.unwrap_or_default().trim() {
+        READY => Ok(()),
+        "" => Err(format!("the daemon ended before it had mounted: {}", daemon.wait().map_err(fail)?).into()),
+        error => Err(error.into()),
     }
 }
 
-fn leave_terminal() -> std::io::Result<()> {
+fn leave_terminal(last_words: &str) -> std::io::Result<()> {
     let null = std::fs::File::options().read(true).write(true).open("/dev/null")?;
     let _ = rustix::process::setsid();
     logging::use_syslog();
     std::panic::set_hook(Box::new(|panic| log::error!("{panic}")));
     rustix::stdio::dup2_stdin(&null)?;
     rustix::stdio::dup2_stderr(&null)?;
-    std::io::stdout().write_all(b"\n")?;
+    writeln!(std::io::stdout(), "{last_words}")?;
     Ok(rustix::stdio::dup2_stdout(&null)?)
 }

@@ -81,7 +81,10 @@ fn arguments_give_the_same_pool_as_a_file() {
          [[tier]]\npath = '/a'\nmedia = 'hdd'\nmode = 'ro'\npassthrough = false\n\
          [[tier]]\npath = '/b=c'\npassthrough = false",
     );
-    assert_eq!(from_arguments.clone().with_options(&options).unwrap(), from_file.unwrap());
+    assert_eq!(
+        from_arguments.clone().with_options(&options).unwrap(),
+        Config { options: options.into(), ..from_file.unwrap() }
+    );
     let problem = from_arguments.with_options(&["memroy=1G".into()]).unwrap_err().to_string();
     assert_eq!(problem, "-o `memroy`: not an option; did you mean `memory`?");
 }

@@ -13,8 +13,6 @@ mod reach;
 mod remove;
 mod rename;
 mod setup;
-#[cfg(test)]
-mod tests;
 mod xattr;
 
 use std::ffi::OsStr;

@@ -15,6 +15,8 @@ use super::{Attr, Tier, object};
 use crate::base::{Result, sys};
 use crate::config::Medium;
 
+const LARGEST_FOLIO: u64 = 2 << 20;
+
 /// A descriptor that is closed on its tier's workers, since a close can block.
 pub struct TierFd {
     tier: Arc<Tier>,
@@ -82,8 +84,8 @@ impl TierFile {
     pub fn read(&self, offset: u64, buffer: &mut [u8], wanted: usize, random: bool) -> Result<usize> {
         let fd = self.reader();
         // A direct read would pass by pages that the tier's own cache has, and wait for the dirty ones to be written.
-        let cached = sys::cached_pages(fd, offset, buffer.len() as u64).is_some_and(|pages| pages > 0);
-        self.set_direct(fd, !cached);
+        let cached = sys::cached_pages(fd, offset, buffer.len() as u64);
+        self.set_direct(fd, cached.is_none_or(|pages| pages == 0));
         let count = self.tier().meter.time(random, || {
             self.simulate(buffer.len().min(wanted), random);
             let (mut count, mut retried) = (0, false);
@@ -101,8 +103,11 @@ impl TierFile {
             }
             Ok(count)
         })?;
-        // Pages that were written, or read where direct I/O is not to be had.
-        let _ = rustix::fs::fadvise(fd, offset, NonZeroU64::new(buffer.len() as u64), Advice::DontNeed);
+        if cached != Some(0) || *self.direct.lock() != Some(true) {
+            // The kernel drops only whole folios, so this reaches back to the start of the largest that there can be.
+            let start = offset - offset % LARGEST_FOLIO;
+            let _ = rustix::fs::fadvise(fd, start, NonZeroU64::new(offset - start + buffer.len() as u64), Advice::DontNeed);
+        }
         Ok(count)
     }
 

@@ -1,0 +1,77 @@
+//! Runs that take too long for every change: `mount-tests/run long`.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::time::Instant;
+
+use crate::support::*;
+
+fn fsx_million(kind: &str, tier: &str, options: &str) {
+    let rig = Rig::new();
+    rig.tier(kind, "t");
+    let pool = rig.mount(tier, &format!("memory=256K,{options}"));
+    pool.allow_minutes(240);
+    outside::fsx(&rig.dir, &pool.at("fsx"), 1_000_000, 7, kind != "nas");
+}
+
+#[test]
+fn fsx_on_an_ssd_with_passthrough() {
+    fsx_million("ssd", "t", "");
+}
+
+#[test]
+fn fsx_on_an_ssd_through_the_cache() {
+    fsx_million("ssd", "t", "passthrough=false");
+}
+
+/// The disk is not timed: its seeks would take hours, and change nothing in the daemon.
+#[test]
+fn fsx_on_an_hdd() {
+    fsx_million("ssd", "t=hdd", "");
+}
+
+#[test]
+fn fsx_on_sshfs() {
+    fsx_million("nas", "t", "");
+}
+
+#[test]
+fn a_huge_directory_is_listed_whole() {
+    let rig = Rig::new();
+    let tiers = [rig.tmpfs("a", "1g"), rig.tmpfs("b", "1g")];
+    let pool = rig.mount("a=ssd:b=hdd", "");
+    for count in [25_000, 50_000, 100_000] {
+        (0..count).for_each(|number| put(tiers[number % 2].join(format!("{count}/{number}")), ""));
+        let started = Instant::now();
+        assert_eq!(rig.sh(&format!("ls -l pool/{count} | wc -l")).trim(), (count + 1).to_string());
+        print!("[{count}: {:.1?}, {} MiB] ", started.elapsed(), pool.process("VmRSS") >> 10);
+    }
+}
+
+#[test]
+fn memory_and_descriptors_level_off_over_a_million_files() {
+    const BOUND_MIB: u64 = 256;
+    let rig = Rig::new();
+    let tiers = [rig.tmpfs("a", "4g"), rig.tmpfs("b", "4g")];
+    for number in 0..1_000_000 {
+        put(tiers[number % 2].join(format!("{}/{}/file-{number}", number / 250_000, number / 500)), "");
+    }
+    (0..200).for_each(|number| put(tiers[1].join(format!("streams/{number}")), noise(1, MIB)));
+    let pool = rig.mount("a=ssd:b=hdd", "memory=16M");
+    pool.allow_minutes(30);
+    let streams: Vec<File> = (0..200).map(|number| open_direct(pool.at(format!("streams/{number}")))).collect();
+    for walk in 0..3 {
+        streams.iter().for_each(|file| file.read_exact_at(&mut [0; 256 << 10], walk << 18).unwrap());
+        for quarter in 0..4 {
+            let started = Instant::now();
+            assert_eq!(rig.sh(&format!("find pool/{quarter} -type f -size 0 | wc -l")).trim(), "250000");
+            println!(
+                "{:.1?}, {} MiB, {} descriptors",
+                started.elapsed(),
+                pool.process("VmRSS") >> 10,
+                pool.descriptors()
+            );
+        }
+    }
+    assert!(pool.process("VmHWM") >> 10 < BOUND_MIB && pool.descriptors() < 250);
+}

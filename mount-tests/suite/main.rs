@@ -1,0 +1,15 @@
+//! The tests on real mounts. They need root: run them with `mount-tests/run`.
+
+mod caching;
+mod commands;
+mod data;
+mod faults;
+mod guest;
+mod long;
+mod model;
+mod names;
+mod outages;
+mod permissions;
+mod programs;
+mod reload;
+mod support;

@@ -1,0 +1,131 @@
+//! Scratch tiers and pools that clean up after themselves, also when a test fails.
+
+pub mod mock;
+pub mod outside;
+mod pool;
+mod rig;
+pub mod stress;
+
+use std::fmt::Debug;
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+use std::process::{Command, Output};
+use std::time::{Duration, Instant};
+
+pub use pool::{Pool, TIERFS, tierfs};
+pub use rig::Rig;
+pub use rustix::io::Errno;
+use rustix::process::{Gid, Uid};
+
+pub const MIB: usize = 1 << 20;
+pub const REPO: &str = env!("CARGO_MANIFEST_DIR");
+
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Writes a file, and the directories on the way to it.
+pub fn put(path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) {
+    std::fs::create_dir_all(path.as_ref().parent().unwrap()).unwrap();
+    std::fs::write(path, bytes).unwrap();
+}
+
+#[track_caller]
+pub fn text(path: impl AsRef<Path>) -> String {
+    std::fs::read_to_string(path).unwrap()
+}
+
+#[track_caller]
+pub fn names(dir: impl AsRef<Path>) -> Vec<String> {
+    let name =
+        |entry: std::io::Result<std::fs::DirEntry>| entry.unwrap().file_name().as_bytes().escape_ascii().to_string();
+    let mut names: Vec<String> = std::fs::read_dir(dir).unwrap().map(name).collect();
+    names.sort();
+    names
+}
+
+#[track_caller]
+pub fn stat(path: impl AsRef<Path>) -> std::fs::Metadata {
+    std::fs::symlink_metadata(path).unwrap()
+}
+
+pub fn chmod(path: impl AsRef<Path>, mode: u32) {
+    std::fs::set_permissions(path, std::fs::Permissions::from_mode(mode)).unwrap();
+}
+
+#[track_caller]
+pub fn errno<T: Debug, E: Into<std::io::Error>>(outcome: Result<T, E>) -> Errno {
+    Errno::from_io_error(&outcome.map_err(Into::into).unwrap_err()).unwrap()
+}
+
+#[track_caller]
+pub fn open_rw(path: impl AsRef<Path>) -> File {
+    File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
+}
+
+/// Past the kernel's cache, to ours.
+pub fn open_direct(path: impl AsRef<Path>) -> File {
+    File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap()
+}
+
+pub fn drop_kernel_pages(file: impl AsFd) {
+    rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+}
+
+pub fn drop_kernel_caches() {
+    std::fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
+}
+
+/// Longer than the kernel, and then the daemon, trust an answer.
+pub fn outlast_ttl() {
+    std::thread::sleep(Duration::from_millis(1100));
+}
+
+/// Returns how long it took.
+#[track_caller]
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < Duration::from_secs(10), "still not so after 10 s: {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+    started.elapsed()
+}
+
+/// Runs `work` in a thread that is another user, with a group of the same number.
+pub fn as_user<T: Send>(uid: u32, groups: &[u32], work: impl FnOnce() -> T + Send) -> T {
+    let switch = || {
+        rustix::thread::set_thread_groups(&groups.iter().copied().map(Gid::from_raw).collect::<Vec<_>>()).unwrap();
+        rustix::thread::set_thread_gid(Gid::from_raw(uid)).unwrap();
+        rustix::thread::set_thread_uid(Uid::from_raw(uid)).unwrap();
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(switch).join().unwrap())
+}
+
+#[track_caller]
+pub fn succeeds(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap_or_else(|error| panic!("{command:?}: {error}"));
+    let (stdout, stderr) = (String::from_utf8_lossy(&stdout), String::from_utf8_lossy(&stderr));
+    assert!(status.success(), "{command:?}: {status}\n{stdout}\n{stderr}");
+    stdout.into()
+}
+
+/// Returns the complaint, which must be one line.
+#[track_caller]
+pub fn fails(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    let complaint = String::from_utf8(output.stderr).unwrap();
+    assert_eq!((output.status.code(), complaint.lines().count()), (Some(1), 1), "{command:?}: {complaint}");
+    complaint
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}

@@ -1,0 +1,125 @@
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::{Sender, bounded};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use serde_json::Value;
+
+use super::{succeeds, text};
+
+pub const TIERFS: &str = env!("CARGO_BIN_EXE_tierfs");
+
+pub fn tierfs(arguments: &[&str]) -> Command {
+    let mut command = Command::new(TIERFS);
+    command.args(arguments);
+    command
+}
+
+/// A mounted pool. Its daemon is killed if a test takes too long, which turns a hang into a failure.
+pub struct Pool {
+    pub root: PathBuf,
+    pub pid: i32,
+    dir: PathBuf,
+    arguments: Vec<String>,
+    daemon: Arc<OwnedFd>,
+    patience: Sender<Duration>,
+}
+
+impl Pool {
+    pub fn mount(dir: &Path, mountpoint: &str, arguments: &[&str]) -> Self {
+        succeeds(tierfs(&["mount"]).args(arguments).current_dir(dir));
+        let root = dir.join(mountpoint);
+        let pid = status(&root)["pid"].as_i64().unwrap() as i32;
+        let daemon = Arc::new(pidfd_open(Pid::from_raw(pid).unwrap(), PidfdFlags::empty()).unwrap());
+        let ((patience, more), watched) = (bounded(0), daemon.clone());
+        std::thread::spawn(move || {
+            let mut limit = Duration::from_secs(240);
+            while let Ok(longer) = more.recv_timeout(limit) {
+                limit = longer;
+            }
+            let _ = pidfd_send_signal(&watched, Signal::KILL);
+        });
+        let arguments = arguments.iter().map(|argument| argument.to_string()).collect();
+        Self { root, pid, dir: dir.into(), arguments, daemon, patience }
+    }
+
+    pub fn allow_minutes(&self, minutes: u64) {
+        self.patience.send(Duration::from_secs(60 * minutes)).unwrap();
+    }
+
+    pub fn at(&self, relative: impl AsRef<Path>) -> PathBuf {
+        self.root.join(relative)
+    }
+
+    pub fn command(&self, name: &str) -> Command {
+        let mut command = tierfs(&[name]);
+        command.arg(&self.root);
+        command
+    }
+
+    pub fn status(&self) -> Value {
+        status(&self.root)
+    }
+
+    pub fn health(&self, tier: usize) -> String {
+        self.status()["tiers"][tier]["health"].as_str().unwrap().into()
+    }
+
+    /// The sum of a field over a tier's groups.
+    pub fn count(&self, tier: usize, field: &str) -> u64 {
+        self.status()["tiers"][tier]["groups"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|group| group[field].as_u64().unwrap())
+            .sum()
+    }
+
+    /// A number from the daemon's /proc status, such as `VmHWM` in KiB.
+    pub fn process(&self, field: &str) -> u64 {
+        let status = text(format!("/proc/{}/status", self.pid));
+        let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
+    pub fn descriptors(&self) -> usize {
+        std::fs::read_dir(format!("/proc/{}/fd", self.pid)).unwrap().count()
+    }
+
+    /// Returns whether the daemon then ended.
+    pub fn signal(&self, signal: Signal) -> bool {
+        let _ = pidfd_send_signal(&self.daemon, signal);
+        poll(&mut [PollFd::new(&self.daemon, PollFlags::IN)], Some(&Timespec { tv_sec: 5, tv_nsec: 0 })) == Ok(1)
+    }
+
+    pub fn unmount(&self) {
+        succeeds(&mut self.command("unmount"));
+    }
+
+    /// Mounts the same pool again, once it is unmounted or dead.
+    pub fn again(&mut self) {
+        let arguments: Vec<&str> = self.arguments.iter().map(String::as_str).collect();
+        *self = Self::mount(&self.dir, self.root.to_str().unwrap(), &arguments);
+    }
+
+    pub fn remount(&mut self) {
+        self.unmount();
+        self.again();
+    }
+}
+
+fn status(root: &Path) -> Value {
+    serde_json::from_str(&succeeds(tierfs(&["status", "--json"]).arg(root))).unwrap()
+}
+
+impl Drop for Pool {
+    fn drop(&mut self) {
+        if !self.signal(Signal::TERM) {
+            self.signal(Signal::KILL);
+        }
+    }
+}
