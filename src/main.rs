@@ -8,6 +8,7 @@ mod control;
 mod data;
 mod fuse;
 mod pool;
+mod replay;
 mod tier;
 
 fn main() -> std::process::ExitCode {

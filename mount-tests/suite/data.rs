@@ -222,3 +222,30 @@ fn threads_on_a_tiny_cache_read_only_what_was_written() {
         assert!(failures == 0 && fs::read(tier.join(name)).unwrap() == expected);
     }
 }
+
+#[test]
+fn an_old_handle_on_a_replaced_network_file_does_not_spoil_the_new_one() {
+    let rig = Rig::new();
+    rig.tier("nas", "nas");
+    put(rig.path("nas.server/f"), vec![b'o'; MIB]);
+    put(rig.path("nas.server/g"), vec![b'n'; MIB]);
+    rig.sh("touch -d 2001-01-01 nas.server/f; touch -d 2002-02-02 nas.server/g");
+    let pool = rig.mount("nas", "");
+    let old = open_direct(pool.at("f"));
+    rig.sh("mv nas.server/g nas.server/f");
+    outlast_ttl();
+    old.read_exact_at(&mut [0; 4096], 0).unwrap();
+    assert!(fs::read(pool.at("f")).unwrap() == vec![b'n'; MIB]);
+}
+
+#[test]
+fn an_open_waits_for_a_lease_without_taking_the_tier_offline() {
+    let rig = Rig::new();
+    let (pool, _, b) = rig.two_tiers("timeout=1s");
+    put(b.join("f"), "leased");
+    let holder = "import fcntl, signal, time; signal.signal(signal.SIGIO, signal.SIG_IGN); f = open('b/f', 'r+'); \
+        fcntl.fcntl(f, fcntl.F_SETLEASE, fcntl.F_WRLCK); open('held', 'w'); time.sleep(2)";
+    rig.sh(&format!("python3 -c \"{holder}\" >/dev/null 2>&1 &"));
+    eventually("the lease is held", || rig.path("held").exists());
+    assert_eq!(text(pool.at("f")), "leased");
+}

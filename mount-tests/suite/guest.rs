@@ -1,1 +1,35 @@
-//! x
+//! What needs real NFS, or a kernel without passthrough: `mount-tests/run guest`. The scripts are in `guest/`.
+
+use std::process::Command;
+
+use crate::support::*;
+
+fn in_guest(script: &str) {
+    let rig = Rig::new();
+    // An ordinary user in the guest must be able to reach these.
+    rig.sh("mkdir bin; cp $TIERFS $(command -v pjdfstest fsx) bin");
+    let prelude =
+        format!("export PATH={}:$PATH RIG={REPO}/mount-tests/rig\nset -euo pipefail", rig.path("bin").display());
+    put(
+        rig.path("script"),
+        format!("{prelude}\nsource {REPO}/mount-tests/guest/common\nsource {REPO}/mount-tests/guest/{script}"),
+    );
+    let mut guest = Command::new(format!("{REPO}/mount-tests/rig/guest"));
+    guest.args([".", "script"]).current_dir(&rig.dir).env("GUEST_MB", "1024").env("GUEST_SECONDS", "1500");
+    assert!(guest.status().unwrap().success());
+}
+
+#[test]
+fn posix_suites_pass_on_an_older_kernel() {
+    in_guest("posix");
+}
+
+#[test]
+fn nfs_is_coherent_and_may_squash_root() {
+    in_guest("nfs");
+}
+
+#[test]
+fn a_hung_nfs_server_holds_up_only_the_calls_that_need_it() {
+    in_guest("hang");
+}

@@ -12,4 +12,5 @@ mod outages;
 mod permissions;
 mod programs;
 mod reload;
+mod replay;
 mod support;

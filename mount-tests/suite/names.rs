@@ -355,3 +355,22 @@ fn names_may_hold_any_bytes_and_trees_be_deeper_than_path_max() {
         "41 deep"
     );
 }
+
+#[test]
+fn a_filesystem_mounted_inside_a_watched_tier_shows() {
+    let rig = Rig::new();
+    let (pool, _, _) = rig.two_tiers("");
+    assert_eq!(rig.sh("mkdir b/data; ls pool/data"), "");
+    put(rig.tmpfs("b/data", "1m").join("f"), "");
+    eventually("its files are listed", || names(pool.at("data")) == ["f"]);
+}
+
+#[test]
+fn a_directory_that_goes_from_a_server_leaves_its_other_part_listed() {
+    let rig = Rig::new();
+    rig.tier("nas", "nas");
+    put(rig.tmpfs("a", "1m").join("d/f"), "");
+    let pool = rig.mount("a:nas", "");
+    rig.sh("mkdir nas.server/d; stat nas/d; rmdir nas.server/d");
+    assert_eq!(names(pool.at("d")), ["f"]);
+}

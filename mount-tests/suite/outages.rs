@@ -123,3 +123,22 @@ fn each_change_of_health_is_logged_once() {
         "tierfs: tier nas is slow\ntierfs: tier nas is offline: no answer within 2s\ntierfs: tier nas is back online\n"
     );
 }
+
+#[test]
+fn a_frozen_disk_does_not_take_every_thread() {
+    for medium in ["ssd", "hdd"] {
+        let rig = Rig::new();
+        rig.tier("ssd", "a");
+        put(rig.tmpfs("b", "1m").join("f"), "still served");
+        rig.sh("mkdir a/{0..23}");
+        let pool = rig.mount(&format!("b=nc:a={medium}"), "");
+        rig.sh("fsfreeze -f a; (sleep 4; fsfreeze -u a) >/dev/null 2>&1 &");
+        std::thread::scope(|scope| {
+            let paths = (0..24).map(|dir| pool.at(format!("{dir}/new")));
+            let writers: Vec<_> = paths.map(|path| scope.spawn(move || fs::write(path, "").unwrap())).collect();
+            std::thread::sleep(Duration::from_millis(500));
+            assert_eq!(text(pool.at("f")), "still served");
+            assert!(writers.iter().all(|writer| !writer.is_finished()));
+        });
+    }
+}

@@ -145,3 +145,15 @@ fn the_tools_give_a_user_no_more_than_the_mount_does() {
     chmod(&pool.root, 0o700);
     assert_has(&fails(&mut user(&["status", "pool"])), "permission denied");
 }
+
+#[test]
+fn making_a_directory_of_the_same_name_does_not_open_anothers_private_one() {
+    let rig = Rig::new();
+    let (pool, _, b) = rig.two_tiers("");
+    rig.sh("mkdir -m 1777 {a,b}/tmp; install -dm 700 -o 1000 -g 1000 b/tmp/d; touch b/tmp/d/secret; install -d -o 1001 -g 1001 a/tmp/d");
+    as_user(1001, &[], || {
+        chmod(pool.at("tmp/d"), 0o777);
+        assert_eq!(errno(fs::read(pool.at("tmp/d/secret"))), Errno::ACCESS);
+    });
+    assert_eq!(stat(b.join("tmp/d")).mode(), 0o40700);
+}

@@ -2,6 +2,7 @@
 
 pub mod logging;
 pub mod mounts;
+pub mod svg;
 pub mod sys;
 pub mod task;
 pub mod text;

@@ -59,6 +59,11 @@ impl MountTable {
         self.holding(path).filter(|mount| mount.point == path)
     }
 
+    /// The ids of the mounts inside `path`.
+    pub fn beneath(&self, path: &Path) -> impl Iterator<Item = u64> {
+        self.0.iter().filter(move |mount| mount.point.starts_with(path) && mount.point != path).map(|mount| mount.id)
+    }
+
     pub fn pools(&self) -> impl Iterator<Item = &Mount> {
         self.0.iter().filter(|mount| mount.is_pool())
     }

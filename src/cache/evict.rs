@@ -1,15 +1,22 @@
 //! The two ways that pages leave: culling frees prefetched ones, and eviction frees whole segments.
 
-use super::Cache;
+use super::group::Lane;
+use super::policy::LANES;
+use super::queue::Links;
 use super::segment::Mask;
+use super::{Cache, Cull, Pattern};
 
 /// What we know of a file takes about an eighth of a page, which matters when files are tiny.
 const FILES_PER_PAGE: u64 = 8;
 
 impl<P> Cache<P> {
     pub fn resize(&mut self, capacity: u64) {
+        if capacity == self.capacity {
+            return;
+        }
         let scale = capacity as f64 / self.capacity as f64;
         self.capacity = capacity.max(1);
+        self.replace_ghosts();
         for tier in 0..self.tiers.len() {
             let culling = &mut self.tiers[tier].culling;
             culling.n1 = (culling.n1 * scale).max(1.0);
@@ -25,24 +32,16 @@ impl<P> Cache<P> {
     pub(super) fn make_room(&mut self) {
         while self.used() > self.capacity {
             let Some(index) = self.victim() else { break };
-            let segment = &self.segments[index as usize];
-            let (tier, pattern, len) = (segment.tier as usize, segment.pattern, segment.len());
-            self.group(tier, pattern).fruitless += u64::from(len);
+            self.haunt(index);
+            self.owe(index);
             self.drop_pages(index, Mask::MAX);
         }
     }
 
-    /// Compares only the queues' tails.
-    fn victim(&self) -> Option<u32> {
-        let stamp = |index: u32| self.segments[index as usize].stamp;
-        let abandoned =
-            |index: &u32| self.awaited_pages > self.capacity / 2 || self.now - stamp(*index) > self.capacity;
-        let tails = self.tiers.iter().flat_map(|tier| &tier.groups).filter_map(|group| {
-            let tail = group.queue.tail()?;
-            Some((tail, group.worth(self.policy, stamp(tail), self.now, self.capacity)))
-        });
-        let cheapest = || tails.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(tail, _)| tail);
-        self.awaited.tail().filter(abandoned).or_else(cheapest).or(self.awaited.tail())
+    fn victim(&mut self) -> Option<u32> {
+        let age = |index: u32| self.now - self.segments[index as usize].stamp;
+        let abandoned = |index: &u32| self.awaited_pages > self.capacity / 2 || age(*index) > self.capacity;
+        self.awaited.tail().filter(abandoned).or_else(|| self.cheapest()).or(self.awaited.tail())
     }
 
     /// Moves L1's overflow to L2, which frees its prefetched pages.
@@ -63,20 +62,25 @@ impl<P> Cache<P> {
         let segment = &self.segments[index as usize];
         let nearly_full = self.used() >= self.capacity - self.capacity / 10;
         let tier = &mut self.tiers[segment.tier as usize];
-        if !nearly_full || tier.culling.l1.len() == 0 {
+        if !nearly_full || tier.culling.l1.len() == 0 || self.cull != Cull::Adaptive {
             return;
         }
         let most = (self.capacity / tier.grid.pages()).max(1) as usize;
         let bottom = most.div_ceil(20);
         tier.culling.l1.mark_bottom(&mut self.l1_links, bottom);
-        let queued: usize = tier.groups.iter().map(|group| group.queue.len()).sum();
-        for group in &mut tier.groups {
-            group.queue.mark_bottom(&mut self.links, (bottom * group.queue.len()).div_ceil(queued.max(1)));
-        }
+        // B2 is spread over the tier's lanes, in proportion to their lengths.
+        let mark = |lane: &mut Lane, links: &mut Links| {
+            lane.queue.mark_bottom(links, (bottom * lane.queue.len()).div_ceil(tier.queued.max(1)));
+            lane.queue.bottom_weight()
+        };
+        mark(&mut self.lanes[segment.lane as usize], &mut self.links);
         let in_b1 = segment.in_l1 && self.l1_links.in_bottom(index);
         let in_b2 = self.links.in_bottom(index);
         if tier.culling.count(if in_b1 { first_uses } else { 0 }, if in_b2 { rereads } else { 0 }) {
-            tier.culling.adapt(tier.groups.iter().map(|group| group.queue.bottom_weight()).sum(), bottom, most);
+            let lanes = self.lanes[Self::first_lane(segment.tier as usize, Pattern::Sequential)..].iter_mut();
+            let cached =
+                lanes.take(2 * LANES).filter(|lane| lane.queue.len() > 0).map(|lane| mark(lane, &mut self.links));
+            tier.culling.adapt(cached.sum(), bottom, most);
         }
     }
 
@@ -90,12 +94,14 @@ impl<P> Cache<P> {
         self.group(tier, pattern).counters.prefetch_wasted += u64::from(wasted);
         self.held -= count;
         if !whole {
+            let protected = self.is_protected(self.segments[index as usize].lane as usize);
+            self.protected_pages -= if protected { count } else { 0 };
             self.group(tier, pattern).counters.held -= count;
             self.awaited_pages -= if awaited { count } else { 0 };
             self.segments[index as usize].remove(mask, &mut self.freed);
             return;
         }
-        self.unlink(index);
+        self.unlink(index, false);
         let mut segment = self.segments.remove(index as usize);
         segment.remove(mask, &mut self.freed);
         let Some(siblings) = self.files.get_mut(&segment.file) else { return };

@@ -78,25 +78,27 @@ impl<P> Cache<P> {
             if new == 0 {
                 continue;
             }
-            let index = known.unwrap_or_else(|| {
-                let index = self.segments.insert(Segment::new(source.file, number, source.tier, pattern)) as u32;
-                self.files.entry(source.file).or_default().insert(number, index);
-                index
-            });
+            let index = known.unwrap_or_else(|| self.insert(Segment::new(source, number, pattern)));
+            let wanted = grid.mask(number, asked) != 0;
+            let unused = known.is_none() || self.segments[index as usize].awaited;
             if known.is_some() {
-                self.unlink(index);
+                self.unlink(index, wanted);
+            }
+            if unused && !asked.is_empty() {
+                self.recognise(index, asked.end - asked.start);
             }
             self.held += u64::from(new.count_ones());
-            self.now += u64::from(new.count_ones());
+            self.advance(u64::from(new.count_ones()));
             let segment = &mut self.segments[index as usize];
             bits(new).for_each(|bit| segment.insert(bit, page(grid.page(number, bit))));
             segment.prefetched |= new & !grid.mask(number, asked);
             segment.awaited = asked.is_empty() && segment.cached_len() == 0;
             segment.pattern = pattern;
-            segment.stamp = self.now;
+            (segment.stamp, segment.tick) = (self.now, self.ticks);
             segment.in_l1 = pattern == Pattern::Random && u64::from(segment.cached_len()) < grid.pages();
             self.link(index);
             self.cull(source.tier);
+            self.demote();
             self.make_room();
         }
     }

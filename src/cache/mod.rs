@@ -2,11 +2,15 @@
 //!
 //! Memory is held by the page, and queues are kept by the segment. The payload `P` is whatever stands for a page.
 
+mod dirty;
 mod evict;
 mod fetch;
+mod ghosts;
 mod group;
+mod policy;
 mod prefetch;
 mod queue;
+mod reuse;
 mod segment;
 mod stream;
 #[cfg(test)]
@@ -18,10 +22,12 @@ use rustc_hash::FxHashMap;
 use slab::Slab;
 
 pub use group::{Counters, Pattern};
+pub use prefetch::Cull;
 pub use stream::Streams;
 
 use crate::config::{Policy, Prefetch};
-use group::Group;
+use ghosts::Ghosts;
+use group::{Group, Lane};
 use prefetch::{Culling, Payoff};
 use queue::{Links, Queue};
 use segment::{Grid, Mask, Segment, bits};
@@ -40,6 +46,8 @@ pub struct Shape {
     pub break_even: f64,
     /// Bytes a second, by `Pattern`.
     pub throughput: [f64; 2],
+    /// What writing a page costs, over reading it.
+    pub write_penalty: f64,
 }
 
 /// A file, and the tier it is on, as `add_tier` numbered it.
@@ -47,6 +55,8 @@ pub struct Shape {
 pub struct Source {
     pub tier: usize,
     pub file: FileId,
+    /// A hash that stays the file's own when its `FileId` has gone to another.
+    pub name: u64,
 }
 
 struct Tier {
@@ -55,6 +65,8 @@ struct Tier {
     groups: [Group; 2],
     payoff: Payoff,
     culling: Culling,
+    /// Segments in its lanes.
+    queued: usize,
 }
 
 pub struct Cache<P> {
@@ -64,7 +76,20 @@ pub struct Cache<P> {
     capacity: u64,
     held: u64,
     now: u64,
+    /// The coarser clock that `cost` reads, and the time when it last moved.
+    ticks: u64,
+    last_tick: u64,
     tiers: Vec<Tier>,
+    /// `policy::LANES` for each group.
+    lanes: Vec<Lane>,
+    used_lanes: Vec<usize>,
+    /// The lane that was last evicted from, and the span of that segment's age.
+    last_victim: Option<(usize, usize)>,
+    protected_pages: u64,
+    ghosts: Ghosts,
+    cull: Cull,
+    /// Dirty pages that were evicted: their file, and a run of them.
+    owed: Vec<(FileId, Range<u64>)>,
     segments: Slab<Segment<P>>,
     files: FxHashMap<FileId, FxHashMap<u64, u32>>,
     /// Segments read ahead of streams. They are about to be read, so cost has no say over them.
@@ -79,7 +104,16 @@ pub struct Cache<P> {
 
 impl<P> Cache<P> {
     pub fn new(capacity: u64, policy: Policy, prefetch: Prefetch) -> Self {
-        Self {
+        let mut cache = Self {
+            ticks: 0,
+            last_tick: 0,
+            lanes: Vec::new(),
+            used_lanes: Vec::new(),
+            last_victim: None,
+            protected_pages: 0,
+            ghosts: Ghosts::new(0),
+            cull: Cull::Adaptive,
+            owed: Vec::new(),
             policy,
             prefetch,
             capacity: capacity.max(1),
@@ -94,7 +128,14 @@ impl<P> Cache<P> {
             l1_links: Links::default(),
             freed: Vec::new(),
             emptied: Vec::new(),
-        }
+        };
+        cache.replace_ghosts();
+        cache
+    }
+
+    /// For comparisons. Call it before adding tiers.
+    pub fn set_culling(&mut self, cull: Cull) {
+        self.cull = cull;
     }
 
     pub fn add_tier(&mut self, shape: Shape) -> usize {
@@ -102,10 +143,12 @@ impl<P> Cache<P> {
         self.tiers.push(Tier {
             shape,
             grid,
-            groups: shape.throughput.map(Group::new),
+            groups: shape.throughput.map(|throughput| Group { throughput, counters: Counters::default() }),
+            queued: 0,
             payoff: Payoff::new(shape.break_even),
-            culling: Culling::new((self.capacity / grid.pages()).max(1) as usize),
+            culling: Culling::new(self.cull, (self.capacity / grid.pages()).max(1) as usize),
         });
+        self.lanes.resize_with(Self::first_lane(self.tiers.len(), Pattern::Sequential), Lane::default);
         self.tiers.len() - 1
     }
 
@@ -154,7 +197,7 @@ impl<P> Cache<P> {
             if hits != 0 {
                 bits(hits).for_each(|bit| found(grid.page(number, bit), segment.page(bit)));
                 reread += u64::from((hits & !segment.prefetched).count_ones());
-                self.hit(index, hits, pattern);
+                self.hit(index, hits, pattern, pages.end - pages.start);
             }
         }
         reread
@@ -188,7 +231,7 @@ impl<P> Cache<P> {
         self.emptied.pop()
     }
 
-    fn hit(&mut self, index: u32, hits: Mask, pattern: Pattern) {
+    fn hit(&mut self, index: u32, hits: Mask, pattern: Pattern, request_pages: u64) {
         let segment = &self.segments[index as usize];
         let (tier, home) = (segment.tier as usize, segment.pattern);
         let first_uses = (hits & segment.prefetched).count_ones();
@@ -198,28 +241,43 @@ impl<P> Cache<P> {
         }
         self.feed_culling(index, first_uses, rereads);
         self.group(tier, pattern).counters.hits += u64::from(hits.count_ones());
-        // Unaligned reads share pages with their neighbours, which says nothing of reuse.
-        let reused = rereads > 0 && self.now - self.segments[index as usize].stamp >= self.capacity / 50;
-        let group = self.group(tier, home);
-        group.counters.prefetch_used += u64::from(first_uses);
-        if reused {
-            group.fruitless = 0;
-        }
+        self.group(tier, home).counters.prefetch_used += u64::from(first_uses);
 
-        self.unlink(index);
-        if self.policy == Policy::Lru {
-            self.now += 1;
+        let was_awaited = self.segments[index as usize].awaited;
+        self.unlink(index, true);
+        if was_awaited {
+            self.recognise(index, request_pages);
+        } else if rereads > 0 {
+            self.count_use(index);
         }
         let segment = &mut self.segments[index as usize];
         segment.prefetched &= !hits;
         segment.awaited = false;
         // The next miss here is likely to be of the kind that this read was.
         segment.pattern = pattern;
-        if self.policy != Policy::Timestamp {
-            segment.stamp = self.now;
-        }
+        self.restamp(index);
         self.link(index);
         self.cull(tier);
+        self.demote();
+    }
+
+    /// The paper stamps a block only when it misses. Plain LRU needs a stamp for each use, to order hits too.
+    fn restamp(&mut self, index: u32) {
+        match self.policy {
+            Policy::Timestamp => return,
+            Policy::Cost => {}
+            _ => self.now += 1,
+        }
+        let segment = &mut self.segments[index as usize];
+        (segment.stamp, segment.tick) = (self.now, self.ticks);
+    }
+
+    /// The segment is in no queue yet.
+    fn insert(&mut self, segment: Segment<P>) -> u32 {
+        let index = self.segments.vacant_key() as u32;
+        self.files.entry(segment.file).or_default().insert(segment.number, index);
+        self.segments.insert(segment);
+        index
     }
 
     fn find(&self, file: FileId, number: u64) -> Option<u32> {
@@ -242,31 +300,41 @@ impl<P> Cache<P> {
 
     /// Puts a segment at the head of the queues that its fields name.
     fn link(&mut self, index: u32) {
+        let lane = self.lane_for(&self.segments[index as usize]);
+        self.segments[index as usize].lane = lane as u32;
+        self.open_lane(lane);
         let segment = &self.segments[index as usize];
-        let tier = &mut self.tiers[segment.tier as usize];
-        let group = &mut tier.groups[segment.pattern as usize];
-        group.counters.held += u64::from(segment.len());
+        let pages = u64::from(segment.len());
+        self.protected_pages += if self.is_protected(lane) { pages } else { 0 };
+        let (tier, lane) = (&mut self.tiers[segment.tier as usize], &mut self.lanes[lane]);
+        tier.groups[segment.pattern as usize].counters.held += pages;
         if segment.awaited {
             self.awaited.push(&mut self.links, index, 0);
-            self.awaited_pages += u64::from(segment.len());
+            self.awaited_pages += pages;
         } else {
-            group.queue.push(&mut self.links, index, segment.cached_len());
+            lane.queue.push(&mut self.links, index, segment.cached_len());
+            lane.table.iter_mut().for_each(|table| table.enter(0));
+            tier.queued += 1;
         }
         if segment.in_l1 {
             tier.culling.l1.push(&mut self.l1_links, index, segment.len());
         }
     }
 
-    fn unlink(&mut self, index: u32) {
+    /// `wanted` says whether it is because someone has come back for the segment.
+    fn unlink(&mut self, index: u32, wanted: bool) {
         let segment = &self.segments[index as usize];
-        let tier = &mut self.tiers[segment.tier as usize];
-        let group = &mut tier.groups[segment.pattern as usize];
-        group.counters.held -= u64::from(segment.len());
+        let pages = u64::from(segment.len());
+        self.protected_pages -= if self.is_protected(segment.lane as usize) { pages } else { 0 };
+        let (tier, lane) = (&mut self.tiers[segment.tier as usize], &mut self.lanes[segment.lane as usize]);
+        tier.groups[segment.pattern as usize].counters.held -= pages;
         if segment.awaited {
             self.awaited.remove(&mut self.links, index);
-            self.awaited_pages -= u64::from(segment.len());
+            self.awaited_pages -= pages;
         } else {
-            group.queue.remove(&mut self.links, index);
+            lane.queue.remove(&mut self.links, index);
+            lane.table.iter_mut().for_each(|table| table.leave(reuse::span(segment.tick, self.ticks), wanted));
+            tier.queued -= 1;
         }
         if segment.in_l1 {
             tier.culling.l1.remove(&mut self.l1_links, index);

@@ -32,6 +32,15 @@ impl Payoff {
     }
 }
 
+/// How N1 is set. A mount always adapts it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cull {
+    Adaptive,
+    Never,
+    /// L1 may take this share of the cache.
+    Fixed(f64),
+}
+
 /// L1, the segments that may keep prefetched pages, and its adaptive limit N1. All other segments are L2.
 pub struct Culling {
     pub l1: Queue,
@@ -46,8 +55,14 @@ pub struct Culling {
 impl Culling {
     const EVENTS_PER_UPDATE: u32 = 3;
 
-    pub fn new(n1: usize) -> Self {
-        Self { l1: Queue::default(), n1: n1 as f64, prefetch_hits: 0, cache_hits: 0, events: 0 }
+    /// `most` whole segments fit in the cache.
+    pub fn new(cull: Cull, most: usize) -> Self {
+        let n1 = match cull {
+            Cull::Adaptive => most as f64,
+            Cull::Never => f64::MAX,
+            Cull::Fixed(share) => (most as f64 * share).max(1.0),
+        };
+        Self { l1: Queue::default(), n1, prefetch_hits: 0, cache_hits: 0, events: 0 }
     }
 
     /// Counts hits in the bottoms. Returns whether it is time to `adapt`. The paper counts only B1's hits towards

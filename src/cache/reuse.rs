@@ -5,13 +5,10 @@
 
 /// Ages are told apart in steps of half an octave: 0, 1, 2, 3, 4, 6, 8, 12, … ticks.
 pub const SPANS: usize = 40;
+/// How many spans ahead to look for a better yield, which is a factor of 32 in age.
+const HORIZON: usize = 10;
 
-pub fn knob(name: &str, default: f32) -> f32 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
-}
-pub static K: std::sync::LazyLock<[f32; 10]> = std::sync::LazyLock::new(|| {
-    [knob("TRUST", 0.005), knob("LIFE", 4.0), knob("STEP", 3.0), knob("PRIOR", 0.1), knob("CORR", 0.02), knob("SMOOTH", 0.25), knob("A", 0.0), knob("B", 0.0), knob("C", 0.0), knob("D", 0.0)]
-});
+type Spans = [f32; SPANS];
 
 /// The span of something stamped at tick `then`. All that share a span at one tick move on together.
 pub fn span(then: u64, now: u64) -> usize {
@@ -34,11 +31,11 @@ fn middle(span: usize) -> f32 {
 pub struct LifeTable {
     /// Segments and ghosts at each age now.
     alive: [u32; SPANS],
-    exposure: [f32; SPANS],
-    returns: [f32; SPANS],
+    exposure: Spans,
+    returns: Spans,
     /// Returns for each tick of keeping, if a segment of this age is kept for as long as is best.
-    yields: [f32; SPANS],
-    /// The chance of a return for each doubling of age that is assumed until there is evidence.
+    yields: Spans,
+    /// Until there is evidence, the rate of returns is taken to be this over the age.
     prior: f32,
 }
 
@@ -48,12 +45,12 @@ impl LifeTable {
         Self { alive: [0; SPANS], exposure: [0.0; SPANS], returns: [0.0; SPANS], yields, prior }
     }
 
-    pub fn enter(&mut self) {
-        self.alive[0] += 1;
+    pub fn enter(&mut self, span: usize) {
+        self.alive[span] += 1;
     }
 
     pub fn leave(&mut self, span: usize, returned: bool) {
-        self.alive[span] -= 1;
+        self.alive[span] = self.alive[span].saturating_sub(1);
         self.returns[span] += f32::from(returned);
     }
 
@@ -73,24 +70,29 @@ impl LifeTable {
     /// Works out the yields anew, and fades the evidence. It is `ticks` since the last time, and evidence has faded to
     /// a third after `memory` ticks. The prior weighs as much as `trust` returns.
     pub fn learn(&mut self, ticks: f32, memory: f32, trust: f32) {
-        let mut chances = [0.0; SPANS];
-        let mut stays = [0.0; SPANS];
+        // Neighbouring spans lend each other half their evidence.
+        let near = |counts: &Spans, span: usize| {
+            counts[span] + 0.5 * (counts[span.saturating_sub(1)] + counts[(span + 1).min(SPANS - 1)])
+        };
+        // For a segment that reaches each span: the chance that it returns there, and the time that it stays.
+        let (mut chances, mut stays) = ([0.0; SPANS + HORIZON], [0.0; SPANS + HORIZON]);
         for span in 0..SPANS {
-            let near = |counts: &[f32; SPANS]| counts[span] + K[5] * (counts[span.saturating_sub(1)] + counts[(span + 1).min(SPANS - 1)]);
-            let rate = (near(&self.returns) + trust) / (near(&self.exposure) + trust * middle(span) / self.prior);
-            let expected = rate * width(span);
-            chances[span] = expected / (1.0 + expected);
-            stays[span] = width(span) / (1.0 + expected);
+            let rate =
+                (near(&self.returns, span) + trust) / (near(&self.exposure, span) + trust * middle(span) / self.prior);
+            stays[span] = width(span) / (1.0 + rate * width(span));
+            chances[span] = rate * stays[span];
+        }
+        let (mut left, mut returns, mut time): (Spans, Spans, Spans) = ([1.0; SPANS], [0.0; SPANS], [0.0; SPANS]);
+        self.yields = [0.0; SPANS];
+        for later in 0..HORIZON {
+            for span in 0..SPANS {
+                returns[span] += left[span] * chances[span + later];
+                time[span] += left[span] * stays[span + later];
+                left[span] *= 1.0 - chances[span + later];
+                self.yields[span] = self.yields[span].max(returns[span] / time[span]);
+            }
         }
         for span in 0..SPANS {
-            let (mut left, mut returns, mut time, mut best) = (1.0, 0.0, 0.0, 0.0f32);
-            for later in span..(span + 12).min(SPANS) {
-                returns += left * chances[later];
-                time += left * stays[later];
-                left *= 1.0 - chances[later];
-                best = best.max(returns / time);
-            }
-            self.yields[span] = best;
             let kept = 1.0 - ticks / memory.max(2.0 * middle(span));
             self.returns[span] = (self.returns[span] * kept).max(1e-9);
             self.exposure[span] = (self.exposure[span] * kept).max(1e-9);

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::{FileId, Pattern};
+use super::{FileId, Pattern, Source};
 
 /// A set of a segment's pages, a bit each.
 pub type Mask = u64;
@@ -12,7 +12,15 @@ pub type Mask = u64;
 pub struct Segment<P> {
     pub file: FileId,
     pub number: u64,
+    /// Names it even after its file has left the cache.
+    pub key: u64,
+    /// The time of its last use, in pages and in ticks.
     pub stamp: u64,
+    pub tick: u64,
+    /// The lane that it is queued in.
+    pub lane: u32,
+    pub uses: u8,
+    pub read_large: bool,
     pub tier: u32,
     pub pattern: Pattern,
     pub in_l1: bool,
@@ -21,17 +29,25 @@ pub struct Segment<P> {
     pub present: Mask,
     /// The present pages that nobody has asked for. The others are *cached*.
     pub prefetched: Mask,
+    /// The pages that the tier has yet to be given.
+    pub dirty: Mask,
     /// One for each bit of `present`, in order.
     pages: SmallVec<[P; 1]>,
 }
 
 impl<P> Segment<P> {
-    pub fn new(file: FileId, number: u64, tier: usize, pattern: Pattern) -> Self {
+    pub fn new(source: Source, number: u64, pattern: Pattern) -> Self {
         Self {
-            file,
+            file: source.file,
             number,
+            key: (source.name ^ number).wrapping_mul(0x9E37_79B9_7F4A_7C15),
             stamp: 0,
-            tier: tier as u32,
+            tick: 0,
+            lane: 0,
+            uses: 0,
+            read_large: false,
+            dirty: 0,
+            tier: source.tier as u32,
             pattern,
             in_l1: false,
             awaited: false,
@@ -75,6 +91,7 @@ impl<P> Segment<P> {
         }
         self.present &= !mask;
         self.prefetched &= !mask;
+        self.dirty &= !mask;
     }
 }
 

@@ -5,10 +5,10 @@ use super::*;
 use Pattern::{Random, Sequential};
 
 /// The paper's devices, in MB/s.
-const SSD: Shape = Shape { segment: 4, window: 16, break_even: 0.1, throughput: [160.0, 120.0] };
+const SSD: Shape = Shape { segment: 4, window: 16, break_even: 0.1, throughput: [160.0, 120.0], write_penalty: 4.0 };
 const HDD: Shape = Shape { throughput: [80.0, 40.0], ..SSD };
-const S: Source = Source { tier: 0, file: FileId(0) };
-const H: Source = Source { tier: 1, file: FileId(1) };
+const S: Source = Source { tier: 0, file: FileId(0), name: 0 };
+const H: Source = Source { tier: 1, file: FileId(1), name: 1 << 40 };
 
 fn cache<P>(capacity: u64, policy: Policy, prefetch: Prefetch) -> Cache<P> {
     let mut cache = Cache::new(capacity, policy, prefetch);
@@ -41,10 +41,17 @@ fn check_invariants<P>(cache: &Cache<P>) {
     let mut counted = 0;
     for tier in &cache.tiers {
         assert!(tier.culling.l1.len() <= tier.culling.n1 as usize);
-        for group in &tier.groups {
-            queued.extend(group.queue.members(&cache.links));
-            counted += group.counters.held;
-        }
+        counted += tier.groups.iter().map(|group| group.counters.held).sum::<u64>();
+    }
+    let mut ghosts = vec![Vec::new(); cache.lanes.len()];
+    cache.ghosts.all().for_each(|ghost| ghosts[usize::from(ghost.lane)].push(u64::from(ghost.tick)));
+    for (lane, ghosts) in cache.lanes.iter().zip(ghosts) {
+        let members = lane.queue.members(&cache.links);
+        let mut alive = [0; reuse::SPANS];
+        let ticks = members.iter().map(|&index| cache.segments[index as usize].tick).chain(ghosts);
+        ticks.for_each(|tick| alive[reuse::span(tick, cache.ticks)] += 1);
+        lane.table.iter().for_each(|table| assert_eq!(table.alive(), alive));
+        queued.extend(members);
     }
     assert_eq!((pages(&queued), counted), (cache.held, cache.held));
     assert_eq!(queued.len(), cache.segments.len());
@@ -64,13 +71,11 @@ fn the_papers_cost_table() {
 /// Reads one HDD page (cost 4) at time `start + 1`, then SSD pages (cost 1) until it is gone. Returns how many.
 fn lifetime(policy: Policy, capacity: u64, start: u64) -> u64 {
     let mut cache = cache(capacity, policy, Prefetch::Off);
-    cache.now = start;
+    (cache.now, cache.last_tick) = (start, start);
     touch(&mut cache, H, Random, 0);
     let mut count = 0;
     while cache.holds(H.file) {
         touch(&mut cache, S, Sequential, count);
-        // As if the SSD's pages were being reused, so that this is the bare rule.
-        cache.group(0, Sequential).fruitless = 0;
         count += 1;
     }
     count
@@ -83,20 +88,72 @@ fn hand_worked_evictions() {
     assert_eq!(lifetime(Policy::Lru, 3, 0), 3);
     // timestamp: 1 x 4 < (n - 1) x 1 first holds at n = 6.
     assert_eq!(lifetime(Policy::Timestamp, 3, 0), 6);
-    // cost: 4 / (n + 1) < 1 / 3 first holds at n = 12.
-    assert_eq!(lifetime(Policy::Cost, 3, 0), 12);
+}
+
+#[test]
+fn hand_worked_eviction_by_cost() {
+    // A tick is 8 pages. With no evidence yet, a tail is worth its cost over the middle of its span of ages.
+    for (hdd_cost, survivor) in [(4.0, H), (2.0, S)] {
+        let mut cache = cache(8, Policy::Cost, Prefetch::Off);
+        cache.set_throughput(1, Random, 160.0 / hdd_cost);
+        touch(&mut cache, H, Random, 0);
+        cache.advance(7);
+        touch(&mut cache, S, Sequential, 0);
+        // The HDD's page is one tick old and the SSD's none: 4 / 1.5 beats 1 / 0.5, and 2 / 1.5 does not.
+        cache.resize(1);
+        assert_eq!([S, H].map(|source| cache.holds(source.file)), [S, H].map(|source| source.tier == survivor.tier));
+    }
+}
+
+#[test]
+fn cost_learns_to_keep_what_comes_back() {
+    // 200 pages come round again and again, amid twice as many that never do. Recency alone keeps none long enough.
+    for (policy, expected) in [(Policy::Cost, 195..=200), (Policy::Lru, 0..=0)] {
+        let (mut cache, mut hits) = (cache(256, policy, Prefetch::Off), 0);
+        for step in 0..4000 {
+            hits += u32::from(touch(&mut cache, H, Random, step % 200).is_empty() && step >= 3800);
+            (0..2).for_each(|n| _ = touch(&mut cache, H, Random, 1000 + 2 * step + n));
+        }
+        assert!(expected.contains(&hits), "{policy}: {hits}");
+    }
+}
+
+#[test]
+fn hand_worked_protection() {
+    // Page 1 is read twice, page 2 is written, and then four more pages pass through a cache of three.
+    for (policy, kept) in
+        [(Policy::Lru, [4, 5, 6]), (Policy::Slru, [1, 5, 6]), (Policy::Swt, [2, 5, 6]), (Policy::Srt, [1, 2, 6])]
+    {
+        let mut cache = cache(3, policy, Prefetch::Off);
+        (0..2).for_each(|_| _ = touch(&mut cache, H, Random, 1));
+        cache.write(H, Random, &(2..3), |_| ());
+        (3..7).for_each(|page| _ = touch(&mut cache, H, Random, page));
+        assert_eq!(held(&mut cache, H), kept, "{policy}");
+        assert_eq!(
+            cache.take_owed().collect::<Vec<_>>(),
+            Vec::from_iter((!kept.contains(&2)).then_some((H.file, 2..3)))
+        );
+    }
+}
+
+#[test]
+fn cost_adds_the_price_of_writing_a_dirty_page() {
+    let mut cache = cache(2, Policy::Cost, Prefetch::Off);
+    cache.write(H, Random, &(0..1), |_| ());
+    (1..12).for_each(|page| _ = touch(&mut cache, H, Random, page));
+    assert_eq!(held(&mut cache, H), [0, 11]);
 }
 
 #[test]
 fn only_the_literal_rule_decays_with_uptime() {
-    assert_eq!(lifetime(Policy::Cost, 3, 1000), 12);
+    assert_eq!(lifetime(Policy::Cost, 3, 1000), lifetime(Policy::Cost, 3, 0));
     // 1001 x 4 < 1000 + n - 1 first holds at n = 3006.
     assert_eq!(lifetime(Policy::Timestamp, 3, 1000), 3006);
 }
 
 #[test]
 fn a_hit_moves_a_page_to_the_head_of_its_queue() {
-    for policy in [Policy::Lru, Policy::Timestamp, Policy::Cost] {
+    for policy in [Policy::Lru, Policy::Timestamp] {
         let mut cache = cache(3, policy, Prefetch::Off);
         for page in [1, 2, 3, 1, 4] {
             touch(&mut cache, H, Random, page);
@@ -111,8 +168,8 @@ fn a_cheap_scan_does_not_flush_costly_pages() {
     for (policy, kept) in [(Policy::Cost, 128), (Policy::Lru, 0)] {
         let mut cache = cache(256, policy, Prefetch::Segment);
         cache.set_throughput(0, Sequential, 240.0);
-        (0..128).for_each(|page| drop(touch(&mut cache, H, Sequential, page)));
-        (0..1024).for_each(|page| drop(touch(&mut cache, S, Sequential, page)));
+        (0..128).for_each(|page| _ = touch(&mut cache, H, Sequential, page));
+        (0..1024).for_each(|page| _ = touch(&mut cache, S, Sequential, page));
         assert_eq!(cache.pages_held(H.file), kept, "{policy}");
     }
 }
@@ -139,13 +196,13 @@ fn hand_worked_culling() {
 #[test]
 fn hand_worked_n1_feedback() {
     // Room for 10 whole segments, so B1 and B2 are one segment each. 16 culled segments and 6 whole ones fill it.
-    let mut cache = cache(40, Policy::Cost, Prefetch::Segment);
+    let mut cache = cache(40, Policy::Lru, Prefetch::Segment);
     cache.tiers[1].culling.n1 = 6.0;
     cache.tiers[1].payoff = Payoff::new(0.0);
-    (0..22).for_each(|segment| drop(touch(&mut cache, H, Random, segment * 4)));
+    (0..22).for_each(|segment| _ = touch(&mut cache, H, Random, segment * 4));
     assert_eq!(cache.held, 40);
     // Three prefetch hits, each at L1's tail: N1 += 3.
-    (16..19).for_each(|segment| drop(touch(&mut cache, H, Random, segment * 4 + 1)));
+    (16..19).for_each(|segment| _ = touch(&mut cache, H, Random, segment * 4 + 1));
     assert_eq!(cache.tiers[1].culling.n1, 9.0);
     // Two more, and a cache hit at L2's tail. Alpha is 4 pages over 1, and L1 has 6 segments: N1 = 6 + 2 - 4 x 1.
     for page in [19 * 4 + 1, 20 * 4 + 1, 0] {
@@ -175,11 +232,11 @@ fn prefetch_backs_off_and_resumes() {
 fn a_cheap_streams_window_survives_in_a_cache_full_of_costly_pages() {
     let mut cache = cache(256, Policy::Cost, Prefetch::Segment);
     cache.set_throughput(1, Random, 0.001);
-    (0..256).for_each(|page| drop(touch(&mut cache, H, Random, page)));
+    (0..256).for_each(|page| _ = touch(&mut cache, H, Random, page));
     cache.fill(S, Sequential, &(0..16), &(0..0), |_| ());
     assert_eq!(cache.pages_held(S.file), 16);
     // If the stream never comes, the window goes within a turnover.
-    (256..600).for_each(|page| drop(touch(&mut cache, H, Random, page)));
+    (256..600).for_each(|page| _ = touch(&mut cache, H, Random, page));
     assert_eq!(cache.counters(0, Sequential), Counters { prefetch_wasted: 16, ..Counters::default() });
 }
 
@@ -196,7 +253,7 @@ proptest! {
 
     #[test]
     fn the_cache_agrees_with_a_byte_array(
-        policy in prop::sample::select(vec![Policy::Cost, Policy::Timestamp, Policy::Lru]),
+        policy in prop::sample::select(vec![Policy::Cost, Policy::Cost, Policy::Timestamp, Policy::Lru, Policy::Slru, Policy::Srt]),
         prefetch in prop::sample::select(vec![Prefetch::Segment, Prefetch::Readahead, Prefetch::Off]),
         steps in prop::collection::vec((0..2usize, prop::option::of(0..200u64), 1..24u64, prop_oneof![
             12 => Just(Step::Read),

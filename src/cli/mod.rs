@@ -3,6 +3,8 @@
 mod check;
 mod demo;
 mod mount;
+mod record;
+mod replay;
 mod source;
 mod status;
 mod unmount;
@@ -41,6 +43,10 @@ enum Command {
     Check(check::Arguments),
     /// Make a mounted pool follow its config file's new content
     Reload(Which),
+    /// Write a mounted pool's reads and writes to a trace, without file names
+    Record(record::Arguments),
+    /// Run a trace through the cache, to compare policies and sizes
+    Replay(replay::Arguments),
     /// Try a pool on scratch directories, with no set-up
     Demo(demo::Arguments),
 }
@@ -67,6 +73,8 @@ pub fn run() -> ExitCode {
         Command::Where(arguments) => where_is::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Reload(which) => which.client().and_then(|client| client.reload()).map_err(Into::into),
+        Command::Record(arguments) => record::run(&arguments),
+        Command::Replay(arguments) => replay::run(&arguments),
         Command::Demo(arguments) => demo::run(&arguments),
     };
     match outcome {

@@ -81,6 +81,11 @@ pub fn prepare_process() {
         let maximum = getrlimit(resource).maximum;
         let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
     }
+    // With this one, what users write through a root daemon would not be held to their quotas.
+    if let Ok(mut rights) = rustix::thread::capabilities(None) {
+        rights.effective -= rustix::thread::CapabilitySet::SYS_RESOURCE;
+        let _ = rustix::thread::set_capabilities(None, rights);
+    }
 }
 
 /// Gets a message at each signal that asks us to end.

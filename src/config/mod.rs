@@ -52,7 +52,7 @@ words! {
 }
 words! { Mode { ReadWrite = "rw", NoCreate = "nc", ReadOnly = "ro" } }
 words! { Duplicates { Keep = "keep", Remove = "remove" } }
-words! { Policy { Cost = "cost", Timestamp = "timestamp", Lru = "lru" } }
+words! { Policy { Cost = "cost", Timestamp = "timestamp", Lru = "lru", Slru = "slru", Swt = "swt", Srt = "srt" } }
 words! { Prefetch { Segment = "segment", Readahead = "readahead", Off = "off" } }
 words! {
     /// Which tier gets a new file. `Existing…` keeps to the tiers that already hold its directory.

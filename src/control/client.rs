@@ -1,6 +1,6 @@
 //! The tools' end of the control socket.
 
-use std::io::{self, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
@@ -75,6 +75,11 @@ impl Client {
         self.ask(&Request::Reload)
     }
 
+    /// The lines of a trace. Shutting the stream down for writing ends them.
+    pub fn record(&self) -> Answer<BufReader<UnixStream>> {
+        self.exchange::<()>(&Request::Record).map(|((), lines)| lines)
+    }
+
     /// A descriptor that becomes readable when the daemon has ended.
     pub fn daemon(&self) -> Option<OwnedFd> {
         let pid = rustix::net::sockopt::socket_peercred(self.connect().ok()?).ok()?.pid;
@@ -86,10 +91,15 @@ impl Client {
     }
 
     fn ask<T: DeserializeOwned>(&self, request: &Request) -> Answer<T> {
-        let exchange = || -> io::Result<Answer<T>> {
-            let mut stream = self.connect()?;
-            stream.write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
-            Ok(serde_json::from_reader(io::BufReader::new(stream))?)
+        self.exchange(request).map(|(answer, _)| answer)
+    }
+
+    fn exchange<T: DeserializeOwned>(&self, request: &Request) -> Answer<(T, BufReader<UnixStream>)> {
+        let exchange = || -> io::Result<Answer<_>> {
+            let (mut stream, mut line) = (BufReader::new(self.connect()?), String::new());
+            stream.get_mut().write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;
+            stream.read_line(&mut line)?;
+            Ok(serde_json::from_str::<Answer<T>>(&line)?.map(|answer| (answer, stream)))
         };
         exchange().map_err(|error| match is_dead(&self.mountpoint) {
             true => format!("the daemon of {} has died; `tierfs mount` starts it again", shown(&self.mountpoint)),

@@ -19,9 +19,16 @@ pub use xattrs::{Address, Copy};
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Request {
-    Status { key: String },
+    Status {
+        key: String,
+    },
     Reload,
+    /// After the answer come the lines of a trace, until the client closes its side.
+    Record,
 }
 
 /// An answer is one line of JSON, of this.
 type Answer<T> = Result<T, String>;
+
+/// Starts the last line of a recording, which counts the accesses that came too fast to be sent.
+pub const MISSED: &str = "# missed: ";

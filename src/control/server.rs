@@ -6,10 +6,13 @@ use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crossbeam_channel::Receiver;
+use rustix::net::RecvFlags;
 use serde_json::Value;
 
-use super::{Address, Answer, Request, Status};
+use super::{Address, Answer, MISSED, Request, Status};
 use crate::config::Config;
+use crate::data::Access;
 use crate::pool::Pool;
 
 const LONGEST_REQUEST: u64 = 64 << 10;
@@ -70,6 +73,14 @@ impl Service {
         BufReader::new(stream.take(LONGEST_REQUEST)).read_line(&mut line)?;
         let request =
             serde_json::from_str(&line).map_err(|_| "the daemon is too old for this; remount the pool".into());
+        if is_owner
+            && matches!(request, Ok(Request::Record))
+            && let Some(accesses) = self.pool.data.start_tap()
+        {
+            let outcome = record(stream, &accesses);
+            let missed = self.pool.data.stop_tap();
+            return outcome.and_then(|()| writeln!(stream, "{MISSED}{missed}"));
+        }
         let answer: Answer<Value> = request.and_then(|request| self.answer(request, is_owner));
         stream.write_all(&serde_json::to_vec(&answer)?)
     }
@@ -81,6 +92,7 @@ impl Service {
             }
             Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
             _ if !is_owner => Err("permission denied: only root and the user who mounted the pool may do this".into()),
+            Request::Record => Err("a recording is under way already".into()),
             Request::Reload => {
                 self.reload().map(|()| Value::Null).map_err(|error| format!("{error}; nothing was changed"))
             }
@@ -95,5 +107,22 @@ impl Service {
         self.pool.reload(config.map_err(|error| error.to_string())?).map_err(|error| error.to_string())?;
         log::info!("reloaded {}", crate::base::text::shown(source));
         Ok(())
+    }
+}
+
+/// Sends a line for each access, as a fio iolog has them, until the client closes its side.
+fn record(stream: &UnixStream, accesses: &Receiver<Access>) -> io::Result<()> {
+    let mut out = io::BufWriter::new(stream);
+    writeln!(out, "{}", serde_json::to_string(&Answer::Ok(()))?)?;
+    loop {
+        let ending = rustix::net::recv(stream, &mut [0], RecvFlags::DONTWAIT) != Err(rustix::io::Errno::AGAIN);
+        for Access { medium, file, write, offset, len } in accesses.try_iter().take(accesses.len()) {
+            writeln!(out, "tierfs-{medium}-{file:016x} {} {offset} {len}", if write { "write" } else { "read" })?;
+        }
+        out.flush()?;
+        if ending {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_millis(50));
     }
 }

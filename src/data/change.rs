@@ -4,8 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::check::Signature;
-use super::{Content, State, overlap, pages_of};
+use super::{Content, Epoch, State, overlap, pages_of};
 use crate::base::Result;
 use crate::config::PAGE;
 use crate::tier::{Attr, TierFile};
@@ -35,11 +34,16 @@ impl Effect<'_> {
 
 /// These block. Call them from inside `Tier::call`, so that one that outlives its deadline still ends right.
 impl Content {
-    pub fn write(&self, file: &TierFile, offset: u64, data: &[u8], append: bool) -> Result<usize> {
+    pub fn write(&self, file: &TierFile, epoch: Epoch, offset: u64, data: &[u8], append: bool) -> Result<usize> {
+        let outdated = self.data.with(|state| {
+            let written = &state.files[self.slot];
+            state.tap.iter_mut().for_each(|tap| tap.note(written, file.tier(), true, offset, data.len() as u64));
+            written.may_be_replaced(file.tier(), epoch)
+        });
         self.apply(
-            || file.attr(),
+            || file.attr_from_server(),
             |size| match file.write(offset, data, append) {
-                outcome if append && size != Some(offset) => (outcome, Effect::Unknown(0..u64::MAX)),
+                outcome if outdated || (append && size != Some(offset)) => (outcome, Effect::Unknown(0..u64::MAX)),
                 Ok(count) if count == data.len() => (Ok(count), Effect::Write { offset, data }),
                 outcome => (outcome, Effect::Unknown(offset..offset.saturating_add(data.len() as u64))),
             },
@@ -82,7 +86,13 @@ impl Content {
             self.distrust();
         }
         let (outcome, effect) = work(before.map(|before| before.size));
-        let after = before.and_then(|_| stat().ok());
+        // Any other size after a write is the work of another program.
+        let after = before.and_then(|before| {
+            stat().ok().filter(|attr| match effect {
+                Effect::Write { offset, data } => attr.size == before.size.max(offset + data.len() as u64),
+                _ => true,
+            })
+        });
         self.data.with(|state| {
             state.files[self.slot].changes += 1;
             match after.filter(|_| state.files[self.slot].signature.is_some()) {
@@ -99,7 +109,7 @@ impl State {
     fn take_in(&mut self, slot: usize, effect: &Effect<'_>, attr: &Attr) {
         let (file, pages) = (&mut self.files[slot], effect.pages());
         file.fetches.retain(|fetch| overlap(&fetch.pages, &pages).is_empty());
-        (file.signature, file.checked) = (Some(Signature::of(attr)), Some(Instant::now()));
+        (file.signature, file.checked) = (file.signature.map(|old| old.after_our_change(attr)), Some(Instant::now()));
         let Effect::Write { offset, data } = *effect else { return self.cache.invalidate(file.source, &pages) };
         self.cache.update(file.source, &pages, |number, page| {
             let start = number * PAGE;

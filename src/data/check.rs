@@ -1,10 +1,11 @@
 //! Noticing that another program has changed a file.
 
+use std::sync::LazyLock;
 use std::time::{Instant, SystemTime};
 
-use super::{Content, State};
+use super::{Content, File, State};
 use crate::base::Result;
-use crate::tier::{Attr, Time};
+use crate::tier::{Attr, Tier, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Epoch(pub(super) u64);
@@ -13,17 +14,32 @@ pub struct Epoch(pub(super) u64);
 pub(super) struct Signature {
     pub size: u64,
     times: (Time, Time, Option<Time>),
-    /// The tier keeps whole seconds, and the last change is so recent that the next might leave the same times.
+    /// The last change is so recent that, by the tier's clock, the next might leave the same times.
     racy: bool,
 }
 
+/// From Linux 6.13 on, a change after a `stat` always gets a new time. Before, time moved in ticks of up to 10 ms.
+static TIME_MOVES_IN_TICKS: LazyLock<bool> = LazyLock::new(|| {
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    release.split(['.', '-']).take(2).map(|part| part.parse().unwrap_or(0)).lt([6, 13])
+});
+
+fn seconds_since(time: Time) -> f64 {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
+    now - time.seconds as f64 - f64::from(time.nanos) / 1e9
+}
+
 impl Signature {
-    pub fn of(attr: &Attr) -> Self {
-        let now = SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64);
-        // FAT counts in twos, and a server's clock may be ahead of ours.
-        let recent = (now - 2..now + 60).contains(&attr.ctime.seconds);
-        let racy = recent && attr.ctime.nanos == 0 && attr.mtime.nanos == 0;
-        Self { size: attr.size, times: (attr.mtime, attr.ctime, attr.born), racy }
+    fn of(attr: &Attr) -> Self {
+        let racy = *TIME_MOVES_IN_TICKS && seconds_since(attr.ctime).abs() < 0.02;
+        Self { size: 0, times: Default::default(), racy }.after_our_change(attr)
+    }
+
+    pub fn after_our_change(self, attr: &Attr) -> Self {
+        // FAT counts in twos of seconds, and a server's clock may be ahead of ours.
+        let coarse =
+            attr.ctime.nanos == 0 && attr.mtime.nanos == 0 && (-60.0..3.0).contains(&seconds_since(attr.ctime));
+        Self { size: attr.size, times: (attr.mtime, attr.ctime, attr.born), racy: self.racy || coarse }
     }
 
     pub fn describes(&self, attr: &Attr) -> bool {
@@ -34,19 +50,28 @@ impl Signature {
 impl Content {
     /// Runs `stat`, and drops the file's pages if it shows a change that we did not make.
     pub fn check<T>(&self, stat: impl FnOnce() -> Result<(T, Attr)>) -> Result<(T, Attr)> {
-        let before = self.data.state.lock().files[self.slot].changes;
+        let counts = |file: &File| (file.changes, file.sightings);
+        let (changes, sightings) = counts(&self.data.state.lock().files[self.slot]);
         let (output, attr) = stat()?;
         self.data.with(|state| {
-            let file = &state.files[self.slot];
+            let file = &mut state.files[self.slot];
             // A change of ours that overlapped the stat makes its own check.
-            if file.changes == before && before % 2 == 0 {
-                if !file.signature.is_some_and(|signature| signature.describes(&attr) && !signature.racy) {
-                    state.changed_outside(self.slot);
-                }
-                let file = &mut state.files[self.slot];
-                (file.signature, file.checked) = (Some(Signature::of(&attr)), Some(Instant::now()));
-                file.deleted = attr.links == 0;
+            if file.changes != changes || changes % 2 == 1 {
+                return;
             }
+            // If someone has seen the file otherwise since our stat began, either of us may have the older news.
+            let is_latest = file.sightings == sightings;
+            let differs = file.signature.map(|signature| !signature.describes(&attr));
+            if differs != Some(false) || file.signature.is_some_and(|signature| signature.racy) {
+                state.changed_outside(self.slot);
+            }
+            let file = &mut state.files[self.slot];
+            if differs == Some(true) {
+                file.sightings += 1;
+                file.rewritten = file.epoch;
+            }
+            (file.signature, file.checked) = (Some(Signature::of(&attr)), is_latest.then(Instant::now));
+            file.deleted = attr.links == 0;
         });
         Ok((output, attr))
     }
@@ -54,8 +79,8 @@ impl Content {
     /// The kernel is about to learn `attr`, which may be old. No read may contradict it without a check.
     pub fn compare(&self, attr: &Attr) {
         let file = &mut self.data.state.lock().files[self.slot];
-        if file.signature.is_some_and(|signature| !signature.describes(attr)) {
-            file.checked = None;
+        if !file.signature.is_some_and(|signature| signature.describes(attr)) {
+            (file.checked, file.sightings) = (None, file.sightings + 1);
         }
     }
 
@@ -78,5 +103,13 @@ impl State {
         let file = &mut self.files[slot];
         file.unannounced |= file.signature.is_some();
         self.discard(slot);
+    }
+}
+
+impl File {
+    /// sshfs stats by name and reads by handle. So a handle from before an outside change may lead to a file that has
+    /// since been replaced, whose bytes must not be cached as its successor's.
+    pub(super) fn may_be_replaced(&self, tier: &Tier, opened: Epoch) -> bool {
+        opened < self.rewritten && tier.is_userspace()
     }
 }

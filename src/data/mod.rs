@@ -6,23 +6,26 @@ mod buffer;
 mod change;
 mod check;
 mod read;
+mod tap;
 
+use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxBuildHasher, FxHashMap};
 use slab::Slab;
 
 pub use change::Effect;
 pub use check::Epoch;
 pub use read::Bytes;
+pub use tap::Access;
 
 use crate::base::sys;
-use crate::cache::{Cache, Counters, FileId, Pattern, Source, Streams};
+use crate::cache::{Cache, Counters, FileId, Pattern, Shape, Source, Streams};
 use crate::config::{CacheConfig, PAGE};
-use crate::tier::{Inode, Tier};
+use crate::tier::{Inode, Profile, Tier};
 use check::Signature;
 
 /// The part past the end of its file is zero.
@@ -42,6 +45,7 @@ struct State {
     by_inode: FxHashMap<Key, usize>,
     /// By `Tier::id`.
     tiers: FxHashMap<usize, Prices>,
+    tap: Option<tap::Tap>,
 }
 
 /// A tier's place in the cache, and what its hits are worth. Arrays are indexed by `Pattern`.
@@ -64,6 +68,10 @@ struct File {
     changes: u64,
     /// Counts the times that we lost track of the file's bytes.
     epoch: Epoch,
+    /// The epoch that began with the last outside change.
+    rewritten: Epoch,
+    /// Counts the times that the file was seen to differ from its signature.
+    sightings: u64,
     /// The kernel holds no pages from before this epoch.
     kernel_epoch: Epoch,
     /// Another program has changed the file, and the kernel has not been told.
@@ -91,7 +99,8 @@ pub struct GroupReport {
 impl Data {
     pub fn new(config: &CacheConfig) -> Arc<Self> {
         let cache = Cache::new(config.memory / PAGE, config.policy, config.prefetch);
-        let state = State { cache, files: Slab::new(), by_inode: FxHashMap::default(), tiers: FxHashMap::default() };
+        let state =
+            State { cache, files: Slab::new(), by_inode: FxHashMap::default(), tiers: FxHashMap::default(), tap: None };
         Arc::new(Self { state: Mutex::new(state) })
     }
 
@@ -112,7 +121,8 @@ impl Data {
         let state = &mut *self.state.lock();
         let key = (tier.id, inode);
         let slot = state.by_inode.get(&key).copied().unwrap_or_else(|| {
-            let source = Source { tier: state.prices(tier).index, file: FileId(state.files.vacant_key() as u64) };
+            let (file, name) = (FileId(state.files.vacant_key() as u64), FxBuildHasher.hash_one(key));
+            let source = Source { tier: state.prices(tier).index, file, name };
             state.by_inode.insert(key, state.files.vacant_key());
             state.files.insert(File::new(key, source))
         });
@@ -218,6 +228,8 @@ impl File {
             changes: 0,
             epoch: Epoch(1),
             kernel_epoch: Epoch(0),
+            rewritten: Epoch(0),
+            sightings: 0,
             unannounced: false,
             deleted: false,
             streams: Streams::default(),
@@ -258,9 +270,9 @@ fn throughput(tier: &Tier) -> [f64; 2] {
 }
 
 /// A medium as the cache sees it.
-pub fn shape(profile: &crate::tier::Profile, segment: Option<u64>, throughput: [f64; 2]) -> crate::cache::Shape {
-    let segment = segment.unwrap_or(profile.segment) / PAGE;
-    crate::cache::Shape { segment, window: profile.window / PAGE, break_even: profile.break_even, throughput }
+pub fn shape(profile: &Profile, segment: Option<u64>, throughput: [f64; 2]) -> Shape {
+    let (segment, window) = (segment.unwrap_or(profile.segment) / PAGE, profile.window / PAGE);
+    Shape { segment, window, break_even: profile.break_even, throughput, write_penalty: 1.0 }
 }
 
 /// The pages that hold any of `len` bytes from `offset`.

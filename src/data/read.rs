@@ -156,6 +156,11 @@ impl State {
         patient: bool,
     ) -> Option<Plan> {
         let file = &mut self.files[slot];
+        if file.may_be_replaced(open.tier(), epoch) {
+            // Nor may the kernel keep what this handle reads.
+            file.kernel_epoch = Epoch(0);
+            return None;
+        }
         file.kernel_epoch = file.kernel_epoch.max(epoch);
         let size = file.signature?.size;
         let due = file.checked.is_none_or(|checked| checked.elapsed() >= TTL);
@@ -168,6 +173,7 @@ impl State {
         if len == 0 {
             return Some(Plan::default());
         }
+        self.tap.iter_mut().for_each(|tap| tap.note(file, open.tier(), false, offset, len));
         let (source, wanted, in_file) = (file.source, pages_of(offset, len), pages_of(0, size));
         let (pattern, ahead) = self.cache.classify(source.tier, &mut file.streams, &wanted);
         let mut pages: SmallVec<[Option<Page>; 4]> = smallvec![None; (wanted.end - wanted.start) as usize];

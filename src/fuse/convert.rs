@@ -20,7 +20,13 @@ pub fn node(ino: INodeNo) -> NodeId {
 /// Every error reaches the kernel through here.
 pub fn errno(error: Errno) -> fuser::Errno {
     log::debug!("answering {error}");
-    fuser::Errno::from_i32(error.raw_os_error())
+    // NFS lets out codes that are the kernel's own. It would reject an answer with one, and the caller would hang.
+    const KERNELS_NOT_SUPPORTED: i32 = 524;
+    fuser::Errno::from_i32(match error.raw_os_error() {
+        KERNELS_NOT_SUPPORTED => libc::EOPNOTSUPP,
+        512.. => libc::EIO,
+        code => code,
+    })
 }
 
 pub fn kind(kind: Kind) -> FileType {
@@ -135,6 +141,12 @@ pub fn reply_xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>>) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_code_that_the_kernel_rejects_gets_out() {
+        let codes = [2, 512, 524, 527].map(|code| errno(Errno::from_raw_os_error(code)).code());
+        assert_eq!(codes, [2, libc::EIO, libc::EOPNOTSUPP, libc::EIO]);
+    }
 
     #[test]
     fn every_time_survives_the_round_trip() {

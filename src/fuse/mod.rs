@@ -22,6 +22,8 @@ struct Shared {
     files: handles::Files,
     dirs: handles::Table<listing::OpenDir>,
     notifier: OnceLock<Notifier>,
+    /// Held while pages or names are being dropped. That can wait for a request, so the process must not end then.
+    notifying: parking_lot::Mutex<()>,
 }
 
 struct Adapter(Arc<Shared>);
@@ -32,7 +34,7 @@ impl Adapter {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        task::spawn(caller(request).scope(work(self.0.clone())));
+        crate::tier::lending_thread(|| task::spawn(caller(request).scope(work(self.0.clone()))));
     }
 }
 
@@ -52,10 +54,10 @@ impl Shared {
             // Makes a read check the attributes, so that an open file sees outside changes.
             InitFlags::FUSE_AUTO_INVAL_DATA,
             InitFlags::FUSE_PARALLEL_DIROPS,
-            InitFlags::FUSE_ASYNC_DIO,
             InitFlags::FUSE_DO_READDIRPLUS,
             InitFlags::FUSE_READDIRPLUS_AUTO,
         ];
+        // Not ASYNC_DIO: with it, all of a huge direct write would wait in our memory at once.
         // One at a time, since a kernel that lacks one would refuse them all.
         for flag in wanted {
             let _ = config.add_capabilities(flag);

@@ -2,11 +2,12 @@
 
 use std::path::Path;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
-use fuser::{INodeNo, MountOption, Notifier, Session, SessionACL};
+use fuser::{INodeNo, MountOption, Session, SessionACL};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -24,6 +25,7 @@ const FLUSHING_TIME: Duration = Duration::from_secs(30);
 pub struct Mounted {
     shared: Arc<Shared>,
     device: u64,
+    stopped: AtomicBool,
     /// Disconnects when the kernel has let go of the pool.
     pub ended: Receiver<std::io::Error>,
 }
@@ -34,7 +36,14 @@ impl Mounted {
         let fail = |problem: String| SetupError(format!("cannot mount on {}: {problem}", shown(&config.mountpoint)));
         let listener = control::Listener::bind().map_err(|error| fail(format!("control socket: {}", cause(error))))?;
         let (control, notifier) = (listener.address.clone(), OnceLock::new());
-        let shared = Arc::new(Shared { pool, control, files: Default::default(), dirs: Default::default(), notifier });
+        let shared = Arc::new(Shared {
+            pool,
+            control,
+            files: Default::default(),
+            dirs: Default::default(),
+            notifier,
+            notifying: Default::default(),
+        });
         let session = Session::new(Adapter(shared.clone()), &config.mountpoint, &options(&config));
         let session = session.map_err(|error| fail(explain(error)))?;
         let table = MountTable::read().map_err(|error| fail(cause(error)))?;
@@ -42,22 +51,24 @@ impl Mounted {
         let device = mount.ok_or_else(|| fail("it is missing from the mount table".into()))?.device;
         shared.pool.mounted_as(device);
 
-        let notifier = shared.notifier.get_or_init(|| session.notifier()).clone();
+        shared.notifier.get_or_init(|| session.notifier());
+        let notifier = shared.clone();
         let (notices, watched) = (shared.pool.notices(), Arc::downgrade(&shared.pool));
         let (end, ended) = bounded(1);
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         crate::tier::watch_mounts(move || watched.upgrade().map(|pool| pool.tiers()).unwrap_or_default())
             .and_then(|()| listener.serve(shared.pool.clone(), shared.files.allows_passthrough()))
-            .and_then(|()| {
-                thread("notifier").spawn(move || notices.iter().for_each(|notice| notify(&notifier, notice)))
-            })
+            .and_then(|()| thread("notifier").spawn(move || notices.iter().for_each(|notice| notifier.notify(notice))))
             .and_then(|_| thread("session").spawn(move || session.run().map_err(|error| end.send(error))))
             .map_err(|error| fail(format!("cannot start a thread: {}", cause(error))))?;
-        Ok(Self { shared, device, ended })
+        Ok(Self { shared, device, stopped: AtomicBool::new(false), ended })
     }
 
     /// Unmounts even if the pool is in use. Files that are still open fail once this process has ended.
     pub fn stop(&self) -> Result<(), SetupError> {
+        if self.stopped.swap(true, Ordering::Relaxed) {
+            return Ok(());
+        }
         let mountpoint = &self.shared.pool.config().mountpoint;
         if MountTable::read().is_ok_and(|table| table.at(mountpoint).is_some_and(|mount| mount.device == self.device)) {
             unmount(mountpoint, true)?;
@@ -66,22 +77,30 @@ impl Mounted {
             let (shared, (done, flushed)) = (self.shared.clone(), bounded::<()>(0));
             // Dropping a file's pages writes out those that a mapping has dirtied.
             let flush = move || {
-                let notices = shared.files.writable_nodes().into_iter().map(Notice::Pages);
-                notices.for_each(|notice| shared.notifier.get().into_iter().for_each(|n| notify(n, notice.clone())));
+                shared.files.writable_nodes().into_iter().for_each(|node| shared.notify(Notice::Pages(node)));
                 drop(done);
             };
             let _ = std::thread::Builder::new().spawn(flush).map(|_| flushed.recv_timeout(FLUSHING_TIME));
+            std::mem::forget(self.shared.notifying.try_lock_for(FLUSHING_TIME));
+            // A thread that is stuck on a tier keeps this process, and so the connection, from ending.
+            if self.ended.try_recv().is_err_and(|error| error.is_empty()) {
+                let _ =
+                    std::fs::write(format!("/sys/fs/fuse/connections/{}/abort", rustix::fs::minor(self.device)), "1");
+            }
         }
         Ok(())
     }
 }
 
-/// Blocks while a request holds what it is to drop. So no thread that serves requests may call it.
-fn notify(notifier: &Notifier, notice: Notice) {
-    let _ = match notice {
-        Notice::Pages(node) => notifier.inval_inode(INodeNo(node.0), 0, 0),
-        Notice::Name(parent, name) => notifier.inval_entry(INodeNo(parent.0), &name),
-    };
+impl Shared {
+    /// Blocks while a request holds what it is to drop. So no thread that serves requests may call it.
+    fn notify(&self, notice: Notice) {
+        let (Some(notifier), _notifying) = (self.notifier.get(), self.notifying.lock()) else { return };
+        let _ = match notice {
+            Notice::Pages(node) => notifier.inval_inode(INodeNo(node.0), 0, 0),
+            Notice::Name(parent, name) => notifier.inval_entry(INodeNo(parent.0), &name),
+        };
+    }
 }
 
 fn options(config: &Config) -> fuser::Config {
@@ -94,7 +113,7 @@ fn options(config: &Config) -> fuser::Config {
         if config.kernel.dev { MountOption::Dev } else { MountOption::NoDev },
     ];
     options.acl = if config.kernel.allow_other { SessionACL::All } else { SessionACL::Owner };
-    options.n_threads = Some(std::thread::available_parallelism().map_or(4, |cores| (2 * cores.get()).clamp(4, 16)));
+    options.n_threads = Some(*crate::tier::REQUEST_THREADS);
     options
 }
 

@@ -75,7 +75,7 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.0.pool.forget(node(ino), count);
+        crate::tier::lending_thread(|| self.0.pool.forget(node(ino), count));
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -251,16 +251,12 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let has = |flag: i32| flags.0 & flag != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let mode = WriteMode {
-            // The pieces of a direct write come in any order, so only their offsets can place them.
-            append: has(libc::O_APPEND) && !has(libc::O_DIRECT),
-            // The kernel follows other synchronous writes with an fsync, but not asynchronous direct ones.
-            sync: has(libc::O_DSYNC) && has(libc::O_DIRECT),
+            append: flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE),
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
         match self.0.files.get(fh) {
-            Ok(handle) if handle.writes_inline(mode) => {
+            Ok(handle) if handle.writes_inline() => {
                 reply_written(reply, caller(req).enter(|| handle.write_here(offset, data, mode)));
             }
             Ok(handle) => {
@@ -285,10 +281,12 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        if let Some(handle) = self.0.files.remove(fh) {
-            self.0.pool.release(&handle);
-        }
-        reply.ok();
+        crate::tier::lending_thread(|| {
+            if let Some(handle) = self.0.files.remove(fh) {
+                self.0.pool.release(&handle);
+            }
+            reply.ok();
+        });
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {

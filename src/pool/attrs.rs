@@ -77,7 +77,8 @@ impl Pool {
             Target::File(file) => file,
             Target::RemovedDir(attr) => return Ok(Stat { node, attr, settled: true }),
             Target::Dir(path) => {
-                self.change_dir(&path, move |tier, fd| changes.apply(tier, fd, false)).await?;
+                let owners_only = changes.permissions.is_some() || changes.uid.is_some() || changes.gid.is_some();
+                self.change_dir(&path, owners_only, move |tier, fd| changes.apply(tier, fd, false)).await?;
                 return self.dir_stat(node, &path).await;
             }
         };
@@ -100,7 +101,7 @@ impl Pool {
     }
 
     /// Runs `change` on each copy of a directory. The one that the pool shows goes last, so a failure shows nothing.
-    pub(super) async fn change_dir<F>(&self, path: &Path, change: F) -> Result<()>
+    pub(super) async fn change_dir<F>(&self, path: &Path, owners_only: bool, change: F) -> Result<()>
     where
         F: Fn(&Tier, BorrowedFd<'_>) -> Result<()> + Clone + Send + 'static,
     {
@@ -108,10 +109,15 @@ impl Pool {
         holders[0].tier.check_writable()?;
         for (position, held) in holders.iter().enumerate().rev().filter(|(_, held)| held.tier.check_writable().is_ok())
         {
-            let (path, change, inode) = (path.to_owned(), change.clone(), held.attr.inode);
+            let (path, change, identity) = (path.to_owned(), change.clone(), held.attr.identity());
             let outcome = held.tier.call(Class::Change, move |tier| {
-                let _changing = tier.changing(inode);
-                change(tier, tier.resolve(&path)?.as_fd())
+                let _changing = tier.changing(identity.inode);
+                let (fd, attr) = FileTarget { tier: tier.clone(), identity, way: Way::Path(path.clone()) }.resolve()?;
+                // The kernel has checked only the copy that it was shown, and that up to a second ago.
+                if owners_only && ![0, attr.uid].contains(&Caller::current().uid) {
+                    return Err(Errno::PERM);
+                }
+                change(tier, fd.as_fd())
             });
             match outcome.await {
                 // Another copy may be on a filesystem with no owners or xattrs, or differ in the xattrs that it has.

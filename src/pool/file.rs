@@ -2,6 +2,7 @@
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom};
 use rustix::io::Errno;
@@ -9,12 +10,13 @@ use rustix::io::Errno;
 use super::attrs::drop_privileges;
 use super::reach::{Prefer, Target, Way};
 use super::{NodeId, Pool};
-use crate::base::Result;
+use crate::base::{Result, timer};
 use crate::data::{Bytes, Content, Effect, Epoch};
 use crate::tier::{Attr, Class, Tier, TierFd, TierFile, object};
 
 /// The most that one `copy_file_range` does, so that it ends well within a deadline. Callers loop.
 const LARGEST_COPY: u64 = 64 << 20;
+const LEASE_TIME: Duration = Duration::from_secs(60);
 
 #[derive(Clone)]
 pub struct Handle {
@@ -37,7 +39,7 @@ pub struct Opened {
 #[derive(Clone, Copy, Default)]
 pub struct WriteMode {
     pub append: bool,
-    pub sync: bool,
+
     /// The caller is unprivileged, so setuid and setgid must go.
     pub drops_privileges: bool,
 }
@@ -59,7 +61,7 @@ impl Pool {
             tier.check_writable()?;
         }
         let content = self.data.content(&tier, target.identity.inode);
-        let checked = content.clone();
+        let (checked, started) = (content.clone(), Instant::now());
         let open = move |tier: &Arc<Tier>| {
             checked.check(|| {
                 let (found, attr) = target.resolve()?;
@@ -74,7 +76,15 @@ impl Pool {
                 Ok((file, attr))
             })
         };
-        let (file, attr) = tier.call(Class::Query, open).await?;
+        let (file, attr) = loop {
+            match tier.call(Class::Query, open.clone()).await {
+                // Another program has a lease on the file. The kernel gives it a limited time to let go.
+                Err(Errno::AGAIN) if !flags.contains(OFlags::NONBLOCK) && started.elapsed() < LEASE_TIME => {
+                    timer::sleep(Duration::from_millis(20)).await;
+                }
+                outcome => break outcome?,
+            }
+        };
         Ok(self.adopt(node, file, content, &attr))
     }
 
@@ -115,8 +125,8 @@ impl Handle {
     }
 
     /// Whether `write_here` may be called from a thread that serves requests.
-    pub fn writes_inline(&self, mode: WriteMode) -> bool {
-        self.file.tier().is_inline() && !mode.sync
+    pub fn writes_inline(&self) -> bool {
+        self.file.tier().runs_inline()
     }
 
     /// Spares the copy of `data` that handing it to a worker takes.
@@ -125,8 +135,7 @@ impl Handle {
     }
 
     pub async fn write(&self, offset: u64, data: Vec<u8>, mode: WriteMode) -> Result<usize> {
-        self.call(if mode.sync { Class::Long } else { Class::Change }, move |this| this.write_now(offset, &data, mode))
-            .await
+        self.call(Class::Change, move |this| this.write_now(offset, &data, mode)).await
     }
 
     fn write_now(&self, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
@@ -134,11 +143,7 @@ impl Handle {
         if mode.drops_privileges && (self.privileged || !self.file.tier().is_remote()) {
             drop_privileges(self.file.as_fd(), &self.file.attr()?)?;
         }
-        let count = self.content.write(&self.file, offset, data, mode.append)?;
-        if mode.sync {
-            self.settle(self.file.sync(false))?;
-        }
-        Ok(count)
+        self.content.write(&self.file, self.epoch, offset, data, mode.append)
     }
 
     pub async fn sync(&self, data_only: bool) -> Result<()> {
@@ -159,7 +164,10 @@ impl Handle {
 
     /// After a late error, the cache may hold bytes that the tier lacks.
     fn settle(&self, outcome: Result<()>) -> Result<()> {
-        outcome.inspect_err(|_| self.content.distrust())
+        // A refusal would be tried again as the caller, and the tier reports such an error only once.
+        outcome
+            .inspect_err(|_| self.content.distrust())
+            .map_err(|e| if matches!(e, Errno::ACCESS | Errno::PERM) { Errno::IO } else { e })
     }
 
     pub async fn allocate(&self, offset: u64, len: u64, flags: FallocateFlags) -> Result<()> {
@@ -196,8 +204,10 @@ impl Handle {
         effect: Effect<'static>,
         work: impl Fn(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.call(Class::Long, move |this| this.content.change(effect.clone(), || this.file.attr(), || work(this)))
-            .await
+        self.call(Class::Long, move |this| {
+            this.content.change(effect.clone(), || this.file.attr_from_server(), || work(this))
+        })
+        .await
     }
 
     fn call<T, F>(&self, class: Class, work: F) -> impl Future<Output = Result<T>> + use<T, F>

@@ -79,7 +79,7 @@ impl Pool {
                     None => tier.stat(path).await?,
                     found => return Ok(found),
                 },
-                Recall::Unknown if is_fast_dir(&tiers[position + 1..], path) => {
+                Recall::Unknown if !tier.is_inline() && is_fast_dir(&tiers[position + 1..], path) => {
                     tier.refresh(path, GRACE_IF_UNKNOWN).await;
                     match tier.recall(path) {
                         Recall::Present { attr, .. } => attr,
@@ -134,10 +134,14 @@ impl Pool {
         let Some((Held { tier, mut attr }, mut settled)) = self.first_dir(path).await? else { return Ok(None) };
         let tiers = self.tiers_by_speed();
         let slower = tiers.iter().skip_while(|other| other.id != tier.id).skip(1);
-        for (part, fresh) in join_all(slower.map(|tier| part_in_dir(tier, path))).await {
+        let parts = join_all(slower.clone().map(|tier| part_in_dir(tier, path))).await;
+        for (other, (part, fresh)) in slower.zip(parts) {
             settled &= fresh;
             let Some(part) = part.filter(Attr::is_dir) else { continue };
             (attr.mtime, attr.ctime) = (attr.mtime.max(part.mtime), attr.ctime.max(part.ctime));
+            if !other.is_remote() && path.parent().is_some() && shuts_out(&part, &attr) {
+                attr.permissions &= !0o777;
+            }
             // `find` takes a count of 2 to mean no subdirectories, and 1 to mean that it must look.
             attr.links = match (attr.links, part.links) {
                 (2, links @ 2..) | (links @ 2.., 2) => links,
@@ -166,8 +170,13 @@ impl Pool {
 
     /// The tiers that have a directory at `path`, fastest first.
     pub(super) async fn dir_holders(&self, path: &Path) -> Result<Vec<Held>> {
-        let mut holders = self.holders(path).await?;
-        holders.retain(|held| held.attr.is_dir());
+        let tiers = self.tiers();
+        let ask = async |tier: &Arc<Tier>| {
+            let attr = if tier.stays_absent(path).await? { None } else { tier.stat(path).await? };
+            Ok(attr.filter(Attr::is_dir).map(|attr| Held { tier: tier.clone(), attr }))
+        };
+        let answers: Vec<Result<Option<Held>>> = join_all(tiers.iter().map(ask)).await;
+        let mut holders: Vec<Held> = answers.into_iter().filter_map(Result::transpose).collect::<Result<_>>()?;
         holders.sort_by_key(|held| held.tier.medium);
         if holders.is_empty() { Err(Errno::STALE) } else { Ok(holders) }
     }
@@ -194,6 +203,12 @@ impl Pool {
         };
         join_all(holders.iter().map(check)).await.into_iter().collect()
     }
+}
+
+/// Whether `copy` is someone else's private directory, which making `shown` on another tier must not open.
+fn shuts_out(copy: &Attr, shown: &Attr) -> bool {
+    let search = if copy.gid == shown.gid { 0o011 } else { 0o001 };
+    shown.uid != 0 && copy.uid != shown.uid && copy.permissions & search == 0
 }
 
 fn is_fast_dir(tiers: &[Arc<Tier>], path: &Path) -> bool {

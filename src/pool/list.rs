@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
-use std::path::Path;
+
 use std::sync::Arc;
 
 use futures_util::future::{join, join_all};
@@ -13,6 +13,7 @@ use super::find::{Found, Held, is_hidden};
 use super::pins::Want;
 use super::{NodeId, Pool, Stat};
 use crate::base::Result;
+use crate::config::Medium;
 use crate::tier::{Class, Entry, Kind, Tier, object};
 
 /// A server answers several calls at once, so a chunk's attributes are asked for in groups of this many.
@@ -34,7 +35,9 @@ impl Pool {
         let (_pinned, [path]) = self.pin([Want::Node(node)]).await?;
         let tiers = self.tiers();
         let parts = join_all(tiers.iter().map(|tier| tier.list(&path))).await;
-        let mut parts = parts.into_iter().collect::<Result<Vec<Option<Vec<Entry>>>>>()?;
+        // To libc, ENOENT is the end of a listing.
+        let parts = parts.into_iter().collect::<Result<Vec<Option<Vec<Entry>>>>>();
+        let mut parts = parts.map_err(|error| if error == Errno::NOENT { Errno::IO } else { error })?;
         if parts.iter().all(Option::is_none) {
             return Err(Errno::STALE);
         }
@@ -70,7 +73,8 @@ impl Pool {
     pub async fn look_up_listed(&self, node: NodeId, entries: &[Listed]) -> Vec<Option<Stat>> {
         let mut stats = vec![None; entries.len()];
         let Ok((_pinned, [dir])) = self.pin([Want::Node(node)]).await else { return stats };
-        let (mut batches, mut subdirs): (Vec<(&Arc<Tier>, Vec<usize>)>, Vec<usize>) = (Vec::new(), Vec::new());
+        let mut batches: Vec<(&Arc<Tier>, Vec<usize>)> = Vec::new();
+        let mut subdirs = Vec::new();
         for (index, entry) in entries.iter().enumerate() {
             match (&entry.tier, batches.last_mut()) {
                 (None, _) => {}
@@ -102,12 +106,17 @@ impl Pool {
             Err(Errno::NOENT) => return Ok(()),
             outcome => outcome?,
         };
-        let holders = self.dir_holders(&path).await?;
-        let sync = |held: &Held| {
-            let path: Box<Path> = path.as_path().into();
-            held.tier.call(Class::Long, move |tier| object::sync(tier.resolve(&path)?.as_fd()))
+        // A server has made a change of names durable by the time that it answers.
+        let tiers = self.tiers();
+        let local = tiers.iter().filter(|tier| tier.medium != Medium::Network && tier.has_changed_names());
+        let sync = async |tier: &Arc<Tier>| {
+            if !tier.stat(&path).await?.is_some_and(|attr| attr.is_dir()) {
+                return Ok(());
+            }
+            let path = path.clone();
+            tier.call(Class::Long, move |tier| object::sync(tier.resolve(&path)?.as_fd())).await
         };
-        join_all(holders.iter().filter(|held| held.tier.check_writable().is_ok()).map(sync)).await.into_iter().collect()
+        join_all(local.map(sync)).await.into_iter().collect()
     }
 }
 

@@ -53,7 +53,7 @@ type Attempt<const N: usize> = std::result::Result<(Ids, [PathBuf; N]), oneshot:
 impl Nodes {
     fn try_pin<const N: usize>(&mut self, wants: &[Want<'_>; N]) -> Result<Attempt<N>> {
         let (mut shared, mut alone) = (Ids::new(), Ids::new());
-        let mut paths = [const { PathBuf::new() }; N];
+        let mut paths = wants.map(|_| PathBuf::new());
         for (want, path) in wants.iter().zip(&mut paths) {
             let (Want::Node(node) | Want::Name(node, _) | Want::Take(node, _)) = *want;
             *path = self.path(node, &mut shared)?;

@@ -51,7 +51,7 @@ impl Pool {
                 let file = match &nodes.get(node)?.body {
                     Body::Dir { remains: Some(attr), .. } => return Ok((None, Target::RemovedDir(**attr))),
                     Body::Dir { .. } => None,
-                    Body::File(file) => Some((file.tier.clone(), file.identity, file.open.first(), &file.orphan)),
+                    Body::File(file) => Some((file.tier.clone(), file.identity, file.open.last(), &file.orphan)),
                 };
                 let target = |way: Way| match &file {
                     Some((tier, identity, ..)) => {
@@ -134,7 +134,7 @@ pub(super) fn change_file<T>(
         _ => Some(data.content(tier, identity.inode)),
     };
     match content {
-        Some(content) => content.change(effect, || tier.attr(fd), work),
+        Some(content) => content.change(effect, || tier.attr_from_server(fd), work),
         None => work(),
     }
 }

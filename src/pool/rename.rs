@@ -63,6 +63,12 @@ impl Pool {
         if is_dir {
             self.check_empty(to, targets).await?;
         }
+        // One filesystem orders a rename after the data that it exposes. Two do not, so a power cut could otherwise
+        // keep the removal of the old file and lose the new one.
+        if sources[0].attr.kind == Kind::RegularFile && targets.iter().any(|target| on(sources, &target.tier).is_none())
+        {
+            sync(&sources[0], from).await?;
+        }
         let mut moved = Vec::new();
         let outcome = self.take_steps(from, to, sources, targets, &mut moved).await;
         if outcome.is_err() {
@@ -90,18 +96,23 @@ impl Pool {
         }
         let mut remains = None;
         for target in targets.iter().rev() {
-            remains = match on(sources, &target.tier) {
+            let outcome = match on(sources, &target.tier) {
                 Some(source) => {
-                    let remains = self.rename_copy(source, from, to, RenameFlags::empty(), Some(target)).await?;
-                    moved.push(source);
-                    remains
+                    let outcome = self.rename_copy(source, from, to, RenameFlags::empty(), Some(target)).await;
+                    outcome.inspect(|_| moved.push(source))
                 }
                 None => {
-                    let renamed = moved.iter().any(|held| held.tier.id == sources[0].tier.id);
-                    make_durable(&sources[0], if renamed { to } else { from }).await?;
-                    Some(self.remove_copy(target, to).await?)
+                    if !target.attr.is_dir() && moved.iter().any(|held| held.tier.id == sources[0].tier.id) {
+                        sync(&sources[0], to.parent().unwrap_or(to)).await?;
+                    }
+                    self.remove_copy(target, to).await.map(Some)
                 }
             };
+            // The target may yet go. Then the name must not be left with no file at all.
+            if matches!(outcome, Err(Errno::TIMEDOUT | Errno::IO)) {
+                moved.clear();
+            }
+            remains = outcome?;
         }
         Ok(remains)
     }
@@ -147,9 +158,11 @@ impl Pool {
         let (identity, victim) = (source.attr.identity(), victim.map(|held| held.attr));
         source.tier.call(Class::Change, move |tier: &Arc<Tier>| {
             let _changing = tier.changing(identity.inode);
-            // Two names of one file: the kernel never sends this, but hidden copies can be so.
-            if victim.is_some_and(|victim| victim.inode == identity.inode) {
-                return tier.remove(&from, false).map(|()| None);
+            // Hidden copies can be two names of one file. With one name, it is a tier that ignores letter case.
+            if let Some(victim) = victim.filter(|victim| victim.inode == identity.inode) {
+                let is_linked = victim.links > 1 && !victim.is_dir() && !from.as_os_str().eq_ignore_ascii_case(&to);
+                return if is_linked { tier.remove(&from, false) } else { tier.rename(&from, &to, flags) }
+                    .map(|()| None);
             }
             let rename = || match data.known(tier, identity.inode) {
                 Some(_) => {
@@ -166,22 +179,11 @@ impl Pool {
     }
 }
 
-/// One filesystem orders a rename after the data that it exposes. Two do not, so a power cut could otherwise keep
-/// the removal of the old file and lose the new one.
-async fn make_durable(source: &Held, path: &Path) -> Result<()> {
-    if source.attr.is_dir() {
-        return Ok(());
+async fn sync(held: &Held, path: &Path) -> Result<()> {
+    let path = path.to_owned();
+    match held.tier.call(Class::Long, move |tier| object::sync(tier.resolve(&path)?.as_fd())).await {
+        // An unprivileged daemon may rename what it cannot read.
+        Err(Errno::ACCESS) => Ok(()),
+        outcome => outcome,
     }
-    let (path, regular) = (path.to_owned(), source.attr.kind == Kind::RegularFile);
-    let sync = move |tier: &Arc<Tier>| {
-        for path in path.ancestors().take(2).skip(usize::from(!regular)) {
-            match object::sync(tier.resolve(path)?.as_fd()) {
-                // An unprivileged daemon may rename what it cannot read.
-                Err(Errno::ACCESS) => {}
-                outcome => outcome?,
-            }
-        }
-        Ok(())
-    };
-    source.tier.call(Class::Long, sync).await
 }

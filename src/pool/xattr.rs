@@ -29,6 +29,7 @@ impl Pool {
     }
 
     pub async fn set_xattr(&self, node: NodeId, name: OsString, value: Vec<u8>, flags: XattrFlags) -> Result<()> {
+        let is_acl = is_acl(&name);
         let set = move |tier: &Tier, fd: BorrowedFd<'_>| {
             object::set_xattr(fd, &name, &value, flags)?;
             // An access ACL sets the mode, and as with chmod, only the group's members may keep setgid.
@@ -41,11 +42,11 @@ impl Pool {
             }
             Ok(())
         };
-        self.alter(node, set).await
+        self.alter(node, is_acl, set).await
     }
 
     pub async fn remove_xattr(&self, node: NodeId, name: OsString) -> Result<()> {
-        self.alter(node, move |_, fd| object::remove_xattr(fd, &name)).await
+        self.alter(node, is_acl(&name), move |_, fd| object::remove_xattr(fd, &name)).await
     }
 
     /// ENODATA without running `look`, if the node is known to lack the xattr `name`.
@@ -73,18 +74,22 @@ impl Pool {
         }
     }
 
-    async fn alter<F>(&self, node: NodeId, change: F) -> Result<()>
+    async fn alter<F>(&self, node: NodeId, owners_only: bool, change: F) -> Result<()>
     where
         F: Fn(&Tier, BorrowedFd<'_>) -> Result<()> + Clone + Send + 'static,
     {
         let (_pinned, target) = self.target(node, Prefer::OpenFile).await?;
         match target {
             Target::RemovedDir(_) => Err(Errno::NOENT),
-            Target::Dir(path) => self.change_dir(&path, change).await,
+            Target::Dir(path) => self.change_dir(&path, owners_only, change).await,
             Target::File(file) => {
                 let (data, tier) = (self.data.clone(), file.tier.clone());
                 tier.call(Class::Change, move |tier| file.change(&data, Effect::None, |fd| change(tier, fd))).await
             }
         }
     }
+}
+
+fn is_acl(name: &OsStr) -> bool {
+    name == object::ACCESS_ACL || name == object::DEFAULT_ACL
 }

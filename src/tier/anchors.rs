@@ -16,8 +16,7 @@ pub(super) struct Anchors(VecDeque<(Inode, OwnedFd)>);
 impl Tier {
     /// `fd` is an `O_PATH` descriptor, of which the tier's server knows nothing.
     pub fn anchor(&self, inode: Inode, fd: OwnedFd) {
-        // A FUSE filesystem on a block device has true numbers.
-        if !self.root().is_ok_and(|root| root.mount.fs_type.split('.').next() == Some("fuse")) {
+        if !self.is_userspace() {
             return;
         }
         let Anchors(anchors) = &mut *self.anchors.lock();

@@ -25,6 +25,7 @@ pub(super) struct Home {
     pub device: u64,
     pub era: u32,
     pub remote: bool,
+    pub userspace: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -20,6 +20,7 @@ pub struct Caller {
 
 thread_local! {
     static CURRENT: Cell<Caller> = const { Cell::new(Caller::DAEMON) };
+static ACTING: Cell<bool> = const { Cell::new(false) };
 }
 
 impl Caller {
@@ -49,6 +50,11 @@ impl Caller {
         *IS_ROOT && (self.uid, self.gid) != (0, 0)
     }
 
+    /// Whether this thread has a caller's ids now.
+    pub(super) fn is_acting() -> bool {
+        ACTING.get()
+    }
+
     pub fn is_in_group(self, gid: u32) -> bool {
         self.gid == gid || self.groups().contains(&Gid::from_raw(gid))
     }
@@ -70,7 +76,9 @@ impl Caller {
             set_thread_groups(&self.groups())?;
         }
         let (uid, gid) = sys::set_file_ids(self.uid, self.gid);
+        let was_acting = ACTING.replace(true);
         let output = set_capabilities(None, rights).and_then(|()| work());
+        ACTING.set(was_acting);
         sys::set_file_ids(uid, gid);
         own_groups.map_or(Ok(()), |groups| set_thread_groups(&groups))?;
         set_capabilities(None, rights)?;

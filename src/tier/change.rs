@@ -7,6 +7,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, RenameFlags, XattrFlags};
@@ -45,7 +46,12 @@ impl Tier {
         Changing(self.clone(), inode)
     }
 
+    pub fn has_changed_names(&self) -> bool {
+        self.names_changed.load(Ordering::Relaxed)
+    }
+
     fn changing_names<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.names_changed.store(true, Ordering::Relaxed);
         paths.iter().for_each(|path| self.doubt(path));
         let outcome = change();
         paths.iter().for_each(|path| self.doubt(path));
@@ -77,7 +83,7 @@ impl Tier {
             }
             match caller.act(self.is_remote(), make) {
                 // A FUSE tier that root mounted without allow_other lets in root alone.
-                Err(Errno::ACCESS) if self.is_remote() => make(),
+                Err(Errno::ACCESS) if self.is_userspace() => make(),
                 outcome => outcome,
             }
         })?;
@@ -127,6 +133,11 @@ impl Tier {
             if_possible(object::remove_xattr(fd, inherited.as_ref()))?;
         }
         if object::chown(fd, Some(model.uid), Some(model.gid)).is_err() {
+            // A server that squashes root lets the owner make it.
+            let caller = Caller::current();
+            if self.is_remote() && caller.is_someone_else() && caller.uid == model.uid && !Caller::is_acting() {
+                return Err(Errno::PERM);
+            }
             if_possible(object::chown(fd, None, Some(model.gid)))?;
         }
         for (name, value) in xattrs {

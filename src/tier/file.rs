@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::fs::{Advice, AtFlags, OFlags};
+use rustix::fs::{Advice, OFlags, SeekFrom};
 use rustix::io::{Errno, ReadWriteFlags, retry_on_intr};
 
 use super::change::Changing;
@@ -75,9 +75,8 @@ impl TierFile {
         self.tier().attr(&self.fd)
     }
 
-    /// Bypasses whatever a network filesystem remembers.
     pub fn attr_from_server(&self) -> Result<Attr> {
-        self.tier().attr_in(self.as_fd(), "".as_ref(), AtFlags::STATX_FORCE_SYNC)
+        self.tier().attr_from_server(self.as_fd())
     }
 
     /// Reads until it has at least `wanted` bytes or the file ends. `offset` and `buffer` are page-aligned.
@@ -86,6 +85,10 @@ impl TierFile {
         // A direct read would pass by pages that the tier's own cache has, and wait for the dirty ones to be written.
         let cached = sys::cached_pages(fd, offset, buffer.len() as u64);
         self.set_direct(fd, cached.is_none_or(|pages| pages == 0));
+        if cached != Some(0) && !self.tier().is_remote() {
+            // A write sets the mtime first and copies its bytes after. This waits for one that is under way.
+            let _ = rustix::fs::seek(fd, SeekFrom::Data(offset));
+        }
         let count = self.tier().meter.time(random, || {
             self.simulate(buffer.len().min(wanted), random);
             let (mut count, mut retried) = (0, false);
@@ -106,7 +109,8 @@ impl TierFile {
         if cached != Some(0) || *self.direct.lock() != Some(true) {
             // The kernel drops only whole folios, so this reaches back to the start of the largest that there can be.
             let start = offset - offset % LARGEST_FOLIO;
-            let _ = rustix::fs::fadvise(fd, start, NonZeroU64::new(offset - start + buffer.len() as u64), Advice::DontNeed);
+            let _ =
+                rustix::fs::fadvise(fd, start, NonZeroU64::new(offset - start + buffer.len() as u64), Advice::DontNeed);
         }
         Ok(count)
     }

@@ -93,7 +93,12 @@ impl Tier {
         self.health.state.lock().point = Some(root.mount.point.clone());
         let local = !root.remote;
         let era = self.home.read().era.wrapping_add(1);
-        *self.home.write() = Home { device: root.device, era, remote: root.remote };
+        *self.home.write() = Home {
+            device: root.device,
+            era,
+            remote: root.remote,
+            userspace: root.mount.fs_type.split('.').next() == Some("fuse"),
+        };
         self.replace_root(Some(root));
         self.with_memo(|memo| memo.reset(local));
     }
@@ -110,9 +115,7 @@ impl Tier {
         {
             let queues = &mut *self.workers.queues.lock();
             for queue in [&mut queues.demand, &mut queues.long, &mut queues.prefetch] {
-                let (closes, others): (_, VecDeque<_>) = queue.drain(..).partition(|t| t.class == Class::Close);
-                *queue = closes;
-                failed.extend(others);
+                failed.append(queue);
             }
         }
         failed.into_iter().for_each(|ticket| ticket.job.answer(Some(Errno::IO)));
@@ -176,7 +179,9 @@ impl Tier {
             }
         }
         // However long the queue, it is no outage while it moves.
-        let stalled = queues.demand.iter().find(|ticket| !is_long(ticket)).is_some_and(|t| t.since.elapsed() > timeout)
+        let starved = |queue: &VecDeque<Ticket>| queue.front().is_some_and(|ticket| ticket.since.elapsed() > timeout);
+        let all_stuck = queues.running.iter().all(|(_, ticket)| ticket.overdue);
+        let stalled = (starved(&queues.demand) || (all_stuck && (starved(&queues.long) || starved(&queues.prefetch))))
             && queues.last_progress.is_none_or(|progress| progress.elapsed() > timeout);
         let busy = !queues.running.is_empty() || queues.waiting() > 0;
         let keep_watching = busy || (self.is_offline() && !self.is_retired());
@@ -233,7 +238,8 @@ impl Tier {
     /// Blocks. Returns whether the tier is fit to serve, or why it is gone.
     fn examine(self: &Arc<Self>) -> Result<bool, String> {
         let mut replaced = false;
-        if !self.is_covered(&MountTable::read().map_err(cause)?) && !self.is_retired() {
+        let table = MountTable::read().map_err(cause)?;
+        if !self.is_covered(&table) && !self.is_retired() {
             let point = self.health.state.lock().point.clone();
             let found = Root::open(&self.path).and_then(|root| match point {
                 Some(point) if !root.mount.point.starts_with(&point) => Err(format!("{} is not mounted", shown(point))),
@@ -247,9 +253,12 @@ impl Tier {
                     replaced = true;
                 }
                 Err(reason) => {
-                    // Holding the old root would keep an unmounted disk busy.
+                    // Holding the old root would keep an unmounted disk busy. One that is still mounted keeps its era.
                     self.go_offline(reason.clone());
-                    self.replace_root(None);
+                    if self.root().is_ok_and(|old| table.at(&old.mount.point).is_none_or(|now| now.id != old.mount.id))
+                    {
+                        self.replace_root(None);
+                    }
                     return Err(reason);
                 }
             }
@@ -261,7 +270,7 @@ impl Tier {
         match stat.map_err(|error| format!("{}: {}", shown(&self.path), cause(error)))?.stx_nlink {
             0 => Err(format!("{} was deleted", shown(&self.path))),
             // A local filesystem answers all that from memory. Only its stuck calls can tell that the disk is back.
-            _ => Ok(replaced || root.remote || self.backlog().1 == 0),
+            _ => Ok(replaced || root.remote || !self.has_overdue(&self.workers.queues.lock(), |_| true)),
         }
     }
 
@@ -274,6 +283,7 @@ impl Tier {
 /// Starts a thread that notices when the filesystem of any of `tiers()` is unmounted or mounted anew.
 pub fn watch_mounts(tiers: impl Fn() -> Arc<[Arc<Tier>]> + Send + 'static) -> std::io::Result<()> {
     let mountinfo = std::fs::File::open(MOUNTINFO)?;
+    let mut before = MountTable::read()?;
     let watch = move || {
         while let Ok(_) | Err(Errno::INTR) = rustix::event::poll(&mut [PollFd::new(&mountinfo, PollFlags::PRI)], None) {
             let Ok(table) = MountTable::read() else { continue };
@@ -281,7 +291,12 @@ pub fn watch_mounts(tiers: impl Fn() -> Arc<[Arc<Tier>]> + Send + 'static) -> st
                 if table.holding(&tier.path).map(|mount| mount.id) != tier.root().ok().map(|root| root.mount.id) {
                     tier.probe(true);
                 }
+                // No watch reports a filesystem that is mounted inside the tier.
+                if table.beneath(&tier.path).ne(before.beneath(&tier.path)) {
+                    tier.doubt("".as_ref());
+                }
             }
+            before = table;
         }
     };
     std::thread::Builder::new().name("mounts".into()).spawn(watch).map(drop)

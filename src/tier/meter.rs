@@ -84,7 +84,7 @@ impl Meter {
         outcome
     }
 
-    fn record(&self, random: bool, bytes: usize, time: Duration) {
+    pub fn record(&self, random: bool, bytes: usize, time: Duration) {
         // One read that waited for a disk to spin up must not set the price for long.
         let [least, ..] = self.profile.throughput[usize::from(random)];
         let seconds = time.as_secs_f64().min(bytes as f64 / least);

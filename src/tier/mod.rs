@@ -9,6 +9,7 @@ mod change;
 mod detect;
 mod file;
 mod health;
+mod lending;
 mod memo;
 mod meter;
 mod names;
@@ -30,8 +31,9 @@ pub use caller::Caller;
 pub use change::{NewObject, STAGING_PREFIX};
 pub use file::{TierFd, TierFile};
 pub use health::watch_mounts;
+pub use lending::{REQUEST_THREADS, lending_thread};
 pub use memo::{Age, Entry, Recall};
-pub use meter::Profile;
+pub use meter::{Meter, Profile};
 pub use root::{Survey, survey};
 pub use space::Space;
 pub use workers::Class;
@@ -55,6 +57,8 @@ pub struct Tier {
     /// `None` while the tier's filesystem is not mounted.
     root: RwLock<Option<Arc<Root>>>,
     home: RwLock<attr::Home>,
+    /// Whether the pool has ever made, renamed or removed anything here.
+    names_changed: AtomicBool,
     anchors: Mutex<anchors::Anchors>,
     /// The device number of the pool's own mount, which no path may enter. 0 until it is mounted.
     pool_device: AtomicU64,
@@ -79,6 +83,7 @@ impl Tier {
             config: RwLock::new(Arc::new(config)),
             root: RwLock::new(None),
             home: RwLock::default(),
+            names_changed: AtomicBool::new(false),
             anchors: Mutex::default(),
             pool_device: AtomicU64::new(0),
             workers: workers::Workers::new(medium),
@@ -109,7 +114,7 @@ impl Tier {
         self.pool_device.store(device, Ordering::Relaxed);
     }
 
-    /// Whether calls run in the thread that makes them.
+    /// Whether calls run in the thread that makes them, as long as that leaves one free.
     pub fn is_inline(&self) -> bool {
         self.medium == Medium::Ssd
     }
@@ -117,6 +122,11 @@ impl Tier {
     /// Whether a server or a daemon stands behind the tier, so that even a cached `stat` may be a round trip.
     pub fn is_remote(&self) -> bool {
         self.home.read().remote
+    }
+
+    /// Whether the tier is a FUSE filesystem with no block device, such as sshfs.
+    pub fn is_userspace(&self) -> bool {
+        self.home.read().userspace
     }
 
     /// An optional tier that is offline counts as empty.

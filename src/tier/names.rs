@@ -32,6 +32,9 @@ impl Tier {
         if self.is_left_out() {
             return ABSENT;
         }
+        if self.is_inline() && !self.runs_inline() {
+            return Recall::Unknown;
+        }
         self.with_memo(|memo| memo.recall(path)).unwrap_or_else(|| match self.call_here(|tier| tier.learn(path)) {
             Ok(Some(attr)) => Recall::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh },
             Ok(None) => ABSENT,
@@ -57,24 +60,24 @@ impl Tier {
                 if recheck && !self.is_unresponsive() { self.ask(path).await } else { Ok(None) }
             }
             Recall::Absent { above: true, age: Age::Fresh } => Ok(None),
-            Recall::Absent { above: true, .. } if self.stays_absent(path).await => Ok(None),
+            Recall::Absent { above: true, .. } if self.stays_absent(path).await? => Ok(None),
             _ => self.stat(path).await,
         }
     }
 
     /// Whether the tier, which had no part in a directory, still has none. Work in that directory must not hang with
     /// the tier, so the old answer stands if no new one comes soon.
-    async fn stays_absent(self: &Arc<Self>, path: &Path) -> bool {
+    pub async fn stays_absent(self: &Arc<Self>, path: &Path) -> Result<bool> {
         if matches!(self.recall(path), Recall::Absent { age: Age::Old, .. }) {
             let (tier, owned) = (self.clone(), path.to_owned());
             if self.is_unresponsive() {
                 self.refresh(path, Duration::ZERO).await;
             } else {
-                timer::within(Duration::from_secs(1), Caller::current().scope(async move { tier.ask(&owned).await }))
-                    .await;
+                let ask = Caller::current().scope(async move { tier.ask(&owned).await });
+                timer::within(Duration::from_secs(1), ask).await.transpose()?;
             }
         }
-        matches!(self.recall(path), Recall::Absent { .. })
+        Ok(self.memo.is_some() && matches!(self.recall(path), Recall::Absent { .. }))
     }
 
     async fn ask(self: &Arc<Self>, path: &Path) -> Result<Option<Attr>> {
@@ -140,7 +143,7 @@ impl Tier {
     /// The entries of `dir`, no older than the TTL. While the tier is offline, the last complete listing.
     pub async fn list(self: &Arc<Self>, dir: &Path) -> Result<Option<Vec<Entry>>> {
         let remembered = || self.with_memo(|memo| memo.listing(dir)).flatten();
-        if self.memo.is_some() && self.stays_absent(dir).await {
+        if self.memo.is_some() && self.stays_absent(dir).await? {
             return Ok(None);
         }
         if let Some((entries, Age::Fresh)) = remembered() {
@@ -229,8 +232,9 @@ impl Tier {
 
     /// Blocks. Finds what is at `path`, and first each directory on the way that the memo lacks.
     fn learn_way_to(&self, path: &Path) -> Result<Option<(OwnedFd, Attr)>> {
-        let unknown = self.with_memo(|memo| path.ancestors().skip(1).take_while(|dir| !memo.holds_dir(dir)).collect());
-        for dir in unknown.unwrap_or(Vec::new()).into_iter().rev() {
+        let unknown: Option<Vec<&Path>> =
+            self.with_memo(|memo| path.ancestors().skip(1).take_while(|dir| !memo.holds_dir(dir)).collect());
+        for dir in unknown.unwrap_or_default().into_iter().rev() {
             if !self.learn_one(dir)?.is_some_and(|(_, attr)| attr.is_dir()) {
                 return Ok(None);
             }
@@ -244,18 +248,17 @@ impl Tier {
         if path.as_os_str().is_empty() && answer.as_ref().is_none_or(|(_, root)| root.links == 0) {
             return Err(Errno::IO);
         }
-        if let Some((fd, attr)) = answer.as_mut().filter(|(_, attr)| attr.is_dir())
-            && let Some(watcher) = self.with_memo(|memo| (!memo.holds_dir(path)).then(|| memo.watcher())).flatten()
-        {
-            let watch = watcher.and_then(|watcher| watcher.add(fd.as_fd()));
-            let renewed = self.with_memo(|memo| {
-                memo.add_dir(path, stamp, watch);
-                memo.holds_dir(path).then(|| memo.stamp())
-            });
-            stamp = renewed.flatten().unwrap_or(stamp);
-            // A change just before the watch began would otherwise never be seen.
-            if watch.is_some() {
-                *attr = self.attr(&*fd)?;
+        if let Some((fd, attr)) = answer.as_mut().filter(|(_, attr)| attr.is_dir()) {
+            // Another filesystem that is mounted here may be one that reports no changes.
+            let watchable = (attr.inode.volume == 0).then_some(OwnedFd::as_fd(fd));
+            let added =
+                self.with_memo(|memo| memo.add_dir(path, stamp, watchable).map(|watched| (watched, memo.stamp())));
+            if let Some((watched, renewed)) = added.flatten() {
+                stamp = renewed;
+                // A change just before the watch began would otherwise never be seen.
+                if watched {
+                    *attr = self.attr(&*fd)?;
+                }
             }
         }
         self.with_memo(|memo| memo.store(path, stamp, answer.as_ref().map(|(_, attr)| attr)));
@@ -266,7 +269,10 @@ impl Tier {
         let started = Instant::now();
         let Some((dir, attr)) = self.learn_way_to(path)?.filter(|(_, attr)| attr.is_dir()) else { return Ok(None) };
         let stamp = self.stamp();
-        let entries = self.read_dir(dir.as_fd())?;
+        let Some(entries) = found(self.read_dir(dir.as_fd()))? else {
+            self.doubt(path);
+            return Ok(None);
+        };
         // The directory may have been swapped between the two steps.
         self.with_memo(|memo| {
             if matches!(memo.recall(path), Recall::Present { attr: Some(known), .. } if known.inode == attr.inode) {

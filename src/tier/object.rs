@@ -27,8 +27,9 @@ pub(super) fn proc_path(fd: BorrowedFd<'_>) -> String {
     format!("/proc/self/fd/{}", fd.as_raw_fd())
 }
 
+/// EAGAIN, and no wait, if another program has a lease on the file.
 pub fn reopen(fd: BorrowedFd<'_>, flags: OFlags) -> Result<OwnedFd> {
-    rustix::fs::open(proc_path(fd), flags | OFlags::CLOEXEC, Mode::empty())
+    rustix::fs::open(proc_path(fd), flags | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())
 }
 
 pub fn chmod(fd: BorrowedFd<'_>, permissions: u16) -> Result<()> {

@@ -125,6 +125,11 @@ impl Tier {
         self.attr_in(fd.as_fd(), OsStr::new(""), AtFlags::empty())
     }
 
+    /// Bypasses whatever a network filesystem remembers.
+    pub fn attr_from_server(&self, fd: BorrowedFd<'_>) -> Result<Attr> {
+        self.attr_in(fd, OsStr::new(""), AtFlags::STATX_FORCE_SYNC)
+    }
+
     pub(super) fn attr_in(&self, dir: BorrowedFd<'_>, name: &OsStr, flags: AtFlags) -> Result<Attr> {
         Attr::read(dir, name, flags, *self.home.read())
     }

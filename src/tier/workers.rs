@@ -12,6 +12,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::io::Errno;
 use slab::Slab;
 
+use super::lending::{self, Busy};
 use super::{Caller, Tier};
 use crate::base::Result;
 use crate::config::Medium;
@@ -65,6 +66,7 @@ pub(super) struct Ticket {
     pub since: Instant,
     /// Its caller has had an error, and its thread is still in the system call.
     pub overdue: bool,
+    era: u32,
 }
 
 #[derive(Default)]
@@ -72,6 +74,7 @@ pub(super) struct Queues {
     pub demand: VecDeque<Ticket>,
     pub long: VecDeque<Ticket>,
     pub prefetch: VecDeque<Ticket>,
+    closes: VecDeque<Ticket>,
     pub running: Slab<Ticket>,
     pub last_progress: Option<Instant>,
     pub watchdog_on: bool,
@@ -106,7 +109,9 @@ impl Workers {
     fn next(&self, queues: &mut Queues) -> Option<Ticket> {
         let running = |class: Class| queues.running.iter().filter(|(_, t)| t.class == class && !t.overdue).count();
         let prefetch = queues.prefetch.front().filter(|_| running(Class::Prefetch) < self.prefetch_limit);
-        if !queues.long.is_empty() && running(Class::Long) < self.limit / 2 {
+        if !queues.closes.is_empty() && running(Class::Close) < self.limit / 4 {
+            queues.closes.pop_front()
+        } else if !queues.long.is_empty() && running(Class::Long) < self.limit / 2 {
             queues.long.pop_front()
         } else if prefetch.is_some_and(|first| queues.demand.is_empty() || first.since.elapsed() > PREFETCH_PATIENCE) {
             queues.prefetch.pop_front()
@@ -118,7 +123,7 @@ impl Workers {
 
 impl Queues {
     pub fn waiting(&self) -> usize {
-        self.demand.len() + self.long.len() + self.prefetch.len()
+        self.demand.len() + self.long.len() + self.prefetch.len() + self.closes.len()
     }
 
     pub fn overdue(&self) -> impl Iterator<Item = &Ticket> {
@@ -136,7 +141,7 @@ impl Tier {
         T: Send + 'static,
         F: FnMut(&Arc<Tier>) -> Result<T> + Send + 'static,
     {
-        if self.is_inline() && matches!(class, Class::Query | Class::Change) {
+        if self.runs_inline() && matches!(class, Class::Query | Class::Change) {
             return Either::Left(ready(self.call_here(work)));
         }
         let (tier, caller) = (self.clone(), Caller::current());
@@ -146,13 +151,18 @@ impl Tier {
         Either::Right(outcome.map(|outcome| outcome.unwrap_or(Err(Errno::IO))))
     }
 
-    /// Runs `work` in this thread. Outside a worker, that is only for an inline tier.
+    /// Whether a call would run in this thread now. Even an SSD can stall, and must not take every thread with it.
+    pub fn runs_inline(&self) -> bool {
+        self.is_inline() && Busy::leaves_one_free()
+    }
+
+    /// Runs `work` in this thread. Outside a worker, that is only for a tier that `runs_inline`.
     pub fn call_here<T>(self: &Arc<Self>, mut work: impl FnMut(&Arc<Tier>) -> Result<T>) -> Result<T> {
         if self.is_offline() {
             return Err(Errno::IO);
         }
         self.workers.calls.fetch_add(1, Ordering::Relaxed);
-        let caller = Caller::current();
+        let (caller, _busy) = (Caller::current(), IN_JOB.get().is_none().then(Busy::new));
         let outcome = match work(self) {
             Err(Errno::ACCESS | Errno::PERM) if self.is_remote() && caller.is_someone_else() => {
                 caller.act(true, || work(self))
@@ -178,28 +188,50 @@ impl Tier {
     pub(super) fn is_closing(&self) -> bool {
         let queues = self.workers.queues.lock();
         let running = queues.running.iter().map(|(_, ticket)| ticket);
-        queues.demand.iter().chain(running).any(|ticket| matches!(ticket.class, Class::Close | Class::Prefetch))
+        queues
+            .closes
+            .iter()
+            .chain(&queues.prefetch)
+            .chain(running)
+            .any(|ticket| matches!(ticket.class, Class::Close | Class::Prefetch))
     }
 
     pub fn calls(&self) -> u64 {
         self.workers.calls.load(Ordering::Relaxed)
     }
 
+    /// Whether a call of a `class` is stuck on the filesystem that is mounted now.
+    pub(super) fn has_overdue(&self, queues: &Queues, class: impl Fn(Class) -> bool) -> bool {
+        queues.overdue().any(|ticket| class(ticket.class) && ticket.era == self.home.read().era)
+    }
+
     fn submit(self: &Arc<Self>, class: Class, job: Arc<dyn Job>) {
         let mut queues = self.workers.queues.lock();
         // A change that is overdue may yet land, and must not land on top of a later one that we acknowledged.
         let changes = |class: Class| matches!(class, Class::Change | Class::Long);
-        let unsafe_now = changes(class) && queues.overdue().any(|ticket| changes(ticket.class));
-        if class != Class::Close && (self.is_offline() || unsafe_now || queues.waiting() >= MOST_QUEUED) {
+        let unsafe_now = changes(class) && self.has_overdue(&queues, changes);
+        let is_full = queues.waiting() - queues.closes.len() >= MOST_QUEUED;
+        if class != Class::Close && (self.is_offline() || unsafe_now || is_full) {
             drop(queues);
             return job.answer(Some(Errno::IO));
         }
-        let queue = match class {
+        let ticket = Ticket { job, class, since: Instant::now(), overdue: false, era: self.home.read().era };
+        let is_brief = matches!(class, Class::Query | Class::Change | Class::Close) && !self.is_remote();
+        if is_brief
+            && queues.demand.is_empty()
+            && !self.is_unresponsive()
+            && lending::borrow(self, queues.running.vacant_key())
+        {
+            queues.running.insert(ticket);
+            return self.keep_watch(queues);
+        }
+        match class {
             Class::Long => &mut queues.long,
             Class::Prefetch => &mut queues.prefetch,
-            _ => &mut queues.demand,
-        };
-        queue.push_back(Ticket { job, class, since: Instant::now(), overdue: false });
+            Class::Close => &mut queues.closes,
+            Class::Query | Class::Change => &mut queues.demand,
+        }
+        .push_back(ticket);
         // Stuck threads are replaced, up to as many again.
         let limit = self.workers.limit + queues.overdue().count().min(self.workers.limit);
         if queues.waiting() > queues.idle && queues.threads < limit {
@@ -209,9 +241,13 @@ impl Tier {
                 Err(error) => log::error!("tier {}: cannot start a worker: {error}", self.name()),
             }
         }
+        self.keep_watch(queues);
+        self.workers.work_to_do.notify_one();
+    }
+
+    fn keep_watch(self: &Arc<Self>, queues: MutexGuard<'_, Queues>) {
         let watchdog_on = queues.watchdog_on;
         drop(queues);
-        self.workers.work_to_do.notify_one();
         if !watchdog_on {
             self.start_watchdog();
         }
@@ -230,24 +266,29 @@ impl Tier {
                 }
                 continue;
             };
-            let job = ticket.job.clone();
             let slot = queues.running.insert(Ticket { since: Instant::now(), ..ticket });
-            MutexGuard::unlocked(&mut queues, || {
-                IN_JOB.set(Some(self.id));
-                job.run();
-                IN_JOB.set(None);
-            });
-            let ticket = queues.running.remove(slot);
-            queues.last_progress = Some(Instant::now());
-            // The device should not idle while this thread carries on with the request.
-            let hand_over = ticket.class == Class::Prefetch && !queues.prefetch.is_empty();
-            MutexGuard::unlocked(&mut queues, || {
-                if hand_over {
-                    self.workers.work_to_do.notify_one();
-                }
-                job.answer(None);
-                drop((job, ticket));
-            });
+            self.run_ticket(&mut queues, slot);
         }
+    }
+
+    /// Runs and answers the job in a `slot` of `running`.
+    pub(super) fn run_ticket(&self, queues: &mut MutexGuard<'_, Queues>, slot: usize) {
+        let job = queues.running[slot].job.clone();
+        MutexGuard::unlocked(queues, || {
+            IN_JOB.set(Some(self.id));
+            job.run();
+            IN_JOB.set(None);
+        });
+        let ticket = queues.running.remove(slot);
+        queues.last_progress = Some(Instant::now());
+        // A job that was held back by its class's limit should not wait while this thread carries on with the request.
+        let hand_over = queues.waiting() > 0;
+        MutexGuard::unlocked(queues, || {
+            if hand_over {
+                self.workers.work_to_do.notify_one();
+            }
+            job.answer(None);
+            drop((job, ticket));
+        });
     }
 }

@@ -2,7 +2,6 @@
 
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use super::{Memo, State};
 use crate::tier::Inode;
@@ -17,7 +16,7 @@ impl Memo {
         self.drop_tree(Path::new(""));
         self.attrs.clear();
         self.root = None;
-        self.watcher = watch.then(Watcher::new).flatten().map(Arc::new);
+        self.watcher = watch.then(Watcher::new).flatten();
     }
 
     /// Applies the changes that the watcher has seen.

@@ -26,7 +26,7 @@ const RECHECKS: u32 = 4;
 
 pub type Stamp = u64;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Age {
     Fresh,
     /// Past its TTL, with no change that we know of.
@@ -109,7 +109,7 @@ pub struct Memo {
     inode_changed: FxHashMap<u8, Stamp>,
     clock: Stamp,
     uses: u64,
-    watcher: Option<Arc<Watcher>>,
+    watcher: Option<Watcher>,
     watches: FxHashMap<WatchId, PathBuf>,
     /// Paths that are being asked about in the background.
     pub refreshing: Vec<PathBuf>,
@@ -123,7 +123,7 @@ impl Memo {
     pub fn recall(&mut self, path: &Path) -> Recall {
         self.uses += 1;
         let mut found = self.root.map(|inode| (Kind::Directory, inode));
-        let (mut reached, mut watched) = (PathBuf::new(), true);
+        let (mut reached, mut watched, mut name_age) = (PathBuf::new(), true, Age::Fresh);
         let mut names = path.iter().peekable();
         while let Some(name) = names.next() {
             let Some(dir) = self.dirs.get_mut(&reached) else { return Recall::Unknown };
@@ -132,7 +132,10 @@ impl Memo {
             let above = names.peek().is_some();
             let unlisted = dir.listed.map(|at| (State::Absent, at));
             found = match dir.names.get(name).map(|slot| (slot.state, slot.at)).or(unlisted) {
-                Some((State::Present(kind, inode), _)) if !above || kind == Kind::Directory => Some((kind, inode)),
+                Some((State::Present(kind, inode), at)) if !above || kind == Kind::Directory => {
+                    name_age = age(watched, at);
+                    Some((kind, inode))
+                }
                 Some((State::Unsure, _)) if !above => return Recall::Unknown,
                 Some((State::Unsure, _)) | None => None,
                 Some((_, at)) => return Recall::Absent { age: age(watched, at), above },
@@ -141,7 +144,9 @@ impl Memo {
         }
         let Some((kind, inode)) = found else { return Recall::Unknown };
         let known = self.attrs.get(&inode).filter(|known| known.attr.kind == kind);
-        Recall::Present { kind, attr: known.map(|known| known.attr), age: known.map_or(Age::Old, Known::age) }
+        // The file may be in use under another name, having lost this one.
+        let age = known.map_or(Age::Old, Known::age).max(name_age);
+        Recall::Present { kind, attr: known.map(|known| known.attr), age }
     }
 
     /// The entries of `path`, if all are known.
@@ -192,10 +197,6 @@ impl Memo {
 
     pub fn holds_dir(&self, path: &Path) -> bool {
         self.dirs.contains_key(path)
-    }
-
-    pub fn watcher(&self) -> Option<Arc<Watcher>> {
-        self.watcher.clone()
     }
 
     pub fn stamp(&self) -> Stamp {

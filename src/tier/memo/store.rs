@@ -1,12 +1,13 @@
 //! Taking answers into the memo.
 
 use std::collections::HashMap;
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::{Dir, Entry, Known, Memo, Slot, Stamp, State};
 use crate::base::TTL;
-use crate::tier::watch::WatchId;
+
 use crate::tier::{Attr, Inode, Kind};
 
 impl Memo {
@@ -21,13 +22,15 @@ impl Memo {
         !self.busy.contains_key(&inode) && self.inode_changed.get(&(inode.number as u8)).is_none_or(|&at| at <= stamp)
     }
 
-    /// Starts to remember the directory at `path`, which was opened after `stamp`.
-    pub fn add_dir(&mut self, path: &Path, stamp: Stamp, watch: Option<WatchId>) {
-        // The kernel has one watch for a directory, under however many paths we know it.
-        let watch = watch.filter(|id| !self.watches.contains_key(id));
+    /// Starts to remember the directory at `path`, which was opened after `stamp`, and to watch it through `fd`.
+    /// Returns whether it is watched, or `None` if nothing was done.
+    pub fn add_dir(&mut self, path: &Path, stamp: Stamp, fd: Option<BorrowedFd<'_>>) -> Option<bool> {
         if self.holds_dir(path) || !self.admits(path, stamp) {
-            return self.unwatch(watch);
+            return None;
         }
+        // The kernel has one watch for a directory, under however many paths we know it.
+        let watch = self.watcher.as_ref().zip(fd).and_then(|(watcher, fd)| watcher.add(fd));
+        let watch = watch.filter(|id| !self.watches.contains_key(id));
         self.watches.extend(watch.map(|id| (id, path.to_owned())));
         self.clock += 1;
         let dir = Dir {
@@ -42,6 +45,7 @@ impl Memo {
             listing_took: Duration::ZERO,
         };
         self.dirs.insert(path.to_owned(), dir);
+        Some(watch.is_some())
     }
 
     /// Stores what is at `path`, or that nothing is.

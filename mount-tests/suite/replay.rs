@@ -1,0 +1,43 @@
+//! A recorded trace, replayed, must tell the truth about the mount that it came from.
+
+use std::os::unix::fs::FileExt;
+
+use crate::support::*;
+
+#[test]
+fn replay_agrees_with_the_mount_that_was_recorded() {
+    let rig = Rig::new();
+    put(rig.tier("ssd", "ssd").join("secret-name"), noise(1, 16 * MIB));
+    put(rig.tier("hdd", "hdd").join("other-name"), noise(2, 16 * MIB));
+    rig.tier("cold", "hdd");
+    for (number, settings) in [["cost", "segment"], ["lru", "readahead"], ["cost", "off"]].iter().enumerate() {
+        let pool = rig
+            .mount("ssd:hdd", &format!("memory=8M,passthrough=false,policy={},prefetch={}", settings[0], settings[1]));
+        let trace = rig.path(format!("{number}.iolog"));
+        let recorder = pool.command("record").arg(&trace).stdout(std::process::Stdio::piped()).spawn().unwrap();
+        eventually("it is recording", || trace.exists());
+        let (files, mut random) =
+            (["secret-name", "other-name"].map(|name| open_direct(pool.at(name))), fastrand::Rng::with_seed(1));
+        let mut requests = 0;
+        for _ in 0..1500 {
+            // Mostly a hot part of each file, and now and then a run.
+            let (file, span) = (&files[usize::from(random.u8(..3) == 0)], if random.bool() { 600 } else { 3800 });
+            let (first, run) = (random.u64(..span), if random.u8(..50) == 0 { 16 } else { 1 });
+            (0..run).for_each(|step| file.read_exact_at(&mut [0; 4 << 12], (first + 4 * step) << 12).unwrap());
+            requests += run;
+        }
+        rustix::process::kill_process(rustix::process::Pid::from_child(&recorder), rustix::process::Signal::INT)
+            .unwrap();
+        assert_has(
+            &String::from_utf8(recorder.wait_with_output().unwrap().stdout).unwrap(),
+            &format!("Recorded {requests} "),
+        );
+        assert!(!text(&trace).contains("name"));
+        let mut replay =
+            tierfs(&["replay", "--json", "--cache", "8M", "--policy", settings[0], "--prefetch", settings[1]]);
+        let rows: serde_json::Value = serde_json::from_str(&succeeds(replay.arg(&trace))).unwrap();
+        let (live, replayed) = (pool.count(0, "misses") + pool.count(1, "misses"), rows[0]["misses"].as_u64().unwrap());
+        print!("[{settings:?}: {live} misses live, {replayed} replayed] ");
+        assert!(live.abs_diff(replayed) * 20 <= live);
+    }
+}

@@ -1,0 +1,76 @@
+//! Pages that are written to the cache first, and to their tier when they are evicted.
+
+use std::ops::Range;
+
+use super::segment::{Segment, bits};
+use super::{Cache, FileId, Pattern, Source};
+
+impl<P> Cache<P> {
+    /// Takes in `pages` as dirty. `page` makes those that are not held. Returns how many were.
+    pub fn write(
+        &mut self,
+        source: Source,
+        pattern: Pattern,
+        pages: &Range<u64>,
+        mut page: impl FnMut(u64) -> P,
+    ) -> u64 {
+        let (grid, mut hits) = (self.tiers[source.tier].grid, 0);
+        for number in grid.numbers(pages) {
+            let (known, written) = (self.find(source.file, number), grid.mask(number, pages));
+            let index = known.unwrap_or_else(|| self.insert(Segment::new(source, number, pattern)));
+            let segment = &self.segments[index as usize];
+            let (new, unused) = (written & !segment.present, known.is_none() || segment.awaited);
+            if known.is_some() {
+                self.unlink(index, true);
+            }
+            if unused {
+                self.recognise(index, pages.end - pages.start);
+            } else if new != written {
+                self.count_use(index);
+            }
+            hits += u64::from((written & !new).count_ones());
+            self.held += u64::from(new.count_ones());
+            self.advance(u64::from(new.count_ones()));
+            let segment = &mut self.segments[index as usize];
+            bits(new).for_each(|bit| segment.insert(bit, page(grid.page(number, bit))));
+            segment.dirty |= written;
+            segment.prefetched &= !written;
+            (segment.awaited, segment.pattern, segment.uses) = (false, pattern, segment.uses.max(1));
+            if new != 0 {
+                segment.stamp = self.now;
+            }
+            self.restamp(index);
+            self.link(index);
+            self.demote();
+            self.make_room();
+        }
+        hits
+    }
+
+    /// The runs of dirty pages that have been evicted since the last call. The caller must write them.
+    pub fn take_owed(&mut self) -> impl Iterator<Item = (FileId, Range<u64>)> {
+        self.owed.drain(..)
+    }
+
+    /// Notes the dirty pages of a segment that is about to be evicted.
+    pub(super) fn owe(&mut self, index: u32) {
+        let segment = &self.segments[index as usize];
+        let grid = self.tiers[segment.tier as usize].grid;
+        for page in bits(segment.dirty).map(|bit| grid.page(segment.number, bit)) {
+            match self.owed.last_mut() {
+                Some((file, run)) if *file == segment.file && run.end == page => run.end += 1,
+                _ => self.owed.push((segment.file, page..page + 1)),
+            }
+        }
+    }
+
+    /// Owes every dirty page, as an unmount would.
+    pub fn owe_all(&mut self) {
+        let mut dirty: Vec<_> = self.segments.iter().filter(|(_, segment)| segment.dirty != 0).collect();
+        dirty.sort_by_key(|(_, segment)| (segment.file.0, segment.number));
+        for index in dirty.into_iter().map(|(index, _)| index).collect::<Vec<_>>() {
+            self.owe(index as u32);
+            self.segments[index].dirty = 0;
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! `tierfs record`
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::io::{self, BufRead, BufWriter, Write};
+use std::net::Shutdown;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::{Outcome, complain, mount, print};
+use crate::base::text::{cause, shown};
+use crate::control::{Client, MISSED};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Where the pool is mounted
+    mountpoint: PathBuf,
+    /// The new file to write the trace to, as a fio iolog
+    trace: PathBuf,
+    /// Stop after this long, such as 10m; otherwise at Ctrl-C
+    #[arg(long, value_parser = humantime::parse_duration)]
+    duration: Option<Duration>,
+}
+
+pub fn run(arguments: &Arguments) -> Outcome {
+    let (client, signals) = (Client::find(Some(&arguments.mountpoint))?, mount::signals()?);
+    let fail = |error: io::Error| format!("{}: {}", shown(&arguments.trace), cause(error));
+    let lines = client.record()?;
+    let file = File::create_new(&arguments.trace).map_err(fail)?;
+    for tier in client.status()?.tiers.iter().filter(|tier| tier.passthrough) {
+        complain(&format!("tier {} is left out, since it is passed through; see `passthrough`", tier.name));
+    }
+    let (stream, duration) = (lines.get_ref().try_clone()?, arguments.duration.unwrap_or(Duration::MAX));
+    std::thread::spawn(move || (signals.recv_timeout(duration), stream.shutdown(Shutdown::Write)));
+    let (count, missed) = save(lines, BufWriter::new(file)).map_err(fail)?;
+    print(&format!("Recorded {count} requests. `tierfs replay {}` runs them.", shown(&arguments.trace)))?;
+    match missed.as_deref() {
+        Some("0") => Ok(()),
+        Some(missed) => Err(format!("{missed} more came too fast to be recorded").into()),
+        None => Err("the daemon ended the recording early".into()),
+    }
+}
+
+/// Returns the count of requests, and what the daemon said that it missed.
+fn save(mut lines: impl BufRead, mut out: impl Write) -> io::Result<(u64, Option<String>)> {
+    let (mut files, mut count, mut missed, mut line) = (HashSet::new(), 0, None, String::new());
+    writeln!(out, "fio version 2 iolog")?;
+    while lines.read_line(&mut line).is_ok() && line.ends_with('\n') {
+        if let Some(number) = line.strip_prefix(MISSED) {
+            missed = Some(number.trim().to_owned());
+        } else if let Some((file, _)) = line.split_once(' ') {
+            if files.insert(file.to_owned()) {
+                writeln!(out, "{file} add\n{file} open")?;
+            }
+            out.write_all(line.as_bytes())?;
+            count += 1;
+        }
+        line.clear();
+    }
+    out.flush().map(|()| (count, missed))
+}
