@@ -1,0 +1,92 @@
+"""The tiers, and the filesystems that are mounted over them."""
+
+import os
+import subprocess
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+RIG = Path(__file__).resolve().parent.parent / "rig"
+TIERS = ("ssd", "hdd", "nas")
+NAMES = ("bare", "tierfs", "mergerfs", "mergerfs-cached", "rclone")
+MERGERFS = os.environ.get("MERGERFS", "mergerfs")
+
+
+def run(*command: str | Path) -> str:
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900, check=False)
+    if done.returncode:
+        raise SystemExit(f"bench: {' '.join(map(str, command))} failed:\n{done.stdout}{done.stderr}")
+    return done.stdout
+
+
+def tierfs() -> str:
+    return os.path.realpath(os.environ["TIERFS"])
+
+
+@contextmanager
+def tiers(scratch: Path) -> Iterator[None]:
+    try:
+        for tier in TIERS:
+            run(RIG / "tier", tier, scratch / tier)
+        (scratch / "pool").mkdir()
+        yield
+    finally:
+        for tier in TIERS:
+            subprocess.run([RIG / "tier", "down", scratch / tier], capture_output=True, check=False)
+
+
+@dataclass
+class Mount:
+    name: str
+    scratch: Path
+    pid: int | None
+
+    def root(self, tier: str) -> Path:
+        """Where the files of a tier are found."""
+        return self.scratch / (tier if self.name == "bare" else "pool")
+
+    def disk_requests(self) -> int:
+        return int((self.scratch / "hdd.stats").read_text().split()[0])
+
+    def cpu_seconds(self) -> float:
+        fields = Path(f"/proc/{self.pid}/stat").read_text().split()[13:15] if self.pid else []
+        return sum(map(int, fields)) / os.sysconf("SC_CLK_TCK")
+
+    def peak_mib(self) -> float:
+        return int(Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024 if self.pid else 0
+
+
+def command(name: str, scratch: Path) -> list[str]:
+    paths, pool = [str(scratch / tier) for tier in TIERS], str(scratch / "pool")
+    mergerfs = [MERGERFS, "-f", ":".join(paths), pool, "-o"]
+    return {
+        "tierfs": [tierfs(), "mount", "--foreground", ":".join(paths), pool],
+        "mergerfs": [*mergerfs, "category.create=ff,minfreespace=1M,cache.files=off"],
+        "mergerfs-cached": [*mergerfs, "category.create=ff,minfreespace=1M,cache.files=auto-full"],
+        "rclone": ["rclone", "mount", ":union:", pool, "--union-upstreams", " ".join(paths), "--union-create-policy=ff"]
+        + ["--vfs-cache-mode=full", "--config=/dev/null", f"--cache-dir={scratch}/ssd/.rclone"],
+    }[name]
+
+
+@contextmanager
+def mounted(name: str, scratch: Path) -> Iterator[Mount]:
+    """A fresh mount, over tiers of which the kernel has no data cached."""
+    for tier in TIERS[:2]:
+        run(RIG / "tier", "cold", scratch / tier)
+    Path("/proc/sys/vm/drop_caches").write_text("1")
+    if name == "bare":
+        yield Mount(name, scratch, None)
+        return
+    with (scratch / "log").open("w") as log, subprocess.Popen(command(name, scratch), stderr=log) as daemon:
+        try:
+            while not os.path.ismount(scratch / "pool"):
+                if daemon.poll() is not None:
+                    raise SystemExit(f"bench: {name} did not mount:\n{(scratch / 'log').read_text()}")
+                time.sleep(0.02)
+            yield Mount(name, scratch, daemon.pid)
+        finally:
+            subprocess.run(["umount", "-cl", scratch / "pool"], capture_output=True, check=False)
+            daemon.kill()
+    run("rm", "-rf", scratch / "ssd/.rclone")

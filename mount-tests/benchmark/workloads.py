@@ -1,0 +1,168 @@
+"""What is measured. A workload prepares a fresh mount, and returns the part that is timed."""
+
+import json
+import random
+import subprocess
+import tarfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from contenders import Mount, run
+
+Figures = dict[str, float]
+Workload = Callable[[Mount], Callable[[], Figures]]
+UNITS = {"4k": "IOPS", "1m": "MiB/s"}
+PHASES = {
+    "unpack": "tar xf {archive}",
+    "list": "ls -lR tree",
+    "read": "find tree -type f -exec cat {{}} +",
+    "delete": "rm -r tree",
+}
+
+
+@dataclass
+class Target:
+    """tierfs must be `ratio` times as good as the best of `rivals`. With no rivals, `ratio` is the figure itself."""
+
+    unit: str
+    rivals: tuple[str, ...]
+    ratio: float | None
+
+
+@dataclass
+class Size:
+    seconds: float
+    large_mib: int
+    tree_files: int
+
+
+def fill(scratch: Path, size: Size) -> None:
+    large = size.large_mib
+    files = {"ssd/ssd": large // 8, "hdd/hdd": large // 16, "hdd/large": large, "nas.server/far": large // 2}
+    files |= {"nas.server/nas": large // 64} | {f"hdd/stream.{n}": large // 8 for n in range(4)}
+    block = random.Random(1).randbytes(1 << 20)
+    for name, mib in files.items():
+        with (scratch / name).open("wb") as file:
+            file.writelines([block] * mib)
+    sizes = random.Random(2)
+    with tarfile.open(scratch / "tree.tar", "w") as archive:
+        for number in range(size.tree_files):
+            entry = tarfile.TarInfo(f"tree/{number // 300}/{number // 15}/file{number}")
+            entry.size = sizes.randrange(200, 16_000)
+            archive.addfile(entry, BytesIO(block))
+    # Files whose times are this recent are not yet trusted by a cache on a tier that keeps whole seconds.
+    run("touch", "-d", "yesterday", *[scratch / name for name in files])
+
+
+def fio(*options: str) -> Any:
+    common = ("--output-format=json", "--ioengine=psync", "--invalidate=0", "--fadvise_hint=0", "--allow_file_create=0")
+    report = run("fio", *common, *options)
+    return json.loads(report[report.index("{") :])["jobs"]
+
+
+def rate(name: str, block: str, *options: str) -> Figures:
+    """Requests a second, which for requests of 1 MiB is MiB a second."""
+    job = fio("--name=job", "--group_reporting", f"--bs={block}", *options)[0]
+    return {name: job["read"]["iops"] + job["write"]["iops"]}
+
+
+def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
+    timed = (f"--runtime={size.seconds * 1000:.0f}ms", "--time_based")
+    bounded = f"--runtime={size.seconds * 2500:.0f}ms"
+
+    def warm(
+        name: str, tier: str, rw: str, block: str, target: Target, jobs: int = 1, hits: bool = False
+    ) -> tuple[dict[str, Target], Workload]:
+        def prepare(mount: Mount) -> Callable[[], Figures]:
+            path = mount.root(tier) / tier
+            run("dd", f"if={path}", "of=/dev/null", "bs=1M")
+            # The others have no cache of their own, and would pass a direct read on to the disk.
+            direct = f"--direct={int(hits and mount.name == 'tierfs')}"
+            options = (
+                f"--filename={path}",
+                f"--rw={rw}",
+                f"--numjobs={jobs}",
+                direct,
+                "--norandommap",
+                "--ramp_time=500ms",
+            )
+            return lambda: rate(name, block, *options, *timed)
+
+        return {name: target}, prepare
+
+    def cold(name: str, tier: str, block: str, target: Target, *options: str) -> tuple[dict[str, Target], Workload]:
+        return {
+            name: target
+        }, lambda mount: lambda: rate(name, block, f"--directory={mount.root(tier)}", bounded, *options)
+
+    def clustered(name: str, together: bool, target: Target) -> tuple[dict[str, Target], Workload]:
+        def prepare(mount: Mount) -> Callable[[], Figures]:
+            path, chance = mount.root("hdd") / "large", random.Random(3)
+            firsts = chance.sample(range(0, size.large_mib * 256, 32), round(80 * size.seconds))
+            pages = [first + page for first in firsts for page in chance.sample(range(32), 8)]
+            if not together:
+                chance.shuffle(pages)
+            reads = "".join(f"{path} read {page * 4096} 4096\n" for page in pages)
+            (mount.scratch / "iolog").write_text(f"fio version 2 iolog\n{path} add\n{path} open\n{reads}")
+            return lambda: rate(name, "4k", f"--read_iolog={mount.scratch / 'iolog'}")
+
+        return {name: target}, prepare
+
+    def beside_prefetch(mount: Mount) -> Callable[[], Figures]:
+        common = (f"--directory={mount.root('hdd')}", bounded)
+        streams = ("--name=streams", "--filename_format=stream.$jobnum", "--numjobs=4", "--rw=read", "--bs=1m")
+        demand = ("--name=demand", "--filename=large", "--rw=randread", "--bs=4k", "--thinktime=10ms")
+        return lambda: {
+            "demand read beside streams, p99": fio(*common, *demand, *streams)[0]["read"]["clat_ns"]["percentile"][
+                "99.000000"
+            ]
+            / 1e6
+        }
+
+    def tree(mount: Mount) -> Figures:
+        times = {}
+        for phase, script in PHASES.items():
+            started = time.monotonic()
+            script = script.format(archive=mount.scratch / "tree.tar")
+            subprocess.run(["sh", "-ec", f"cd {mount.root('ssd')}; {script}"], stdout=subprocess.DEVNULL, check=True)
+            times[f"tree: {phase}"] = 1000 * (time.monotonic() - started)
+        return times | {"tree: all four": sum(times.values())}
+
+    def bare(block: str, ratio: float | None) -> Target:
+        return Target(UNITS[block], ("bare",), ratio)
+
+    def mergerfs(block: str) -> Target:
+        return Target(UNITS[block], ("mergerfs",), 1.0)
+
+    either = ("mergerfs", "mergerfs-cached")
+    tree_targets = {f"tree: {phase}": Target("ms", either, 1.0) for phase in PHASES}
+    four_streams = ("--filename_format=stream.$jobnum", "--numjobs=4", "--rw=read")
+    return [
+        warm("ssd 4k random read", "ssd", "randread", "4k", bare("4k", 0.9)),
+        warm("ssd 4k random write", "ssd", "randwrite", "4k", bare("4k", 0.9)),
+        warm("ssd 1m sequential read", "ssd", "read", "1m", bare("1m", 0.9)),
+        warm("ssd 1m sequential write", "ssd", "write", "1m", bare("1m", 0.9)),
+        warm("kernel-cached hdd 4k read", "hdd", "randread", "4k", bare("4k", 0.9)),
+        warm("kernel-cached nas 4k read", "nas", "randread", "4k", bare("4k", 0.9)),
+        *[
+            warm(
+                f"hit {block}, {jobs} job{'s'[: jobs - 1]}", "hdd", "randread", block, mergerfs(block), jobs, hits=True
+            )
+            for block in UNITS
+            for jobs in (1, 4)
+        ],
+        cold("cold stream, hdd", "hdd", "1m", bare("1m", 0.95), "--filename=large", "--rw=read"),
+        cold("cold stream, sshfs", "nas", "1m", bare("1m", 0.95), "--filename=far", "--rw=read"),
+        cold("four cold streams, hdd", "hdd", "1m", bare("1m", 3.0), *four_streams),
+        clustered("cold clustered 4k, hdd", False, bare("4k", 4.0)),
+        clustered("the same, a cluster at a time", True, bare("4k", None)),
+        cold("cold uniform 4k, hdd", "hdd", "4k", bare("4k", 0.95), "--filename=large", "--rw=randread"),
+        warm("hdd 4k buffered write", "hdd", "write", "4k", mergerfs("4k")),
+        warm("hdd 1m buffered write", "hdd", "write", "1m", mergerfs("1m")),
+        (tree_targets | {"tree: all four": Target("ms", either, 1.5)}, lambda mount: lambda: tree(mount)),
+        ({"demand read beside streams, p99": Target("ms", (), 100)}, beside_prefetch),
+    ]
