@@ -9,6 +9,7 @@ mod data;
 mod fuse;
 mod pool;
 mod replay;
+mod ssd_cache;
 mod tier;
 
 fn main() -> std::process::ExitCode {

@@ -4,7 +4,7 @@ import os
 import subprocess
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -41,7 +41,37 @@ def tiers(scratch: Path) -> Iterator[None]:
 class Mount:
     name: str
     scratch: Path
-    pid: int | None
+    daemon: subprocess.Popen[bytes] | None = None
+
+    @property
+    def pid(self) -> int | None:
+        return self.daemon.pid if self.daemon else None
+
+    def restart(self, options: str) -> None:
+        """Mounts afresh, over tiers of which the kernel has no data cached. Only tierfs takes `options`."""
+        self.stop()
+        for tier in TIERS[:2]:
+            run(RIG / "tier", "cold", self.scratch / tier)
+        Path("/proc/sys/vm/drop_caches").write_text("1")
+        if self.name == "bare":
+            return
+        with (self.scratch / "log").open("w") as log:
+            self.daemon = subprocess.Popen(
+                command(self.name, self.scratch) + ["-o", options] * bool(options), stderr=log
+            )
+        while not os.path.ismount(self.scratch / "pool"):
+            if self.daemon.poll() is not None:
+                raise SystemExit(f"bench: {self.name} did not mount:\n{(self.scratch / 'log').read_text()}")
+            time.sleep(0.02)
+
+    def stop(self) -> None:
+        if self.daemon:
+            subprocess.run(["umount", "-cl", self.scratch / "pool"], capture_output=True, check=False)
+            with suppress(subprocess.TimeoutExpired):
+                self.daemon.wait(0 if self.name == "rclone" else 10)
+            self.daemon.kill()
+            self.daemon.wait()
+            self.daemon = None
 
     def root(self, tier: str) -> Path:
         """Where the files of a tier are found."""
@@ -72,21 +102,10 @@ def command(name: str, scratch: Path) -> list[str]:
 
 @contextmanager
 def mounted(name: str, scratch: Path) -> Iterator[Mount]:
-    """A fresh mount, over tiers of which the kernel has no data cached."""
-    for tier in TIERS[:2]:
-        run(RIG / "tier", "cold", scratch / tier)
-    Path("/proc/sys/vm/drop_caches").write_text("1")
-    if name == "bare":
-        yield Mount(name, scratch, None)
-        return
-    with (scratch / "log").open("w") as log, subprocess.Popen(command(name, scratch), stderr=log) as daemon:
-        try:
-            while not os.path.ismount(scratch / "pool"):
-                if daemon.poll() is not None:
-                    raise SystemExit(f"bench: {name} did not mount:\n{(scratch / 'log').read_text()}")
-                time.sleep(0.02)
-            yield Mount(name, scratch, daemon.pid)
-        finally:
-            subprocess.run(["umount", "-cl", scratch / "pool"], capture_output=True, check=False)
-            daemon.kill()
-    run("rm", "-rf", scratch / "ssd/.rclone")
+    mount = Mount(name, scratch)
+    try:
+        mount.restart("")
+        yield mount
+    finally:
+        mount.stop()
+    run("rm", "-rf", scratch / "ssd/.rclone", scratch / "ssd/.cache")

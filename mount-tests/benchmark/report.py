@@ -44,6 +44,8 @@ class Row:
 
 
 def short(value: float) -> str:
+    if value >= 99_950:
+        return f"{value / 1000:.0f}k"
     return f"{value / 1000:.3g}k" if value >= 9995 else f"{value:.0f}" if value >= 100 else f"{value:.3g}"
 
 

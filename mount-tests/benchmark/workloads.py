@@ -15,7 +15,7 @@ from contenders import Mount, run
 
 Figures = dict[str, float]
 Workload = Callable[[Mount], Callable[[], Figures]]
-UNITS = {"4k": "IOPS", "1m": "MiB/s"}
+UNITS = {"4k": "IOPS", "128k": "MiB/s", "1m": "MiB/s"}
 PHASES = {
     "unpack": "tar xf {archive}",
     "list": "ls -lR tree",
@@ -65,9 +65,9 @@ def fio(*options: str) -> Any:
 
 
 def rate(name: str, block: str, *options: str) -> Figures:
-    """Requests a second, which for requests of 1 MiB is MiB a second."""
     job = fio("--name=job", "--group_reporting", f"--bs={block}", *options)[0]
-    return {name: job["read"]["iops"] + job["write"]["iops"]}
+    field, unit = ("iops", 1) if UNITS[block] == "IOPS" else ("bw_bytes", 1 << 20)
+    return {name: (job["read"][field] + job["write"][field]) / unit}
 
 
 def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
@@ -79,7 +79,8 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
     ) -> tuple[dict[str, Target], Workload]:
         def prepare(mount: Mount) -> Callable[[], Figures]:
             path = mount.root(tier) / tier
-            run("dd", f"if={path}", "of=/dev/null", "bs=1M")
+            warming = ("if=/dev/zero", f"of={path}", f"count={path.stat().st_size >> 20}", "conv=notrunc")
+            run("dd", "bs=1M", *(warming if "write" in rw else (f"if={path}", "of=/dev/null")))
             # The others have no cache of their own, and would pass a direct read on to the disk.
             direct = f"--direct={int(hits and mount.name == 'tierfs')}"
             options = (
@@ -113,15 +114,31 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
         return {name: target}, prepare
 
     def beside_prefetch(mount: Mount) -> Callable[[], Figures]:
-        common = (f"--directory={mount.root('hdd')}", bounded)
+        common = (f"--directory={mount.root('hdd')}", bounded, f"--ramp_time={size.seconds * 500:.0f}ms")
         streams = ("--name=streams", "--filename_format=stream.$jobnum", "--numjobs=4", "--rw=read", "--bs=1m")
-        demand = ("--name=demand", "--filename=large", "--rw=randread", "--bs=4k", "--thinktime=10ms")
+        demand = ("--name=demand", "--filename=large", "--rw=randread", "--bs=4k")
         return lambda: {
             "demand read beside streams, p99": fio(*common, *demand, *streams)[0]["read"]["clat_ns"]["percentile"][
                 "99.000000"
             ]
             / 1e6
         }
+
+    def with_ssd_cache(name: str, target: Target, mib: int, *timed_job: str) -> tuple[dict[str, Target], Workload]:
+        """A file of four times the RAM cache is read twice, and then the pool is mounted anew."""
+
+        def prepare(mount: Mount) -> Callable[[], Figures]:
+            ssd_cache = f"ssd_cache.path={mount.scratch}/ssd/.cache,ssd_cache.size={max(mib, 2)}M"
+            options = f"memory={size.large_mib // 64}M,{ssd_cache}"
+            if mount.name == "tierfs":
+                mount.restart(options)
+                for _ in range(2):
+                    run("dd", f"if={mount.root('hdd')}/hdd", "of=/dev/null", "bs=1M", "iflag=direct")
+                mount.restart(options)
+            block = "4k" if target.unit == "IOPS" else "1m"
+            return lambda: rate(name, block, f"--directory={mount.root('hdd')}", bounded, *timed_job)
+
+        return {name: target}, prepare
 
     def tree(mount: Mount) -> Figures:
         times = {}
@@ -152,17 +169,29 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
             warm(
                 f"hit {block}, {jobs} job{'s'[: jobs - 1]}", "hdd", "randread", block, mergerfs(block), jobs, hits=True
             )
-            for block in UNITS
+            for block in ("4k", "1m")
             for jobs in (1, 4)
         ],
         cold("cold stream, hdd", "hdd", "1m", bare("1m", 0.95), "--filename=large", "--rw=read"),
         cold("cold stream, sshfs", "nas", "1m", bare("1m", 0.95), "--filename=far", "--rw=read"),
-        cold("four cold streams, hdd", "hdd", "1m", bare("1m", 3.0), *four_streams),
+        cold("four cold streams, direct", "hdd", "128k", bare("128k", 3.0), *four_streams, "--direct=1"),
+        cold("four cold streams, buffered", "hdd", "1m", bare("1m", 3.0), *four_streams),
         clustered("cold clustered 4k, hdd", False, bare("4k", 4.0)),
         clustered("the same, a cluster at a time", True, bare("4k", None)),
         cold("cold uniform 4k, hdd", "hdd", "4k", bare("4k", 0.95), "--filename=large", "--rw=randread"),
         warm("hdd 4k buffered write", "hdd", "write", "4k", mergerfs("4k")),
         warm("hdd 1m buffered write", "hdd", "write", "1m", mergerfs("1m")),
+        with_ssd_cache(
+            "ssd cache, 4k after a remount",
+            bare("4k", 50),
+            size.large_mib // 10,
+            "--filename=hdd",
+            "--rw=randread",
+            "--direct=1",
+        ),
+        with_ssd_cache(
+            "ssd cache, a stream past it", bare("1m", 0.95), size.large_mib // 10, "--filename=large", "--rw=read"
+        ),
         (tree_targets | {"tree: all four": Target("ms", either, 1.5)}, lambda mount: lambda: tree(mount)),
         ({"demand read beside streams, p99": Target("ms", (), 100)}, beside_prefetch),
     ]

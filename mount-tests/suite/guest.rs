@@ -5,9 +5,13 @@ use std::process::Command;
 use crate::support::*;
 
 fn in_guest(script: &str) {
-    let rig = Rig::new();
+    boot(&Rig::new(), script);
+}
+
+/// The guest's disks last as long as the rig.
+fn boot(rig: &Rig, script: &str) {
     // An ordinary user in the guest must be able to reach these.
-    rig.sh("mkdir bin; cp $TIERFS $(command -v pjdfstest fsx) bin");
+    rig.sh("mkdir -p bin; cp $TIERFS $(command -v pjdfstest fsx) bin");
     let prelude =
         format!("export PATH={}:$PATH RIG={REPO}/mount-tests/rig\nset -euo pipefail", rig.path("bin").display());
     put(
@@ -32,4 +36,10 @@ fn nfs_is_coherent_and_may_squash_root() {
 #[test]
 fn a_hung_nfs_server_holds_up_only_the_calls_that_need_it() {
     in_guest("hang");
+}
+
+#[test]
+fn power_cuts_leave_no_wrong_byte_in_the_ssd_cache() {
+    let rig = Rig::new();
+    (0..6).for_each(|_| boot(&rig, "power"));
 }

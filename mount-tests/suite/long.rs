@@ -75,3 +75,23 @@ fn memory_and_descriptors_level_off_over_a_million_files() {
     }
     assert!(pool.process("VmHWM") >> 10 < BOUND_MIB && pool.descriptors() < 250);
 }
+
+#[test]
+fn a_full_ssd_cache_of_ten_gib_is_ready_at_once_and_takes_little_memory() {
+    let rig = Rig::new();
+    File::create(rig.tmpfs("b", "1m").join("f")).unwrap().set_len(10 << 30).unwrap();
+    let mut pool = rig.mount("b=hdd", "memory=16M,ssd_cache.path=cache,ssd_cache.size=11G");
+    pool.allow_minutes(20);
+    let empty = pool.process("RssAnon");
+    rig.sh("$TIERFS warm pool/f");
+    pool.unmount();
+    drop_kernel_caches();
+    rig.sh("$TIERFS --version");
+    let started = Instant::now();
+    pool.again();
+    let took = started.elapsed();
+    outlast_ttl();
+    let index = (pool.process("RssAnon") - empty) << 10;
+    print!("[ready in {took:.0?}; the index takes {:.3}%] ", 100.0 * index as f64 / (10u64 << 30) as f64);
+    assert!(pool.status()["ssd_cache"]["used_bytes"] == 10u64 << 30 && index <= (10 << 30) / 500);
+}

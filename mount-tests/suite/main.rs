@@ -13,4 +13,5 @@ mod permissions;
 mod programs;
 mod reload;
 mod replay;
+mod ssd_cache;
 mod support;

@@ -1,5 +1,6 @@
 //! Small tools that every layer may use. Nothing here knows of tiers or pools.
 
+pub mod buffer;
 pub mod logging;
 pub mod mounts;
 pub mod svg;
@@ -13,3 +14,5 @@ pub type Result<T> = std::result::Result<T, rustix::io::Errno>;
 
 /// How long the kernel, and we, trust an answer that nothing is watching.
 pub const TTL: std::time::Duration = std::time::Duration::from_secs(1);
+
+pub const PAGE: u64 = 4096;

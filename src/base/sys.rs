@@ -22,6 +22,9 @@ pub fn share_one_heap() {
     // SAFETY: mallopt takes plain integers, and may be called at any time.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
+        // Large buffers get mappings of their own, and never leave holes among the pages.
+        libc::mallopt(libc::M_MMAP_THRESHOLD, (1 << 20) + 1024);
+        libc::mallopt(libc::M_TOP_PAD, 2 << 20);
     }
 }
 
@@ -41,4 +44,10 @@ pub fn cached_pages(fd: BorrowedFd<'_>, offset: u64, len: u64) -> Option<u64> {
     // SAFETY: cachestat reads a struct of two u64 and writes one of five, and both arrays outlive the call.
     let outcome = unsafe { libc::syscall(SYS_CACHESTAT, fd.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0) };
     (outcome == 0).then_some(counts[0])
+}
+
+/// Asks for `memory`, which starts on a page, to be made of huge pages.
+pub fn prefer_huge_pages(memory: &mut [u8]) {
+    // SAFETY: the range is ours, and this advice changes neither its content nor its protection.
+    let _ = unsafe { rustix::mm::madvise(memory.as_mut_ptr().cast(), memory.len(), rustix::mm::Advice::LinuxHugepage) };
 }

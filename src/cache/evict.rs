@@ -29,13 +29,21 @@ impl<P> Cache<P> {
         self.held + self.files.len() as u64 / FILES_PER_PAGE
     }
 
+    pub fn evicting_on_request(self) -> Self {
+        Self { on_request: true, ..self }
+    }
+
     pub(super) fn make_room(&mut self) {
-        while self.used() > self.capacity {
-            let Some(index) = self.victim() else { break };
-            self.haunt(index);
-            self.owe(index);
-            self.drop_pages(index, Mask::MAX);
-        }
+        while !self.on_request && self.used() > self.capacity && self.evict_one().is_some() {}
+    }
+
+    /// `None` if the cache is empty.
+    pub fn evict_one(&mut self) -> Option<()> {
+        let index = self.victim()?;
+        self.haunt(index);
+        self.owe(index);
+        self.drop_pages(index, Mask::MAX);
+        Some(())
     }
 
     fn victim(&mut self) -> Option<u32> {

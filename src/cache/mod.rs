@@ -26,7 +26,7 @@ pub use prefetch::Cull;
 pub use stream::Streams;
 
 use crate::config::{Policy, Prefetch};
-use ghosts::Ghosts;
+pub use ghosts::{Ghost, Ghosts};
 use group::{Group, Lane};
 use prefetch::{Culling, Payoff};
 use queue::{Links, Queue};
@@ -88,6 +88,8 @@ pub struct Cache<P> {
     protected_pages: u64,
     ghosts: Ghosts,
     cull: Cull,
+    /// Whether its owner keeps it within bounds. `capacity` then only sets the pace of its clock.
+    on_request: bool,
     /// Dirty pages that were evicted: their file, and a run of them.
     owed: Vec<(FileId, Range<u64>)>,
     segments: Slab<Segment<P>>,
@@ -113,6 +115,7 @@ impl<P> Cache<P> {
             protected_pages: 0,
             ghosts: Ghosts::new(0),
             cull: Cull::Adaptive,
+            on_request: false,
             owed: Vec::new(),
             policy,
             prefetch,

@@ -29,6 +29,14 @@ pub fn run(arguments: &Arguments) -> Outcome {
         let (mode, medium) = (tier.mode.to_string(), survey.medium.to_string());
         rows.push(vec![tier.name.clone(), shown(&survey.path), mode, medium, survey.evidence]);
     }
+    notes.extend(config.ssd_cache.iter().map(|ssd| {
+        format!(
+            "Up to {} of the slow tiers is kept in {}, evicted by {}.",
+            bytes(ssd.size),
+            shown(&ssd.path),
+            ssd.evict
+        )
+    }));
     let cache = &config.cache;
     print(&format!(
         "The config is valid. It mounts these tiers on {}, in search order:\n\n{}\n\

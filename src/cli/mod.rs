@@ -8,6 +8,7 @@ mod replay;
 mod source;
 mod status;
 mod unmount;
+mod warm;
 mod where_is;
 
 use std::io::Write;
@@ -15,6 +16,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::base::{logging, text};
 use crate::control::Client;
@@ -39,6 +41,12 @@ enum Command {
     Status(status::Arguments),
     /// Show which tiers hold a file
     Where(where_is::Arguments),
+    /// Read files into the SSD cache, or into RAM if there is none
+    Warm(warm::Arguments),
+    /// Keep files in the SSD cache, and readable while their tier is away
+    Pin(warm::Arguments),
+    /// Let pinned files be evicted again
+    Unpin(warm::Arguments),
     /// Validate a config, and say what a mount would do
     Check(check::Arguments),
     /// Make a mounted pool follow its config file's new content
@@ -71,6 +79,9 @@ pub fn run() -> ExitCode {
         Command::Unmount(arguments) => unmount::run(&arguments),
         Command::Status(arguments) => status::run(&arguments),
         Command::Where(arguments) => where_is::run(&arguments),
+        Command::Warm(arguments) => warm::warm(&arguments),
+        Command::Pin(arguments) => warm::pin(&arguments),
+        Command::Unpin(arguments) => warm::unpin(&arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Reload(which) => which.client().and_then(|client| client.reload()).map_err(Into::into),
         Command::Record(arguments) => record::run(&arguments),
@@ -105,4 +116,11 @@ fn print(lines: &str) -> Outcome {
 
 fn print_json(value: &impl serde::Serialize) -> Outcome {
     print(&serde_json::to_string_pretty(value)?)
+}
+
+/// Drawn only on a terminal.
+fn progress_bar(label: &'static str, len: u64) -> ProgressBar {
+    let style =
+        ProgressStyle::with_template("{msg} {wide_bar} {percent}% {eta}").unwrap_or(ProgressStyle::default_bar());
+    ProgressBar::new(len).with_style(style).with_message(label).with_finish(ProgressFinish::AndClear)
 }

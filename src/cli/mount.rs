@@ -50,7 +50,9 @@ fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
     prepare_process();
     let pool = Arc::new(Pool::new(config)?);
     let signals = signals()?;
-    let mounted = Mounted::new(pool)?;
+    let mounted = Mounted::new(pool.clone())?;
+    let kept = pool.clone();
+    std::thread::Builder::new().name("upkeep".into()).spawn(move || kept.keep_up())?;
     // Otherwise the directory that we were started in could not be unmounted.
     let _ = std::env::set_current_dir("/");
     if is_daemon && let Err(error) = leave_terminal(READY) {
@@ -58,7 +60,9 @@ fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
         return Err(format!("cannot go into the background: {}", cause(error)).into());
     }
     log::info!("mounted {mountpoint}");
-    serve(&mounted, &signals)?;
+    let served = serve(&mounted, &signals);
+    pool.close();
+    served?;
     log::info!("unmounted {mountpoint}");
     Ok(())
 }

@@ -4,9 +4,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-
-use super::{Outcome, print, print_json};
+use super::{Outcome, print, print_json, progress_bar};
 use crate::base::text::{bytes, cause, shown, table};
 use crate::cache::Cull;
 use crate::config::{Amount, PAGE, Prefetch};
@@ -73,13 +71,6 @@ fn positive(text: &str) -> Result<f64, &'static str> {
 fn flat_costs(text: &str) -> Result<[f64; 2], &'static str> {
     let (ssd, hdd) = text.split_once(':').ok_or("not two costs with a colon between, such as 1:3")?;
     Ok([positive(ssd)?, positive(hdd)?])
-}
-
-/// Drawn only on a terminal.
-fn progress_bar(label: &'static str, len: u64) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template("{msg} {wide_bar} {percent}% {eta}").unwrap_or(ProgressStyle::default_bar());
-    ProgressBar::new(len).with_style(style).with_message(label).with_finish(ProgressFinish::AndClear)
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {

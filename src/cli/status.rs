@@ -40,8 +40,17 @@ pub fn render(status: &Status) -> String {
         }
     }
     let cache = &status.cache;
+    let ssd = status.ssd_cache.as_ref().map_or(String::new(), |ssd| {
+        let [used, size, pinned, hits, written] =
+            [ssd.used_bytes, ssd.size_bytes, ssd.pinned_bytes, ssd.hits * PAGE, ssd.written_bytes].map(bytes);
+        let groups = if ssd.paused.is_empty() { String::new() } else { format!(" for {}", ssd.paused.join(", ")) };
+        format!(
+            "SSD cache: {used} of {size}, {pinned} pinned; {hits} served, {written} written; {}{groups}\n",
+            ssd.mode
+        )
+    });
     format!(
-        "{}: {} of {} cached, policy {}, prefetch {}\n\n{}{outages}\n{}",
+        "{}: {} of {} cached, policy {}, prefetch {}\n{ssd}\n{}{outages}\n{}",
         status.mountpoint,
         bytes(cache.held_bytes),
         bytes(cache.memory_bytes),

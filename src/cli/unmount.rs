@@ -9,7 +9,7 @@ use crate::control::Client;
 use crate::fuse;
 
 /// A daemon with a thread stuck on a hung tier cannot end until the tier lets go of it.
-const PATIENCE: Timespec = Timespec { tv_sec: 2, tv_nsec: 0 };
+const PATIENCE: Timespec = Timespec { tv_sec: 8, tv_nsec: 0 };
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -42,7 +42,15 @@ fn render(Located { path, copies }: &Located) -> String {
     let row = |(position, copy): (usize, &Copy)| {
         let remark = match (copies[0].directory && copy.directory, position) {
             (true, _) => "directory".into(),
-            (false, 0) => format!("{} of {} in RAM", bytes(copy.ram_bytes), bytes(copy.size)),
+            (false, 0) => {
+                let stored = if copy.ssd_bytes > 0 {
+                    format!(", {} in the SSD cache", bytes(copy.ssd_bytes))
+                } else {
+                    String::new()
+                };
+                let pinned = if copy.pinned { ", pinned" } else { "" };
+                format!("{} of {} in RAM{stored}{pinned}", bytes(copy.ram_bytes), bytes(copy.size))
+            }
             (false, _) => "duplicate, hidden by the first".into(),
         };
         vec![String::new(), copy.tier.clone(), copy.path.clone(), remark]

@@ -50,7 +50,9 @@ impl Config {
                         config.tiers.push(tier);
                     }
                 }
-                ("ssd_cache", _) => return Err(reader.about(key, "this version has no SSD cache; remove the table")),
+                ("ssd_cache", DeValue::Table(table)) => {
+                    reader.fill(config.ssd_cache.get_or_insert_default(), &[keys::SSD_CACHE], table)?
+                }
                 _ => reader.set(&mut config, &[keys::POOL], key, value)?,
             }
         }

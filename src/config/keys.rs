@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Amount, CacheConfig, Config, PAGE, TierConfig, units};
+use super::{Amount, CacheConfig, Config, PAGE, SsdConfig, TierConfig, units};
 use crate::base::text::bytes;
 
 /// Reads a value into its place. Relative paths start at the directory given.
@@ -23,6 +23,21 @@ pub const CACHE: Keys<CacheConfig> = &[
     ("memory", |cache, text, _| memory(text).map(|value| cache.memory = value)),
     ("policy", |cache, text, _| text.parse().map(|value| cache.policy = value)),
     ("prefetch", |cache, text, _| text.parse().map(|value| cache.prefetch = value)),
+];
+
+pub const SSD_CACHE: Keys<SsdConfig> = &[
+    ("path", |ssd, text, base| path(text, base).map(|value| ssd.path = value)),
+    ("size", |ssd, text, _| at_least(text, 1 << 20).map(|value| ssd.size = value)),
+    ("evict", |ssd, text, _| text.parse().map(|value| ssd.evict = value)),
+    ("cmf_window", |ssd, text, _| at_least(text, 1 << 20).map(|value| ssd.cmf_window = value)),
+    ("cmf_threshold", |ssd, text, _| match text.parse()? {
+        Amount::Percent(percent) => {
+            ssd.cmf_threshold = percent;
+            Ok(())
+        }
+        _ => Err(format!("\"{text}\" is not a percentage, such as \"20%\"")),
+    }),
+    ("cmf_pause", |ssd, text, _| units::timeout(text).map(|value| ssd.cmf_pause = value)),
 ];
 
 /// The keys that tell one tier from another.
@@ -67,7 +82,12 @@ pub fn advice(key: &str) -> String {
         .chain(names(CACHE, "under [cache]"))
         .chain(names(TIER_IDENTITY, "under a [[tier]]"))
         .chain(names(TIER, "under a [[tier]]"))
-        .chain([("cache", "in brackets: [cache]"), ("tier", "in double brackets: [[tier]]")]);
+        .chain(names(SSD_CACHE, "under [ssd_cache]"))
+        .chain([
+            ("ssd_cache", "in brackets: [ssd_cache]"),
+            ("cache", "in brackets: [cache]"),
+            ("tier", "in double brackets: [[tier]]"),
+        ]);
     let distance = |name: &str| strsim::damerau_levenshtein(name, &key.to_lowercase());
     match known.min_by_key(|(name, _)| distance(name)) {
         Some((name, place)) if name == key => format!("it belongs {place}"),
@@ -107,5 +127,14 @@ fn segment(text: &str) -> Result<u64, String> {
     match units::size(text)? {
         size if size.is_power_of_two() && (PAGE..=64 * PAGE).contains(&size) => Ok(size),
         _ => Err(format!("\"{text}\" is not a power of two from 4KiB to 256KiB")),
+    }
+}
+
+fn at_least(text: &str, least: u64) -> Result<u64, String> {
+    match units::size(text)? {
+        size if size < least => {
+            Err(format!("\"{text}\" is under the least size, {}; is a unit missing?", bytes(least)))
+        }
+        size => Ok(size),
     }
 }

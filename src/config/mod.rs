@@ -14,7 +14,7 @@ pub use units::Amount;
 
 use crate::base::text::shown;
 
-pub const PAGE: u64 = 4096;
+pub use crate::base::PAGE;
 
 /// What is wrong, and where, ready to print.
 #[derive(Debug, thiserror::Error)]
@@ -53,6 +53,7 @@ words! {
 words! { Mode { ReadWrite = "rw", NoCreate = "nc", ReadOnly = "ro" } }
 words! { Duplicates { Keep = "keep", Remove = "remove" } }
 words! { Policy { Cost = "cost", Timestamp = "timestamp", Lru = "lru", Slru = "slru", Swt = "swt", Srt = "srt" } }
+words! { Evict { Cost = "cost", Size = "size" } }
 words! { Prefetch { Segment = "segment", Readahead = "readahead", Off = "off" } }
 words! {
     /// Which tier gets a new file. `Existing…` keeps to the tiers that already hold its directory.
@@ -78,7 +79,26 @@ pub struct Config {
     pub inode32: bool,
     pub kernel: KernelOptions,
     pub cache: CacheConfig,
+    pub ssd_cache: Option<SsdConfig>,
     pub tiers: Vec<TierConfig>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SsdConfig {
+    pub path: PathBuf,
+    pub size: u64,
+    pub evict: Evict,
+    /// If less than `cmf_threshold` percent of this many bytes hit, filling stops for `cmf_pause`.
+    pub cmf_window: u64,
+    pub cmf_threshold: f64,
+    pub cmf_pause: Duration,
+}
+
+impl Default for SsdConfig {
+    fn default() -> Self {
+        let (cmf_window, cmf_pause) = (200_000 * PAGE, Duration::from_secs(300));
+        Self { path: PathBuf::new(), size: 0, evict: Evict::Cost, cmf_window, cmf_threshold: 20.0, cmf_pause }
+    }
 }
 
 /// What the kernel is told once, at mount.
@@ -145,6 +165,7 @@ impl Config {
             inode32: false,
             kernel: KernelOptions { allow_other: rustix::process::geteuid().is_root(), suid: false, dev: false },
             cache: CacheConfig { memory: units::total_ram() / 8, policy: Policy::Cost, prefetch: Prefetch::Segment },
+            ssd_cache: None,
             tiers: Vec::new(),
         }
     }
@@ -156,6 +177,9 @@ impl Config {
         }
         if self.tiers.is_empty() {
             return Err("there is no tier; add a [[tier]] table with a `path`".into());
+        }
+        if self.ssd_cache.as_ref().is_some_and(|ssd| ssd.path.as_os_str().is_empty() || ssd.size == 0) {
+            return Err("[ssd_cache] needs both a `path` and a `size`".into());
         }
         for index in 0..self.tiers.len() {
             let tier = &self.tiers[index];

@@ -35,6 +35,8 @@ impl Config {
                 set(&mut self, value, &here)
             } else if let Some(set) = keys::find(keys::CACHE, key.trim_start_matches("cache.")) {
                 set(&mut self.cache, value, &here)
+            } else if let Some(set) = key.strip_prefix("ssd_cache.").and_then(|key| keys::find(keys::SSD_CACHE, key)) {
+                set(self.ssd_cache.get_or_insert_default(), value, &here)
             } else if let Some(set) = keys::find(keys::TIER, key) {
                 self.tiers.iter_mut().try_for_each(|tier| set(tier, value, &here))
             } else {
@@ -43,7 +45,7 @@ impl Config {
             outcome.map_err(|problem| ConfigError(format!("-o `{key}`: {problem}")))?;
         }
         self.options = options.to_vec();
-        Ok(self)
+        self.finish().map_err(ConfigError)
     }
 }
 

@@ -40,7 +40,34 @@ pub fn locate(path: &Path) -> Answer<Vec<Copy>> {
     }
 }
 
+/// Has the daemon copy a piece of a file, from `offset` on, to the SSD cache. Returns where the piece ends, or `None`
+/// if no SSD cache takes this file.
+pub fn warm(path: &Path, offset: u64) -> Result<Option<u64>, Errno> {
+    serde_json::from_slice(&xattr(path, &format!("{}{offset}", xattrs::WARM))?).or(Err(Errno::PROTO))
+}
+
 impl Client {
+    /// The pool that `path` is in. It must be absolute, and free of symlinks.
+    pub fn holding(path: &Path) -> Answer<Self> {
+        let table = MountTable::read().map_err(cause)?;
+        let mount = table.holding(path).filter(|mount| mount.is_pool());
+        let mount = mount.ok_or_else(|| format!("{} is not in a tierfs pool", shown(path)))?;
+        Ok(Self { mountpoint: mount.point.clone(), owner: mount.owner() })
+    }
+
+    pub fn pin<'a>(&self, paths: impl Iterator<Item = &'a PathBuf>) -> Answer<()> {
+        self.ask(&Request::Pin(self.relative(paths)))
+    }
+
+    /// Returns how many files that unpinned.
+    pub fn unpin<'a>(&self, paths: impl Iterator<Item = &'a PathBuf>) -> Answer<usize> {
+        self.ask(&Request::Unpin(self.relative(paths)))
+    }
+
+    fn relative<'a>(&self, paths: impl Iterator<Item = &'a PathBuf>) -> Vec<std::ffi::OsString> {
+        paths.map(|path| path.strip_prefix(&self.mountpoint).unwrap_or(path).into()).collect()
+    }
+
     /// With no `mountpoint`, the only pool that is mounted.
     pub fn find(mountpoint: Option<&Path>) -> Answer<Self> {
         let table = MountTable::read().map_err(cause)?;

@@ -11,7 +11,7 @@ mod xattrs;
 
 use serde::{Deserialize, Serialize};
 
-pub use client::{Client, is_dead, locate};
+pub use client::{Client, is_dead, locate, warm};
 pub use server::Listener;
 pub use status::Status;
 pub use xattrs::{Address, Copy};
@@ -23,6 +23,9 @@ enum Request {
         key: String,
     },
     Reload,
+    /// Paths are relative to the pool's root.
+    Pin(Vec<std::ffi::OsString>),
+    Unpin(Vec<std::ffi::OsString>),
     /// After the answer come the lines of a trace, until the client closes its side.
     Record,
 }

@@ -1,8 +1,10 @@
 //! The daemon's end of the control socket.
 
+use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::{Component, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -70,7 +72,7 @@ impl Service {
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.set_write_timeout(Some(PATIENCE))?;
         let mut line = String::new();
-        BufReader::new(stream.take(LONGEST_REQUEST)).read_line(&mut line)?;
+        BufReader::new(stream.take(if is_owner { u64::MAX } else { LONGEST_REQUEST })).read_line(&mut line)?;
         let request =
             serde_json::from_str(&line).map_err(|_| "the daemon is too old for this; remount the pool".into());
         if is_owner
@@ -92,6 +94,8 @@ impl Service {
             }
             Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
             _ if !is_owner => Err("permission denied: only root and the user who mounted the pool may do this".into()),
+            Request::Pin(paths) => self.pool.pin_files(&in_pool(paths)?).map(|()| Value::Null),
+            Request::Unpin(paths) => self.pool.unpin_files(&in_pool(paths)?).map(Value::from),
             Request::Record => Err("a recording is under way already".into()),
             Request::Reload => {
                 self.reload().map(|()| Value::Null).map_err(|error| format!("{error}; nothing was changed"))
@@ -125,4 +129,10 @@ fn record(stream: &UnixStream, accesses: &Receiver<Access>) -> io::Result<()> {
         }
         std::thread::sleep(Duration::from_millis(50));
     }
+}
+
+fn in_pool(paths: Vec<OsString>) -> Answer<Vec<PathBuf>> {
+    let is_plain = |path: &PathBuf| path.components().all(|part| matches!(part, Component::Normal(_)));
+    let paths: Option<_> = paths.into_iter().map(|path| Some(PathBuf::from(path)).filter(is_plain)).collect();
+    paths.ok_or_else(|| "a path leads out of the pool".into())
 }

@@ -15,6 +15,7 @@ pub struct Status {
     pub pid: u32,
     pub nodes: usize,
     pub cache: CacheStatus,
+    pub ssd_cache: Option<SsdStatus>,
     pub tiers: Vec<TierStatus>,
 }
 
@@ -84,14 +85,22 @@ impl Status {
             prefetch: config.cache.prefetch.to_string(),
         };
         let (mountpoint, version) = (shown(&config.mountpoint), env!("CARGO_PKG_VERSION").into());
-        Self { mountpoint, version, pid: std::process::id(), nodes: pool.node_count(), cache, tiers }
+        Self {
+            mountpoint,
+            version,
+            pid: std::process::id(),
+            nodes: pool.node_count(),
+            cache,
+            ssd_cache: SsdStatus::of(pool),
+            tiers,
+        }
     }
 }
 
 impl GroupStatus {
     fn of(group: &GroupReport) -> Self {
         Self {
-            pattern: if group.pattern == Pattern::Sequential { "sequential" } else { "random" }.into(),
+            pattern: pattern_name(group.pattern).into(),
             cost: group.cost,
             held_bytes: group.counters.held * PAGE,
             hits: group.counters.hits,
@@ -101,4 +110,58 @@ impl GroupStatus {
             saved_seconds: group.saved_seconds,
         }
     }
+}
+
+/// Hits and misses are counts of pages.
+#[derive(Default, Serialize, Deserialize)]
+pub struct SsdStatus {
+    pub path: String,
+    pub evict: String,
+    /// "filling", "paused", "failing", or "off" if it could not be opened.
+    pub mode: String,
+    /// The groups that are not filling it now, each as a tier's name and a pattern.
+    pub paused: Vec<String>,
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub pinned_bytes: u64,
+    pub written_bytes: u64,
+    pub hits: u64,
+    pub misses: u64,
+    pub damaged_segments: u64,
+}
+
+impl SsdStatus {
+    fn of(pool: &Pool) -> Option<Self> {
+        let config = pool.config().ssd_cache.clone()?;
+        let (path, evict) = (shown(&config.path), config.evict.to_string());
+        let off = Self { path, evict, mode: "off".into(), size_bytes: config.size, ..Self::default() };
+        let Some(report) = pool.data.ssd.as_ref().map(|ssd| ssd.report()) else { return Some(off) };
+        let tiers = pool.tiers();
+        let name = |&(tag, pattern): &(u64, Pattern)| {
+            let tier = tiers.iter().find(|tier| crate::ssd_cache::tier_tag(tier) == tag)?;
+            Some(format!("{} {}", tier.name(), pattern_name(pattern)))
+        };
+        let mode = if report.is_failing {
+            "failing"
+        } else if report.paused.is_empty() {
+            "filling"
+        } else {
+            "paused"
+        };
+        Some(Self {
+            mode: mode.into(),
+            paused: report.paused.iter().filter_map(name).collect(),
+            used_bytes: report.used_bytes,
+            pinned_bytes: report.pinned_bytes,
+            written_bytes: report.written_bytes,
+            hits: report.hits,
+            misses: report.misses,
+            damaged_segments: report.damaged_segments,
+            ..off
+        })
+    }
+}
+
+fn pattern_name(pattern: Pattern) -> &'static str {
+    if pattern == Pattern::Sequential { "sequential" } else { "random" }
 }

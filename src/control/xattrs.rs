@@ -15,6 +15,9 @@ pub(super) const KEY: &str = "user.tierfs.key";
 /// Followed by the hash of the file's name.
 pub(super) const WHERE: &str = "system.tierfs.where.";
 
+/// Followed by an offset. As with any `user.` name, the caller must be able to read the file.
+pub(super) const WARM: &str = "user.tierfs.warm.";
+
 #[derive(Clone)]
 pub struct Address {
     pub(super) socket: String,
@@ -30,6 +33,10 @@ pub struct Copy {
     pub directory: bool,
     pub size: u64,
     pub ram_bytes: u64,
+    #[serde(default)]
+    pub ssd_bytes: u64,
+    #[serde(default)]
+    pub pinned: bool,
 }
 
 impl Address {
@@ -38,6 +45,10 @@ impl Address {
         match name.to_str()? {
             SOCKET if node == NodeId::ROOT => Some(Ok(self.socket.clone().into())),
             KEY if node == NodeId::ROOT => Some(Ok(self.key.clone().into())),
+            name if name.starts_with(WARM) => {
+                let end = pool.warm(node, name.strip_prefix(WARM)?.parse().ok()?).await;
+                Some(end.and_then(|end| serde_json::to_vec(&end).or(Err(Errno::IO))))
+            }
             name => Some(copies(pool, node, name.strip_prefix(WHERE)?.parse().ok()?).await),
         }
     }
@@ -51,6 +62,8 @@ async fn copies(pool: &Pool, node: NodeId, name_hash: u64) -> Result<Vec<u8>> {
         path: shown(held.tier.path.join(&path).components().as_path()),
         directory: held.attr.is_dir(),
         size: held.attr.size,
+        ssd_bytes: pool.data.bytes_stored(&held.tier, &held.attr, &path),
+        pinned: pool.is_pinned(&path),
         ram_bytes: pool
             .data
             .known(&held.tier, held.attr.inode)

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::check::Signature;
 use super::{Content, Epoch, State, overlap, pages_of};
 use crate::base::Result;
 use crate::config::PAGE;
@@ -41,6 +42,7 @@ impl Content {
             written.may_be_replaced(file.tier(), epoch)
         });
         self.apply(
+            true,
             || file.attr_from_server(),
             |size| match file.write(offset, data, append) {
                 outcome if outdated || (append && size != Some(offset)) => (outcome, Effect::Unknown(0..u64::MAX)),
@@ -57,33 +59,39 @@ impl Content {
         stat: impl Fn() -> Result<Attr>,
         work: impl FnOnce() -> Result<T>,
     ) -> Result<T> {
-        self.apply(stat, |_| (work(), effect))
+        self.apply(!matches!(effect, Effect::None), stat, |_| (work(), effect))
     }
 
     /// The tier has reported that earlier writes may not have reached it.
     pub fn distrust(&self) {
-        self.data.with(|state| state.changed_outside(self.slot));
+        self.data.with(|state| {
+            state.changed_outside(self.slot);
+            self.data.ssd.iter().zip(&state.files[self.slot].stored).for_each(|(ssd, key)| ssd.forget(key));
+        });
     }
 
     /// `work` is given the file's size, if that is known.
     fn apply<'a, T>(
         &self,
+        changes_bytes: bool,
         stat: impl Fn() -> Result<Attr>,
         work: impl FnOnce(Option<u64>) -> (Result<T>, Effect<'a>),
     ) -> Result<T> {
         let _one_change = self.one_change.lock();
         // Telling our change from anyone else's takes a stat on each side, which only cached pages are worth.
-        let known = self.data.with(|state| {
+        let (known, stored) = self.data.with(|state| {
             let file = &mut state.files[self.slot];
             file.changes += 1;
-            if file.fetches.is_empty() && !state.cache.holds(file.source.file) {
+            let stored = self.data.ssd.as_ref().zip(file.stored.clone()).filter(|(ssd, key)| ssd.knows(key));
+            if stored.is_none() && file.fetches.is_empty() && !state.cache.holds(file.source.file) {
                 state.discard(self.slot);
             }
-            state.files[self.slot].signature
+            (state.files[self.slot].signature, stored)
         });
-        let before = known.filter(|known| stat().is_ok_and(|attr| known.describes(&attr)));
-        if known.is_some() && before.is_none() {
-            self.distrust();
+        stored.iter().filter(|_| changes_bytes).for_each(|(ssd, key)| ssd.unsettle(key));
+        let before = (known.is_some() || stored.is_some()).then(&stat).and_then(Result::ok);
+        if known.is_some_and(|known| !before.is_some_and(|attr| known.describes(&attr))) {
+            self.data.with(|state| state.changed_outside(self.slot));
         }
         let (outcome, effect) = work(before.map(|before| before.size));
         // Any other size after a write is the work of another program.
@@ -98,6 +106,13 @@ impl Content {
             match after.filter(|_| state.files[self.slot].signature.is_some()) {
                 Some(attr) => state.take_in(self.slot, &effect, &attr),
                 None => state.discard(self.slot),
+            }
+            match (stored, before.zip(after.filter(|after| !Signature::is_coarse(after)))) {
+                (Some((ssd, key)), Some((before, after))) => {
+                    ssd.changed(&key, Signature::version_of(&before), Signature::version_of(&after), &effect.pages());
+                }
+                (Some((ssd, key)), None) => ssd.forget(&key),
+                (None, _) => {}
             }
         });
         outcome

@@ -5,6 +5,7 @@ use std::time::{Instant, SystemTime};
 
 use super::{Content, File, State};
 use crate::base::Result;
+use crate::ssd_cache::{Key, Origin, Version};
 use crate::tier::{Attr, Tier, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,10 +37,23 @@ impl Signature {
     }
 
     pub fn after_our_change(self, attr: &Attr) -> Self {
+        Self { size: attr.size, times: (attr.mtime, attr.ctime, attr.born), racy: self.racy || Self::is_coarse(attr) }
+    }
+
+    pub fn version_of(attr: &Attr) -> Version {
+        Version::new(attr.size, (attr.mtime, attr.ctime, attr.born))
+    }
+
+    pub fn origin(&self, key: Key) -> Option<Origin> {
+        // Linux writes dirty pages out after half a minute.
+        let is_recent = seconds_since(self.times.1) < 60.0;
+        (!self.racy).then(|| Origin { key, version: Version::new(self.size, self.times), is_recent })
+    }
+
+    /// Whether another change now could leave the same times, on a tier that keeps whole seconds.
+    pub fn is_coarse(attr: &Attr) -> bool {
         // FAT counts in twos of seconds, and a server's clock may be ahead of ours.
-        let coarse =
-            attr.ctime.nanos == 0 && attr.mtime.nanos == 0 && (-60.0..3.0).contains(&seconds_since(attr.ctime));
-        Self { size: attr.size, times: (attr.mtime, attr.ctime, attr.born), racy: self.racy || coarse }
+        attr.ctime.nanos == 0 && attr.mtime.nanos == 0 && (-60.0..3.0).contains(&seconds_since(attr.ctime))
     }
 
     pub fn describes(&self, attr: &Attr) -> bool {

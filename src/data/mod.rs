@@ -2,10 +2,10 @@
 //!
 //! One lock guards the cache and all that is known of its files. It is never held across I/O or a large copy.
 
-mod buffer;
 mod change;
 mod check;
 mod read;
+mod stored;
 mod tap;
 
 use std::hash::BuildHasher;
@@ -25,16 +25,16 @@ pub use tap::Access;
 use crate::base::sys;
 use crate::cache::{Cache, Counters, FileId, Pattern, Shape, Source, Streams};
 use crate::config::{CacheConfig, PAGE};
+use crate::ssd_cache::{self, Page, SsdCache};
 use crate::tier::{Inode, Profile, Tier};
 use check::Signature;
 
-/// The part past the end of its file is zero.
-type Page = Arc<[u8; PAGE as usize]>;
 type Key = (usize, Inode);
 
 const ALL_PAGES: Range<u64> = 0..u64::MAX;
 
 pub struct Data {
+    pub ssd: Option<Arc<SsdCache>>,
     state: Mutex<State>,
 }
 
@@ -77,6 +77,9 @@ struct File {
     /// Another program has changed the file, and the kernel has not been told.
     unannounced: bool,
     deleted: bool,
+    /// Its name in the SSD cache.
+    stored: Option<ssd_cache::Key>,
+    is_warming: bool,
     streams: Streams,
     fetches: Vec<read::Fetch>,
 }
@@ -97,11 +100,11 @@ pub struct GroupReport {
 }
 
 impl Data {
-    pub fn new(config: &CacheConfig) -> Arc<Self> {
+    pub fn new(config: &CacheConfig, ssd: Option<Arc<SsdCache>>) -> Arc<Self> {
         let cache = Cache::new(config.memory / PAGE, config.policy, config.prefetch);
         let state =
             State { cache, files: Slab::new(), by_inode: FxHashMap::default(), tiers: FxHashMap::default(), tap: None };
-        Arc::new(Self { state: Mutex::new(state) })
+        Arc::new(Self { ssd, state: Mutex::new(state) })
     }
 
     pub fn resize(&self, memory: u64) {
@@ -124,13 +127,16 @@ impl Data {
             let (file, name) = (FileId(state.files.vacant_key() as u64), FxBuildHasher.hash_one(key));
             let source = Source { tier: state.prices(tier).index, file, name };
             state.by_inode.insert(key, state.files.vacant_key());
-            state.files.insert(File::new(key, source))
+            state.files.insert(File { stored: self.key_of(tier, inode, None), ..File::new(key, source) })
         });
         self.own(state, slot)
     }
 
     /// The file's content, if anything is known of it.
     pub fn known(self: &Arc<Self>, tier: &Tier, inode: Inode) -> Option<Arc<Content>> {
+        if self.ssd.as_ref().zip(self.key_of(tier, inode, None)).is_some_and(|(ssd, key)| ssd.knows(&key)) {
+            return Some(self.content(tier, inode));
+        }
         let state = &mut *self.state.lock();
         let slot = *state.by_inode.get(&(tier.id, inode))?;
         Some(self.own(state, slot))
@@ -232,6 +238,8 @@ impl File {
             sightings: 0,
             unannounced: false,
             deleted: false,
+            stored: None,
+            is_warming: false,
             streams: Streams::default(),
             fetches: Vec::new(),
         }
@@ -245,7 +253,9 @@ impl Content {
 
     /// The file has lost its last name, so its pages go when it is no longer in use.
     pub fn mark_deleted(&self) {
-        self.data.state.lock().files[self.slot].deleted = true;
+        let file = &mut self.data.state.lock().files[self.slot];
+        file.deleted = true;
+        self.data.ssd.iter().zip(file.stored.take()).for_each(|(ssd, key)| ssd.forget(&key));
     }
 
     /// The file's last handle was closed.

@@ -4,14 +4,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures_channel::oneshot;
-use futures_util::future::{FutureExt, Shared};
+use futures_util::future::{Either, FutureExt, Shared};
 use smallvec::{SmallVec, smallvec};
 
-use super::buffer::Buffer;
 use super::{Content, Epoch, Page, State, overlap, pages_of};
+use crate::base::buffer::Buffer;
 use crate::base::{Result, TTL, task};
 use crate::cache::Pattern;
 use crate::config::PAGE;
+use crate::ssd_cache::{Location, SsdCache};
 use crate::tier::{Caller, Class, TierFile};
 
 /// A fetch's pages, or `None` if they are not to be trusted.
@@ -32,6 +33,8 @@ struct Errand {
     pattern: Pattern,
     /// How many bytes the file has there, going by its signature.
     expected: usize,
+    /// Where the SSD cache has the pages.
+    stored: Option<Location>,
     finish: oneshot::Sender<Fetched>,
 }
 
@@ -44,6 +47,14 @@ pub struct Bytes {
     len: usize,
 }
 
+struct Read<'a> {
+    open: &'a TierFile,
+    ssd: Option<&'a SsdCache>,
+    epoch: Epoch,
+    offset: u64,
+    len: u64,
+}
+
 #[derive(Default)]
 struct Plan {
     bytes: Bytes,
@@ -54,6 +65,11 @@ struct Plan {
 }
 
 impl Bytes {
+    /// `len` bytes from `offset`, which lies in the first of `pages`.
+    pub(super) fn new(pages: &[Page], offset: u64, len: usize) -> Self {
+        Self { pages: pages.iter().cloned().map(Some).collect(), skip: (offset % PAGE) as usize, len }
+    }
+
     pub fn with_slice<T>(&self, use_it: impl FnOnce(&[u8]) -> T) -> T {
         if let [Some(page)] = &self.pages[..] {
             return use_it(&page[self.skip..self.skip + self.len]);
@@ -73,7 +89,8 @@ impl Bytes {
 impl Content {
     /// Fewer than `len` bytes only at the end of the file. `epoch` is the one that `file` was opened in.
     pub async fn read(self: &Arc<Self>, file: &Arc<TierFile>, epoch: Epoch, offset: u64, len: u64) -> Result<Bytes> {
-        let plan = |patient: bool| self.data.with(|state| state.plan(self.slot, file, epoch, offset, len, patient));
+        let read = Read { open: file, ssd: self.data.ssd.as_deref(), epoch, offset, len };
+        let plan = |patient: bool| self.data.with(|state| state.plan(self.slot, &read, patient));
         let plan = match plan(false) {
             Some(plan) => Some(plan),
             None => {
@@ -117,13 +134,23 @@ impl Content {
         file: &Arc<TierFile>,
         errand: Errand,
     ) -> impl Future<Output = (Range<u64>, Fetched)> + use<> {
-        let Errand { fetch, asked, pattern, expected, finish } = errand;
+        let Errand { fetch, asked, pattern, expected, stored, finish } = errand;
         let class = if asked.is_empty() { Class::Prefetch } else { Class::Query };
         let (content, tier) = (self.clone(), file.tier().clone());
-        let (file, range) = (file.clone(), fetch.pages.clone());
-        let read = tier.call(class, move |_| read_pages(&file, &range, expected, pattern == Pattern::Random));
+        let (file, random) = (file.clone(), pattern == Pattern::Random);
+        let read = match self.data.ssd.as_ref().zip(stored) {
+            Some((ssd, location)) => Either::Left(ssd.read(location, class)),
+            None => Either::Right(read_pages(&file, class, &fetch.pages, expected, random)),
+        };
         Caller::current().scope(async move {
-            let outcome = read.await;
+            let (outcome, is_new) = match read {
+                Either::Left(stored) => match stored.await {
+                    Ok(pages) => (Ok((pages, expected)), false),
+                    Err(_) => (read_pages(&file, class, &fetch.pages, expected, random).await, true),
+                },
+                Either::Right(read) => (read.await, true),
+            };
+            let mut warm_whole = false;
             let fetched = content.data.with(|state| {
                 let file = &mut state.files[content.slot];
                 let position = file.fetches.iter().position(|other| other.done.ptr_eq(&fetch.done))?;
@@ -133,12 +160,21 @@ impl Content {
                     file.checked = None;
                     return None;
                 }
+                if let Some((ssd, origin)) =
+                    content.data.ssd.as_ref().filter(|_| is_new).and_then(|ssd| Some((ssd, file.origin()?)))
+                {
+                    ssd.offer(&origin, fetch.pages.start, &pages, pattern, super::throughput(&tier));
+                    warm_whole = ssd.wants_whole(&origin, pattern) && !std::mem::replace(&mut file.is_warming, true);
+                }
                 let page = |number: u64| pages[(number - fetch.pages.start) as usize].clone();
                 state.cache.fill(file.source, pattern, &fetch.pages, &asked, page);
                 state.reprice(&tier);
                 Some(pages)
             });
             let _ = finish.send(fetched.clone());
+            if warm_whole {
+                content.warm_behind(&file);
+            }
             (fetch.pages, fetched)
         })
     }
@@ -146,15 +182,8 @@ impl Content {
 
 impl State {
     /// `None` if the cache cannot speak for the file. Unless `patient`, that includes its being due for a check.
-    fn plan(
-        &mut self,
-        slot: usize,
-        open: &TierFile,
-        epoch: Epoch,
-        offset: u64,
-        len: u64,
-        patient: bool,
-    ) -> Option<Plan> {
+    fn plan(&mut self, slot: usize, read: &Read<'_>, patient: bool) -> Option<Plan> {
+        let Read { open, ssd, epoch, offset, len } = *read;
         let file = &mut self.files[slot];
         if file.may_be_replaced(open.tier(), epoch) {
             // Nor may the kernel keep what this handle reads.
@@ -193,20 +222,27 @@ impl State {
                 None => (hull, count) = (if count == 0 { number } else { hull.start }..number + 1, count + 1),
             }
         }
+        let ssd = ssd.filter(|_| count > 0 || !ahead.is_empty()).and_then(|ssd| Some((ssd, file.origin()?)));
         let errand = |fetches: &mut Vec<Fetch>, pages: Range<u64>, asked: Range<u64>| {
+            let stored = ssd.as_ref().and_then(|(ssd, origin)| ssd.locate(origin, &pages, pattern));
             let (finish, done) = oneshot::channel();
             let expected = (size.min(pages.end * PAGE) - pages.start * PAGE) as usize;
             let fetch = Fetch { pages, done: done.shared() };
             fetches.push(fetch.clone());
-            Errand { fetch, asked, pattern, expected, finish }
+            Errand { fetch, asked, pattern, expected, stored, finish }
         };
         if count > 0 {
             let widened = overlap(&self.cache.miss(source, pattern, &hull, count), &in_file);
-            plan.own = Some(errand(&mut file.fetches, widened, wanted));
+            // On the SSD, a random read's neighbours are no nearer than any other page.
+            let narrow = ssd.as_ref().is_some_and(|(ssd, origin)| {
+                ssd.has(origin, &hull) && (!plan.sequential || !ssd.has(origin, &widened))
+            });
+            plan.own = Some(errand(&mut file.fetches, if narrow { hull } else { widened }, wanted));
         }
         let mut ahead = overlap(&ahead, &in_file);
         while !ahead.is_empty() {
             let end = ahead.end.min(ahead.start + open.tier().meter.profile.largest_read / PAGE);
+            let end = ssd.as_ref().map_or(end, |(ssd, origin)| ssd.run_end(origin, &(ahead.start..end)));
             let mut piece = self.cache.trim(source, ahead.start..end);
             while let Some(fetch) = file.fetches.iter().find(|fetch| fetch.pages.contains(&piece.start)) {
                 piece.start = fetch.pages.end;
@@ -227,20 +263,32 @@ impl State {
 
 /// Reads exactly what was asked for, past the cache.
 async fn read_around(file: &Arc<TierFile>, offset: u64, len: u64) -> Result<Bytes> {
-    let (owned, skip) = (file.clone(), (offset % PAGE) as usize);
-    let read = move |_: &Arc<_>| read_pages(&owned, &pages_of(offset, len), skip + len as usize, true);
-    let (pages, count) = file.tier().call(Class::Query, read).await?;
+    let skip = (offset % PAGE) as usize;
+    let (pages, count) = read_pages(file, Class::Query, &pages_of(offset, len), skip + len as usize, true).await?;
     Ok(match count.saturating_sub(skip).min(len as usize) {
         0 => Bytes::default(),
-        len => Bytes { pages: pages.iter().cloned().map(Some).collect(), skip, len },
+        len => Bytes::new(&pages, offset, len),
     })
 }
 
-/// Blocks. Returns the pages that the file has of `range`, and how many bytes they hold.
-fn read_pages(file: &TierFile, range: &Range<u64>, wanted: usize, random: bool) -> Result<(Arc<[Page]>, usize)> {
-    let mut buffer = Buffer::new(((range.end - range.start) * PAGE) as usize);
-    let count = file.read(range.start * PAGE, &mut buffer, wanted, random)?;
-    let padded = count.next_multiple_of(PAGE as usize);
-    buffer[count..padded].fill(0);
-    Ok((buffer[..padded].as_chunks().0.iter().map(|page| Arc::new(*page)).collect(), count))
+/// Returns the pages that the file has of `range`, and how many bytes they hold.
+pub(super) fn read_pages(
+    file: &Arc<TierFile>,
+    class: Class,
+    range: &Range<u64>,
+    wanted: usize,
+    random: bool,
+) -> impl Future<Output = Result<(Arc<[Page]>, usize)>> + use<> {
+    let (owned, offset, len) = (file.clone(), range.start * PAGE, ((range.end - range.start) * PAGE) as usize);
+    let read = file.tier().call(class, move |_| {
+        let mut buffer = Buffer::new(len);
+        owned.read(offset, &mut buffer, wanted, random).map(|count| (buffer, count))
+    });
+    // The copy comes after the call, so that the device can be at the next one meanwhile.
+    read.map(|outcome| {
+        let (mut buffer, count) = outcome?;
+        let padded = count.next_multiple_of(PAGE as usize);
+        buffer[count..padded].fill(0);
+        Ok((buffer[..padded].as_chunks().0.iter().map(|page| Arc::new(*page)).collect(), count))
+    })
 }

@@ -256,12 +256,8 @@ impl Filesystem for Adapter {
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
         match self.0.files.get(fh) {
-            Ok(handle) if handle.writes_inline() => {
-                reply_written(reply, caller(req).enter(|| handle.write_here(offset, data, mode)));
-            }
             Ok(handle) => {
-                let data = data.to_vec();
-                self.serve(req, async move |_| reply_written(reply, handle.write(offset, data, mode).await));
+                caller(req).enter(|| handle.write(offset, data, mode, |outcome| reply_written(reply, outcome)))
             }
             Err(error) => reply.error(errno(error)),
         }

@@ -48,7 +48,10 @@ impl Pool {
                 let content = self.data.content(&file.tier, file.identity.inode);
                 let checked = content.clone();
                 let check = move |_: &Arc<Tier>| checked.check(|| Ok(((), open.attr_from_server()?)));
-                let ((), attr) = file.tier.call(Class::Query, check).await?;
+                let attr = match file.tier.call(Class::Query, check).await {
+                    Ok(((), attr)) => attr,
+                    Err(error) => return file.tier.spare(file.identity.inode).map(|spare| spare.attr).ok_or(error),
+                };
                 // The kernel drops its pages by itself only if the size or the mtime is new.
                 if content.take_outside_change() && !file.tier.wants_passthrough() {
                     self.notify(Notice::Pages(node));

@@ -4,15 +4,16 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use futures_util::FutureExt;
 use rustix::fs::{FallocateFlags, OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::attrs::drop_privileges;
-use super::reach::{Prefer, Target, Way};
+use super::reach::{FileTarget, Prefer, Target, Way};
 use super::{NodeId, Pool};
-use crate::base::{Result, timer};
-use crate::data::{Bytes, Content, Effect, Epoch};
-use crate::tier::{Attr, Class, Tier, TierFd, TierFile, object};
+use crate::base::{Result, task, timer};
+use crate::data::{Bytes, Content, Data, Effect, Epoch};
+use crate::tier::{Attr, Class, Inode, Spare, Tier, TierFd, TierFile, object};
 
 /// The most that one `copy_file_range` does, so that it ends well within a deadline. Callers loop.
 const LARGEST_COPY: u64 = 64 << 20;
@@ -26,6 +27,11 @@ pub struct Handle {
     epoch: Epoch,
     /// It had setuid or setgid when it was opened.
     privileged: bool,
+    data: Arc<Data>,
+    inode: Inode,
+    /// Set for a pinned file that was opened while its tier was away.
+    spare: Option<Spare>,
+    _lease: Option<Arc<()>>,
 }
 
 pub struct Opened {
@@ -60,7 +66,42 @@ impl Pool {
         if is_writing(flags) || flags.contains(OFlags::TRUNC) {
             tier.check_writable()?;
         }
+        let inode = target.identity.inode;
+        let (file, content, attr, lease) = match self.open_target(target, flags).await {
+            Err(error) => {
+                return tier
+                    .spare(inode)
+                    .filter(|_| !is_writing(flags))
+                    .map(|spare| self.open_spare(node, &tier, spare))
+                    .ok_or(error);
+            }
+            Ok(opened) => opened,
+        };
+        Ok(self.adopt(node, file, content, &attr, lease))
+    }
+
+    fn open_spare(&self, node: NodeId, tier: &Arc<Tier>, spare: Spare) -> Opened {
+        let (inode, file) = (spare.attr.inode, Arc::new(TierFile::new(TierFd::none(tier), &spare.attr, false)));
+        let (content, data) = (self.data.content(tier, inode), self.data.clone());
+        content.opened_unchecked();
+        let epoch = content.opened().0;
+        let handle =
+            Handle { node, file, content, epoch, privileged: false, data, inode, spare: Some(spare), _lease: None };
+        Opened { handle, keep_pages: false, attrs_changed: true }
+    }
+
+    pub(super) async fn open_target(
+        &self,
+        target: FileTarget,
+        flags: OFlags,
+    ) -> Result<(TierFile, Arc<Content>, Attr, Option<Arc<()>>)> {
+        let tier = target.tier.clone();
         let content = self.data.content(&tier, target.identity.inode);
+        let path = if let Way::Path(path) = &target.way {
+            Some(path.clone()).filter(|_| self.data.ssd.is_some())
+        } else {
+            None
+        };
         let (checked, started) = (content.clone(), Instant::now());
         let open = move |tier: &Arc<Tier>| {
             checked.check(|| {
@@ -85,7 +126,8 @@ impl Pool {
                 outcome => break outcome?,
             }
         };
-        Ok(self.adopt(node, file, content, &attr))
+        let lease = path.and_then(|path| content.opened_as(&tier, attr.inode, &path));
+        Ok((file, content, attr, lease))
     }
 
     /// For a file that has just been made.
@@ -94,17 +136,34 @@ impl Pool {
         let content = self.data.content(file.tier(), attr.inode);
         // It may have the number of a deleted file whose pages we still hold.
         let _ = content.check(|| Ok(((), *attr)));
-        self.adopt(node, file, content, attr)
+        self.adopt(node, file, content, attr, None)
     }
 
-    fn adopt(&self, node: NodeId, file: TierFile, content: Arc<Content>, attr: &Attr) -> Opened {
+    fn adopt(
+        &self,
+        node: NodeId,
+        file: TierFile,
+        content: Arc<Content>,
+        attr: &Attr,
+        lease: Option<Arc<()>>,
+    ) -> Opened {
         let (file, (epoch, keep_pages)) = (Arc::new(file), content.opened());
         let attrs_changed = self.nodes.lock().file(node).is_some_and(|node| {
             node.open.push(file.clone());
             node.content.get_or_insert_with(|| content.clone());
             node.differs_from_shown(attr)
         });
-        let handle = Handle { node, file, content, epoch, privileged: attr.permissions & 0o6000 != 0 };
+        let handle = Handle {
+            node,
+            file,
+            content,
+            epoch,
+            privileged: attr.permissions & 0o6000 != 0,
+            data: self.data.clone(),
+            inode: attr.inode,
+            spare: None,
+            _lease: lease,
+        };
         Opened { handle, keep_pages, attrs_changed }
     }
 
@@ -121,21 +180,29 @@ impl Pool {
 
 impl Handle {
     pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
-        self.content.read(&self.file, self.epoch, offset, len).await
+        let spare = match &self.spare {
+            Some(spare) => spare.clone(),
+            None => match self.content.read(&self.file, self.epoch, offset, len).await {
+                Err(error) => self.file.tier().spare(self.inode).ok_or(error)?,
+                bytes => return bytes,
+            },
+        };
+        self.content.opened_unchecked();
+        self.data.read_stored(&spare.key, &spare.attr, offset, len).await
     }
 
-    /// Whether `write_here` may be called from a thread that serves requests.
-    pub fn writes_inline(&self) -> bool {
-        self.file.tier().runs_inline()
-    }
-
-    /// Spares the copy of `data` that handing it to a worker takes.
-    pub fn write_here(&self, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
-        self.file.tier().call_here(|_| self.write_now(offset, data, mode))
-    }
-
-    pub async fn write(&self, offset: u64, data: Vec<u8>, mode: WriteMode) -> Result<usize> {
-        self.call(Class::Change, move |this| this.write_now(offset, &data, mode)).await
+    /// Calls `answer` with the count of bytes written, here or later in another thread.
+    pub fn write(
+        &self,
+        offset: u64,
+        data: &[u8],
+        mode: WriteMode,
+        answer: impl FnOnce(Result<usize>) + Send + 'static,
+    ) {
+        if let Some(answer) = self.file.tier().change_here(answer, |_| self.write_now(offset, data, mode)) {
+            let data = data.to_vec();
+            task::spawn(self.call(Class::Change, move |this| this.write_now(offset, &data, mode)).map(answer));
+        }
     }
 
     fn write_now(&self, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
@@ -183,7 +250,7 @@ impl Handle {
 
     /// Between tiers, EXDEV has the kernel copy by reading and writing.
     pub async fn copy_from(&self, source: &Handle, from: u64, to: u64, len: u64) -> Result<usize> {
-        if source.file.tier().id != self.file.tier().id {
+        if source.file.tier().id != self.file.tier().id || source.spare.is_some() {
             return Err(Errno::XDEV);
         }
         let (source, len) = (source.file.clone(), len.min(LARGEST_COPY));
@@ -196,6 +263,13 @@ impl Handle {
     }
 
     pub async fn seek(&self, position: SeekFrom) -> Result<u64> {
+        if let Some(Spare { attr, .. }) = &self.spare {
+            return match position {
+                SeekFrom::Data(offset) if offset < attr.size => Ok(offset),
+                SeekFrom::Hole(offset) if offset < attr.size => Ok(attr.size),
+                _ => Err(Errno::NXIO),
+            };
+        }
         self.call(Class::Query, move |this| rustix::fs::seek(&this.file, position)).await
     }
 

@@ -7,6 +7,7 @@ mod find;
 mod list;
 mod nodes;
 mod number;
+mod pinning;
 mod pins;
 mod place;
 mod reach;
@@ -41,6 +42,10 @@ pub struct Pool {
     /// The device number of the mount. Held across a reload.
     device: Mutex<u64>,
     notices: (Sender<Notice>, Receiver<Notice>),
+    pinned: Mutex<pinning::Pinned>,
+    /// Held by whoever changes the pinned files and saves them. No request takes it.
+    pinning: Mutex<()>,
+    upkeep_wanted: (Sender<()>, Receiver<()>),
 }
 
 /// A node's attributes. An answer that gives the kernel a name for it also counts as a reference, until `forget`.

@@ -79,6 +79,7 @@ pub(super) fn take_name(
     if attr.is_dir() {
         return work().map(|()| Remains { attr: Attr { links: 0, ..*attr }, fd: None });
     }
+    let work = || data.moving(tier, attr, path, None, work);
     let identity = attr.identity();
     let (fd, attr) = FileTarget { tier: tier.clone(), identity, way: Way::Path(path.to_owned()) }.resolve()?;
     // A network filesystem keeps a file that is in use under another name, and so its directory is not empty.

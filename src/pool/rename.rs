@@ -20,7 +20,7 @@ use super::{NodeId, Pool};
 use crate::base::Result;
 use crate::base::text::{cause, shown};
 use crate::data::Effect;
-use crate::tier::{Class, Kind, Tier, object};
+use crate::tier::{Attr, Class, Kind, Tier, object};
 
 fn on<'a>(copies: &'a [Held], tier: &Tier) -> Option<&'a Held> {
     copies.iter().find(|held| held.tier.id == tier.id)
@@ -52,6 +52,9 @@ impl Pool {
         moved.inspect(|&moved| nodes.link(moved, new.0, new.1));
         other.filter(|_| flags == RenameFlags::EXCHANGE).inspect(|&other| nodes.link(other, old.0, old.1));
         drop(nodes);
+        if flags != RenameFlags::EXCHANGE {
+            self.move_pins(&from, &to);
+        }
         Ok(())
     }
 
@@ -155,7 +158,8 @@ impl Pool {
         victim: Option<&Held>,
     ) -> impl Future<Output = Result<Option<Remains>>> + use<> {
         let (data, from, to) = (self.data.clone(), from.to_owned(), to.to_owned());
-        let (identity, victim) = (source.attr.identity(), victim.map(|held| held.attr));
+        let attr = source.attr;
+        let (identity, victim) = (attr.identity(), victim.map(|held| held.attr));
         source.tier.call(Class::Change, move |tier: &Arc<Tier>| {
             let _changing = tier.changing(identity.inode);
             // Hidden copies can be two names of one file. With one name, it is a tier that ignores letter case.
@@ -164,17 +168,24 @@ impl Pool {
                 return if is_linked { tier.remove(&from, false) } else { tier.rename(&from, &to, flags) }
                     .map(|()| None);
             }
-            let rename = || match data.known(tier, identity.inode) {
-                Some(_) => {
-                    let fd = tier.resolve(&from)?;
-                    change_file(&data, tier, identity, fd.as_fd(), Effect::None, || tier.rename(&from, &to, flags))
+            let rename = || match flags {
+                // What is known by either path is dropped. Which of the two is a directory does not matter.
+                RenameFlags::EXCHANGE => {
+                    let both = Attr { kind: Kind::Directory, ..attr };
+                    data.moving(tier, &both, &from, None, || {
+                        data.moving(tier, &both, &to, None, || tier.rename(&from, &to, flags))
+                    })
                 }
-                None => tier.rename(&from, &to, flags),
+                _ => tier.rename(&from, &to, flags),
             };
-            match &victim {
+            let rename = || match data.known(tier, identity.inode) {
+                Some(_) => change_file(&data, tier, identity, tier.resolve(&from)?.as_fd(), Effect::None, rename),
+                None => rename(),
+            };
+            data.moving(tier, &attr, &from, Some(&to), || match &victim {
                 Some(victim) => take_name(&data, tier, &to, victim, rename).map(Some),
                 None => rename().map(|()| None),
-            }
+            })
         })
     }
 }

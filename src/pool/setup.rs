@@ -11,8 +11,9 @@ use super::nodes::Nodes;
 use super::number::{self, Numbering};
 use crate::base::text::{cause, shown};
 use crate::base::{task, timer};
-use crate::config::{Config, TierConfig};
+use crate::config::{Config, SsdConfig, TierConfig};
 use crate::data::Data;
+use crate::ssd_cache::{OpenError, SsdCache};
 use crate::tier::{Survey, Tier, survey};
 
 const MOST_NOTICES: usize = 4096;
@@ -69,6 +70,9 @@ fn check_nesting(config: &Config, paths: &[&Path]) -> Result<()> {
         let problem = match other {
             Some((other, outer)) if outer == path => format!("is also tier {}; list it once", config.tiers[other].name),
             Some((other, _)) => format!("lies inside tier {}; tiers must not overlap", config.tiers[other].name),
+            None if config.ssd_cache.as_ref().is_some_and(|ssd| path.starts_with(real_path(&ssd.path))) => {
+                "is the `path` of [ssd_cache], or inside it; give the cache a directory of its own".into()
+            }
             None if mountpoint == path => continue,
             None if mountpoint.starts_with(path) => {
                 format!("contains the mountpoint {}, so the pool would contain itself", shown(mountpoint))
@@ -89,6 +93,26 @@ fn start_tier(config: &TierConfig, survey: Survey, salts: &mut Vec<u64>) -> Arc<
     Tier::new(config.clone(), survey, salt)
 }
 
+/// `None` if the pool has to do without it.
+fn open_ssd_cache(config: &SsdConfig) -> Result<Option<Arc<SsdCache>>> {
+    match SsdCache::open(config) {
+        Ok(ssd) => Ok(Some(ssd)),
+        Err(OpenError::Refused(problem)) => Err(SetupError(problem)),
+        Err(OpenError::Unusable(error)) => {
+            log::warn!("going on without the SSD cache {}: {}", shown(&config.path), cause(error));
+            Ok(None)
+        }
+    }
+}
+
+fn hide_ssd_cache(config: &Config, tier: &Tier) {
+    config.ssd_cache.iter().for_each(|ssd| tier.hide(&real_path(&ssd.path)));
+}
+
+fn real_path(path: &Path) -> PathBuf {
+    resolve_mountpoint(path).unwrap_or_else(|_| path.to_owned())
+}
+
 fn prime(tiers: Arc<[Arc<Tier>]>) {
     task::wait(timer::within(PRIMING, async move { join_all(tiers.iter().map(|tier| tier.prime())).await }));
 }
@@ -102,20 +126,30 @@ impl Pool {
         if tiers.iter().all(|tier| tier.is_offline()) {
             return Err(SetupError("every tier is away, so there is nothing to mount".into()));
         }
+        let ssd = config.ssd_cache.as_ref().map(open_ssd_cache).transpose()?.flatten();
+        tiers.iter().for_each(|tier| hide_ssd_cache(&config, tier));
         prime(tiers.clone());
-        Ok(Self {
-            data: Data::new(&config.cache),
+        let pool = Self {
+            data: Data::new(&config.cache, ssd),
+            pinned: Mutex::default(),
+            pinning: Mutex::new(()),
+            upkeep_wanted: crossbeam_channel::bounded(1),
             nodes: Mutex::new(Nodes::new(Numbering { only_32_bits: config.inode32 })),
             tiers: RwLock::new(tiers),
             config: RwLock::new(Arc::new(config)),
             device: Mutex::new(0),
             notices: crossbeam_channel::bounded(MOST_NOTICES),
-        })
+        };
+        pool.load_pins();
+        Ok(pool)
     }
 
     pub fn mounted_as(&self, device: u64) {
         *self.device.lock() = device;
-        self.tiers().iter().for_each(|tier| tier.set_pool_device(device));
+        self.tiers()
+            .iter()
+            .chain(self.data.ssd.iter().map(|ssd| &ssd.device))
+            .for_each(|tier| tier.set_pool_device(device));
     }
 
     /// Takes on all of `config` or none of it. Blocks: call it from a thread that serves no requests.
@@ -127,6 +161,7 @@ impl Pool {
             ("mountpoint", old.mountpoint == config.mountpoint),
             ("inode32", old.inode32 == config.inode32),
             ("allow_other`, `suid` or `dev", old.kernel == config.kernel),
+            ("[ssd_cache]", old.ssd_cache == config.ssd_cache),
             ("policy", old.cache.policy == config.cache.policy),
             ("prefetch", old.cache.prefetch == config.cache.prefetch),
         ];
@@ -159,7 +194,10 @@ impl Pool {
                 old.reconfigure(tier.clone());
                 Some(old.clone())
             }
-            None => Some(start_tier(tier, fresh.next()?, &mut salts)).inspect(|new| new.set_pool_device(*device)),
+            None => Some(start_tier(tier, fresh.next()?, &mut salts)).inspect(|new| {
+                new.set_pool_device(*device);
+                hide_ssd_cache(&config, new);
+            }),
         };
         let tiers: Arc<[Arc<Tier>]> = config.tiers.iter().filter_map(tier).collect();
         let among = |tiers: &[Arc<Tier>], tier: &Tier| tiers.iter().any(|other| other.id == tier.id);

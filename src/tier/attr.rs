@@ -26,6 +26,7 @@ pub(super) struct Home {
     pub era: u32,
     pub remote: bool,
     pub userspace: bool,
+    pub keeps_numbers: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -20,13 +20,18 @@ const LARGEST_FOLIO: u64 = 2 << 20;
 /// A descriptor that is closed on its tier's workers, since a close can block.
 pub struct TierFd {
     tier: Arc<Tier>,
-    /// `None` only during the drop.
+    /// `None` for a pinned file that was opened while its tier was away.
     fd: Option<OwnedFd>,
 }
 
 impl TierFd {
     pub fn new(tier: &Arc<Tier>, fd: OwnedFd) -> Self {
         Self { tier: tier.clone(), fd: Some(fd) }
+    }
+
+    /// Every call on it fails.
+    pub fn none(tier: &Arc<Tier>) -> Self {
+        Self { tier: tier.clone(), fd: None }
     }
 }
 

@@ -93,12 +93,13 @@ impl Tier {
         self.health.state.lock().point = Some(root.mount.point.clone());
         let local = !root.remote;
         let era = self.home.read().era.wrapping_add(1);
-        *self.home.write() = Home {
-            device: root.device,
-            era,
-            remote: root.remote,
-            userspace: root.mount.fs_type.split('.').next() == Some("fuse"),
-        };
+        let fs_type = root.mount.fs_type.as_str();
+        let userspace = fs_type.split('.').next() == Some("fuse");
+        let keeps_numbers = matches!(
+            fs_type,
+            "ext2" | "ext3" | "ext4" | "xfs" | "btrfs" | "zfs" | "f2fs" | "bcachefs" | "nfs" | "nfs4"
+        );
+        *self.home.write() = Home { device: root.device, era, remote: root.remote, userspace, keeps_numbers };
         self.replace_root(Some(root));
         self.with_memo(|memo| memo.reset(local));
     }

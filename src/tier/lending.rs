@@ -28,6 +28,10 @@ impl Busy {
         Self(BUSY.fetch_add(1, Ordering::Relaxed))
     }
 
+    pub fn within_half() -> Option<Self> {
+        Some(Self::new()).filter(|Self(others)| *others < *REQUEST_THREADS / 2)
+    }
+
     pub fn leaves_one_free() -> bool {
         BUSY.load(Ordering::Relaxed) + 1 < *REQUEST_THREADS
     }
@@ -51,7 +55,6 @@ pub fn lending_thread(start: impl FnOnce()) {
 
 /// Returns whether this thread will run the job in a `slot` of the tier's running ones.
 pub(super) fn borrow(tier: &Arc<Tier>, slot: usize) -> bool {
-    let free = LENDABLE.get() && LOAN.with_borrow(Option::is_none) && !tier.is_inline();
-    let busy = free.then(Busy::new).filter(|Busy(others)| *others < *REQUEST_THREADS / 2);
+    let busy = (LENDABLE.get() && LOAN.with_borrow(Option::is_none)).then(Busy::within_half).flatten();
     busy.map(|busy| LOAN.set(Some((tier.clone(), slot, busy)))).is_some()
 }

@@ -16,12 +16,13 @@ mod names;
 pub mod object;
 mod root;
 mod space;
+mod spares;
 mod watch;
 mod workers;
 
-use std::path::PathBuf;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 use rustix::io::Errno;
@@ -36,6 +37,7 @@ pub use memo::{Age, Entry, Recall};
 pub use meter::{Meter, Profile};
 pub use root::{Survey, survey};
 pub use space::Space;
+pub use spares::Spare;
 pub use workers::Class;
 
 use crate::base::Result;
@@ -57,6 +59,9 @@ pub struct Tier {
     /// `None` while the tier's filesystem is not mounted.
     root: RwLock<Option<Arc<Root>>>,
     home: RwLock<attr::Home>,
+    /// The SSD cache's directory, if it lies inside the tier. The pool can neither see nor move it.
+    hidden: OnceLock<PathBuf>,
+    spares: RwLock<spares::Spares>,
     /// Whether the pool has ever made, renamed or removed anything here.
     names_changed: AtomicBool,
     anchors: Mutex<anchors::Anchors>,
@@ -83,6 +88,8 @@ impl Tier {
             config: RwLock::new(Arc::new(config)),
             root: RwLock::new(None),
             home: RwLock::default(),
+            hidden: OnceLock::new(),
+            spares: RwLock::default(),
             names_changed: AtomicBool::new(false),
             anchors: Mutex::default(),
             pool_device: AtomicU64::new(0),
@@ -129,6 +136,29 @@ impl Tier {
         self.home.read().userspace
     }
 
+    /// Whether a file has the same inode number after the tier's filesystem is mounted anew.
+    pub fn keeps_inode_numbers(&self) -> bool {
+        self.home.read().keeps_numbers
+    }
+
+    pub fn era(&self) -> u32 {
+        self.home.read().era
+    }
+
+    /// Whether any file is open for writing, or being changed.
+    pub fn has_writers(&self) -> bool {
+        self.with_memo(|memo| memo.has_busy_files()) != Some(false)
+    }
+
+    /// Hides `path`, which is absolute, if it lies inside the tier.
+    pub fn hide(&self, path: &Path) {
+        let _ = path.strip_prefix(&self.path).map(|inside| self.hidden.set(inside.to_owned()));
+    }
+
+    fn is_hidden(&self, path: &Path) -> bool {
+        self.hidden.get().is_some_and(|hidden| path.starts_with(hidden))
+    }
+
     /// An optional tier that is offline counts as empty.
     pub fn is_left_out(&self) -> bool {
         self.is_offline() && self.config().optional
@@ -139,7 +169,7 @@ impl Tier {
     }
 
     pub fn check_writable(&self) -> Result<()> {
-        if self.config.read().mode == Mode::ReadOnly { Err(Errno::ROFS) } else { Ok(()) }
+        if self.is_left_out() || self.config.read().mode == Mode::ReadOnly { Err(Errno::ROFS) } else { Ok(()) }
     }
 
     fn root(&self) -> Result<Arc<Root>> {

@@ -29,6 +29,9 @@ impl Tier {
     /// What can be said of `path` without waiting.
     pub fn recall(self: &Arc<Self>, path: &Path) -> Recall {
         const ABSENT: Recall = Recall::Absent { age: Age::Fresh, above: true };
+        if let Some(attr) = self.spare_at(path) {
+            return Recall::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh };
+        }
         if self.is_left_out() {
             return ABSENT;
         }
@@ -143,6 +146,9 @@ impl Tier {
     /// The entries of `dir`, no older than the TTL. While the tier is offline, the last complete listing.
     pub async fn list(self: &Arc<Self>, dir: &Path) -> Result<Option<Vec<Entry>>> {
         let remembered = || self.with_memo(|memo| memo.listing(dir)).flatten();
+        if self.is_left_out() {
+            return Ok(self.list_spares(dir));
+        }
         if self.memo.is_some() && self.stays_absent(dir).await? {
             return Ok(None);
         }
@@ -150,7 +156,7 @@ impl Tier {
             return Ok(Some(entries));
         }
         match self.list_afresh(dir).await {
-            Err(_) if self.is_left_out() => Ok(None),
+            Err(_) if self.is_left_out() => Ok(self.list_spares(dir)),
             Err(error) if self.is_offline() => remembered().map(|(entries, _)| Some(entries)).ok_or(error),
             outcome => outcome,
         }
@@ -170,7 +176,7 @@ impl Tier {
 
     /// The attributes of entries of `dir` that are not directories, in at most one call. `None` where that fails.
     pub async fn stat_files(self: &Arc<Self>, dir: &Path, names: Vec<Arc<OsStr>>) -> Vec<Option<Attr>> {
-        let remembered = |name: &Arc<OsStr>| match self.with_memo(|memo| memo.recall(&dir.join(&**name)))? {
+        let remembered = |name: &Arc<OsStr>| match self.memo.as_ref().map(|_| self.recall(&dir.join(&**name)))? {
             Recall::Present { attr, age: Age::Fresh, .. } => attr,
             _ => None,
         };
@@ -196,7 +202,7 @@ impl Tier {
     /// Whether the memo can say that a file lacks an xattr.
     pub fn lacks_xattr(&self, inode: Inode, name: &OsStr) -> bool {
         let lacks = |bit: u8| self.with_memo(|memo| memo.lacks_xattr(inode, bit, self.is_unresponsive()));
-        xattr_bit(name).and_then(lacks) == Some(true)
+        xattr_bit(name).and_then(lacks) == Some(true) || self.spare(inode).is_some_and(|spare| !spare.has_acl)
     }
 
     /// Blocks.
@@ -269,10 +275,13 @@ impl Tier {
         let started = Instant::now();
         let Some((dir, attr)) = self.learn_way_to(path)?.filter(|(_, attr)| attr.is_dir()) else { return Ok(None) };
         let stamp = self.stamp();
-        let Some(entries) = found(self.read_dir(dir.as_fd()))? else {
+        let Some(mut entries) = found(self.read_dir(dir.as_fd()))? else {
             self.doubt(path);
             return Ok(None);
         };
+        if let Some(hidden) = self.hidden.get().filter(|hidden| hidden.parent() == Some(path)) {
+            entries.retain(|entry| Some(&*entry.name) != hidden.file_name());
+        }
         // The directory may have been swapped between the two steps.
         self.with_memo(|memo| {
             if matches!(memo.recall(path), Recall::Present { attr: Some(known), .. } if known.inode == attr.inode) {

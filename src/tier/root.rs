@@ -83,6 +83,9 @@ impl Tier {
     /// An `O_PATH` descriptor for `path`. No symlink is followed, so it lies beneath the root.
     pub fn resolve(&self, path: &Path) -> Result<OwnedFd> {
         let root = self.root()?;
+        if self.is_hidden(path) {
+            return Err(Errno::NOENT);
+        }
         self.resolve_in(root.fd.as_fd(), if path.as_os_str().is_empty() { Path::new(".") } else { path })
     }
 
@@ -118,7 +121,18 @@ impl Tier {
     /// The directory that holds `path`, and the name in it.
     pub(super) fn resolve_parent<'a>(&self, path: &'a Path) -> Result<(OwnedFd, &'a OsStr)> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
+        if self.hidden.get().is_some_and(|hidden| hidden.starts_with(path)) {
+            return Err(Errno::BUSY);
+        }
         Ok((self.resolve(parent)?, name))
+    }
+
+    pub fn sync_all(&self) -> Result<()> {
+        match super::object::reopen(self.root()?.fd.as_fd(), OFlags::RDONLY) {
+            // A server that keeps root out makes what it has acknowledged durable by itself.
+            Err(Errno::ACCESS) if self.is_remote() => Ok(()),
+            root => rustix::fs::syncfs(root?),
+        }
     }
 
     pub fn attr(&self, fd: impl AsFd) -> Result<Attr> {

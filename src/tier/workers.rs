@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::collections::VecDeque;
+use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -56,6 +57,18 @@ impl<T: Send, F: FnOnce() -> Result<T> + Send> Job for Pending<T, F> {
         let Some(reply) = self.reply.lock().take() else { return };
         let outcome = self.outcome.lock().take();
         let _ = reply.send(outcome.unwrap_or(Err(failure.unwrap_or(Errno::IO))));
+    }
+}
+
+/// The answer to a change that a borrowed thread is making.
+struct Borrowed<T, A>(Mutex<Option<A>>, PhantomData<fn(T)>);
+
+impl<T, A: FnOnce(Result<T>) + Send> Job for Borrowed<T, A> {
+    fn run(&self) {}
+
+    fn answer(&self, failure: Option<Errno>) {
+        let answer = self.0.lock().take();
+        answer.into_iter().for_each(|answer| answer(Err(failure.unwrap_or(Errno::IO))));
     }
 }
 
@@ -172,6 +185,41 @@ impl Tier {
         outcome.map_err(|error| self.note_failure(error))
     }
 
+    /// Runs a change in this thread, which spares `work` a copy of what it borrows. The deadline can still `answer`.
+    /// Gives `answer` back if the change must go to a worker instead.
+    pub fn change_here<T, A>(self: &Arc<Self>, answer: A, work: impl FnMut(&Arc<Tier>) -> Result<T>) -> Option<A>
+    where
+        A: FnOnce(Result<T>) + Send + 'static,
+        T: 'static,
+    {
+        if self.runs_inline() {
+            answer(self.call_here(work));
+            return None;
+        }
+        let mut queues = self.workers.queues.lock();
+        let Some(_busy) = self.may_borrow(&queues).then(Busy::within_half).flatten() else { return Some(answer) };
+        let job = Arc::new(Borrowed(Mutex::new(Some(answer)), PhantomData));
+        let slot = queues.running.insert(self.ticket(Class::Change, job.clone()));
+        self.keep_watch(queues);
+        IN_JOB.set(Some(self.id));
+        let outcome = self.call_here(work);
+        IN_JOB.set(None);
+        let ticket = self.workers.queues.lock().running.remove(slot);
+        let answer = job.0.lock().take();
+        answer.into_iter().zip([outcome]).for_each(|(answer, outcome)| answer(outcome));
+        drop(ticket);
+        None
+    }
+
+    fn may_borrow(&self, queues: &Queues) -> bool {
+        let is_well = !self.is_unresponsive() && queues.demand.is_empty() && queues.overdue().next().is_none();
+        is_well && !self.is_inline() && !self.is_remote()
+    }
+
+    fn ticket(&self, class: Class, job: Arc<dyn Job>) -> Ticket {
+        Ticket { job, class, since: Instant::now(), overdue: false, era: self.era() }
+    }
+
     /// Drops something whose drop may block on the tier.
     pub(super) fn dispose(self: &Arc<Self>, thing: impl Send + 'static) {
         if self.is_inline() || IN_JOB.get() == Some(self.id) {
@@ -215,13 +263,9 @@ impl Tier {
             drop(queues);
             return job.answer(Some(Errno::IO));
         }
-        let ticket = Ticket { job, class, since: Instant::now(), overdue: false, era: self.home.read().era };
-        let is_brief = matches!(class, Class::Query | Class::Change | Class::Close) && !self.is_remote();
-        if is_brief
-            && queues.demand.is_empty()
-            && !self.is_unresponsive()
-            && lending::borrow(self, queues.running.vacant_key())
-        {
+        let ticket = self.ticket(class, job);
+        let is_brief = matches!(class, Class::Query | Class::Change | Class::Close);
+        if is_brief && self.may_borrow(&queues) && lending::borrow(self, queues.running.vacant_key()) {
             queues.running.insert(ticket);
             return self.keep_watch(queues);
         }

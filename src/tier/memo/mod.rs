@@ -195,6 +195,10 @@ impl Memo {
         self.attrs.get(&inode).is_some_and(|known| known.lacks & bit != 0 && usable(known))
     }
 
+    pub fn has_busy_files(&self) -> bool {
+        !self.busy.is_empty()
+    }
+
     pub fn holds_dir(&self, path: &Path) -> bool {
         self.dirs.contains_key(path)
     }

@@ -4,9 +4,10 @@ use std::ops::{Deref, DerefMut};
 
 use parking_lot::Mutex;
 
-use crate::config::PAGE;
+use super::PAGE;
 
-const MOST_IDLE_BYTES: usize = 10 << 20;
+const MOST_IDLE_BYTES: usize = 12 << 20;
+const HUGE_PAGE: usize = 2 << 20;
 
 static IDLE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
@@ -19,13 +20,21 @@ pub struct Buffer {
 impl Buffer {
     /// It holds whatever its last user left.
     pub fn new(len: usize) -> Self {
-        let size = len.next_power_of_two().max(32 << 10) + PAGE as usize;
+        let room = len.next_power_of_two().max(32 << 10);
+        // A disk takes a direct read in as many requests as it needs to name the pieces of its memory.
+        let alignment = if room >= HUGE_PAGE { HUGE_PAGE } else { PAGE as usize };
         let mut idle = IDLE.lock();
-        let reused = idle.iter().rposition(|memory| memory.len() == size).map(|position| idle.remove(position));
+        let reused =
+            idle.iter().rposition(|memory| memory.len() == room + alignment).map(|position| idle.remove(position));
         drop(idle);
-        let memory = reused.unwrap_or_else(|| vec![0; size]);
+        let is_new = reused.is_none();
+        let mut memory = reused.unwrap_or_else(|| vec![0; room + alignment]);
         let address = memory.as_ptr().addr();
-        Self { start: address.next_multiple_of(PAGE as usize) - address, memory, len }
+        let start = address.next_multiple_of(alignment) - address;
+        if is_new && alignment == HUGE_PAGE {
+            super::sys::prefer_huge_pages(&mut memory[start..start + room]);
+        }
+        Self { memory, start, len }
     }
 }
 

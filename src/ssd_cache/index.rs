@@ -1,0 +1,333 @@
+//! Which slot holds which segment, and which goes next. No I/O: each change leaves a record for the log.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::ops::{Bound, Range};
+use std::sync::Weak;
+
+use rustc_hash::FxHashMap;
+use slab::Slab;
+
+use super::format::{self, FileRecord, Record, Slot, Snapshot};
+use super::{Key, SEGMENT_PAGES, Version, mask, numbers, sizes, tier_of};
+use crate::cache::{Cache, FileId, Pattern, Shape, Source};
+use crate::config::{PAGE, Policy, Prefetch};
+
+/// There is a slot for each four pages of room, which bounds the index when segments are sparse or files are small.
+const PAGES_PER_SLOT: u64 = 4;
+
+pub struct Entry {
+    pub record: FileRecord,
+    pub segments: FxHashMap<u64, u32>,
+    pub pages: u64,
+    /// How many times it was read after a pause, and when it was last read.
+    pub uses: u64,
+    pub used_at: u64,
+}
+
+/// Room that has been set aside for some pages of a segment.
+pub struct Reservation {
+    pub slot: u32,
+    pub nonce: u64,
+    pub pages: u32,
+    number: u64,
+    is_new: bool,
+}
+
+pub struct Index {
+    pub(super) files: Slab<Entry>,
+    by_key: BTreeMap<Key, u32>,
+    slots: Vec<Slot>,
+    free: Vec<u32>,
+    /// Slots that still take room on the disk. They must be cleared before anything more is written.
+    pub freed: Vec<u32>,
+    /// Ranks the segments that may be evicted. To it, each segment is a page. `None` if whole files are evicted.
+    order: Option<Cache<u32>>,
+    /// The tiers that `order` knows.
+    tiers: Vec<u64>,
+    pub(super) pinned: HashSet<Key>,
+    /// Files that are open.
+    pub leases: HashMap<Key, Weak<()>>,
+    /// In pages.
+    pub budget: u64,
+    pub used: u64,
+    pub(super) clock: u64,
+    pub records: Vec<Record>,
+}
+
+impl Index {
+    /// With no `policy`, whole files are evicted, by size.
+    pub fn new(size: u64, policy: Option<Policy>) -> Self {
+        // The rest is for checksums, the index, a second one while that is rewritten, and the filesystem's own maps.
+        let budget = (size / 16 * 15).saturating_sub(256 << 10) / PAGE;
+        Self {
+            files: Slab::new(),
+            by_key: BTreeMap::new(),
+            slots: Vec::new(),
+            free: Vec::new(),
+            freed: Vec::new(),
+            order: policy.map(|policy| Cache::new(budget / SEGMENT_PAGES, policy, Prefetch::Off).evicting_on_request()),
+            tiers: Vec::new(),
+            pinned: HashSet::new(),
+            leases: HashMap::new(),
+            budget,
+            used: 0,
+            clock: 0,
+            records: Vec::new(),
+        }
+    }
+
+    /// Takes in what `snapshot` has that makes sense and fits. A file that was unsettled in another `boot` does not.
+    pub fn load(&mut self, snapshot: Snapshot, boot: u64) {
+        for (place, slot) in snapshot.slots.range(..self.most_slots()) {
+            let sound =
+                |file: &&FileRecord| [0, boot].contains(&file.unsettled) && slot.number < 1 << 46 && slot.pages != 0;
+            let Some(record) = snapshot.files.get(&slot.file).filter(sound) else { continue };
+            let clashes =
+                self.entry(&record.key).is_some_and(|e| e.record != *record || e.segments.contains_key(&slot.number));
+            if !clashes && self.used + u64::from(slot.pages.count_ones()) <= self.budget {
+                self.freed.extend(self.slots.len() as u32..*place);
+                self.slots.resize(*place as usize + 1, Slot::default());
+                self.used += u64::from(slot.pages.count_ones());
+                self.put(*place, *slot, record, Pattern::Random);
+                self.records.clear();
+            }
+        }
+    }
+
+    /// Records that add up to all that is held.
+    pub fn all_records(&self) -> Vec<Record> {
+        let files = self.files.iter().map(|(id, entry)| Record::File(id as u32, entry.record.clone()));
+        let slots = (0..).zip(&self.slots).filter(|(_, slot)| slot.pages != 0);
+        files.chain(slots.map(|(place, slot)| Record::Put(place, *slot))).collect()
+    }
+
+    pub fn slot_count(&self) -> u32 {
+        self.slots.len() as u32
+    }
+
+    pub fn entry(&self, key: &[u8]) -> Option<&Entry> {
+        self.by_key.get(key).map(|&id| &self.files[id as usize])
+    }
+
+    /// The file's number, if this `version` of it is held. Any other is dropped.
+    fn current(&mut self, key: &[u8], version: Version) -> Option<u32> {
+        if self.entry(key)?.record.version != version {
+            self.forget(key);
+        }
+        self.by_key.get(key).copied()
+    }
+
+    /// The slot of each segment of `pages`, if all of them are held.
+    pub fn locate(&mut self, key: &[u8], version: Version, pages: &Range<u64>) -> Option<Vec<(u32, u64)>> {
+        let id = self.current(key, version)?;
+        let holding = |number: u64| {
+            let place = *self.files[id as usize].segments.get(&number)?;
+            let slot = &self.slots[place as usize];
+            (mask(number, pages) & !slot.pages == 0).then_some((place, slot.nonce))
+        };
+        numbers(pages).map(holding).collect()
+    }
+
+    /// Counts a use of `pages`, which are held.
+    pub fn touch(&mut self, key: &[u8], pages: &Range<u64>, pattern: Pattern) {
+        let Some(&id) = self.by_key.get(key) else { return };
+        let (source, entry) = (self.source(id), &mut self.files[id as usize]);
+        entry.uses += u64::from(entry.used_at != self.clock);
+        entry.used_at = self.clock;
+        self.order.iter_mut().for_each(|order| _ = order.read(source, pattern, &numbers(pages), |_, _| {}));
+    }
+
+    /// Sets a tier's throughput, by `Pattern`.
+    pub fn price(&mut self, tier: u64, throughput: [f64; 2]) {
+        let tier = self.tier(tier);
+        if let Some(order) = &mut self.order {
+            Pattern::BOTH
+                .into_iter()
+                .for_each(|pattern| order.set_throughput(tier, pattern, throughput[pattern as usize]));
+        }
+    }
+
+    fn tier(&mut self, tag: u64) -> usize {
+        self.tiers.iter().position(|&known| known == tag).unwrap_or_else(|| {
+            let shape = Shape { segment: 1, window: 0, break_even: 0.0, throughput: [150e6, 12e6], write_penalty: 0.0 };
+            self.order.iter_mut().for_each(|order| _ = order.add_tier(shape));
+            self.tiers.push(tag);
+            self.tiers.len() - 1
+        })
+    }
+
+    fn source(&mut self, id: u32) -> Source {
+        let key = self.files[id as usize].record.key.clone();
+        Source { tier: self.tier(tier_of(&key)), file: FileId(id.into()), name: format::hash(0, &key) }
+    }
+
+    fn most_slots(&self) -> u32 {
+        (self.budget / PAGES_PER_SLOT).min(u32::MAX.into()) as u32
+    }
+
+    pub fn has_room(&self, pages: u64) -> bool {
+        self.used + pages <= self.budget
+            && self.slots.len() - self.free.len() - self.freed.len() < self.most_slots() as usize
+    }
+
+    /// Evicts what it must to take `pages` of a segment. `None` if all that is left is pinned or open.
+    pub fn reserve(&mut self, file: &FileRecord, number: u64, pages: u32) -> Option<Reservation> {
+        let id = self.current(&file.key, file.version);
+        self.clock += u64::from(id.is_none());
+        loop {
+            let place = self.entry(&file.key).and_then(|entry| entry.segments.get(&number).copied());
+            let pages = pages & !place.map_or(0, |place| self.slots[place as usize].pages);
+            let count = u64::from(pages.count_ones());
+            let wanted = if self.order.is_none() && id.is_none() { file.version.size.div_ceil(PAGE) } else { count };
+            if count > 0 && !self.has_room(wanted) {
+                self.evict(&file.key, (self.used + wanted).saturating_sub(self.budget))?;
+                continue;
+            }
+            self.used += count;
+            let slot = place.or_else(|| self.free.pop()).or_else(|| self.freed.last().copied()).unwrap_or_else(|| {
+                self.slots.push(Slot::default());
+                self.slots.len() as u32 - 1
+            });
+            let nonce = place.map_or_else(|| fastrand::u64(..), |place| self.slots[place as usize].nonce);
+            return Some(Reservation { slot, nonce, pages, number, is_new: place.is_none() });
+        }
+    }
+
+    /// The slots in `freed` have been cleared, and all but the `reserved` one may be used again.
+    pub fn recycle(&mut self, cleared: Vec<u32>, reserved: Option<u32>) {
+        self.free.extend(cleared.into_iter().rev().filter(|&slot| Some(slot) != reserved));
+    }
+
+    fn evict(&mut self, except: &Key, lacking: u64) -> Option<()> {
+        match &mut self.order {
+            Some(order) => {
+                order.evict_one()?;
+                self.release_evicted();
+            }
+            None => self.forget(&sizes::victim(self, except, lacking.max(1))?),
+        }
+        Some(())
+    }
+
+    /// The reserved pages have been written. If they are not `sound` any more, their whole slot goes.
+    pub fn commit(&mut self, file: &FileRecord, reserved: &Reservation, pattern: Pattern, sound: bool) {
+        let held = self.slots[reserved.slot as usize];
+        let is_there = held.pages != 0 && held.nonce == reserved.nonce;
+        if sound && (reserved.is_new || is_there) {
+            let slot = Slot { file: 0, pages: reserved.pages, number: reserved.number, nonce: reserved.nonce };
+            return self.put(reserved.slot, slot, file, pattern);
+        }
+        self.used -= u64::from(reserved.pages.count_ones());
+        if !self.drop_slot(reserved.slot, reserved.nonce) && !self.freed.contains(&reserved.slot) {
+            self.freed.push(reserved.slot);
+        }
+    }
+
+    fn put(&mut self, place: u32, new: Slot, file: &FileRecord, pattern: Pattern) {
+        let id = self.by_key.get(&file.key).copied().unwrap_or_else(|| {
+            let entry =
+                Entry { record: file.clone(), segments: FxHashMap::default(), pages: 0, uses: 1, used_at: self.clock };
+            let id = self.files.insert(entry) as u32;
+            self.by_key.insert(file.key.clone(), id);
+            self.records.push(Record::File(id, file.clone()));
+            id
+        });
+        let (slot, entry) = (&mut self.slots[place as usize], &mut self.files[id as usize]);
+        *slot = Slot { file: id, pages: slot.pages | new.pages, ..new };
+        entry.pages += u64::from(new.pages.count_ones());
+        entry.segments.insert(new.number, place);
+        self.records.push(Record::Put(place, *slot));
+        if !self.pinned.contains(&file.key) {
+            self.rank(id, new.number, place, pattern);
+        }
+    }
+
+    fn rank(&mut self, id: u32, number: u64, place: u32, pattern: Pattern) {
+        let (source, one) = (self.source(id), number..number + 1);
+        self.order.iter_mut().for_each(|order| order.fill(source, pattern, &one, &one, |_| place));
+    }
+
+    /// Takes segments out of `order`, while they keep their slots.
+    fn unrank(&mut self, id: u32, numbers: &Range<u64>) {
+        let source = self.source(id);
+        if let Some(order) = &mut self.order {
+            order.invalidate(source, numbers);
+            order.take_freed();
+            while order.pop_emptied().is_some() {}
+        }
+    }
+
+    fn release_evicted(&mut self) {
+        for place in self.order.as_mut().map(Cache::take_freed).unwrap_or_default() {
+            self.drop_slot(place, self.slots[place as usize].nonce);
+        }
+    }
+
+    /// Does nothing, and returns false, if the slot has been used again since it had this `nonce`.
+    pub fn drop_slot(&mut self, place: u32, nonce: u64) -> bool {
+        let Some(slot) = self.slots.get_mut(place as usize).filter(|slot| slot.pages != 0 && slot.nonce == nonce)
+        else {
+            return false;
+        };
+        let slot = std::mem::take(slot);
+        self.unrank(slot.file, &(slot.number..slot.number + 1));
+        let (entry, count) = (&mut self.files[slot.file as usize], u64::from(slot.pages.count_ones()));
+        entry.segments.remove(&slot.number);
+        entry.pages -= count;
+        self.used -= count;
+        self.freed.push(place);
+        self.records.push(Record::Free(place));
+        if entry.segments.is_empty() {
+            self.by_key.remove(&self.files.remove(slot.file as usize).record.key);
+            self.records.push(Record::Forget(slot.file));
+        }
+        true
+    }
+
+    /// Drops each segment that has any of `pages`.
+    pub fn drop_pages(&mut self, key: &[u8], pages: &Range<u64>) {
+        let (Some(entry), numbers) = (self.entry(key), numbers(pages)) else { return };
+        let places: Vec<u32> = match numbers.end - numbers.start < entry.segments.len() as u64 {
+            true => numbers.filter_map(|number| entry.segments.get(&number).copied()).collect(),
+            false => {
+                entry.segments.iter().filter(|(number, _)| numbers.contains(number)).map(|(_, place)| *place).collect()
+            }
+        };
+        places.into_iter().for_each(|place| _ = self.drop_slot(place, self.slots[place as usize].nonce));
+    }
+
+    pub fn forget(&mut self, key: &[u8]) {
+        self.drop_pages(key, &(0..u64::MAX));
+    }
+
+    /// Returns whether `change` made a difference to the file's record. A new key must be no other file's.
+    pub fn amend(&mut self, key: &[u8], change: impl FnOnce(&mut FileRecord)) -> bool {
+        let Some((key, id)) = self.by_key.remove_entry(key) else { return false };
+        let record = &mut self.files[id as usize].record;
+        let old = record.clone();
+        change(record);
+        self.by_key.insert(record.key.clone(), id);
+        if self.pinned.remove(&key) {
+            self.pinned.insert(record.key.clone());
+        }
+        self.records.extend((*record != old).then(|| Record::File(id, record.clone())));
+        *record != old
+    }
+
+    pub fn keys_with_prefix(&self, prefix: &[u8]) -> Vec<Key> {
+        let from = self.by_key.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
+        from.map(|(key, _)| key).take_while(|key| key.starts_with(prefix)).cloned().collect()
+    }
+
+    pub fn set_pinned(&mut self, keys: HashSet<Key>) {
+        let old = std::mem::replace(&mut self.pinned, keys.clone());
+        for key in old.symmetric_difference(&keys) {
+            let Some(&id) = self.by_key.get(key) else { continue };
+            self.unrank(id, &(0..u64::MAX));
+            for (number, place) in self.files[id as usize].segments.clone().into_iter().filter(|_| !keys.contains(key))
+            {
+                self.rank(id, number, place, Pattern::Random);
+            }
+        }
+    }
+}
