@@ -66,7 +66,7 @@ impl Shared {
             // A depth of 1 leaves room for an overlay on top of the pool.
             self.files.allow_passthrough(config.set_max_stack_depth(1).is_ok());
         }
-        let _ = config.set_max_write(std::env::var("MW").map_or(1 << 20, |v| v.parse().unwrap()));
+        let _ = config.set_max_write(1 << 20);
         // All tiers share these slots. Reads that wait for a hung one must leave plenty for the others.
         let _ = config.set_max_background(4096);
     }
