@@ -7,6 +7,7 @@ mod config;
 mod control;
 mod data;
 mod fuse;
+mod journal;
 mod pool;
 mod replay;
 mod ssd_cache;

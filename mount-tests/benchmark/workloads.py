@@ -2,10 +2,12 @@
 
 import json
 import random
+import sqlite3
 import subprocess
 import tarfile
 import time
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
@@ -140,6 +142,38 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
 
         return {name: target}, prepare
 
+    def written_back(name: str, target: Target, journal: str, job: Callable[[Path], Figures]) -> tuple[dict[str, Target], Workload]:
+        def prepare(mount: Mount) -> Callable[[], Figures]:
+            (mount.scratch / "hdd/back").mkdir(exist_ok=True)
+            if mount.name == "tierfs":
+                ssd_cache = f"ssd_cache.path={mount.scratch}/ssd/.cache,ssd_cache.size=64M,ssd_cache.journal_size={journal}"
+                mount.restart(f"write=back,create=epff,{ssd_cache}")
+            for old in (mount.root("hdd") / "back").iterdir():
+                old.unlink()
+            return lambda: {name: sum(job(mount.root("hdd")).values())}
+
+        return {name: target}, prepare
+
+    def synced_writes(seconds: float) -> Callable[[Path], Figures]:
+        options = ("--rw=randwrite", "--fsync=1", f"--runtime={seconds * 1000:.0f}ms", "--time_based")
+        return lambda root: rate("", "4k", f"--filename={root}/hdd", *options, f"--size={size.large_mib // 16}m")
+
+    def long_write(root: Path) -> Figures:
+        started, mib = time.monotonic(), size.large_mib // 4
+        run("dd", "if=/dev/zero", f"of={root}/back/long", "bs=1M", f"count={mib}", "conv=fsync")
+        return {"": mib / (time.monotonic() - started)}
+
+    def commits(journal_mode: str) -> Callable[[Path], Figures]:
+        def job(root: Path) -> Figures:
+            with closing(sqlite3.connect(root / "back/db", isolation_level=None)) as db:
+                db.executescript(f"pragma journal_mode={journal_mode}; pragma synchronous=full; create table t(b)")
+                started, count = time.monotonic(), 0
+                while time.monotonic() - started < size.seconds:
+                    count += db.execute("insert into t values(randomblob(500))").rowcount
+                return {"": count / (time.monotonic() - started)}
+
+        return job
+
     def tree(mount: Mount) -> Figures:
         times = {}
         for phase, script in PHASES.items():
@@ -192,6 +226,13 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
         with_ssd_cache(
             "ssd cache, a stream past it", bare("1m", 0.95), size.large_mib // 10, "--filename=large", "--rw=read"
         ),
+        written_back("write-back, 4k with fsync, a burst", bare("4k", 20), "256M", synced_writes(size.seconds)),
+        written_back("write-back, the same, journal full", bare("4k", None), "4M", synced_writes(4 * size.seconds)),
+        written_back("write-back, a long write", bare("1m", 0.9), "256M", long_write),
+        *[
+            written_back(f"write-back, SQLite {mode}", Target("commits/s", ("bare",), 5), "256M", commits(mode))
+            for mode in ("wal", "persist", "delete")
+        ],
         (tree_targets | {"tree: all four": Target("ms", either, 1.5)}, lambda mount: lambda: tree(mount)),
         ({"demand read beside streams, p99": Target("ms", (), 100)}, beside_prefetch),
     ]

@@ -43,3 +43,9 @@ fn power_cuts_leave_no_wrong_byte_in_the_ssd_cache() {
     let rig = Rig::new();
     (0..6).for_each(|_| boot(&rig, "power"));
 }
+
+#[test]
+fn power_cuts_lose_no_synced_write_in_the_journal() {
+    let rig = Rig::new();
+    (0..=20).for_each(|_| boot(&rig, "journal"));
+}

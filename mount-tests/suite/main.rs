@@ -15,3 +15,4 @@ mod reload;
 mod replay;
 mod ssd_cache;
 mod support;
+mod write_back;

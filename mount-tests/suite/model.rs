@@ -99,7 +99,13 @@ fn meddle(rig: &Rig, random: &mut Rng) {
 
 #[test]
 fn the_pool_behaves_as_a_plain_directory() {
-    for (seed, options) in [(1, "passthrough=true"), (2, "passthrough=false"), (3, "policy=lru,prefetch=readahead")] {
+    for (seed, options) in [
+        (1, "passthrough=true"),
+        (2, "passthrough=false"),
+        (3, "policy=lru,prefetch=readahead"),
+        (4, "ssd_cache.path=cache,ssd_cache.size=2M"),
+        (5, WRITE_BACK),
+    ] {
         let rig = Rig::new();
         for name in TIERS.iter().chain(&["plain"]) {
             rig.tmpfs(name, "256m");
@@ -125,7 +131,10 @@ fn the_pool_behaves_as_a_plain_directory() {
                 }
                 1 => compare_trees(),
                 2 => rig.sh("find pool plain -mindepth 1 -delete").clear(),
-                3..20 => meddle(&rig, &mut random),
+                3..20 => {
+                    succeeds(&mut pool.command("flush"));
+                    meddle(&rig, &mut random);
+                }
                 _ => {}
             }
         }

@@ -28,9 +28,13 @@ fn pjdfstest_passes_with_passthrough_and_without() {
     let rig = Rig::new();
     rig.tier("ssd", "a");
     rig.tier("ssd", "b");
-    for (tiers, options) in
-        [("a:b=hdd", ""), ("a:b=hdd", "passthrough=false"), ("b=hdd:a", ""), ("a:b=hdd", "create=pfrd")]
-    {
+    for (tiers, options) in [
+        ("a:b=hdd", ""),
+        ("a:b=hdd", "passthrough=false"),
+        ("b=hdd:a", ""),
+        ("a:b=hdd", "create=pfrd"),
+        ("b=hdd:a", WRITE_BACK),
+    ] {
         outside::pjdfstest(&rig.mount(tiers, options).root);
     }
 }

@@ -282,6 +282,8 @@ fn pins_last_refuse_what_will_not_fit_and_serve_while_the_tier_is_away() {
     rig.tier("resume", "nas");
     drop(open);
 
+    outlast_ttl();
+    eventually("the tier is back", || pool.health(1) == "online");
     pool.unmount();
     rig.tier("down", "nas");
     rig.write_config(&format!("{config}media = 'network'\noptional = true"));

@@ -3,6 +3,7 @@
 pub mod buffer;
 pub mod logging;
 pub mod mounts;
+pub mod own_dir;
 pub mod svg;
 pub mod sys;
 pub mod task;

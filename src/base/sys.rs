@@ -51,3 +51,12 @@ pub fn prefer_huge_pages(memory: &mut [u8]) {
     // SAFETY: the range is ours, and this advice changes neither its content nor its protection.
     let _ = unsafe { rustix::mm::madvise(memory.as_mut_ptr().cast(), memory.len(), rustix::mm::Advice::LinuxHugepage) };
 }
+
+/// The same until the machine restarts, and never 0.
+pub fn boot_id() -> u64 {
+    static ID: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| {
+        let id = std::fs::read("/proc/sys/kernel/random/boot_id");
+        id.map_or_else(|_| fastrand::u64(..), |id| twox_hash::XxHash3_64::oneshot(&id)) | 1
+    });
+    *ID
+}

@@ -47,6 +47,21 @@ impl<P> Cache<P> {
         hits
     }
 
+    /// The tier has been given `pages`.
+    pub fn clean(&mut self, source: Source, pages: &Range<u64>) {
+        let grid = self.tiers[source.tier].grid;
+        for index in self.overlapping(source, pages) {
+            let segment = &mut self.segments[index as usize];
+            let was_dirty = segment.dirty != 0;
+            segment.dirty &= !grid.mask(segment.number, pages);
+            if was_dirty && segment.dirty == 0 {
+                self.unlink(index, false);
+                self.restamp(index);
+                self.link(index);
+            }
+        }
+    }
+
     /// The runs of dirty pages that have been evicted since the last call. The caller must write them.
     pub fn take_owed(&mut self) -> impl Iterator<Item = (FileId, Range<u64>)> {
         self.owed.drain(..)

@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod flush;
 mod mount;
 mod record;
 mod replay;
@@ -47,6 +48,8 @@ enum Command {
     Pin(warm::Arguments),
     /// Let pinned files be evicted again
     Unpin(warm::Arguments),
+    /// Take all that is in the write-back journal to its tiers
+    Flush(Which),
     /// Validate a config, and say what a mount would do
     Check(check::Arguments),
     /// Make a mounted pool follow its config file's new content
@@ -82,6 +85,7 @@ pub fn run() -> ExitCode {
         Command::Warm(arguments) => warm::warm(&arguments),
         Command::Pin(arguments) => warm::pin(&arguments),
         Command::Unpin(arguments) => warm::unpin(&arguments),
+        Command::Flush(which) => which.client().map_err(Into::into).and_then(|client| flush::run(&client)),
         Command::Check(arguments) => check::run(&arguments),
         Command::Reload(which) => which.client().and_then(|client| client.reload()).map_err(Into::into),
         Command::Record(arguments) => record::run(&arguments),

@@ -49,10 +49,15 @@ fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
     let mountpoint = shown(&config.mountpoint);
     prepare_process();
     let pool = Arc::new(Pool::new(config)?);
+    if let Err(problem) = pool.flush() {
+        log::warn!("{problem}");
+    }
     let signals = signals()?;
     let mounted = Mounted::new(pool.clone())?;
-    let kept = pool.clone();
-    std::thread::Builder::new().name("upkeep".into()).spawn(move || kept.keep_up())?;
+    for (name, work) in [("upkeep", Pool::keep_up as fn(&Arc<Pool>)), ("destage", Pool::keep_destaging)] {
+        let pool = pool.clone();
+        std::thread::Builder::new().name(name.into()).spawn(move || work(&pool))?;
+    }
     // Otherwise the directory that we were started in could not be unmounted.
     let _ = std::env::set_current_dir("/");
     if is_daemon && let Err(error) = leave_terminal(READY) {
@@ -61,8 +66,10 @@ fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
     }
     log::info!("mounted {mountpoint}");
     let served = serve(&mounted, &signals);
+    let flushed = pool.flush();
     pool.close();
     served?;
+    flushed?;
     log::info!("unmounted {mountpoint}");
     Ok(())
 }

@@ -23,10 +23,12 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Outcome {
     let client = Client::find(Some(&arguments.mountpoint))?;
     let daemon = client.daemon();
+    // What cannot be flushed is safe in the journal, and no reason to stay mounted.
+    let flushed = if daemon.is_some() && client.status().is_ok() { super::flush::run(&client) } else { Ok(()) };
     fuse::unmount(&client.mountpoint, arguments.lazy)?;
     // Until it has ended, the tiers' own filesystems are busy.
     if let Some(daemon) = daemon.filter(|_| !arguments.lazy) {
         let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&PATIENCE));
     }
-    Ok(())
+    flushed.map_err(|problem| format!("unmounted, but {problem}").into())
 }

@@ -37,6 +37,7 @@ pub const SSD_CACHE: Keys<SsdConfig> = &[
         }
         _ => Err(format!("\"{text}\" is not a percentage, such as \"20%\"")),
     }),
+    ("journal_size", |ssd, text, _| at_least(text, 1 << 20).map(|value| ssd.journal_size = value)),
     ("cmf_pause", |ssd, text, _| units::timeout(text).map(|value| ssd.cmf_pause = value)),
 ];
 
@@ -58,13 +59,12 @@ pub const TIER: Keys<TierConfig> = &[
         units::throughput(text).map(|value| tier.sequential_throughput = Some(value))
     }),
     ("random_throughput", |tier, text, _| units::throughput(text).map(|value| tier.random_throughput = Some(value))),
-    ("write", |_, text, _| match text.trim().to_lowercase().as_str() {
-        "through" => Ok(()),
-        _ => Err(format!("\"{text}\" is not supported; this version has only \"through\"")),
-    }),
-    // The penalty prices dirty pages, and a tier that is written through has none.
-    ("write_penalty", |_, text, _| match text.trim().parse::<f64>() {
-        Ok(1.0..=1000.0) => Ok(()),
+    ("write", |tier, text, _| text.parse().map(|value: super::Write| tier.write_back = value == super::Write::Back)),
+    ("write_penalty", |tier, text, _| match text.trim().parse() {
+        Ok(penalty @ 1.0..=1000.0) => {
+            tier.write_penalty = penalty;
+            Ok(())
+        }
         _ => Err(format!("\"{text}\" is not a number from 1 to 1000")),
     }),
 ];

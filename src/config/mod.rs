@@ -53,6 +53,7 @@ words! {
 words! { Mode { ReadWrite = "rw", NoCreate = "nc", ReadOnly = "ro" } }
 words! { Duplicates { Keep = "keep", Remove = "remove" } }
 words! { Policy { Cost = "cost", Timestamp = "timestamp", Lru = "lru", Slru = "slru", Swt = "swt", Srt = "srt" } }
+words! { Write { Through = "through", Back = "back" } }
 words! { Evict { Cost = "cost", Size = "size" } }
 words! { Prefetch { Segment = "segment", Readahead = "readahead", Off = "off" } }
 words! {
@@ -92,12 +93,21 @@ pub struct SsdConfig {
     pub cmf_window: u64,
     pub cmf_threshold: f64,
     pub cmf_pause: Duration,
+    pub journal_size: u64,
 }
 
 impl Default for SsdConfig {
     fn default() -> Self {
         let (cmf_window, cmf_pause) = (200_000 * PAGE, Duration::from_secs(300));
-        Self { path: PathBuf::new(), size: 0, evict: Evict::Cost, cmf_window, cmf_threshold: 20.0, cmf_pause }
+        Self {
+            path: PathBuf::new(),
+            size: 0,
+            evict: Evict::Cost,
+            cmf_window,
+            cmf_threshold: 20.0,
+            cmf_pause,
+            journal_size: 256 << 20,
+        }
     }
 }
 
@@ -127,6 +137,8 @@ pub struct TierConfig {
     pub optional: bool,
     pub timeout: Duration,
     pub passthrough: bool,
+    pub write_back: bool,
+    pub write_penalty: f64,
     pub segment: Option<u64>,
     /// Bytes a second. Given, they replace measurement.
     pub sequential_throughput: Option<u64>,
@@ -146,6 +158,8 @@ impl TierConfig {
             optional: false,
             timeout: Duration::from_secs(30),
             passthrough: true,
+            write_back: false,
+            write_penalty: 1.0,
             segment: None,
             sequential_throughput: None,
             random_throughput: None,
@@ -180,6 +194,9 @@ impl Config {
         }
         if self.ssd_cache.as_ref().is_some_and(|ssd| ssd.path.as_os_str().is_empty() || ssd.size == 0) {
             return Err("[ssd_cache] needs both a `path` and a `size`".into());
+        }
+        if self.ssd_cache.is_none() && self.tiers.iter().any(|tier| tier.write_back) {
+            return Err("`write` = \"back\" needs an [ssd_cache], beside which its journal is kept".into());
         }
         for index in 0..self.tiers.len() {
             let tier = &self.tiers[index];

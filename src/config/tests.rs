@@ -49,7 +49,6 @@ fn a_complaint_names_the_line_the_key_and_the_way_out() {
         ("min_free = \"120%\"", "line 4: `min_free`: \"120%\" is not a share"),
         ("timeout = 0", "line 4: `timeout`: \"0\" is not a time"),
         ("segment = \"100K\"", "line 4: `segment`: \"100K\" is not a power of two"),
-        ("write = \"back\"", "line 4: `write`: \"back\" is not supported"),
         ("[cache]\nmemory = 512", "line 5: `memory`: \"512\" is under the least size"),
         ("[cache]\nmemory = \"1,5G\"", "write \"1.5G\" or \"15G\""),
         ("[cache]\nmemory = 1G", "in: memory = 1G"),

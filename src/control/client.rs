@@ -98,6 +98,10 @@ impl Client {
         self.ask(&Request::Status { key: String::from_utf8_lossy(&key.unwrap_or_default()).into() })
     }
 
+    pub fn flush(&self) -> Answer<()> {
+        self.ask(&Request::Flush)
+    }
+
     pub fn reload(&self) -> Answer<()> {
         self.ask(&Request::Reload)
     }

@@ -23,6 +23,7 @@ enum Request {
         key: String,
     },
     Reload,
+    Flush,
     /// Paths are relative to the pool's root.
     Pin(Vec<std::ffi::OsString>),
     Unpin(Vec<std::ffi::OsString>),

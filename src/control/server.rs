@@ -94,6 +94,7 @@ impl Service {
             }
             Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
             _ if !is_owner => Err("permission denied: only root and the user who mounted the pool may do this".into()),
+            Request::Flush => self.pool.flush().map(|()| Value::Null),
             Request::Pin(paths) => self.pool.pin_files(&in_pool(paths)?).map(|()| Value::Null),
             Request::Unpin(paths) => self.pool.unpin_files(&in_pool(paths)?).map(Value::from),
             Request::Record => Err("a recording is under way already".into()),

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::text::shown;
 use crate::cache::Pattern;
 use crate::config::PAGE;
-use crate::data::GroupReport;
+use crate::data::{GroupReport, JournalStatus};
 use crate::pool::Pool;
 
 #[derive(Serialize, Deserialize)]
@@ -16,6 +16,7 @@ pub struct Status {
     pub nodes: usize,
     pub cache: CacheStatus,
     pub ssd_cache: Option<SsdStatus>,
+    pub journal: Option<JournalStatus>,
     pub tiers: Vec<TierStatus>,
 }
 
@@ -33,6 +34,8 @@ pub struct TierStatus {
     pub path: String,
     pub media: String,
     pub mode: String,
+    /// "through", "back", or "around" while the monitor has write-back stopped.
+    pub write: String,
     pub health: String,
     pub offline_reason: Option<String>,
     pub passthrough: bool,
@@ -67,6 +70,12 @@ impl Status {
                 path: shown(&tier.path),
                 media: tier.medium.to_string(),
                 mode: tier.config().mode.to_string(),
+                write: pool
+                    .data
+                    .back_for(tier)
+                    .filter(|_| tier.config().write_back)
+                    .map_or("through", |back| back.mode(tier))
+                    .into(),
                 health: health.into(),
                 offline_reason,
                 passthrough: passthrough && tier.wants_passthrough(),
@@ -92,6 +101,7 @@ impl Status {
             nodes: pool.node_count(),
             cache,
             ssd_cache: SsdStatus::of(pool),
+            journal: pool.data.back.get().map(|back| back.report()),
             tiers,
         }
     }

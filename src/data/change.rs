@@ -36,11 +36,24 @@ impl Effect<'_> {
 /// These block. Call them from inside `Tier::call`, so that one that outlives its deadline still ends right.
 impl Content {
     pub fn write(&self, file: &TierFile, epoch: Epoch, offset: u64, data: &[u8], append: bool) -> Result<usize> {
-        let outdated = self.data.with(|state| {
-            let written = &state.files[self.slot];
-            state.tap.iter_mut().for_each(|tap| tap.note(written, file.tier(), true, offset, data.len() as u64));
-            written.may_be_replaced(file.tier(), epoch)
-        });
+        let outdated = self.data.state.lock().files[self.slot].may_be_replaced(file.tier(), epoch);
+        self.write_to_tier(file, outdated, offset, data, append)
+    }
+
+    /// Tells whoever is recording.
+    pub fn note_write(&self, file: &TierFile, offset: u64, len: u64) {
+        let state = &mut *self.data.state.lock();
+        state.tap.iter_mut().for_each(|tap| tap.note(&state.files[self.slot], file.tier(), true, offset, len));
+    }
+
+    pub(super) fn write_to_tier(
+        &self,
+        file: &TierFile,
+        outdated: bool,
+        offset: u64,
+        data: &[u8],
+        append: bool,
+    ) -> Result<usize> {
         self.apply(
             true,
             || file.attr_from_server(),
@@ -107,14 +120,20 @@ impl Content {
                 Some(attr) => state.take_in(self.slot, &effect, &attr),
                 None => state.discard(self.slot),
             }
-            match (stored, before.zip(after.filter(|after| !Signature::is_coarse(after)))) {
+            match (&stored, before.zip(after.filter(|after| !Signature::is_coarse(after)))) {
                 (Some((ssd, key)), Some((before, after))) => {
-                    ssd.changed(&key, Signature::version_of(&before), Signature::version_of(&after), &effect.pages());
+                    ssd.changed(key, Signature::version_of(&before), Signature::version_of(&after), &effect.pages());
                 }
-                (Some((ssd, key)), None) => ssd.forget(&key),
+                (Some((ssd, key)), None) => ssd.forget(key),
                 (None, _) => {}
             }
         });
+        // Within one tick of a coarse clock, only the index can tell that the bytes are new.
+        if let Some((ssd, _)) =
+            stored.filter(|_| changes_bytes && before.map(|attr| attr.ctime) == after.map(|attr| attr.ctime))
+        {
+            ssd.save();
+        }
         outcome
     }
 }

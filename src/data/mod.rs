@@ -2,21 +2,24 @@
 //!
 //! One lock guards the cache and all that is known of its files. It is never held across I/O or a large copy.
 
+mod back;
 mod change;
 mod check;
+mod dirty;
 mod read;
 mod stored;
 mod tap;
 
 use std::hash::BuildHasher;
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 use slab::Slab;
 
+pub use back::{Gate, Report as JournalStatus, WriteBack, Writer};
 pub use change::Effect;
 pub use check::Epoch;
 pub use read::Bytes;
@@ -29,12 +32,15 @@ use crate::ssd_cache::{self, Page, SsdCache};
 use crate::tier::{Inode, Profile, Tier};
 use check::Signature;
 
-type Key = (usize, Inode);
+/// A tier's id, and a file on it.
+pub type Key = (usize, Inode);
 
 const ALL_PAGES: Range<u64> = 0..u64::MAX;
 
 pub struct Data {
     pub ssd: Option<Arc<SsdCache>>,
+    /// Set once a tier asks for write-back, or a journal is found.
+    pub back: OnceLock<Arc<WriteBack>>,
     state: Mutex<State>,
 }
 
@@ -80,6 +86,9 @@ struct File {
     /// Its name in the SSD cache.
     stored: Option<ssd_cache::Key>,
     is_warming: bool,
+    /// The last run of writes.
+    written: Range<u64>,
+    lost_writes: bool,
     streams: Streams,
     fetches: Vec<read::Fetch>,
 }
@@ -90,6 +99,8 @@ pub struct Content {
     slot: usize,
     /// Held across a change, so that the cache takes changes in the order that the tier did.
     one_change: Mutex<()>,
+    /// See `Gate`.
+    gate: Arc<futures_util::lock::Mutex<()>>,
 }
 
 pub struct GroupReport {
@@ -104,7 +115,12 @@ impl Data {
         let cache = Cache::new(config.memory / PAGE, config.policy, config.prefetch);
         let state =
             State { cache, files: Slab::new(), by_inode: FxHashMap::default(), tiers: FxHashMap::default(), tap: None };
-        Arc::new(Self { ssd, state: Mutex::new(state) })
+        Arc::new(Self { ssd, back: OnceLock::new(), state: Mutex::new(state) })
+    }
+
+    /// Write-back, if any file of the tier could be pending. An SSD gains nothing by it.
+    pub fn back_for(&self, tier: &Tier) -> Option<&Arc<WriteBack>> {
+        self.back.get().filter(|_| !tier.is_inline())
     }
 
     pub fn resize(&self, memory: u64) {
@@ -145,7 +161,8 @@ impl Data {
     fn own(self: &Arc<Self>, state: &mut State, slot: usize) -> Arc<Content> {
         let file = &mut state.files[slot];
         file.owner.upgrade().unwrap_or_else(|| {
-            let content = Arc::new(Content { data: self.clone(), slot, one_change: Mutex::new(()) });
+            let content =
+                Arc::new(Content { data: self.clone(), slot, one_change: Mutex::new(()), gate: Arc::default() });
             file.owner = Arc::downgrade(&content);
             content
         })
@@ -176,6 +193,8 @@ impl Data {
         while let Some(FileId(slot)) = state.cache.pop_emptied() {
             state.remove_if_unused(slot as usize);
         }
+        // The journal has these, and destages them in its own time.
+        state.cache.take_owed().for_each(drop);
         let freed = state.cache.take_freed();
         drop(state);
         drop(freed);
@@ -186,7 +205,8 @@ impl Data {
 impl State {
     fn prices(&mut self, tier: &Tier) -> &mut Prices {
         self.tiers.entry(tier.id).or_insert_with(|| {
-            let index = self.cache.add_tier(shape(tier.meter.profile, tier.config().segment, throughput(tier)));
+            let shape = shape(tier.meter.profile, tier.config().segment, throughput(tier));
+            let index = self.cache.add_tier(Shape { write_penalty: tier.config().write_penalty, ..shape });
             Prices { index, miss_seconds: [0.0; 2], saved_seconds: [0.0; 2] }
         })
     }
@@ -240,6 +260,8 @@ impl File {
             deleted: false,
             stored: None,
             is_warming: false,
+            written: 0..0,
+            lost_writes: false,
             streams: Streams::default(),
             fetches: Vec::new(),
         }

@@ -70,6 +70,19 @@ impl Bytes {
         Self { pages: pages.iter().cloned().map(Some).collect(), skip: (offset % PAGE) as usize, len }
     }
 
+    pub(super) fn copy_of(bytes: &[u8]) -> Self {
+        let page = |chunk: &[u8]| {
+            let mut page = [0; PAGE as usize];
+            page[..chunk.len()].copy_from_slice(chunk);
+            Some(Arc::new(page))
+        };
+        Self { pages: bytes.chunks(PAGE as usize).map(page).collect(), skip: 0, len: bytes.len() }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
     pub fn with_slice<T>(&self, use_it: impl FnOnce(&[u8]) -> T) -> T {
         if let [Some(page)] = &self.pages[..] {
             return use_it(&page[self.skip..self.skip + self.len]);
@@ -103,8 +116,8 @@ impl Content {
         let Some(Plan { mut bytes, joined, own, ahead, sequential }) = plan else {
             return read_around(file, offset, len).await;
         };
-        let own = own.map(|errand| self.run(file, errand));
-        ahead.into_iter().for_each(|errand| task::spawn(self.run(file, errand).map(drop)));
+        let own = own.map(|errand| self.run(file, epoch, errand));
+        ahead.into_iter().for_each(|errand| task::spawn(self.run(file, epoch, errand).map(drop)));
         let wanted = pages_of(offset, bytes.len as u64);
         let mut take = |fetch: &Range<u64>, pages: Fetched| {
             let Some(pages) = pages else { return };
@@ -132,6 +145,7 @@ impl Content {
     fn run(
         self: &Arc<Self>,
         file: &Arc<TierFile>,
+        epoch: Epoch,
         errand: Errand,
     ) -> impl Future<Output = (Range<u64>, Fetched)> + use<> {
         let Errand { fetch, asked, pattern, expected, stored, finish } = errand;
@@ -173,7 +187,7 @@ impl Content {
             });
             let _ = finish.send(fetched.clone());
             if warm_whole {
-                content.warm_behind(&file);
+                content.warm_behind(&file, epoch);
             }
             (fetch.pages, fetched)
         })

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use super::check::Signature;
 use super::read::{Bytes, read_pages};
 use super::{Content, Data, Epoch, File, pages_of};
-use crate::base::{Result, task};
+use crate::base::{Result, task, timer};
 use crate::cache::Pattern;
 use crate::config::PAGE;
 use crate::ssd_cache::{self, Key, Origin, SsdCache};
@@ -29,6 +29,14 @@ impl Data {
 
     pub fn key_of(&self, tier: &Tier, inode: Inode, path: Option<&Path>) -> Option<Key> {
         self.ssd_for(tier).and_then(|_| ssd_cache::key_of(tier, inode, path))
+    }
+
+    /// Like `known`, also for a file that the SSD cache knows by its `path`.
+    pub fn known_at(self: &Arc<Self>, tier: &Tier, inode: Inode, path: &Path) -> Option<Arc<Content>> {
+        let is_stored =
+            self.ssd.as_ref().zip(self.key_of(tier, inode, Some(path))).is_some_and(|(ssd, key)| ssd.knows(&key));
+        let stored = is_stored.then(|| self.content(tier, inode));
+        stored.inspect(|content| _ = content.opened_as(tier, inode, path)).or_else(|| self.known(tier, inode))
     }
 
     pub fn bytes_stored(&self, tier: &Tier, attr: &Attr, path: &Path) -> u64 {
@@ -73,10 +81,13 @@ impl Data {
     /// Reads a file from the SSD cache alone, as it was when it had `attr`.
     pub async fn read_stored(&self, key: &Key, attr: &Attr, offset: u64, len: u64) -> Result<Bytes> {
         let (ssd, len) = (self.ssd.as_ref().ok_or(Errno::IO)?, len.min(attr.size.saturating_sub(offset)));
-        if len == 0 {
+        let origin = Origin { key: key.clone(), version: Signature::version_of(attr), is_recent: false };
+        // A lookup of another version would drop the one that is there.
+        if ssd.bytes_held(key, origin.version) == 0 && attr.size > 0 {
+            return Err(Errno::IO);
+        } else if len == 0 {
             return Ok(Bytes::default());
         }
-        let origin = Origin { key: key.clone(), version: Signature::version_of(attr), is_recent: false };
         let location = ssd.locate(&origin, &pages_of(offset, len), Pattern::Random).ok_or(Errno::IO)?;
         Ok(Bytes::new(&ssd.read(location, Class::Query).await.or(Err(Errno::IO))?, offset, len as usize))
     }
@@ -90,16 +101,20 @@ impl Content {
         self.data.ssd.as_ref()?.lease(&key)
     }
 
-    /// The kernel is about to get pages that we have not checked.
-    pub fn opened_unchecked(&self) {
-        self.data.state.lock().files[self.slot].kernel_epoch = Epoch(0);
+    /// The kernel is about to get the pages of a version with `attr`. Fails if the file is known to have changed since.
+    pub fn allow_unchecked(&self, attr: &Attr) -> Result<()> {
+        let file = &mut self.data.state.lock().files[self.slot];
+        file.kernel_epoch = Epoch(0);
+        if file.signature.is_some_and(|signature| !signature.describes(attr)) { Err(Errno::IO) } else { Ok(()) }
     }
 
     /// Copies the next piece of the file from `offset` to the SSD. Returns where it ends, which is no further than
     /// the file. EAGAIN if the file is changing.
-    pub async fn warm(&self, file: &Arc<TierFile>, offset: u64) -> Result<u64> {
+    pub async fn warm(&self, file: &Arc<TierFile>, opened: Epoch, offset: u64) -> Result<u64> {
         let ssd = self.data.ssd_for(file.tier()).ok_or(Errno::INVAL)?;
-        let moment = |file: &File| Some((file.origin()?, file.changes, file.epoch));
+        let moment = |known: &File| {
+            Some((known.origin().filter(|_| !known.may_be_replaced(file.tier(), opened))?, known.changes, known.epoch))
+        };
         let (origin, changes, epoch) = moment(&self.data.state.lock().files[self.slot]).ok_or(Errno::AGAIN)?;
         let size = origin.version.size;
         let offset = offset.min(size) / PAGE * PAGE;
@@ -114,15 +129,18 @@ impl Content {
                 .is_some_and(|now| (&now.0.key, now.1, now.2) == (&origin.key, changes, epoch));
             (unchanged && count == expected).then(|| ssd.store(&origin, pages.start, &fetched))
         });
-        stored.ok_or(Errno::AGAIN)?.await.map(|()| end)
+        timer::within(file.tier().config().timeout, stored.ok_or(Errno::AGAIN)?)
+            .await
+            .ok_or(Errno::TIMEDOUT)?
+            .map(|()| end)
     }
 
     /// Copies the whole file to the SSD in the background.
-    pub(super) fn warm_behind(self: &Arc<Self>, file: &Arc<TierFile>) {
+    pub(super) fn warm_behind(self: &Arc<Self>, file: &Arc<TierFile>, opened: Epoch) {
         let (content, file) = (self.clone(), file.clone());
         task::spawn(Caller::current().scope(async move {
             let mut offset = 0;
-            while let Some(end) = content.warm(&file, offset).await.ok().filter(|&end| end > offset) {
+            while let Some(end) = content.warm(&file, opened, offset).await.ok().filter(|&end| end > offset) {
                 offset = end;
             }
             content.data.state.lock().files[content.slot].is_warming = false;

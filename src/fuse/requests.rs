@@ -256,9 +256,8 @@ impl Filesystem for Adapter {
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
         match self.0.files.get(fh) {
-            Ok(handle) => {
-                caller(req).enter(|| handle.write(offset, data, mode, |outcome| reply_written(reply, outcome)))
-            }
+            Ok(handle) => caller(req)
+                .enter(|| self.0.pool.write(handle, offset, data, mode, |outcome| reply_written(reply, outcome))),
             Err(error) => reply.error(errno(error)),
         }
     }

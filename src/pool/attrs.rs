@@ -33,7 +33,10 @@ impl Pool {
         match target {
             Target::Dir(path) => self.dir_stat(node, &path).await,
             Target::RemovedDir(attr) => Ok(Stat { node, attr, settled: true }),
-            Target::File(file) => Ok(self.show(node, self.file_attr(node, file).await?)),
+            Target::File(file) => {
+                let tier = file.tier.clone();
+                Ok(self.show(node, self.overlay(&tier, self.file_attr(node, file).await?)))
+            }
         }
     }
 
@@ -85,6 +88,7 @@ impl Pool {
                 return self.dir_stat(node, &path).await;
             }
         };
+        let _gate = self.gate(&file.tier, file.identity).await?;
         let writer = handle.filter(|handle| handle.file.is_writable()).map(|handle| handle.file.clone());
         let is_writer = writer.is_some();
         file.way = writer.map_or(file.way, Way::Open);

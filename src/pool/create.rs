@@ -89,6 +89,7 @@ impl Pool {
             file.way = Way::Path(from);
         }
         check_name(&path)?;
+        let _gate = self.gate(&file.tier, file.identity).await?;
         let link = || {
             let (file, data, path): (FileTarget, _, _) = (file.clone(), self.data.clone(), path.clone());
             let tier = file.tier.clone();

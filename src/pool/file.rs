@@ -12,7 +12,7 @@ use super::attrs::drop_privileges;
 use super::reach::{FileTarget, Prefer, Target, Way};
 use super::{NodeId, Pool};
 use crate::base::{Result, task, timer};
-use crate::data::{Bytes, Content, Data, Effect, Epoch};
+use crate::data::{Bytes, Content, Data, Effect, Epoch, Gate, Writer};
 use crate::tier::{Attr, Class, Inode, Spare, Tier, TierFd, TierFile, object};
 
 /// The most that one `copy_file_range` does, so that it ends well within a deadline. Callers loop.
@@ -66,6 +66,9 @@ impl Pool {
         if is_writing(flags) || flags.contains(OFlags::TRUNC) {
             tier.check_writable()?;
         }
+        if let (Some(back), Way::Path(path)) = (self.data.back_for(&tier), &target.way) {
+            back.clear_tree(&self.data, &tier, path, true).await?;
+        }
         let inode = target.identity.inode;
         let (file, content, attr, lease) = match self.open_target(target, flags).await {
             Err(error) => {
@@ -77,13 +80,13 @@ impl Pool {
             }
             Ok(opened) => opened,
         };
-        Ok(self.adopt(node, file, content, &attr, lease))
+        Ok(self.adopt(node, file, content, &self.overlay(&tier, attr), lease))
     }
 
     fn open_spare(&self, node: NodeId, tier: &Arc<Tier>, spare: Spare) -> Opened {
         let (inode, file) = (spare.attr.inode, Arc::new(TierFile::new(TierFd::none(tier), &spare.attr, false)));
         let (content, data) = (self.data.content(tier, inode), self.data.clone());
-        content.opened_unchecked();
+
         let epoch = content.opened().0;
         let handle =
             Handle { node, file, content, epoch, privileged: false, data, inode, spare: Some(spare), _lease: None };
@@ -180,6 +183,13 @@ impl Pool {
 
 impl Handle {
     pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
+        match self.data.back_for(self.file.tier()) {
+            Some(back) => back.read(self.writer().key, offset, len, Box::pin(self.read_tier(offset, len))).await,
+            None => self.read_tier(offset, len).await,
+        }
+    }
+
+    async fn read_tier(&self, offset: u64, len: u64) -> Result<Bytes> {
         let spare = match &self.spare {
             Some(spare) => spare.clone(),
             None => match self.content.read(&self.file, self.epoch, offset, len).await {
@@ -187,12 +197,21 @@ impl Handle {
                 bytes => return bytes,
             },
         };
-        self.content.opened_unchecked();
+        self.content.allow_unchecked(&spare.attr)?;
         self.data.read_stored(&spare.key, &spare.attr, offset, len).await
     }
 
-    /// Calls `answer` with the count of bytes written, here or later in another thread.
-    pub fn write(
+    pub(super) fn writer(&self) -> Writer<'_> {
+        Writer { key: (self.file.tier().id, self.inode), file: &self.file, content: &self.content }
+    }
+
+    /// See `Pool::gate`.
+    async fn gate(&self) -> Result<Option<Gate>> {
+        let Some(back) = self.data.back_for(self.file.tier()) else { return Ok(None) };
+        back.gate(&self.data, self.file.tier(), self.writer().key, &self.content).await.map(Some)
+    }
+
+    pub(super) fn write_through(
         &self,
         offset: u64,
         data: &[u8],
@@ -200,9 +219,17 @@ impl Handle {
         answer: impl FnOnce(Result<usize>) + Send + 'static,
     ) {
         if let Some(answer) = self.file.tier().change_here(answer, |_| self.write_now(offset, data, mode)) {
-            let data = data.to_vec();
-            task::spawn(self.call(Class::Change, move |this| this.write_now(offset, &data, mode)).map(answer));
+            task::spawn(self.write_on_worker(offset, data.into(), mode).map(answer));
         }
+    }
+
+    pub(super) fn write_on_worker(
+        &self,
+        offset: u64,
+        data: Arc<[u8]>,
+        mode: WriteMode,
+    ) -> impl Future<Output = Result<usize>> + use<> {
+        self.call(Class::Change, move |this| this.write_now(offset, &data, mode))
     }
 
     fn write_now(&self, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
@@ -214,7 +241,15 @@ impl Handle {
     }
 
     pub async fn sync(&self, data_only: bool) -> Result<()> {
-        self.call(Class::Long, move |this| this.settle(this.file.sync(data_only))).await
+        let is_journaled = match self.data.back_for(self.file.tier()) {
+            Some(back) => back.sync(self.writer().key).await?,
+            None => false,
+        };
+        if !is_journaled {
+            drop(self.gate().await?);
+            self.call(Class::Long, move |this| this.settle(this.file.sync(data_only))).await?;
+        }
+        if self.content.take_lost_writes() { Err(Errno::IO) } else { Ok(()) }
     }
 
     /// Whether closing the file can report an error.
@@ -253,6 +288,7 @@ impl Handle {
         if source.file.tier().id != self.file.tier().id || source.spare.is_some() {
             return Err(Errno::XDEV);
         }
+        drop(source.gate().await?);
         let (source, len) = (source.file.clone(), len.min(LARGEST_COPY));
         let copy = move |this: &Self| {
             // The source's own descriptor may be in direct mode.
@@ -270,6 +306,7 @@ impl Handle {
                 _ => Err(Errno::NXIO),
             };
         }
+        drop(self.gate().await?);
         self.call(Class::Query, move |this| rustix::fs::seek(&this.file, position)).await
     }
 
@@ -278,6 +315,7 @@ impl Handle {
         effect: Effect<'static>,
         work: impl Fn(&Self) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        let _gate = self.gate().await?;
         self.call(Class::Long, move |this| {
             this.content.change(effect.clone(), || this.file.attr_from_server(), || work(this))
         })

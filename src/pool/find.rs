@@ -53,7 +53,7 @@ impl Pool {
 
     /// Counts a reference from the kernel to what is at `path`, in `parent`.
     pub(super) fn refer(&self, parent: NodeId, path: &Path, found: &Found) -> Stat {
-        let Held { tier, attr } = &found.held;
+        let (tier, attr) = (&found.held.tier, &self.overlay(&found.held.tier, found.held.attr));
         let mut nodes = self.nodes.lock();
         let node = match attr.is_dir() {
             true => nodes.refer_to_dir(parent, path),

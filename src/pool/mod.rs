@@ -14,6 +14,7 @@ mod reach;
 mod remove;
 mod rename;
 mod setup;
+mod write_back;
 mod xattr;
 
 use std::ffi::OsStr;

@@ -33,16 +33,19 @@ fn pair(time: Time) -> (i64, u32) {
     (time.seconds, time.nanos)
 }
 
-fn spare(record: &PinRecord, era: u32) -> Spare {
+fn spare(record: &PinRecord) -> Spare {
+    // A number from an earlier run may be another file's by now.
+    let made_up = Inode { volume: super::number::hash(&[record.path.as_encoded_bytes()]), number: 0, era: u32::MAX };
     let time = |(seconds, nanos)| Time { seconds, nanos };
     let attr = Attr {
-        inode: Inode { volume: record.volume, number: record.inode, era },
+        inode: record.era.map_or(made_up, |era| Inode { volume: record.volume, number: record.inode, era }),
         kind: if record.key.is_empty() { Kind::Directory } else { Kind::RegularFile },
         permissions: record.permissions,
         links: 1,
         uid: record.uid,
         gid: record.gid,
         rdev: 0,
+        asked: u64::MAX,
         size: record.size,
         blocks: record.size.div_ceil(512),
         atime: time(record.mtime),
@@ -144,7 +147,7 @@ impl Pool {
         );
         for tier in self.tiers().iter() {
             let own = records.iter().filter(|record| record.tier == tier.config().path);
-            tier.set_spares(own.map(|record| (PathBuf::from(&record.path), spare(record, tier.era()))).collect());
+            tier.set_spares(own.map(|record| (PathBuf::from(&record.path), spare(record))).collect());
         }
         if !is_saved {
             ssd.save_pins(&records).map_err(|error| format!("cannot save the pins: {}", cause(error)))?;
@@ -174,6 +177,7 @@ impl Pool {
                 key: if records.is_empty() { key.to_vec() } else { Vec::new() },
                 volume: attr.inode.volume,
                 inode: attr.inode.number,
+                era: Some(attr.inode.era),
                 permissions: attr.permissions,
                 has_acl,
                 uid: attr.uid,
@@ -205,7 +209,11 @@ impl Pool {
                     ssd.settle(tier, UPKEEP_INTERVAL).await;
                 }
             });
-            let _ = self.upkeep_wanted.1.recv_timeout(UPKEEP_INTERVAL);
+            let is_wanted = || {
+                self.upkeep_wanted.1.recv_timeout(Duration::from_secs(1)).is_ok()
+                    || self.ssd().is_ok_and(|ssd| ssd.take_pinned_change())
+            };
+            let _ = (0..UPKEEP_INTERVAL.as_secs()).any(|_| is_wanted());
         }
     }
 
@@ -257,9 +265,9 @@ impl Pool {
 
     async fn warm_target(&self, target: FileTarget, mut bytes: std::ops::Range<u64>) -> Result<u64> {
         let (file, content, _, _lease) = self.open_target(target, OFlags::RDONLY).await?;
-        let file = Arc::new(file);
+        let (file, (epoch, _)) = (Arc::new(file), content.opened());
         while !bytes.is_empty() {
-            match content.warm(&file, bytes.start).await? {
+            match content.warm(&file, epoch, bytes.start).await? {
                 end if end <= bytes.start => break,
                 end => bytes.start = end,
             }
@@ -272,6 +280,14 @@ impl Pool {
         let Some(ssd) = self.data.ssd.clone() else { return };
         ssd.drain();
         ssd.save();
+        if let Some(_alone) = self.pinning.try_lock_for(Duration::from_secs(1)) {
+            let pool = self.clone();
+            task::wait(crate::base::timer::within(
+                Duration::from_secs(1),
+                async move { pool.review_pins().await.len() },
+            ));
+            let _ = self.publish_pins();
+        }
         let (tiers, settled) = (self.tiers(), ssd.clone());
         let settle = async move {
             futures_util::future::join_all(tiers.iter().map(|tier| settled.settle(tier, Duration::ZERO))).await;

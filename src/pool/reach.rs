@@ -96,7 +96,7 @@ impl FileTarget {
         if self.tier.is_retired() {
             return Err(Errno::STALE);
         }
-        match self.tier.resolve(path).and_then(|fd| self.tier.attr(&fd).map(|attr| (fd, attr))) {
+        match self.tier.resolve_afresh(path).and_then(|fd| self.tier.attr(&fd).map(|attr| (fd, attr))) {
             Ok((fd, attr)) if self.identity.matches(&attr) => Ok((fd, attr)),
             Ok(_) | Err(Errno::NOENT | Errno::NOTDIR) => {
                 self.tier.doubt(path);
@@ -114,6 +114,8 @@ impl FileTarget {
         work: impl FnOnce(BorrowedFd<'_>) -> Result<T>,
     ) -> Result<T> {
         self.tier.check_writable()?;
+        let _known =
+            if let Way::Path(path) = &self.way { data.known_at(&self.tier, self.identity.inode, path) } else { None };
         self.with_fd(|fd| change_file(data, &self.tier, self.identity, fd, effect, || work(fd)))
     }
 }

@@ -53,6 +53,7 @@ impl Pool {
     /// The copy that is shown goes last, so that a failure never uncovers another.
     async fn remove_all(&self, parent: NodeId, path: &Path, copies: &[Held]) -> Result<()> {
         copies.iter().try_for_each(|held| held.tier.check_writable())?;
+        self.clear_names(path, copies).await?;
         let mut remains = None;
         for held in copies.iter().rev() {
             remains = Some(self.remove_copy(held, path).await?);

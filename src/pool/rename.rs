@@ -39,6 +39,8 @@ impl Pool {
         }
         sources.iter().chain(&targets).try_for_each(|held| held.tier.check_writable())?;
 
+        self.clear_names(&from, &sources).await?;
+        self.clear_names(&to, &targets).await?;
         let mut remains = match flags {
             RenameFlags::EXCHANGE => self.exchange(&from, &to, &sources, &targets).await.map(|()| None)?,
             _ if flags.is_empty() || flags == RenameFlags::NOREPLACE => {
@@ -178,8 +180,8 @@ impl Pool {
                 }
                 _ => tier.rename(&from, &to, flags),
             };
-            let rename = || match data.known(tier, identity.inode) {
-                Some(_) => change_file(&data, tier, identity, tier.resolve(&from)?.as_fd(), Effect::None, rename),
+            let rename = || match data.known_at(tier, identity.inode, &from) {
+                Some(_known) => change_file(&data, tier, identity, tier.resolve(&from)?.as_fd(), Effect::None, rename),
                 None => rename(),
             };
             data.moving(tier, &attr, &from, Some(&to), || match &victim {

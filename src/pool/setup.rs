@@ -12,7 +12,8 @@ use super::number::{self, Numbering};
 use crate::base::text::{cause, shown};
 use crate::base::{task, timer};
 use crate::config::{Config, SsdConfig, TierConfig};
-use crate::data::Data;
+use crate::data::{Data, WriteBack};
+use crate::journal::Journal;
 use crate::ssd_cache::{OpenError, SsdCache};
 use crate::tier::{Survey, Tier, survey};
 
@@ -141,7 +142,25 @@ impl Pool {
             notices: crossbeam_channel::bounded(MOST_NOTICES),
         };
         pool.load_pins();
+        pool.open_journal(&pool.config())?;
         Ok(pool)
+    }
+
+    /// Opens the journal if a tier wants one, or if one has been left with writes in it.
+    fn open_journal(&self, config: &Config) -> Result<()> {
+        let wanted = config.tiers.iter().any(|tier| tier.write_back);
+        match &self.data.ssd {
+            Some(ssd) if self.data.back.get().is_none() && (wanted || Journal::exists(&ssd.dir())) => {
+                let back = WriteBack::open(ssd)
+                    .map_err(|error| SetupError(format!("{}: {}", shown(&ssd.config.path), cause(error))))?;
+                self.data.back.get_or_init(|| back);
+                Ok(())
+            }
+            None if wanted => Err(SetupError(
+                "`write` = \"back\" needs the [ssd_cache], which may hold writes, and it cannot be opened".into(),
+            )),
+            _ => Ok(()),
+        }
     }
 
     pub fn mounted_as(&self, device: u64) {
@@ -188,6 +207,7 @@ impl Pool {
         let path = |tier: &TierConfig| kept(tier).map(|old| &*old.path).or_else(|| Some(&*fresh.next()?.path));
         check_nesting(&config, &config.tiers.iter().filter_map(path).collect::<Vec<_>>())?;
 
+        self.open_journal(&config)?;
         let (mut fresh, mut salts) = (surveys.into_iter(), old_tiers.iter().map(|tier| tier.salt).collect());
         let tier = |tier: &TierConfig| match kept(tier) {
             Some(old) => {

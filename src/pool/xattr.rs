@@ -83,6 +83,7 @@ impl Pool {
             Target::RemovedDir(_) => Err(Errno::NOENT),
             Target::Dir(path) => self.change_dir(&path, owners_only, change).await,
             Target::File(file) => {
+                let _gate = self.gate(&file.tier, file.identity).await?;
                 let (data, tier) = (self.data.clone(), file.tier.clone());
                 tier.call(Class::Change, move |tier| file.change(&data, Effect::None, |fd| change(tier, fd))).await
             }

@@ -1,10 +1,12 @@
 //! The cache's directory and its files. All of this blocks. Only names that start with `tierfs-` are ever touched.
 
+use crate::base::own_dir::OwnDir;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::ops::Range;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt};
 use std::path::Path;
+use std::sync::Arc;
 
 use rustix::fs::{FallocateFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
@@ -33,51 +35,19 @@ impl<E: Into<io::Error>> From<E> for OpenError {
 }
 
 pub struct Disk {
-    dir: Dir,
+    /// Locked for as long as it is open.
+    pub dir: Arc<OwnDir>,
     pages: File,
     sums: File,
 }
-
-/// Locked for as long as it is open.
-struct Dir(File);
 
 /// The index file, open for appending.
 pub struct Log {
     file: File,
     chain: Chain,
     pub len: u64,
-}
-
-impl Dir {
-    fn open(&self, name: &str, flags: OFlags) -> io::Result<File> {
-        let flags = flags | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let file = File::from(rustix::fs::openat(&self.0, name, flags, Mode::RUSR | Mode::WUSR)?);
-        let metadata = file.metadata()?;
-        if !metadata.is_file() || metadata.uid() != rustix::process::geteuid().as_raw() {
-            return Err(io::Error::other(format!("{name} is not a file of this user's")));
-        }
-        Ok(file)
-    }
-
-    /// Empty if there is no such file.
-    fn read(&self, name: &str, most: u64) -> io::Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        match self.open(name, OFlags::RDONLY) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(bytes),
-            file => file?.take(most).read_to_end(&mut bytes).map(|_| bytes),
-        }
-    }
-
-    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<File> {
-        let staged = format!("{name}.new");
-        let mut file = self.open(&staged, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
-        if let Err(error) = file.write_all(bytes).and_then(|()| file.sync_data()) {
-            let _ = rustix::fs::unlinkat(&self.0, &staged, rustix::fs::AtFlags::empty());
-            return Err(error);
-        }
-        rustix::fs::renameat(&self.0, &staged, &self.0, name)?;
-        self.0.sync_all().map(|()| file)
-    }
+    /// Its length when it was new.
+    pub first_len: u64,
 }
 
 impl Disk {
@@ -88,7 +58,7 @@ impl Disk {
             _ if !path.is_dir() => return Err(refuse("not a directory")),
             _ => {}
         }
-        let dir = Dir(File::open(path)?);
+        let dir = Arc::new(OwnDir(File::open(path)?));
         match rustix::fs::flock(&dir.0, FlockOperation::NonBlockingLockExclusive) {
             Err(Errno::WOULDBLOCK) => return Err(refuse("locked: another pool is using it; give each its own")),
             outcome => outcome?,
@@ -133,7 +103,12 @@ impl Disk {
     pub fn new_log(&self, records: &[Record]) -> io::Result<Log> {
         let (mut chain, mut bytes) = (Chain::default(), INDEX_HEADER.to_vec());
         records.iter().for_each(|record| chain.encode(record, &mut bytes));
-        Ok(Log { file: self.dir.replace(INDEX, &bytes)?, chain, len: bytes.len() as u64 })
+        Ok(Log {
+            file: self.dir.replace(INDEX, &bytes)?,
+            chain,
+            len: bytes.len() as u64,
+            first_len: bytes.len() as u64,
+        })
     }
 
     /// Makes sure that no old index is read again.
@@ -164,6 +139,15 @@ impl Disk {
         }
         self.pages.write_all_at(&buffer, place(slot, first) * PAGE)?;
         self.sums.write_all_at(&sums, place(slot, first) * SUM)
+    }
+
+    /// How many pages both files are long enough for.
+    pub fn pages_there(&self) -> io::Result<u64> {
+        Ok((self.pages.metadata()?.len() / PAGE).min(self.sums.metadata()?.len() / SUM))
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.pages.sync_data().and_then(|()| self.sums.sync_data())
     }
 
     /// Gives back the room of `slots`.

@@ -52,6 +52,8 @@ pub struct Index {
     pub used: u64,
     pub(super) clock: u64,
     pub records: Vec<Record>,
+    /// Files that are gone, but that a power cut could bring back.
+    pub forgotten: HashSet<Key>,
 }
 
 impl Index {
@@ -73,6 +75,7 @@ impl Index {
             used: 0,
             clock: 0,
             records: Vec::new(),
+            forgotten: HashSet::new(),
         }
     }
 
@@ -204,7 +207,7 @@ impl Index {
                 order.evict_one()?;
                 self.release_evicted();
             }
-            None => self.forget(&sizes::victim(self, except, lacking.max(1))?),
+            None => sizes::victims(self, except, lacking.max(1))?.iter().for_each(|key| self.forget(key)),
         }
         Some(())
     }
@@ -278,7 +281,9 @@ impl Index {
         self.freed.push(place);
         self.records.push(Record::Free(place));
         if entry.segments.is_empty() {
-            self.by_key.remove(&self.files.remove(slot.file as usize).record.key);
+            let key = self.files.remove(slot.file as usize).record.key;
+            self.by_key.remove(&key);
+            self.forgotten.insert(key);
             self.records.push(Record::Forget(slot.file));
         }
         true

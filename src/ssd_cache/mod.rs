@@ -25,6 +25,7 @@ use futures_channel::oneshot;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
+pub use cmf::Monitor;
 pub use disk::OpenError;
 pub use key::{Key, Version, key_of, moved, path_key, tier_tag};
 pub use pins::PinRecord;
@@ -64,6 +65,7 @@ struct State {
     queued: HashMap<Key, (u64, u32)>,
     queued_pages: u64,
     tokens: u64,
+    pinned_changed: bool,
     /// Segments that were turned away while the cache was full. One that misses again is let in.
     turned_away: Ghosts,
     monitors: HashMap<(u64, usize), cmf::Monitor>,
@@ -120,11 +122,13 @@ impl SsdCache {
         let survey = survey(&device);
         survey.root.as_ref().map_err(|reason| std::io::Error::other(reason.clone()))?;
         let disk = disk::Disk::open(&config.path)?;
-        let boot = std::fs::read("/proc/sys/kernel/random/boot_id")
-            .map_or_else(|_| fastrand::u64(..), |id| format::hash(0, &id))
-            | 1;
+        let boot = crate::base::sys::boot_id();
         let mut index = Index::new(config.size, (config.evict == Evict::Cost).then_some(Policy::Cost));
-        index.load(Snapshot::read(&disk.read_file(disk::INDEX)?), boot);
+        let (mut snapshot, length) = (Snapshot::read(&disk.read_file(disk::INDEX)?), disk.pages_there()?);
+        snapshot
+            .slots
+            .retain(|&place, slot| u64::from(place) * SEGMENT_PAGES + u64::from(slot.pages.max(1).ilog2()) < length);
+        index.load(snapshot, boot);
         disk.trim(index.slot_count())?;
         let unsettled = index.files.iter().map(|(_, entry)| &entry.record).filter(|record| record.unsettled != 0);
         let state = State {
@@ -134,6 +138,7 @@ impl SsdCache {
             queued: HashMap::new(),
             queued_pages: 0,
             tokens: 0,
+            pinned_changed: false,
             monitors: HashMap::new(),
             failure: None,
             hits: 0,
@@ -148,6 +153,10 @@ impl SsdCache {
         let writer = Arc::downgrade(&cache);
         std::thread::Builder::new().name("ssd-cache".into()).spawn(move || writer::run(&writer, &queue))?;
         Ok(cache)
+    }
+
+    pub fn dir(&self) -> Arc<crate::base::own_dir::OwnDir> {
+        self.disk.dir.clone()
     }
 
     /// Where `pages` are, if all of them are held. It counts as a read.

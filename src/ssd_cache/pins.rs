@@ -20,6 +20,9 @@ pub struct PinRecord {
     pub key: Vec<u8>,
     pub volume: u64,
     pub inode: u64,
+    /// The era that the number is from, if that is in this run.
+    #[serde(skip)]
+    pub era: Option<u32>,
     pub permissions: u16,
     pub has_acl: bool,
     pub uid: u32,

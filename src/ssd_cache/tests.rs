@@ -199,6 +199,14 @@ fn hand_worked_eviction_by_size() {
     }
 }
 
+#[test]
+fn a_file_that_cannot_fit_evicts_nothing() {
+    let mut index = Index::new(4 << 20, None);
+    read_whole(&mut index, 0, 100);
+    let Origin { key, version, .. } = origin("huge", 0);
+    assert!(index.reserve(&FileRecord { key, version, unsettled: 0 }, 0, 1).is_none() && index.used == 100);
+}
+
 /// Prints the table in docs/ssd-cache.md.
 #[test]
 fn whole_file_workload() {

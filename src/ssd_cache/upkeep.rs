@@ -26,7 +26,7 @@ impl SsdCache {
     /// Whether anything of the file is held, or on its way.
     pub fn knows(&self, key: &[u8]) -> bool {
         let state = self.state.lock();
-        state.index.entry(key).is_some() || state.queued.contains_key(key)
+        state.index.entry(key).is_some() || state.queued.contains_key(key) || state.index.forgotten.contains(key)
     }
 
     pub fn bytes_held(&self, key: &[u8], version: Version) -> u64 {
@@ -41,7 +41,7 @@ impl SsdCache {
         let mut state = self.state.lock();
         state.queued.remove(key);
         state.unsettled.insert(tier_of(key), Instant::now());
-        if state.index.amend(key, |record| record.unsettled = self.boot) {
+        if state.index.amend(key, |record| record.unsettled = self.boot) || state.index.forgotten.contains(key) {
             drop(state);
             self.flush(true);
         }
@@ -51,6 +51,7 @@ impl SsdCache {
     pub fn changed(&self, key: &[u8], before: Version, after: Version, pages: &Range<u64>) {
         let state = &mut *self.state.lock();
         state.queued.remove(key);
+        state.pinned_changed |= state.index.pinned.contains(key);
         let is_current = state.index.entry(key).is_some_and(|entry| entry.record.version == before);
         // The segments' records go first, so that no prefix of the log has them under the new version.
         state.index.drop_pages(key, if is_current { pages } else { &(0..u64::MAX) });
@@ -60,7 +61,13 @@ impl SsdCache {
     pub fn forget(&self, key: &[u8]) {
         let mut state = self.state.lock();
         state.queued.remove(key);
+        state.pinned_changed |= state.index.pinned.contains(key);
         state.index.forget(key);
+    }
+
+    /// Whether a pinned file has changed through the pool since this was last asked.
+    pub fn take_pinned_change(&self) -> bool {
+        std::mem::take(&mut self.state.lock().pinned_changed)
     }
 
     /// Blocks. Drops what is known by a path at or beneath `prefix`, before another file can come to have that path.

@@ -16,6 +16,7 @@ use crate::cache::Pattern;
 
 /// How long a kill can find records unwritten. That costs only the segments that they add.
 const FLUSH_INTERVAL: Duration = Duration::from_millis(200);
+const MOST_FORGOTTEN: usize = 4096;
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
 pub struct Job {
@@ -29,14 +30,20 @@ pub struct Job {
 }
 
 pub fn run(cache: &Weak<SsdCache>, jobs: &Receiver<Job>) {
-    let mut flushed = Instant::now();
+    let (mut flushed, mut pins_written) = (Instant::now(), false);
     loop {
         let job = jobs.recv_timeout(FLUSH_INTERVAL);
         let Some(cache) = cache.upgrade().filter(|_| !matches!(job, Err(RecvTimeoutError::Disconnected))) else {
             return;
         };
+        // A pin must outlast a power cut.
+        if job.is_err() && std::mem::take(&mut pins_written) {
+            let _ = cache.disk.sync().inspect_err(|error| cache.fail(error));
+            cache.flush(true);
+        }
         if let Ok(mut job) = job {
             let outcome = cache.carry_out(&job);
+            pins_written |= cache.state.lock().index.pinned.contains(&job.file.key);
             cache.state.lock().dequeue(&job);
             job.done.take().into_iter().for_each(|done| _ = done.send(outcome));
         }
@@ -96,7 +103,9 @@ impl SsdCache {
     pub(super) fn flush(&self, durably: bool) {
         let mut log = self.log.lock();
         let mut state = self.state.lock();
-        let bloated = log.as_ref().is_some_and(|log| log.len > 2 * self.fresh_log_len(&state) + (64 << 10));
+        let bloated = log.as_ref().is_some_and(|log| log.len > 2 * log.first_len + (64 << 10));
+        let durably = durably || state.index.forgotten.len() > MOST_FORGOTTEN;
+        let forgotten = if durably { state.index.forgotten.clone() } else { Default::default() };
         let outcome = match log.as_mut().filter(|_| !bloated) {
             Some(log) => {
                 let records = std::mem::take(&mut state.index.records);
@@ -116,11 +125,13 @@ impl SsdCache {
             let _ = durably.then(|| self.disk.void_log());
             self.fail(&error);
         }
-    }
-
-    fn fresh_log_len(&self, state: &super::State) -> u64 {
-        let keys: usize = 64 * state.index.files.len();
-        41 * (u64::from(state.index.slot_count()) + state.index.files.len() as u64) + keys as u64
+        if !forgotten.is_empty() {
+            let index = &mut self.state.lock().index;
+            // One that has come and gone again meanwhile has records that are still to be written.
+            if index.records.is_empty() || index.forgotten.len() > MOST_FORGOTTEN {
+                index.forgotten.retain(|key| !forgotten.contains(key));
+            }
+        }
     }
 
     pub(super) fn fail(&self, error: &io::Error) {

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use rustix::fs::{AtFlags, StatxFlags, StatxTimestamp};
 
@@ -50,12 +51,17 @@ pub struct Attr {
     pub mtime: Time,
     pub ctime: Time,
     pub born: Option<Time>,
+    /// Its place in time: the tier was asked after whatever has a number that is no greater.
+    pub asked: u64,
 }
+
+static MOMENT: AtomicU64 = AtomicU64::new(0);
 
 impl Attr {
     /// Of `name` in the directory `fd` or, if the name is empty, of `fd` itself.
     pub(super) fn read(fd: BorrowedFd<'_>, name: &OsStr, flags: AtFlags, home: Home) -> Result<Self> {
         let flags = flags | AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
+        let asked = MOMENT.load(Ordering::Acquire);
         let stat = rustix::fs::statx(fd, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)?;
         let time = |time: StatxTimestamp| Time { seconds: time.tv_sec, nanos: time.tv_nsec };
         let device = rustix::fs::makedev(stat.stx_dev_major, stat.stx_dev_minor);
@@ -67,6 +73,7 @@ impl Attr {
             },
             kind: Kind::from_raw_mode(stat.stx_mode.into()),
             permissions: stat.stx_mode & 0o7777,
+            asked,
             links: stat.stx_nlink,
             uid: stat.stx_uid,
             gid: stat.stx_gid,
@@ -78,6 +85,11 @@ impl Attr {
             ctime: time(stat.stx_ctime),
             born: (stat.stx_mask & StatxFlags::BTIME.bits() != 0).then(|| time(stat.stx_btime)),
         })
+    }
+
+    /// The same, marked as later than all that has been asked for so far.
+    pub fn as_of_now(self) -> Self {
+        Self { asked: MOMENT.fetch_add(1, Ordering::AcqRel) + 1, ..self }
     }
 
     pub fn is_dir(&self) -> bool {

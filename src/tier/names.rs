@@ -250,7 +250,7 @@ impl Tier {
 
     fn learn_one(&self, path: &Path) -> Result<Option<(OwnedFd, Attr)>> {
         let mut stamp = self.stamp();
-        let mut answer = found(self.resolve(path).and_then(|fd| self.attr(&fd).map(|attr| (fd, attr))))?;
+        let mut answer = found(self.resolve_afresh(path).and_then(|fd| self.attr(&fd).map(|attr| (fd, attr))))?;
         if path.as_os_str().is_empty() && answer.as_ref().is_none_or(|(_, root)| root.links == 0) {
             return Err(Errno::IO);
         }

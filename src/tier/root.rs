@@ -118,6 +118,14 @@ impl Tier {
         reached.ok_or(Errno::NOENT)
     }
 
+    /// Like `resolve`, but has an NFS or SMB client ask its server whether the directory has changed.
+    pub fn resolve_afresh(&self, path: &Path) -> Result<OwnedFd> {
+        if let Some(parent) = path.parent().filter(|_| self.is_remote() && !self.is_userspace()) {
+            self.attr_from_server(self.resolve(parent)?.as_fd())?;
+        }
+        self.resolve(path)
+    }
+
     /// The directory that holds `path`, and the name in it.
     pub(super) fn resolve_parent<'a>(&self, path: &'a Path) -> Result<(OwnedFd, &'a OsStr)> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;

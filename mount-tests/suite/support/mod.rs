@@ -21,6 +21,7 @@ pub use rustix::io::Errno;
 use rustix::process::{Gid, Uid};
 
 pub const MIB: usize = 1 << 20;
+pub const WRITE_BACK: &str = "write=back,ssd_cache.path=cache,ssd_cache.size=16M,ssd_cache.journal_size=16M";
 pub const REPO: &str = env!("CARGO_MANIFEST_DIR");
 
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {

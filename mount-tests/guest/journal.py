@@ -1,0 +1,41 @@
+"""Checks the synced writes of earlier runs on the disk itself, and makes more until the power is cut."""
+
+import os
+import random
+import sys
+import threading
+import time
+from pathlib import Path
+
+
+def block(number):
+    return random.Random(number).randbytes(5000)
+
+
+def place(number):
+    return number * 7919 % 20_011 * 5000
+
+
+counts = sorted(Path("ssd").glob("count-*"))
+for count in counts:
+    synced = int(count.read_text() or 0)
+    if synced:
+        fd = os.open(f"hdd/{count.name}", os.O_RDONLY)
+        assert all(os.pread(fd, 5000, place(number)) == block(number) for number in range(synced)), count
+print(f"ok: the synced writes of {len(counts)} runs are there")
+
+
+def write(name):
+    count = os.open(f"ssd/{name}", os.O_WRONLY | os.O_CREAT | os.O_SYNC)
+    fd = os.open(f"pool/{name}", os.O_WRONLY | os.O_CREAT)
+    for number in range(20_011):
+        os.pwrite(fd, block(number), place(number))
+        os.fdatasync(fd)
+        os.pwrite(count, f"{number + 1:8}".encode(), 0)
+
+
+threading.Thread(target=write, args=[f"count-{len(counts)}"], daemon=True).start()
+time.sleep(1 + int(sys.argv[1]) / 1000)
+print("guest exit 0", flush=True)
+Path("/proc/sysrq-trigger").write_text("o")
+time.sleep(60)

@@ -1,0 +1,164 @@
+//! Writing to the journal, syncing it, and reading what is in it.
+
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Instant;
+
+use rustix::io::Errno;
+
+use super::{Home, Pending, WriteBack, base, errno, now};
+use crate::base::Result;
+use crate::config::PAGE;
+use crate::data::{Bytes, Content, Key};
+use crate::journal::{Extents, FileState, Recovered};
+use crate::tier::{Caller, Class, TierFile, object};
+
+/// Each holds a descriptor, and takes a sync of its own to destage. Further files are written through.
+const MOST_FILES: usize = 512;
+/// A stream that is longer than this goes straight to the tier, which takes it as fast as the journal could.
+const LONGEST_STREAM: u64 = 8 << 20;
+
+/// An open file.
+#[derive(Clone, Copy)]
+pub struct Writer<'a> {
+    pub key: Key,
+    pub file: &'a Arc<TierFile>,
+    pub content: &'a Arc<Content>,
+}
+
+impl WriteBack {
+    /// Notes a write, and returns whether the journal should take it.
+    pub fn wants(&self, writer: Writer<'_>, offset: u64, len: u64) -> bool {
+        let (tier, stream) = (writer.file.tier(), writer.content.note_stream(offset, len));
+        let wanted = tier.config().write_back && stream <= LONGEST_STREAM && self.mode(tier) == "back";
+        if self.journal.weight() > self.journal.size / 2 {
+            let _ = self.wanted.0.try_send(());
+        }
+        wanted && self.journal.weight() + len <= self.journal.size && len > 0 && offset < 1 << 44 && !tier.is_offline()
+    }
+
+    /// Returns false, having done nothing, unless the file is pending already and the journal takes the write.
+    pub async fn append(self: &Arc<Self>, key: Key, offset: u64, data: &Arc<[u8]>) -> Result<bool> {
+        let (Some(pending), data) = (self.find(key), data.clone()) else { return Ok(false) };
+        match self.on_ssd(Class::Change, move |this| this.append_now(&pending, offset, &data)).await {
+            // It may yet land, so it must not be written another way.
+            Err(Errno::TIMEDOUT) => Err(Errno::TIMEDOUT),
+            outcome => Ok(outcome == Ok(true)),
+        }
+    }
+
+    fn append_now(&self, pending: &Pending, offset: u64, data: &[u8]) -> std::io::Result<bool> {
+        let inner = &mut *pending.inner.lock();
+        let Some(home) = inner.home.as_ref().filter(|_| !inner.closed && inner.problem.is_none()) else {
+            return Ok(false);
+        };
+        // A tier that keeps whole seconds would otherwise change the mtime at the destage.
+        let whole_seconds = inner.state.base.ctime % 1_000_000_000 == 0;
+        let mtime = if whole_seconds { now() / 1_000_000_000 * 1_000_000_000 } else { now() };
+        let extent = self.journal.write(pending.id, &inner.state, &mut inner.introduced, offset, mtime, data)?;
+        let (cached, evicted_dirty) = home.content.hold_dirty(offset, data);
+        let hit = cached || !inner.extents.within(&extent.bytes).is_empty();
+        inner.extents.insert(extent);
+        (inner.mtime, inner.urgent) = (mtime, inner.urgent || evicted_dirty);
+        let mut table = self.table.lock();
+        let monitor = table.monitors.entry(home.key.0).or_default();
+        monitor.note(&self.ssd.config, (data.len() as u64).div_ceil(PAGE), hit, Instant::now());
+        Ok(true)
+    }
+
+    /// Makes a file pending, with its first write. The caller has `path` pinned, and holds the file's gate.
+    pub async fn begin(
+        self: &Arc<Self>,
+        writer: Writer<'_>,
+        path: &Path,
+        offset: u64,
+        data: &Arc<[u8]>,
+        append: bool,
+    ) -> Result<bool> {
+        let (file, tier) = (writer.file.clone(), writer.file.tier());
+        let attr = tier.call(Class::Query, move |_| file.attr_from_server()).await?;
+        // Setuid must go with the write, and an append must find the true end.
+        if attr.permissions & 0o6000 != 0
+            || (append && offset != attr.size)
+            || attr.links == 0
+            || attr.inode != writer.key.1
+        {
+            return Ok(false);
+        }
+        let (Caller { uid, gid, .. }, tier) = (Caller::current(), tier.config().path.clone().into());
+        let state = FileState { tier, path: path.into(), uid, gid, base: base(&attr), done_before: 0, touching: None };
+        let (mtime, extents) = (state.base.mtime as i64, Extents::default());
+        let home = Home { key: writer.key, file: writer.file.clone(), content: writer.content.clone() };
+        let pending =
+            Pending::new(Recovered { id: fastrand::u64(..), state, extents, mtime, rebooted: false }, Some(home));
+        {
+            let mut table = self.table.lock();
+            if table.by_path.len() >= MOST_FILES || table.by_path.contains_key(&pending.place) {
+                return Ok(false);
+            }
+            table.by_path.insert(pending.place.clone(), pending.clone());
+            table.by_inode.insert(writer.key, pending);
+        }
+        self.append(writer.key, offset, data).await
+    }
+
+    /// Returns false if the tier's file is all that there is to sync, once its gate has been passed.
+    pub async fn sync(self: &Arc<Self>, key: Key) -> Result<bool> {
+        let Some(pending) = self.find(key) else { return Ok(false) };
+        let (home, anchored) = {
+            let mut inner = pending.inner.lock();
+            let Some(home) = inner.home.clone().filter(|_| !inner.closed) else { return Ok(false) };
+            inner.synced = true;
+            (home, inner.anchored)
+        };
+        // Recovery finds the file by its name, and knows it by its times.
+        if !anchored {
+            let (file, dir) = (home.file.clone(), pending.place.1.parent().unwrap_or(Path::new("")).to_owned());
+            let anchor = home.file.tier().call(Class::Long, move |tier| {
+                file.sync(false)
+                    .map_err(|error| if matches!(error, Errno::ACCESS | Errno::PERM) { Errno::IO } else { error })?;
+                match tier.resolve(&dir).and_then(|dir| object::sync(dir.as_fd())) {
+                    Err(Errno::ACCESS | Errno::NOENT) => Ok(()),
+                    outcome => outcome,
+                }
+            });
+            anchor.await?;
+            pending.inner.lock().anchored = true;
+        }
+        self.on_ssd(Class::Long, |this| this.journal.sync()).await.map(|()| true)
+    }
+
+    /// Reads through `from_tier`, and lays the pending writes over that.
+    pub async fn read(
+        self: &Arc<Self>,
+        key: Key,
+        offset: u64,
+        len: u64,
+        from_tier: impl Future<Output = Result<Bytes>>,
+    ) -> Result<Bytes> {
+        // These are taken first: once they are destaged, the tier has them.
+        let Some((extents, size)) = self.find(key).map(|pending| {
+            let inner = pending.inner.lock();
+            (
+                inner.extents.within(&(offset..offset.saturating_add(len))),
+                inner.state.base.size.max(inner.extents.end()),
+            )
+        }) else {
+            return from_tier.await;
+        };
+        let least = len.min(size.saturating_sub(offset)) as usize;
+        let is_covered = least > 0 && extents.iter().map(|extent| extent.len()).sum::<u64>() == least as u64;
+        let under = if is_covered { Bytes::default() } else { from_tier.await? };
+        if extents.is_empty() && under.len() >= least {
+            return Ok(under);
+        }
+        let read = self.ssd.device.call(Class::Query, move |_| {
+            let mut bytes = under.with_slice(<[u8]>::to_vec);
+            bytes.resize(bytes.len().max(least), 0);
+            extents.iter().try_for_each(|extent| extent.read_into(&mut bytes, offset)).map_err(errno)?;
+            Ok(Bytes::copy_of(&bytes))
+        });
+        read.await
+    }
+}

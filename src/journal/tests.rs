@@ -1,0 +1,125 @@
+use std::path::Path;
+
+use super::*;
+
+fn open(dir: &Path) -> io::Result<(Journal, Vec<Recovered>)> {
+    Journal::open(Arc::new(OwnDir(File::open(dir)?)), 128 << 10)
+}
+
+fn state(done_before: Position) -> FileState {
+    let base = Base { inode: 12, born: None, size: 0, mtime: 1, ctime: 2 };
+    FileState { tier: "/mnt/hdd".into(), path: "f".into(), uid: 1000, gid: 1000, base, done_before, touching: None }
+}
+
+fn laid_out(extents: &Extents) -> Vec<u8> {
+    let mut bytes = vec![b'.'; extents.end() as usize];
+    extents.within(&(0..u64::MAX)).iter().for_each(|extent| extent.read_into(&mut bytes, 0).unwrap());
+    bytes
+}
+
+/// Four writes fill a journal file. Returns where each write's bytes are.
+fn write_all(dir: &Path, writes: &[(u64, &str)]) -> (Journal, Vec<Position>) {
+    let (journal, mut introduced) = (open(dir).unwrap().0, None);
+    let write = |&(offset, text): &(u64, &str)| {
+        journal.write(7, &state(0), &mut introduced, offset, 5, text.as_bytes()).unwrap().position
+    };
+    let positions = writes.iter().map(write).collect();
+    (journal, positions)
+}
+
+fn recovered(dir: &Path) -> String {
+    match open(dir) {
+        Ok((_, files)) => files.iter().map(|file| String::from_utf8(laid_out(&file.extents)).unwrap()).collect(),
+        Err(error) => error.to_string(),
+    }
+}
+
+fn spoil(dir: &Path, position: Position) {
+    let file = File::options().write(true).open(dir.join(name(position >> 32))).unwrap();
+    file.write_all_at(b"?", position & 0xffff_ffff).unwrap();
+}
+
+const WRITES: [(u64, &str); 6] = [(0, "aaaaaa"), (2, "bb"), (8, "cc"), (5, "dddd"), (1, "e"), (12, "f")];
+
+#[test]
+fn a_journal_of_format_1_opens_whole() {
+    let dir = tempfile::tempdir().unwrap();
+    for entry in
+        std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/journal/fixture/1")).unwrap().flatten()
+    {
+        std::fs::copy(entry.path(), dir.path().join(entry.file_name())).unwrap();
+    }
+    assert_eq!(recovered(dir.path()), ".ebb.ddddc..f");
+    let file = open(dir.path()).unwrap().1.remove(0);
+    assert_eq!((file.mtime, FileState { done_before: 0, ..file.state }), (5, state(0)));
+}
+
+#[test]
+fn later_writes_win_and_recovery_can_be_repeated() {
+    let dir = tempfile::tempdir().unwrap();
+    let (journal, positions) = write_all(dir.path(), &WRITES);
+    assert_eq!([recovered(dir.path()), recovered(dir.path())], ["aebbaddddc..f"; 2]);
+    drop(journal);
+    let journal = open(dir.path()).unwrap().0;
+    journal.note_state(7, &state(positions[4])).unwrap();
+    journal.release(positions[4], true).unwrap();
+    assert_eq!((recovered(dir.path()), dir.path().join(name(0)).exists()), (".e..........f".into(), false));
+}
+
+#[test]
+fn a_torn_tail_is_dropped_and_earlier_damage_is_reported() {
+    for spoilt in 0..6 {
+        let dir = tempfile::tempdir().unwrap();
+        let position = write_all(dir.path(), &WRITES).1[spoilt];
+        spoil(dir.path(), position);
+        let place = (position & 0xffff_ffff) - PREAMBLE as u64;
+        let expected = if spoilt == 5 {
+            "aebbaddddc".into()
+        } else {
+            format!("{} is damaged at byte {place};", name(position >> 32))
+        };
+        assert!(recovered(dir.path()).starts_with(&expected), "{}", recovered(dir.path()));
+    }
+}
+
+#[test]
+fn after_a_power_cut_only_what_was_synced_must_be_whole() {
+    for synced in [false, true] {
+        let dir = tempfile::tempdir().unwrap();
+        let (journal, positions) = write_all(dir.path(), &WRITES[..2]);
+        if synced {
+            journal.sync().unwrap();
+        }
+        journal.note_state(7, &state(0)).unwrap();
+        spoil(dir.path(), positions[1]);
+        let bytes = std::fs::read(dir.path().join(name(0))).unwrap();
+        assert_eq!(format::read(&bytes, 0).ok().map(|contents| contents.records.len()), (!synced).then_some(2));
+    }
+}
+
+#[test]
+fn a_missing_file_or_a_newer_format_is_refused() {
+    let dir = tempfile::tempdir().unwrap();
+    write_all(dir.path(), &[(0, "x"); 12]);
+    std::fs::remove_file(dir.path().join(name(1))).unwrap();
+    assert!(recovered(dir.path()).starts_with("tierfs-journal-0000000001 is missing"));
+    File::options().write(true).open(dir.path().join(name(0))).unwrap().write_all_at(b"2", 15).unwrap();
+    assert!(recovered(dir.path()).contains("format version 2"));
+}
+
+#[test]
+fn extents_agree_with_a_byte_array() {
+    let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1));
+    let journal = Journal::open(Arc::new(OwnDir(File::open(dir.path()).unwrap())), 1 << 30).unwrap().0;
+    let (mut extents, mut model, mut introduced) = (Extents::default(), Vec::new(), None);
+    for _ in 0..500 {
+        let (offset, data) = (random.usize(..900), vec![random.alphabetic() as u8; random.usize(1..60)]);
+        extents.insert(journal.write(7, &state(0), &mut introduced, offset as u64, 0, &data).unwrap());
+        model.resize(model.len().max(offset + data.len()), b'.');
+        model[offset..offset + data.len()].copy_from_slice(&data);
+        assert_eq!(
+            (laid_out(&extents), extents.bytes as usize),
+            (model.clone(), model.iter().filter(|&&byte| byte != b'.').count())
+        );
+    }
+}
