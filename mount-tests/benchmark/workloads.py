@@ -142,11 +142,15 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
 
         return {name: target}, prepare
 
-    def written_back(name: str, target: Target, journal: str, job: Callable[[Path], Figures]) -> tuple[dict[str, Target], Workload]:
+    def written_back(
+        name: str, target: Target, journal: str, job: Callable[[Path], Figures]
+    ) -> tuple[dict[str, Target], Workload]:
         def prepare(mount: Mount) -> Callable[[], Figures]:
             (mount.scratch / "hdd/back").mkdir(exist_ok=True)
             if mount.name == "tierfs":
-                ssd_cache = f"ssd_cache.path={mount.scratch}/ssd/.cache,ssd_cache.size=64M,ssd_cache.journal_size={journal}"
+                ssd_cache = (
+                    f"ssd_cache.path={mount.scratch}/ssd/.cache,ssd_cache.size=64M,ssd_cache.journal_size={journal}"
+                )
                 mount.restart(f"write=back,create=epff,{ssd_cache}")
             for old in (mount.root("hdd") / "back").iterdir():
                 old.unlink()

@@ -3,6 +3,7 @@
 mod caching;
 mod commands;
 mod data;
+mod desktop;
 mod faults;
 mod guest;
 mod long;

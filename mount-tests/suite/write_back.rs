@@ -204,6 +204,8 @@ fn writes_for_a_tier_that_is_away_wait_for_it() {
     assert_has(&fails(&mut pool.command("flush")), "its tier is offline");
     rig.tier("ssd", "b");
     eventually("it has joined", || pool.health(1) == "online");
+    assert_eq!(stat(pool.at("f")).len(), 5);
+    chmod(pool.at("f"), 0o600);
     assert_eq!([text(pool.at("f")), text(rig.path("b/data/f"))], ["newer"; 2]);
 }
 

@@ -1,4 +1,4 @@
-//! The calls that have no safe wrapper. This is the only `unsafe` in the project.
+//! What is asked of the system itself, and the calls that have no safe wrapper. This is the only `unsafe` in the project.
 #![allow(unsafe_code)]
 
 use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
@@ -59,4 +59,9 @@ pub fn boot_id() -> u64 {
         id.map_or_else(|_| fastrand::u64(..), |id| twox_hash::XxHash3_64::oneshot(&id)) | 1
     });
     *ID
+}
+
+pub fn kernel_is_at_least(version: [u32; 2]) -> bool {
+    let release = rustix::system::uname().release().to_string_lossy().into_owned();
+    release.split(['.', '-']).take(2).map(|part| part.parse().unwrap_or(0)).ge(version)
 }

@@ -1,7 +1,7 @@
 //! `tierfs check`
 
 use super::source::Source;
-use super::{Outcome, print};
+use super::{Outcome, diagnose, print};
 use crate::base::mounts::MountTable;
 use crate::base::text::{bytes, shown, table};
 use crate::{control, fuse, pool};
@@ -10,6 +10,9 @@ use crate::{control, fuse, pool};
 pub struct Arguments {
     #[command(flatten)]
     source: Source,
+    /// Also list the files that are on several tiers, which takes a walk of them all
+    #[arg(long)]
+    duplicates: bool,
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
@@ -23,7 +26,12 @@ pub fn run(arguments: &Arguments) -> Outcome {
         notes.push("A dead pool is mounted there, and would be cleared first.".to_owned());
     }
     let mut rows = vec![["tier", "path", "mode", "medium", "why"].map(String::from).to_vec()];
-    for (tier, survey) in config.tiers.iter().zip(pool::survey_all(&config)?) {
+    let surveys = pool::survey_all(&config)?;
+    notes.extend(diagnose::remarks(&config, &surveys));
+    if arguments.duplicates {
+        notes.push(diagnose::duplicates(&config, &surveys)?);
+    }
+    for (tier, survey) in config.tiers.iter().zip(surveys) {
         notes
             .extend(survey.root.err().map(|reason| format!("Tier {} would join when it appears: {reason}", tier.name)));
         let (mode, medium) = (tier.mode.to_string(), survey.medium.to_string());
@@ -48,5 +56,6 @@ pub fn run(arguments: &Arguments) -> Outcome {
         cache.prefetch,
         config.create,
         notes.join("\n"),
-    ))
+    ))?;
+    Ok(diagnose::can_mount(&config)?)
 }

@@ -1,13 +1,20 @@
 //! The command line. Each subcommand has a file.
 
+mod calibrate;
 mod check;
 mod demo;
+mod diagnose;
 mod flush;
+mod generate;
+mod helper;
+mod init;
 mod mount;
+mod prometheus;
 mod record;
 mod replay;
 mod source;
 mod status;
+mod top;
 mod unmount;
 mod warm;
 mod where_is;
@@ -26,7 +33,7 @@ type Outcome = Result<(), Box<dyn std::error::Error>>;
 
 /// Shows directories on an SSD, an HDD and a network mount as one tree, with a cache that knows what a miss costs.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "tierfs", bin_name = "tierfs", version)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
@@ -40,6 +47,8 @@ enum Command {
     Unmount(unmount::Arguments),
     /// Show each tier's health, and what the cache holds and has saved
     Status(status::Arguments),
+    /// Watch the tiers and the cache, live
+    Top(Which),
     /// Show which tiers hold a file
     Where(where_is::Arguments),
     /// Read files into the SSD cache, or into RAM if there is none
@@ -50,6 +59,14 @@ enum Command {
     Unpin(warm::Arguments),
     /// Take all that is in the write-back journal to its tiers
     Flush(Which),
+    /// Write a config for some directories, from what is detected of them
+    Init(init::Arguments),
+    /// Measure a device, and print its [[tier]] lines
+    Calibrate(calibrate::Arguments),
+    /// Print the man page or shell completions
+    Generate(generate::Arguments),
+    #[command(hide = true)]
+    SystemdGenerator(generate::Directories),
     /// Validate a config, and say what a mount would do
     Check(check::Arguments),
     /// Make a mounted pool follow its config file's new content
@@ -75,7 +92,7 @@ impl Which {
 }
 
 pub fn run() -> ExitCode {
-    let Arguments { command } = Arguments::parse();
+    let Arguments { command } = Arguments::parse_from(helper::arguments());
     logging::start(if matches!(command, Command::Mount(_)) { log::LevelFilter::Info } else { log::LevelFilter::Warn });
     let outcome = match command {
         Command::Mount(arguments) => mount::run(&arguments),
@@ -86,6 +103,11 @@ pub fn run() -> ExitCode {
         Command::Pin(arguments) => warm::pin(&arguments),
         Command::Unpin(arguments) => warm::unpin(&arguments),
         Command::Flush(which) => which.client().map_err(Into::into).and_then(|client| flush::run(&client)),
+        Command::Top(which) => which.client().map_err(Into::into).and_then(|client| top::run(&client)),
+        Command::Init(arguments) => init::run(&arguments),
+        Command::Calibrate(arguments) => calibrate::run(&arguments),
+        Command::Generate(arguments) => generate::run(&arguments),
+        Command::SystemdGenerator(directories) => generate::order_units(&directories),
         Command::Check(arguments) => check::run(&arguments),
         Command::Reload(which) => which.client().and_then(|client| client.reload()).map_err(Into::into),
         Command::Record(arguments) => record::run(&arguments),

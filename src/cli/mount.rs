@@ -65,6 +65,7 @@ fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
         return Err(format!("cannot go into the background: {}", cause(error)).into());
     }
     log::info!("mounted {mountpoint}");
+    let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     let served = serve(&mounted, &signals);
     let flushed = pool.flush();
     pool.close();
@@ -113,7 +114,7 @@ pub fn signals() -> std::io::Result<Receiver<()>> {
 fn start_daemon() -> Outcome {
     let fail = |error: std::io::Error| format!("cannot start the daemon: {}", cause(error));
     let mut command = Command::new(std::env::current_exe().map_err(fail)?);
-    command.args(std::env::args_os().skip(1)).env(DAEMON_MARK, "1").stdout(Stdio::piped());
+    command.args(super::helper::arguments().into_iter().skip(1)).env(DAEMON_MARK, "1").stdout(Stdio::piped());
     let mut daemon = command.spawn().map_err(fail)?;
     match daemon.stdout.take().map(std::io::read_to_string).transpose().map_err(fail)?.unwrap_or_default().trim() {
         READY => Ok(()),

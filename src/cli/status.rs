@@ -12,11 +12,20 @@ pub struct Arguments {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Print metrics, for a Prometheus textfile collector
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
     let status = arguments.pool.client()?.status()?;
-    if arguments.json { print_json(&status) } else { print(&render(&status)) }
+    if arguments.json {
+        print_json(&status)
+    } else if arguments.prometheus {
+        print(&super::prometheus::render(&status))
+    } else {
+        print(&render(&status))
+    }
 }
 
 pub fn render(status: &Status) -> String {

@@ -16,6 +16,8 @@ pub const POOL: Keys<Config> = &[
     ("inode32", |pool, text, _| units::switch(text).map(|value| pool.inode32 = value)),
     ("allow_other", |pool, text, _| units::switch(text).map(|value| pool.kernel.allow_other = value)),
     ("suid", |pool, text, _| units::switch(text).map(|value| pool.kernel.suid = value)),
+    ("exec", |pool, text, _| units::switch(text).map(|value| pool.kernel.exec = value)),
+    ("fsname", |pool, text, _| name(text).map(|value| pool.kernel.fsname = value)),
     ("dev", |pool, text, _| units::switch(text).map(|value| pool.kernel.dev = value)),
 ];
 
@@ -88,6 +90,7 @@ pub fn advice(key: &str) -> String {
             ("cache", "in brackets: [cache]"),
             ("tier", "in double brackets: [[tier]]"),
         ]);
+    let known = known.chain(super::mergerfs::names().map(|name| (name, "among the mount options")));
     let distance = |name: &str| strsim::damerau_levenshtein(name, &key.to_lowercase());
     match known.min_by_key(|(name, _)| distance(name)) {
         Some((name, place)) if name == key => format!("it belongs {place}"),

@@ -2,6 +2,7 @@
 
 mod file;
 mod keys;
+mod mergerfs;
 mod options;
 #[cfg(test)]
 mod tests;
@@ -74,6 +75,8 @@ pub struct Config {
     pub source: Option<PathBuf>,
     /// The `-o` options that were applied on top of it.
     pub options: Vec<String>,
+    /// What to tell someone whose options were written for mergerfs.
+    pub notices: Vec<String>,
     pub mountpoint: PathBuf,
     pub create: Placement,
     pub duplicates: Duplicates,
@@ -117,6 +120,9 @@ pub struct KernelOptions {
     pub allow_other: bool,
     pub suid: bool,
     pub dev: bool,
+    pub exec: bool,
+    /// What the mount table gives as the source.
+    pub fsname: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -134,6 +140,8 @@ pub struct TierConfig {
     pub medium: Option<Medium>,
     pub mode: Mode,
     pub min_free: Amount,
+    /// It was given beside the path, and `minfreespace` leaves it alone.
+    pub has_own_min_free: bool,
     pub optional: bool,
     pub timeout: Duration,
     pub passthrough: bool,
@@ -155,6 +163,7 @@ impl TierConfig {
             medium: None,
             mode: Mode::ReadWrite,
             min_free: Amount::Percent(1.0),
+            has_own_min_free: false,
             optional: false,
             timeout: Duration::from_secs(30),
             passthrough: true,
@@ -173,11 +182,18 @@ impl Config {
         Self {
             source: None,
             options: Vec::new(),
+            notices: Vec::new(),
             mountpoint,
             create: Placement::First,
             duplicates: Duplicates::Keep,
             inode32: false,
-            kernel: KernelOptions { allow_other: rustix::process::geteuid().is_root(), suid: false, dev: false },
+            kernel: KernelOptions {
+                allow_other: rustix::process::geteuid().is_root(),
+                suid: false,
+                dev: false,
+                exec: true,
+                fsname: "tierfs".into(),
+            },
             cache: CacheConfig { memory: units::total_ram() / 8, policy: Policy::Cost, prefetch: Prefetch::Segment },
             ssd_cache: None,
             tiers: Vec::new(),

@@ -87,3 +87,28 @@ fn arguments_give_the_same_pool_as_a_file() {
     let problem = from_arguments.with_options(&["memroy=1G".into()]).unwrap_err().to_string();
     assert_eq!(problem, "-o `memroy`: not an option; did you mean `memory`?");
 }
+
+#[test]
+fn a_mergerfs_line_gives_the_pool_that_it_means() {
+    let dir = tempfile::tempdir().unwrap();
+    ["disk2", "disk1", "other"].iter().for_each(|name| std::fs::create_dir(dir.path().join(name)).unwrap());
+    let branches = format!("{0}/disk*=RW,5G:{0}/other=NC", dir.path().display());
+    let line = "defaults,allow_other,use_ino,nonempty,cache.files=partial,dropcacheonclose=true,category.create=mspmfs,\
+        moveonenospc=true,minfreespace=20G,fsname=media,nofail,x-systemd.requires=/mnt/a,func.getattr=newest,noexec";
+    let config =
+        Config::from_arguments(branches.as_ref(), Path::new("/m")).unwrap().with_options(&[line.into()]).unwrap();
+    let tiers: Vec<_> = config.tiers.iter().map(|tier| (&*tier.name, tier.mode, tier.min_free.of(0) >> 30)).collect();
+    assert_eq!(tiers, [("disk1", Mode::ReadWrite, 5), ("disk2", Mode::ReadWrite, 5), ("other", Mode::NoCreate, 20)]);
+    assert_eq!(
+        (config.create, &*config.kernel.fsname, config.kernel.exec),
+        (Placement::ExistingMostFree, "media", false)
+    );
+    assert!(config.notices.len() == 2 && config.notices[1].contains("never move"));
+    for (option, advice) in [
+        ("minfreespce=1G", "`minfreespace`?"),
+        ("category.create=best", "not one of"),
+        ("cache.fils=off", "not an option"),
+    ] {
+        assert!(config.clone().with_options(&[option.into()]).unwrap_err().to_string().contains(advice), "{option}");
+    }
+}

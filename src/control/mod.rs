@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use client::{Client, is_dead, locate, warm};
 pub use server::Listener;
-pub use status::Status;
+pub use status::{GroupStatus, Status, TierStatus};
 pub use xattrs::{Address, Copy};
 
 #[derive(Serialize, Deserialize)]

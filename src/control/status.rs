@@ -41,6 +41,8 @@ pub struct TierStatus {
     pub passthrough: bool,
     pub segment_prefetch: bool,
     pub calls: u64,
+    #[serde(flatten)]
+    pub totals: crate::tier::Totals,
     pub queued: usize,
     pub stuck: usize,
     pub groups: Vec<GroupStatus>,
@@ -81,6 +83,7 @@ impl Status {
                 passthrough: passthrough && tier.wants_passthrough(),
                 segment_prefetch,
                 calls: tier.calls(),
+                totals: tier.meter.totals(),
                 queued,
                 stuck,
                 groups: groups.iter().map(GroupStatus::of).collect(),

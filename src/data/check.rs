@@ -20,10 +20,7 @@ pub(super) struct Signature {
 }
 
 /// From Linux 6.13 on, a change after a `stat` always gets a new time. Before, time moved in ticks of up to 10 ms.
-static TIME_MOVES_IN_TICKS: LazyLock<bool> = LazyLock::new(|| {
-    let release = rustix::system::uname().release().to_string_lossy().into_owned();
-    release.split(['.', '-']).take(2).map(|part| part.parse().unwrap_or(0)).lt([6, 13])
-});
+static TIME_MOVES_IN_TICKS: LazyLock<bool> = LazyLock::new(|| !crate::base::sys::kernel_is_at_least([6, 13]));
 
 fn seconds_since(time: Time) -> f64 {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();

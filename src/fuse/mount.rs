@@ -106,7 +106,13 @@ impl Shared {
 fn options(config: &Config) -> fuser::Config {
     let mut options = fuser::Config::default();
     options.mount_options = vec![
-        MountOption::FSName("tierfs".into()),
+        // fusermount3 would take a comma for the end of the option.
+        MountOption::FSName(if rustix::process::geteuid().is_root() {
+            config.kernel.fsname.clone()
+        } else {
+            config.kernel.fsname.replace([',', '\\'], "_")
+        }),
+        if config.kernel.exec { MountOption::Exec } else { MountOption::NoExec },
         MountOption::CUSTOM("subtype=tierfs".into()),
         MountOption::DefaultPermissions,
         if config.kernel.suid { MountOption::Suid } else { MountOption::NoSuid },

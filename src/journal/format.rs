@@ -142,9 +142,6 @@ pub struct Contents<'a> {
 /// Reads up to a torn tail. A bad record is no tail if a later one shows that it had been written whole: any later
 /// one in the same `boot`, and after a power cut, one that was written once it was durable.
 pub fn read(file: &[u8], boot: u64) -> Result<Contents<'_>, Fault> {
-    if file.len() <= HEADER || file.iter().all(|&byte| byte == 0) {
-        return Ok(Contents { boot, records: Vec::new(), end: 0 });
-    }
     let (header, mut records, mut end) = (Header::decode(file)?, Vec::new(), HEADER);
     while let Some((record, _, next)) = header.unframe(file, end) {
         records.push((std::mem::replace(&mut end, next), record));

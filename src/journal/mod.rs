@@ -49,7 +49,7 @@ struct Log {
     files: VecDeque<(u64, u64)>,
     next_number: u64,
     tail: Option<Tail>,
-    /// A sync has failed, so what was written before may be lost whatever later ones say.
+    /// A sync has failed, so what was written before may be lost whatever later ones say. Only a new mount mends it.
     broken: bool,
 }
 
@@ -78,18 +78,21 @@ impl Tail {
         self.number << 32 | self.end as u64
     }
 
-    fn append(&mut self, record: &Record<'_>) -> io::Result<Position> {
-        let (bytes, position) = (self.header.frame(record, self.end, self.synced), self.position());
-        let end = self.end + bytes.len();
-        if matches!(record, Record::Write { .. }) && self.zeroed < end + RESERVE {
-            let from = self.zeroed.max(end);
+    /// Makes sure of the reserve beyond `len` more bytes.
+    fn make_room(&mut self, len: usize) -> io::Result<()> {
+        let end = self.end + len;
+        if self.zeroed < end + RESERVE {
+            let from = self.zeroed.max(self.end);
             self.file.write_all_at(&vec![0; end + 2 * RESERVE - from], from as u64)?;
-        }
-        self.file.write_all_at(&bytes, self.end as u64)?;
-        if matches!(record, Record::Write { .. }) && self.zeroed < end + RESERVE {
             self.zeroed = end + 2 * RESERVE;
         }
-        self.end = end;
+        Ok(())
+    }
+
+    fn append(&mut self, record: &Record<'_>) -> io::Result<Position> {
+        let (bytes, position) = (self.header.frame(record, self.end, self.synced), self.position());
+        self.file.write_all_at(&bytes, self.end as u64)?;
+        self.end += bytes.len();
         Ok(position)
     }
 }
@@ -97,6 +100,10 @@ impl Tail {
 impl Journal {
     pub fn weight(&self) -> u64 {
         self.weight.load(Ordering::Relaxed)
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.log.lock().broken
     }
 
     /// Where the next record will be, or before.
@@ -124,6 +131,7 @@ impl Journal {
             return Err(rustix::io::Errno::IO.into());
         }
         let tail = self.tail(log, true)?;
+        tail.make_room(data.len())?;
         if *introduced != Some(tail.number) {
             tail.append(&Record::State(id, state.clone().into()))?;
             *introduced = Some(tail.number);
@@ -177,6 +185,7 @@ impl Journal {
     /// Deletes the files that hold nothing from `needed` on. Oldest first, since a later one may say that an
     /// earlier one's writes are done. The last goes too if `idle`.
     pub fn release(&self, needed: Position, idle: bool) -> io::Result<()> {
+        let mut is_synced = false;
         loop {
             let mut log = self.log.lock();
             let Some(&(number, weight)) = log.files.front() else { return Ok(()) };
@@ -184,11 +193,17 @@ impl Journal {
             if is_tail.map_or(number >= needed >> 32, |tail| !idle || tail.position() > needed) {
                 return Ok(());
             }
+            // A write in it may be unneeded only because a later one has covered it.
+            if !std::mem::replace(&mut is_synced, true) {
+                drop(log);
+                self.sync()?;
+                continue;
+            }
             self.dir.remove(&name(number))?;
             crash_point("released");
             log.tail.take_if(|tail| tail.number == number);
             log.files.pop_front();
-            log.broken &= !log.files.is_empty();
+
             self.weight.fetch_sub(weight, Ordering::Relaxed);
         }
     }

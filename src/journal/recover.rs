@@ -30,8 +30,10 @@ fn damage(number: u64, problem: &str) -> io::Error {
 }
 
 impl Journal {
-    pub fn exists(dir: &OwnDir) -> bool {
-        dir.names(NAME).is_ok_and(|names| !names.is_empty())
+    /// Whether there is a journal in the directory at `path`.
+    pub fn exists(path: &std::path::Path) -> bool {
+        let is_journal = |entry: std::fs::DirEntry| entry.file_name().as_encoded_bytes().starts_with(NAME.as_bytes());
+        path.read_dir().is_ok_and(|entries| entries.flatten().any(is_journal))
     }
 
     pub fn open(dir: Arc<OwnDir>, size: u64) -> io::Result<(Self, Vec<Recovered>)> {

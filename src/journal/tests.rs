@@ -101,6 +101,8 @@ fn after_a_power_cut_only_what_was_synced_must_be_whole() {
 fn a_missing_file_or_a_newer_format_is_refused() {
     let dir = tempfile::tempdir().unwrap();
     write_all(dir.path(), &[(0, "x"); 12]);
+    File::create(dir.path().join(name(1))).unwrap();
+    assert!(recovered(dir.path()).starts_with("tierfs-journal-0000000001 is damaged at byte 0"));
     std::fs::remove_file(dir.path().join(name(1))).unwrap();
     assert!(recovered(dir.path()).starts_with("tierfs-journal-0000000001 is missing"));
     File::options().write(true).open(dir.path().join(name(0))).unwrap().write_all_at(b"2", 15).unwrap();

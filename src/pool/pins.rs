@@ -38,6 +38,9 @@ pub struct Pinned<'a> {
 
 impl Pool {
     pub(super) async fn pin<const N: usize>(&self, wants: [Want<'_>; N]) -> Result<(Pinned<'_>, [PathBuf; N])> {
+        if let Some(back) = self.data.back.get() {
+            Box::pin(back.adopt(&self.data, &self.tiers())).await;
+        }
         loop {
             let attempt = self.nodes.lock().try_pin(&wants)?;
             match attempt {

@@ -142,23 +142,24 @@ impl Pool {
             notices: crossbeam_channel::bounded(MOST_NOTICES),
         };
         pool.load_pins();
-        pool.open_journal(&pool.config())?;
+        pool.open_journal(&pool.config(), true)?;
         Ok(pool)
     }
 
     /// Opens the journal if a tier wants one, or if one has been left with writes in it.
-    fn open_journal(&self, config: &Config) -> Result<()> {
-        let wanted = config.tiers.iter().any(|tier| tier.write_back);
+    fn open_journal(&self, config: &Config, at_start: bool) -> Result<()> {
+        let is_left = at_start && config.ssd_cache.as_ref().is_some_and(|ssd| Journal::exists(&ssd.path));
+        let wanted = is_left || config.tiers.iter().any(|tier| tier.write_back);
         match &self.data.ssd {
-            Some(ssd) if self.data.back.get().is_none() && (wanted || Journal::exists(&ssd.dir())) => {
-                let back = WriteBack::open(ssd)
+            Some(ssd) if self.data.back.get().is_none() && wanted => {
+                let back = WriteBack::open(ssd, &self.tiers())
                     .map_err(|error| SetupError(format!("{}: {}", shown(&ssd.config.path), cause(error))))?;
                 self.data.back.get_or_init(|| back);
                 Ok(())
             }
-            None if wanted => Err(SetupError(
-                "`write` = \"back\" needs the [ssd_cache], which may hold writes, and it cannot be opened".into(),
-            )),
+            None if wanted => {
+                Err(SetupError("the [ssd_cache] cannot be opened, and its write-back journal may hold writes".into()))
+            }
             _ => Ok(()),
         }
     }
@@ -176,10 +177,11 @@ impl Pool {
         let device = self.device.lock();
         let (old, old_tiers) = (self.config(), self.tiers());
         config.mountpoint = resolve_mountpoint(&config.mountpoint)?;
+        config.kernel.fsname.clone_from(&old.kernel.fsname);
         let fixed = [
             ("mountpoint", old.mountpoint == config.mountpoint),
             ("inode32", old.inode32 == config.inode32),
-            ("allow_other`, `suid` or `dev", old.kernel == config.kernel),
+            ("allow_other`, `suid`, `dev` or `exec", old.kernel == config.kernel),
             ("[ssd_cache]", old.ssd_cache == config.ssd_cache),
             ("policy", old.cache.policy == config.cache.policy),
             ("prefetch", old.cache.prefetch == config.cache.prefetch),
@@ -207,7 +209,7 @@ impl Pool {
         let path = |tier: &TierConfig| kept(tier).map(|old| &*old.path).or_else(|| Some(&*fresh.next()?.path));
         check_nesting(&config, &config.tiers.iter().filter_map(path).collect::<Vec<_>>())?;
 
-        self.open_journal(&config)?;
+        self.open_journal(&config, false)?;
         let (mut fresh, mut salts) = (surveys.into_iter(), old_tiers.iter().map(|tier| tier.salt).collect());
         let tier = |tier: &TierConfig| match kept(tier) {
             Some(old) => {

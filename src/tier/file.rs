@@ -158,6 +158,7 @@ impl TierFile {
                 _ => break,
             }
         }
+        self.tier().meter.note_written(count);
         Ok(count)
     }
 

@@ -53,10 +53,21 @@ struct Miss {
     seconds: f64,
 }
 
+/// What has passed between the daemon and a tier.
+#[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
+pub struct Totals {
+    pub reads: u64,
+    pub read_bytes: u64,
+    pub read_seconds: f64,
+    pub written_bytes: u64,
+}
+
 pub struct Meter {
     pub profile: &'static Profile,
     misses: Mutex<[Miss; 2]>,
     reading: AtomicU32,
+    totals: Mutex<Totals>,
 }
 
 impl Meter {
@@ -69,7 +80,7 @@ impl Meter {
         let miss =
             |bytes: u64, [_, default, _]: [f64; 3]| Miss { bytes: bytes as f64, seconds: bytes as f64 / default };
         let misses = [miss(profile.largest_read, profile.throughput[0]), miss(profile.segment, profile.throughput[1])];
-        Self { profile, misses: Mutex::new(misses), reading: AtomicU32::new(0) }
+        Self { profile, misses: Mutex::new(misses), reading: AtomicU32::new(0), totals: Mutex::default() }
     }
 
     /// Times `read`, which returns a count of bytes. Reads that overlap share the time, as they share the device.
@@ -80,6 +91,10 @@ impl Meter {
         let at_end = self.reading.fetch_sub(1, Ordering::Relaxed);
         if let Ok(bytes @ 1..) = outcome {
             self.record(random, bytes, started.elapsed() * 2 / (at_start + at_end));
+            let totals = &mut self.totals.lock();
+            totals.reads += 1;
+            totals.read_bytes += bytes as u64;
+            totals.read_seconds += started.elapsed().as_secs_f64();
         }
         outcome
     }
@@ -91,6 +106,14 @@ impl Meter {
         let miss = &mut self.misses.lock()[usize::from(random)];
         miss.bytes += (bytes as f64 - miss.bytes) * SMOOTHING;
         miss.seconds += (seconds - miss.seconds) * SMOOTHING;
+    }
+
+    pub fn note_written(&self, bytes: usize) {
+        self.totals.lock().written_bytes += bytes as u64;
+    }
+
+    pub fn totals(&self) -> Totals {
+        *self.totals.lock()
     }
 
     pub fn throughput(&self, random: bool) -> f64 {

@@ -34,7 +34,7 @@ pub use file::{TierFd, TierFile};
 pub use health::watch_mounts;
 pub use lending::{REQUEST_THREADS, lending_thread};
 pub use memo::{Age, Entry, Recall};
-pub use meter::{Meter, Profile};
+pub use meter::{Meter, Profile, Totals};
 pub use root::{Survey, survey};
 pub use space::Space;
 pub use spares::Spare;

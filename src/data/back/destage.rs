@@ -115,6 +115,23 @@ impl WriteBack {
         Ok(())
     }
 
+    /// Finds the pending files of each tier that has just come or been remounted, so that they are known by inode.
+    pub async fn adopt(self: &Arc<Self>, data: &Arc<Data>, tiers: &[Arc<Tier>]) {
+        for tier in tiers
+            .iter()
+            .filter(|tier| !tier.is_offline() && self.table.lock().adopted.get(&tier.id) != Some(&tier.era()))
+        {
+            let era = tier.era();
+            for pending in self.all().iter().filter(|pending| pending.place.0 == tier.config().path) {
+                let _alone = pending.destaging.lock().await;
+                if pending.inner.lock().state.done_before != Position::MAX {
+                    let _ = self.find_home(data, tier, pending).await;
+                }
+            }
+            self.table.lock().adopted.insert(tier.id, era);
+        }
+    }
+
     /// Destages each file that is due, or `all`, and frees the journal's room. The error says what is left, and why.
     pub async fn sweep(
         self: &Arc<Self>,
@@ -215,8 +232,13 @@ impl WriteBack {
                 // Whatever it did before it failed is ours too.
                 let attr = outcome
                     .or_else(|error| if error == CONFLICT { Err(error) } else { home.file.attr_from_server() })?;
+                let is_settled = outcome.is_err() && home.file.sync(false).is_ok();
                 let state = &mut pending.inner.lock().state;
                 state.base = base(&attr);
+                // The next try may be long in coming, and nothing that happens until then is ours.
+                if outcome.is_err() && state.touching.take().is_some() && is_settled {
+                    let _ = this.journal.note_state(pending.id, state);
+                }
                 outcome
             })
         };
@@ -240,7 +262,7 @@ impl WriteBack {
         if let Some(home) = old.as_ref().filter(|home| home.key.0 == tier.id && home.key.1.era == tier.era()) {
             return Ok(home.clone());
         }
-        let opened = pending.clone();
+        let (this, opened) = (self.clone(), pending.clone());
         let open = tier.call(Class::Query, move |tier| {
             let found = tier
                 .resolve_afresh(&opened.place.1)
@@ -249,10 +271,18 @@ impl WriteBack {
             if !opened.inner.lock().is_unchanged(tier, &attr) {
                 return Err(CONFLICT);
             }
-            Ok((
-                TierFile::new(TierFd::new(tier, object::reopen(found.as_fd(), OFlags::WRONLY)?), &attr, true),
-                attr.inode,
-            ))
+            let reopen = || object::reopen(found.as_fd(), OFlags::WRONLY);
+            let fd = match reopen() {
+                // A program may make a file read-only and then write it.
+                Err(Errno::ACCESS) if attr.permissions & 0o200 == 0 => {
+                    this.about_to_touch(&opened, true)?;
+                    object::chmod(found.as_fd(), attr.permissions | 0o200)?;
+                    let fd = reopen();
+                    object::chmod(found.as_fd(), attr.permissions).and(fd)?
+                }
+                fd => fd?,
+            };
+            Ok((TierFile::new(TierFd::new(tier, fd), &attr, true), attr.inode))
         });
         let (file, inode) = open.await?;
         let home = Home { key: (tier.id, inode), file: Arc::new(file), content: data.content(tier, inode) };
@@ -275,16 +305,9 @@ impl WriteBack {
             }
             (inner.state.base, inner.state.touching, inner.rebooted) = (base(&attr), None, false);
         }
-        let about_to_write = || {
-            let mut inner = pending.inner.lock();
-            if inner.state.touching.is_some_and(|noted| (0..NOTE_INTERVAL).contains(&(i128::from(now()) - noted))) {
-                return Ok(());
-            }
-            inner.state.touching = Some(now().into());
-            self.journal.note_state(pending.id, &inner.state).map_err(errno)?;
-            drop(inner);
-            if durably { self.journal.sync().map_err(errno) } else { Ok(()) }
-        };
+        let about_to_write = || self.about_to_touch(pending, durably);
+        // The tier reports a failed write only once, and it may be one that the program made past the journal.
+        let passed_on = |outcome: Result<()>| outcome.inspect_err(|_| home.content.lose_writes());
         for run in batch.chunk_by(|a, b| a.bytes.end == b.bytes.start) {
             let (offset, mut data) = (run[0].bytes.start, vec![0; run.iter().map(Extent::len).sum::<u64>() as usize]);
             run.iter().try_for_each(|extent| extent.read_into(&mut data, offset)).map_err(errno)?;
@@ -299,7 +322,7 @@ impl WriteBack {
         if is_last && !batch.is_empty() {
             // A server sets the mtime when it gets the bytes, so they must be there first.
             if file.tier().is_remote() {
-                file.flush()?;
+                passed_on(file.flush())?;
             }
             about_to_write()?;
             let mtime = NewTime::At(time(pending.inner.lock().mtime));
@@ -313,11 +336,27 @@ impl WriteBack {
                 Err(error) => return Err(error),
             }
             if durably {
-                file.sync(false)?;
+                passed_on(file.sync(false))?;
             }
             crash_point("synced");
         }
         file.attr_from_server()
+    }
+
+    /// Blocks. Notes the time in the journal, unless that was just done. If the journal is failing, it matters more
+    /// that the writes reach their tier.
+    fn about_to_touch(&self, pending: &Pending, durably: bool) -> Result<()> {
+        let mut inner = pending.inner.lock();
+        if inner.state.touching.is_some_and(|noted| (0..NOTE_INTERVAL).contains(&(i128::from(now()) - noted))) {
+            return Ok(());
+        }
+        inner.state.touching = Some(now().into());
+        let noted = self.journal.note_state(pending.id, &inner.state);
+        drop(inner);
+        match noted.and_then(|()| if durably { self.journal.sync() } else { Ok(()) }) {
+            Err(error) if !self.journal.is_broken() => Err(errno(error)),
+            _ => Ok(()),
+        }
     }
 
     /// Notes, durably, that the writes before a position are done with. If that is all, the file is pending no more.

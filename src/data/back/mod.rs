@@ -48,6 +48,8 @@ struct Table {
     retired: VecDeque<(Key, Attr)>,
     /// By `Tier::id`.
     monitors: FxHashMap<usize, Monitor>,
+    /// The era in which each tier was last asked for the files that are pending on it.
+    adopted: FxHashMap<usize, u32>,
     rescues: u64,
 }
 
@@ -158,8 +160,17 @@ impl Pending {
 
 impl WriteBack {
     /// Blocks.
-    pub fn open(ssd: &Arc<SsdCache>) -> std::io::Result<Arc<Self>> {
-        let (journal, recovered) = Journal::open(ssd.dir(), ssd.config.journal_size)?;
+    pub fn open(ssd: &Arc<SsdCache>, tiers: &[Arc<Tier>]) -> std::io::Result<Arc<Self>> {
+        let (journal, mut recovered) = Journal::open(ssd.dir(), ssd.config.journal_size)?;
+        // The config may have come to spell a tier's path in another way.
+        for file in recovered.iter_mut().filter(|file| !tiers.iter().any(|tier| file.state.tier == tier.config().path))
+        {
+            let real = Path::new(&file.state.tier).canonicalize().ok();
+            tiers
+                .iter()
+                .filter(|tier| real.as_ref() == Some(&tier.path))
+                .for_each(|tier| file.state.tier = tier.config().path.clone().into());
+        }
         let by_path =
             recovered.into_iter().map(|file| Pending::new(file, None)).map(|file| (file.place.clone(), file)).collect();
         let table = Mutex::new(Table { by_path, ..Table::default() });

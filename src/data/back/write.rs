@@ -77,7 +77,8 @@ impl WriteBack {
         append: bool,
     ) -> Result<bool> {
         let (file, tier) = (writer.file.clone(), writer.file.tier());
-        let attr = tier.call(Class::Query, move |_| file.attr_from_server()).await?;
+        // As a change, this fails while an earlier one that has timed out may yet land.
+        let attr = tier.call(Class::Change, move |_| file.attr_from_server()).await?;
         // Setuid must go with the write, and an append must find the true end.
         if attr.permissions & 0o6000 != 0
             || (append && offset != attr.size)

@@ -1,0 +1,67 @@
+//! `tierfs status --prometheus`
+
+use std::fmt::Write;
+
+use crate::config::PAGE;
+use crate::control::{GroupStatus, Status, TierStatus};
+
+/// A name, what it means, and how to get it. Those that end in `_total` are counters.
+type Metric<T, V = f64> = (&'static str, &'static str, fn(&T) -> V);
+
+const POOL: [Metric<Status, Option<u64>>; 7] = [
+    ("cache_limit_bytes", "The RAM cache's budget", |pool| Some(pool.cache.memory_bytes)),
+    ("ssd_cache_used_bytes", "Data in the SSD cache", |pool| Some(pool.ssd_cache.as_ref()?.used_bytes)),
+    ("ssd_cache_written_bytes_total", "Written to the SSD cache", |pool| Some(pool.ssd_cache.as_ref()?.written_bytes)),
+    ("ssd_cache_hit_bytes_total", "Served by the SSD cache", |pool| Some(pool.ssd_cache.as_ref()?.hits * PAGE)),
+    ("journal_pending_bytes", "Writes not yet on their tiers", |pool| Some(pool.journal.as_ref()?.pending_bytes)),
+    ("journal_stuck_files", "Files that cannot be destaged", |pool| Some(pool.journal.as_ref()?.problems.len() as u64)),
+    ("journal_rescued_files", "Writes that were set aside", |pool| Some(pool.journal.as_ref()?.rescued.len() as u64)),
+];
+const TIER: [Metric<TierStatus>; 6] = [
+    ("tier_up", "1 unless the tier is offline", |tier| f64::from(tier.health != "offline")),
+    ("tier_queued_calls", "Calls waiting for a worker", |tier| tier.queued as f64),
+    ("tier_reads_total", "Reads of the tier", |tier| tier.totals.reads as f64),
+    ("tier_read_bytes_total", "Read from the tier", |tier| tier.totals.read_bytes as f64),
+    ("tier_read_seconds_total", "The time that those reads took", |tier| tier.totals.read_seconds),
+    ("tier_written_bytes_total", "Written to the tier", |tier| tier.totals.written_bytes as f64),
+];
+const GROUP: [Metric<GroupStatus>; 7] = [
+    ("group_cost", "The cost of a miss, over the cheapest group's", |group| group.cost),
+    ("group_held_bytes", "Held in the RAM cache", |group| group.held_bytes as f64),
+    ("group_hit_bytes_total", "Served by the RAM cache", |group| (group.hits * PAGE) as f64),
+    ("group_miss_bytes_total", "Missed in the RAM cache", |group| (group.misses * PAGE) as f64),
+    ("group_prefetch_used_bytes_total", "Prefetched and then read", |group| (group.prefetch_used * PAGE) as f64),
+    ("group_prefetch_wasted_bytes_total", "Prefetched and dropped", |group| (group.prefetch_wasted * PAGE) as f64),
+    ("group_saved_seconds_total", "Estimated device time saved", |group| group.saved_seconds),
+];
+
+pub fn render(status: &Status) -> String {
+    let label = |name: &str, value: &str| format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""));
+    let pool = label("pool", &status.mountpoint);
+    let tiers = || status.tiers.iter().map(|tier| (format!("{pool},{}", label("tier", &tier.name)), tier));
+    let mut text = String::new();
+    let mut family = |name: &str, help: &str, samples: Vec<(String, f64)>| {
+        if !samples.is_empty() {
+            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+            let _ = writeln!(text, "# HELP tierfs_{name} {help}\n# TYPE tierfs_{name} {kind}");
+            samples.iter().for_each(|(labels, value)| _ = writeln!(text, "tierfs_{name}{{{labels}}} {value}"));
+        }
+    };
+    for (name, help, get) in POOL {
+        family(name, help, get(status).map(|value| (pool.clone(), value as f64)).into_iter().collect());
+    }
+    for (name, help, get) in TIER {
+        family(name, help, tiers().map(|(labels, tier)| (labels, get(tier))).collect());
+    }
+    for (name, help, get) in GROUP {
+        let groups = tiers().flat_map(|(labels, tier)| tier.groups.iter().map(move |group| (labels.clone(), group)));
+        family(
+            name,
+            help,
+            groups
+                .map(|(labels, group)| (format!("{labels},{}", label("pattern", &group.pattern)), get(group)))
+                .collect(),
+        );
+    }
+    text
+}
