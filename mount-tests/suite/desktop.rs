@@ -12,7 +12,7 @@ fn with_fstab(rig: &Rig, lines: &str, script: &str) -> String {
     put(rig.path("fstab"), lines.replace('@', rig.dir.to_str().unwrap()));
     put(rig.path("script"), format!("trap 'umount -ql pool || true' EXIT\n{script}"));
     rig.sh("mkdir -p sbin; ln -sf $TIERFS sbin/mount.tierfs; ln -sf $TIERFS sbin/mount.fuse.tierfs
-        unshare --mount bash -euc 'mount -t overlay -o lowerdir=sbin:/sbin/ none /sbin/; source script' 2>&1")
+        unshare --mount bash -euc 'mount -t overlay -o lowerdir=sbin:/sbin/ none /sbin/; source ./script' 2>&1")
 }
 
 #[test]
@@ -143,7 +143,7 @@ fn the_trash_takes_and_restores_a_file_on_each_tier_with_no_copy() {
     let _pool = rig.mount("ssd:hdd:nas", "");
     for store in ["ssd", "hdd", "nas.server"] {
         let inodes = rig.sh(&format!(
-            "mkdir {store}/d; echo text >{store}/d/{store}; stat -c %i {store}/d/{store}; sleep 1.1
+            "mkdir -p home {store}/d; echo text >{store}/d/{store}; stat -c %i {store}/d/{store}; sleep 1.1
             HOME=$PWD/home gio trash pool/d/{store}; test ! -e pool/d/{store}; stat -c %i {store}/.Trash-0/files/{store}
             origin=$(sed -n 's/^Path=//p' pool/.Trash-0/info/{store}.trashinfo)
             HOME=$PWD/home gio move --no-copy-fallback pool/.Trash-0/files/{store} pool/$origin; stat -c %i {store}/d/{store}"

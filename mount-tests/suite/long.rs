@@ -11,7 +11,8 @@ fn fsx_million(kind: &str, tier: &str, options: &str) {
     rig.tier(kind, "t");
     let pool = rig.mount(tier, &format!("memory=256K,{options}"));
     pool.allow_minutes(240);
-    outside::fsx(&rig.dir, &pool.at("fsx"), 1_000_000, 7, kind != "nas");
+    // fsx never unmaps what it maps to read, so one long run would slow to a crawl.
+    (1..=200).for_each(|seed| outside::fsx(&rig.dir, &pool.at("fsx"), 5000, seed, kind != "nas"));
 }
 
 #[test]
