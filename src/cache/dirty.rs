@@ -5,6 +5,9 @@ use std::ops::Range;
 use super::segment::{Segment, bits};
 use super::{Cache, FileId, Pattern, Source};
 
+/// How far to either side an evicted dirty page takes its neighbours along.
+const CLUSTER_PAGES: u64 = 256;
+
 impl<P> Cache<P> {
     /// Takes in `pages` as dirty. `page` makes those that are not held. Returns how many were.
     pub fn write(
@@ -67,8 +70,23 @@ impl<P> Cache<P> {
         self.owed.drain(..)
     }
 
-    /// Notes the dirty pages of a segment that is about to be evicted.
+    /// Owes the dirty pages of a segment that is about to be evicted, and those of its dirty neighbours, which the
+    /// device can write at no further seek.
     pub(super) fn owe(&mut self, index: u32) {
+        let segment = &self.segments[index as usize];
+        if segment.dirty == 0 {
+            return;
+        }
+        let (file, number) = (segment.file, segment.number);
+        let reach = CLUSTER_PAGES / self.tiers[segment.tier as usize].grid.pages();
+        let dirty = |number: u64| self.find(file, number).filter(|&index| self.segments[index as usize].dirty != 0);
+        let mut cluster: Vec<u32> = (number.saturating_sub(reach)..number).rev().map_while(dirty).collect();
+        cluster.reverse();
+        cluster.extend((number..=number + reach).map_while(dirty));
+        cluster.into_iter().for_each(|index| self.owe_one(index));
+    }
+
+    fn owe_one(&mut self, index: u32) {
         let segment = &self.segments[index as usize];
         let grid = self.tiers[segment.tier as usize].grid;
         for page in bits(segment.dirty).map(|bit| grid.page(segment.number, bit)) {
@@ -77,6 +95,7 @@ impl<P> Cache<P> {
                 _ => self.owed.push((segment.file, page..page + 1)),
             }
         }
+        self.segments[index as usize].dirty = 0;
     }
 
     /// Owes every dirty page, as an unmount would.
@@ -84,8 +103,7 @@ impl<P> Cache<P> {
         let mut dirty: Vec<_> = self.segments.iter().filter(|(_, segment)| segment.dirty != 0).collect();
         dirty.sort_by_key(|(_, segment)| (segment.file.0, segment.number));
         for index in dirty.into_iter().map(|(index, _)| index).collect::<Vec<_>>() {
-            self.owe(index as u32);
-            self.segments[index].dirty = 0;
+            self.owe_one(index as u32);
         }
     }
 }

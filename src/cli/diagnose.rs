@@ -67,13 +67,11 @@ pub fn remarks(config: &Config, surveys: &[Survey]) -> Vec<String> {
     remarks
 }
 
-/// Only a file's owner, or root, may set its group. Setting the group that it has changes nothing but the ctime.
+/// Where anyone may write, it takes a temporary file to tell.
 fn squashes_root(dir: &Path) -> bool {
-    let Ok(metadata) = dir.metadata() else { return false };
+    let is_public = dir.metadata().is_ok_and(|metadata| metadata.mode() & 0o002 != 0);
     rustix::fs::access(dir, Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS)
-        || (metadata.mode() & 0o002 != 0
-            && std::os::unix::fs::chown(dir, None, Some(metadata.gid()))
-                .is_err_and(|e| e.raw_os_error() == Some(libc::EPERM)))
+        || (is_public && tempfile::tempfile_in(dir).and_then(|file| file.metadata()).is_ok_and(|file| file.uid() != 0))
 }
 
 /// Only directories that several tiers have can hold any.

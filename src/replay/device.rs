@@ -13,6 +13,8 @@ use crate::tier::Meter;
 pub const MEDIA: [Medium; 3] = [Medium::Ssd, Medium::Hdd, Medium::Network];
 /// Seconds to start a request, and bytes a second. An HDD takes none to carry on where it stopped.
 const TIMINGS: [(f64, f64); 3] = [(0.0001, 500e6), (0.008, 150e6), (0.005, 60e6)];
+/// Dirty pages are written sorted and merged, this many at a time, as a mount destages them.
+const WRITE_BATCH: usize = 1024;
 const EXTENT: u64 = (1 << 20) / PAGE;
 
 #[derive(Clone, Copy)]
@@ -48,6 +50,8 @@ pub struct Devices {
     /// They measure misses as a mount's do.
     pub meters: [Meter; 3],
     heads: [(u32, u64); 3],
+    /// Evicted dirty pages that wait to be written: their device, file and number.
+    owed: Vec<(usize, u32, u64)>,
     cost: f64,
     pages_read: u64,
     pages_written: u64,
@@ -58,7 +62,17 @@ pub struct Devices {
 impl Devices {
     pub fn new(setup: Setup) -> Self {
         let (meters, heads) = (MEDIA.map(Meter::new), [(u32::MAX, 0); 3]);
-        Self { setup, meters, heads, cost: 0.0, pages_read: 0, pages_written: 0, references: 0, misses: 0 }
+        Self {
+            setup,
+            meters,
+            heads,
+            owed: Vec::new(),
+            cost: 0.0,
+            pages_read: 0,
+            pages_written: 0,
+            references: 0,
+            misses: 0,
+        }
     }
 
     /// Bytes a second, by `Pattern`.
@@ -92,6 +106,22 @@ impl Devices {
         self.cost += self.seconds(device, file, pages) * self.write_penalty(device);
     }
 
+    pub fn write_later(&mut self, device: usize, file: u32, pages: Range<u64>) {
+        self.owed.extend(pages.map(|page| (device, file, page)));
+        if self.owed.len() >= WRITE_BATCH {
+            self.write_owed();
+        }
+    }
+
+    fn write_owed(&mut self) {
+        let mut owed = std::mem::take(&mut self.owed);
+        owed.sort_unstable();
+        owed.dedup();
+        for run in owed.chunk_by(|a, b| (a.0, a.1, a.2 + 1) == *b) {
+            self.write(run[0].0, run[0].1, &(run[0].2..run[0].2 + run.len() as u64));
+        }
+    }
+
     pub fn write_penalty(&self, device: usize) -> f64 {
         if MEDIA[device] == Medium::Ssd { 1.0 } else { self.setup.write_penalty }
     }
@@ -103,7 +133,8 @@ impl Devices {
         latency + ((pages.end - pages.start) * PAGE) as f64 / bandwidth
     }
 
-    pub fn row(&self, took: Duration) -> Row {
+    pub fn row(mut self, took: Duration) -> Row {
+        self.write_owed();
         let setup = &self.setup;
         let unit = if setup.flat_costs.is_some() { 1 } else { PAGE };
         Row {

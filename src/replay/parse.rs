@@ -39,7 +39,8 @@ fn cells(line: &str) -> impl Iterator<Item = &str> {
 
 /// Whether a line has nothing to say: it is empty, a row of empty cells, or a comment.
 pub fn is_blank(line: &str) -> bool {
-    line.starts_with('#') || line.chars().all(|c| is_delimiter(c) || c == '"' || c.is_whitespace())
+    (line.starts_with('#') && cells(line).count() < 6)
+        || line.chars().all(|c| is_delimiter(c) || c == '"' || c.is_whitespace())
 }
 
 /// The format that a first line shows. `None` if it could be a header row.

@@ -38,7 +38,6 @@ pub fn run(layout: Layout<'_>, setup: Setup, devices: &mut Devices, progress: im
             for page in pages.clone().map(|page| (request.file, page)) {
                 if !is_cached(request) {
                     devices.misses += u64::from(!held.contains(&page));
-                    owed.push(page);
                     continue;
                 }
                 let (hit, evicted) = rival.refer(page, device);
@@ -47,6 +46,9 @@ pub fn run(layout: Layout<'_>, setup: Setup, devices: &mut Devices, progress: im
                 held.extend((!setup.write_back).then_some(page));
                 dirty.extend(is_write(request).then_some(page));
                 owed.extend(evicted.inspect(|page| _ = held.remove(page)).filter(|page| dirty.remove(page)));
+            }
+            if !is_cached(request) {
+                devices.write(device, request.file, &pages);
             }
             runs(&missed).for_each(|(file, pages)| devices.read(device, file, &pages, true));
         }
@@ -64,7 +66,7 @@ pub fn run(layout: Layout<'_>, setup: Setup, devices: &mut Devices, progress: im
 
 fn write_out(layout: Layout<'_>, devices: &mut Devices, pages: &[Page]) {
     for (file, pages) in runs(pages) {
-        layout.runs(file, pages).for_each(|(device, pages)| devices.write(device, file, &pages));
+        layout.runs(file, pages).for_each(|(device, pages)| devices.write_later(device, file, pages));
     }
 }
 

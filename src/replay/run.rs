@@ -122,7 +122,7 @@ impl<'a> Run<'a> {
     /// Writes the dirty pages that have been evicted.
     fn settle(&mut self) {
         for (FileId(id), pages) in self.cache.take_owed() {
-            self.devices.write((id % MEDIA.len() as u64) as usize, (id / MEDIA.len() as u64) as u32, &pages);
+            self.devices.write_later((id % MEDIA.len() as u64) as usize, (id / MEDIA.len() as u64) as u32, pages);
         }
         while self.cache.pop_emptied().is_some() {}
     }

@@ -37,7 +37,7 @@ fn every_format_gives_the_same_requests_however_it_is_saved() {
     let expected =
         |write: bool| vec![Request { file: 0, write: false, pages: 2..3 }, Request { file: 0, write, pages: 5..6 }];
     let samples = [
-        ("1,web,0,Read,8192,4096,7\n2,web,0,Write,20992,512,7\n", true),
+        ("#N/A,web,0,Read,8192,4096,7\n2,web,0,Write,20992,512,7\n", true),
         (
             "Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime\n1;\"web\";0;r; 8192 ;1;\n;;\n2;web;0;W;20480;9;0",
             true,
