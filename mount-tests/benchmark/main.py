@@ -56,7 +56,9 @@ def main() -> None:
                     print(f"round {number + 1}: {list(targets)[-1]}", file=sys.stderr)
                     for name in names[number % len(names) :] + names[: number % len(names)]:
                         # The others have nothing like these features, and would only repeat the bare figure.
-                        if name in ("bare", "tierfs") or not list(targets)[0].startswith(("ssd cache", "write-back")):
+                        if name in ("bare", "tierfs") or not next(iter(targets)).startswith(
+                            ("ssd cache", "write-back")
+                        ):
                             sample(rows, name, workload, scratch)
         if in_guest:
             rows[equal_ram.NAME] = Row(equal_ram.NAME, Target("requests", ("bare",), 20))

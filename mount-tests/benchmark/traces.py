@@ -46,7 +46,13 @@ def main() -> None:
     }
     table("Prefetch", on_disks, "", "--policy lru --prefetch readahead", techniques)
     with_writes = [trace for trace in traces if ".csv" in trace.suffixes]
-    table("Writes", with_writes, "--prefetch off --write-penalty 4", "--policy lru", policies("slru", "swt", "srt", "cost"))
+    table(
+        "Writes",
+        with_writes,
+        "--prefetch off --write-penalty 4",
+        "--policy lru",
+        policies("slru", "swt", "srt", "cost"),
+    )
 
 
 if __name__ == "__main__":
