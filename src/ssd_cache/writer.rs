@@ -117,7 +117,11 @@ impl SsdCache {
                 state.index.records = Vec::new();
                 let records = state.index.all_records();
                 drop(state);
-                self.disk.new_log(&records).map(|new| *log = Some(new))
+                let written = self.disk.new_log(&records).map(|new| *log = Some(new));
+                // Reading or writing a whole index takes more memory for a moment than the index itself.
+                drop(records);
+                crate::base::sys::trim_heap();
+                written
             }
         };
         if let Err(error) = outcome {
