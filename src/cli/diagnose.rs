@@ -69,9 +69,11 @@ pub fn remarks(config: &Config, surveys: &[Survey]) -> Vec<String> {
 
 /// Where anyone may write, it takes a temporary file to tell.
 fn squashes_root(dir: &Path) -> bool {
-    let is_public = dir.metadata().is_ok_and(|metadata| metadata.mode() & 0o002 != 0);
+    // Asking for access has the client refresh the mode, so that comes first.
+    let is_public = || dir.metadata().is_ok_and(|metadata| metadata.mode() & 0o002 != 0);
     rustix::fs::access(dir, Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS)
-        || (is_public && tempfile::tempfile_in(dir).and_then(|file| file.metadata()).is_ok_and(|file| file.uid() != 0))
+        || (is_public()
+            && tempfile::tempfile_in(dir).and_then(|file| file.metadata()).is_ok_and(|file| file.uid() != 0))
 }
 
 /// Only directories that several tiers have can hold any.
