@@ -374,3 +374,12 @@ fn a_directory_that_goes_from_a_server_leaves_its_other_part_listed() {
     rig.sh("mkdir nas.server/d; stat nas/d; rmdir nas.server/d");
     assert_eq!(names(pool.at("d")), ["f"]);
 }
+
+#[test]
+fn copying_a_directory_to_another_tier_leaves_the_mtimes_above_it() {
+    let rig = Rig::new();
+    let (_pool, _, _) = rig.two_tiers("");
+    rig.sh("mkdir -p b/x/y/z; touch -d @1000 a b b/x b/x/y; touch pool/x/y/z/new");
+    outlast_ttl();
+    assert_eq!(rig.sh("stat -c %Y pool pool/x pool/x/y; ls a/x/y/z"), "1000\n1000\n1000\nnew\n");
+}

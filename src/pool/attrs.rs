@@ -118,7 +118,7 @@ impl Pool {
         {
             let (path, change, identity) = (path.to_owned(), change.clone(), held.attr.identity());
             let outcome = held.tier.call(Class::Change, move |tier| {
-                let _changing = tier.changing(identity.inode);
+                let _changing = (tier.changing(identity.inode), tier.dating_dirs());
                 let (fd, attr) = FileTarget { tier: tier.clone(), identity, way: Way::Path(path.clone()) }.resolve()?;
                 // The kernel has checked only the copy that it was shown, and that up to a second ago.
                 if owners_only && ![0, attr.uid].contains(&Caller::current().uid) {

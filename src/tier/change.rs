@@ -51,6 +51,16 @@ impl Tier {
     }
 
     fn changing_names<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _dating = self.dating_dirs();
+        self.tracking_names(paths, change)
+    }
+
+    /// Hold this across whatever may set a directory's mtime.
+    pub fn dating_dirs(&self) -> parking_lot::RwLockReadGuard<'_, ()> {
+        self.dir_times.read()
+    }
+
+    fn tracking_names<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
         self.names_changed.store(true, Ordering::Relaxed);
         paths.iter().for_each(|path| self.doubt(path));
         let outcome = change();
@@ -104,12 +114,21 @@ impl Tier {
     pub fn copy_dir(&self, path: &Path, model: &Attr, xattrs: &[(OsString, Vec<u8>)]) -> Result<()> {
         let (dir, name) = self.resolve_parent(path)?;
         let staged = format!("{STAGING_PREFIX}{:016x}", fastrand::u64(..));
-        self.changing_names(&[path, &path.with_file_name(&staged)], || {
+        // The pool showed this directory already, so its parent keeps its mtime, unless that could hide a true change.
+        let alone = self.dir_times.try_write_for(Duration::from_secs(1));
+        let mtime = alone
+            .as_ref()
+            .and_then(|_| self.attr_from_server(dir.as_fd()).ok())
+            .map(|parent| NewTime::At(parent.mtime));
+        self.tracking_names(&[path, &path.with_file_name(&staged)], || {
             rustix::fs::mkdirat(&dir, &staged, Mode::RWXU)?;
             let outcome = self.resolve_in(dir.as_fd(), staged.as_ref()).and_then(|fd| {
                 self.dress(fd.as_fd(), model, xattrs)?;
                 rename_new(dir.as_fd(), staged.as_ref(), dir.as_fd(), name)
             });
+            if outcome.is_ok() && mtime.is_some() {
+                let _ = object::set_times(dir.as_fd(), None, mtime);
+            }
             outcome.or_else(|error| {
                 let _ = rustix::fs::unlinkat(&dir, &staged, AtFlags::REMOVEDIR);
                 // Another request may have needed the same directory.

@@ -64,6 +64,8 @@ pub struct Tier {
     spares: RwLock<spares::Spares>,
     /// Whether the pool has ever made, renamed or removed anything here.
     names_changed: AtomicBool,
+    /// Held alone while a directory's mtime is kept across a change in it.
+    dir_times: RwLock<()>,
     anchors: Mutex<anchors::Anchors>,
     /// The device number of the pool's own mount, which no path may enter. 0 until it is mounted.
     pool_device: AtomicU64,
@@ -91,6 +93,7 @@ impl Tier {
             hidden: OnceLock::new(),
             spares: RwLock::default(),
             names_changed: AtomicBool::new(false),
+            dir_times: RwLock::new(()),
             anchors: Mutex::default(),
             pool_device: AtomicU64::new(0),
             workers: workers::Workers::new(medium),
