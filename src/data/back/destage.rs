@@ -26,6 +26,18 @@ const NOTE_INTERVAL: i128 = 200_000_000;
 /// The file is no longer the one that the writes were for.
 const CONFLICT: Errno = Errno::IDRM;
 
+/// Where in the journal the newest of `extents` ends.
+fn position_after(extents: &[Extent]) -> Position {
+    extents.iter().map(|extent| extent.position + extent.len()).max().unwrap_or(0)
+}
+
+impl Home {
+    /// Whether it was opened on `tier` as that is mounted now.
+    fn is_on(&self, tier: &Tier) -> bool {
+        self.key.0 == tier.id && self.key.1.era == tier.era()
+    }
+}
+
 impl Inner {
     fn is_unchanged(&self, tier: &Tier, attr: &Attr) -> bool {
         let (now, then) = (base(attr), &self.state.base);
@@ -57,7 +69,7 @@ impl WriteBack {
         key: Key,
         content: &Content,
     ) -> Result<Gate> {
-        let gate = Gate { _held: content.gate.clone().lock_owned().await };
+        let gate = self.enter(content).await;
         self.clear(data, tier, key).await.map(|()| gate)
     }
 
@@ -102,12 +114,7 @@ impl WriteBack {
                 .collect()
         };
         for pending in beneath {
-            let is_known = pending
-                .inner
-                .lock()
-                .home
-                .as_ref()
-                .is_some_and(|home| home.key.1.era == tier.era() && home.key.0 == tier.id);
+            let is_known = pending.inner.lock().home.as_ref().is_some_and(|home| home.is_on(tier));
             if !(strays_only && is_known) {
                 self.destage(data, tier, &pending, true).await?;
             }
@@ -224,7 +231,7 @@ impl WriteBack {
             let inner = pending.inner.lock();
             (inner.extents.within(&(0..u64::MAX)), inner.synced || !close)
         };
-        let done_before = extents.iter().map(|extent| extent.position + extent.len()).max().unwrap_or(0);
+        let done_before = position_after(&extents);
         let step = |batch: &[Extent], is_last: bool| {
             let (this, pending, home, batch) = (self.clone(), pending.clone(), home.clone(), batch.to_vec());
             home.file.tier().clone().call(Class::Long, move |_| {
@@ -259,7 +266,7 @@ impl WriteBack {
     /// The open file that the writes are for. After a restart or a remount of its tier, it is opened by name.
     async fn find_home(self: &Arc<Self>, data: &Arc<Data>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<Home> {
         let old = pending.inner.lock().home.clone();
-        if let Some(home) = old.as_ref().filter(|home| home.key.0 == tier.id && home.key.1.era == tier.era()) {
+        if let Some(home) = old.as_ref().filter(|home| home.is_on(tier)) {
             return Ok(home.clone());
         }
         let (this, opened) = (self.clone(), pending.clone());
@@ -401,7 +408,7 @@ impl WriteBack {
             inner.closed = true;
             (inner.extents.within(&(0..u64::MAX)), inner.home.clone())
         };
-        let done_before = extents.iter().map(|extent| extent.position + extent.len()).max().unwrap_or(0);
+        let done_before = position_after(&extents);
         if !extents.is_empty() {
             let (id, about) =
                 (pending.id, format!("{} was changed outside the pool, or cannot take these writes.", pending.shown()));
