@@ -1,7 +1,8 @@
-"""Checks the synced writes of earlier runs on the disk itself, and makes more until the power is cut."""
+"""Checks the synced writes and SQLite commits of earlier runs, and makes more until the power is cut."""
 
 import os
 import random
+import sqlite3
 import sys
 import threading
 import time
@@ -25,6 +26,27 @@ for count in counts:
 print(f"ok: the synced writes of {len(counts)} runs are there")
 
 
+def database():
+    db = sqlite3.connect("pool/db", isolation_level=None)
+    db.execute("create table if not exists t(b)")
+    return db, db.execute("select count(*) from t").fetchone()[0]
+
+
+db, rows = database()
+committed = int(Path("ssd/rows").read_text() or 0) if Path("ssd/rows").exists() else 0
+assert db.execute("pragma integrity_check").fetchall() == [("ok",)]
+assert rows >= committed, (rows, committed)
+db.close()
+print(f"ok: SQLite has its {committed} commits")
+
+
+def commit():
+    (db, rows), count = database(), os.open("ssd/rows", os.O_WRONLY | os.O_CREAT | os.O_SYNC)
+    while True:
+        rows += db.execute("insert into t values(randomblob(900))").rowcount
+        os.pwrite(count, f"{rows:8}".encode(), 0)
+
+
 def write(name):
     count = os.open(f"ssd/{name}", os.O_WRONLY | os.O_CREAT | os.O_SYNC)
     fd = os.open(f"pool/{name}", os.O_WRONLY | os.O_CREAT)
@@ -34,6 +56,7 @@ def write(name):
         os.pwrite(count, f"{number + 1:8}".encode(), 0)
 
 
+threading.Thread(target=commit, daemon=True).start()
 threading.Thread(target=write, args=[f"count-{len(counts)}"], daemon=True).start()
 time.sleep(1 + int(sys.argv[1]) / 1000)
 print("guest exit 0", flush=True)

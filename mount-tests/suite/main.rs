@@ -17,3 +17,4 @@ mod replay;
 mod ssd_cache;
 mod support;
 mod write_back;
+mod write_back_names;

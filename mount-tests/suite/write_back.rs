@@ -12,10 +12,6 @@ fn pending(pool: &Pool) -> u64 {
     pool.status()["journal"]["pending_bytes"].as_u64().unwrap()
 }
 
-fn set_aside(rig: &Rig) -> Vec<String> {
-    names(rig.path("cache")).into_iter().filter(|name| name.starts_with("tierfs-rescued")).collect()
-}
-
 #[test]
 fn pending_writes_show_through_the_pool_and_reach_the_tier_with_the_same_mtime() {
     for (kind, store) in [("ssd", "b"), ("nas", "b.server")] {
@@ -80,7 +76,7 @@ fn other_changes_are_ordered_against_pending_writes_also_across_a_kill() {
     assert!(pending(&pool) > 0 && pool.signal(Signal::KILL));
     pool.again();
     rig.sh("diff -r b plain");
-    assert_eq!((stat(rig.path("b/copy")).mtime(), set_aside(&rig)), (stat(rig.path("plain/copy")).mtime(), vec![]));
+    assert_eq!((stat(rig.path("b/copy")).mtime(), rig.set_aside()), (stat(rig.path("plain/copy")).mtime(), vec![]));
 }
 
 #[test]
@@ -107,7 +103,7 @@ fn every_acknowledged_write_survives_two_hundred_kills() {
         pool.again();
         let on_tier = fs::read(b.join("f")).unwrap();
         model[in_doubt.clone()].copy_from_slice(&on_tier[in_doubt]);
-        assert!(on_tier == model && set_aside(&rig).is_empty(), "round {round}");
+        assert!(on_tier == model && rig.set_aside().is_empty(), "round {round}");
     }
     assert!(writes > 2000);
 }
@@ -133,7 +129,7 @@ fn a_crash_at_each_step_of_destage_and_recovery_loses_nothing() {
         assert!(pool.signal(Signal::KILL));
         assert_has(&rig.sh(&format!("! {crash} 2>&1")), "SIGKILL");
         pool.again();
-        assert_eq!((text(rig.path("b").join(step)).matches("again").count(), set_aside(&rig)), (2, vec![]), "{step}");
+        assert_eq!((text(rig.path("b").join(step)).matches("again").count(), rig.set_aside()), (2, vec![]), "{step}");
         assert_eq!(rig.sh(&format!("stat -c %y b/{step}")), mtime);
     }
 }
@@ -161,7 +157,7 @@ fn a_file_that_was_changed_outside_is_left_alone_and_the_writes_are_kept() {
             assert_eq!(errno(file.sync_all()), Errno::IO);
         }
         assert_eq!([text(b.join("f")), text(pool.at("f"))], ["from outside"; 2]);
-        let kept: Vec<String> = set_aside(&rig).iter().map(|name| text(rig.path("cache").join(name))).collect();
+        let kept: Vec<String> = rig.set_aside().iter().map(|name| text(rig.path("cache").join(name))).collect();
         assert!(
             kept.len() == 2
                 && kept[0] == "\0\0\0\0pending"
@@ -169,7 +165,7 @@ fn a_file_that_was_changed_outside_is_left_alone_and_the_writes_are_kept() {
                 && kept[1].ends_with("\n4 7\n"),
             "{kept:?}"
         );
-        assert_has(&succeeds(&mut pool.command("status")), &set_aside(&rig)[0]);
+        assert_has(&succeeds(&mut pool.command("status")), &rig.set_aside()[0]);
     }
 }
 
@@ -252,7 +248,7 @@ fn fsx_threads_and_sqlite_agree_with_a_small_journal() {
             "(echo 'pragma journal_mode=wal; create table t(b);'; {inserts}) | sqlite3 -bail pool/{policy}.db"
         ));
         pool.unmount();
-        assert!(failures == 0 && fs::read(rig.path("b/stress")).unwrap() == expected && set_aside(&rig).is_empty());
+        assert!(failures == 0 && fs::read(rig.path("b/stress")).unwrap() == expected && rig.set_aside().is_empty());
         assert_eq!(
             rig.sh(&format!("sqlite3 b/{policy}.db 'pragma integrity_check; select count(*) from t'")),
             "ok\n300\n"

@@ -5,8 +5,10 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use async_task::Runnable;
+use futures_util::lock::{Mutex, OwnedMutexGuard};
 
 thread_local! {
     static RUNNING: Cell<bool> = const { Cell::new(false) };
@@ -22,11 +24,19 @@ pub fn spawn(future: impl Future<Output = ()> + Send + 'static) {
 
 /// Futures that wake each other take turns instead of nesting, which keeps the stack flat and locks unshared.
 fn schedule(runnable: Runnable) {
-    if RUNNING.replace(true) {
+    if RUNNING.get() {
         WOKEN.with_borrow_mut(|woken| woken.push_back(runnable));
-        return;
+    } else {
+        in_one_turn(|| _ = runnable.run());
     }
-    runnable.run();
+}
+
+/// No future that `work` wakes goes on before `work` has ended.
+fn in_one_turn(work: impl FnOnce()) {
+    if RUNNING.replace(true) {
+        return work();
+    }
+    work();
     while let Some(next) = WOKEN.with_borrow_mut(VecDeque::pop_front) {
         next.run();
     }
@@ -40,4 +50,42 @@ pub fn wait<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static)
         let _ = sender.send(future.await);
     });
     receiver.recv().expect("a spawned future is never cancelled")
+}
+
+/// A lock that futures wait for, and that any thread may release.
+#[derive(Default)]
+pub struct Lock(Arc<Mutex<()>>);
+
+pub struct Locked(Option<OwnedMutexGuard<()>>);
+
+impl Lock {
+    pub async fn lock(&self) -> Locked {
+        Locked(Some(self.0.clone().lock_owned().await))
+    }
+
+    pub fn try_lock(&self) -> Option<Locked> {
+        self.0.try_lock_owned().map(Some).map(Locked)
+    }
+}
+
+impl Drop for Locked {
+    /// The mutex wakes the next in line while it holds its list of them, which that one needs in order to go on.
+    fn drop(&mut self) {
+        in_one_turn(|| drop(self.0.take()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lock_can_be_released_from_outside_any_future() {
+        let (lock, (done, outcome)) = (Lock::default(), crossbeam_channel::bounded(1));
+        let held = lock.try_lock().unwrap();
+        spawn(async move { done.send(lock.lock().await).unwrap() });
+        assert!(outcome.is_empty());
+        std::thread::spawn(|| drop(held));
+        assert!(outcome.recv_timeout(std::time::Duration::from_secs(10)).is_ok());
+    }
 }

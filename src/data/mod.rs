@@ -26,6 +26,7 @@ pub use read::Bytes;
 pub use tap::Access;
 
 use crate::base::sys;
+use crate::base::task::Lock;
 use crate::cache::{Cache, Counters, FileId, Pattern, Shape, Source, Streams};
 use crate::config::{CacheConfig, PAGE};
 use crate::ssd_cache::{self, Page, SsdCache};
@@ -100,7 +101,7 @@ pub struct Content {
     /// Held across a change, so that the cache takes changes in the order that the tier did.
     one_change: Mutex<()>,
     /// See `Gate`.
-    gate: Arc<futures_util::lock::Mutex<()>>,
+    gate: Lock,
 }
 
 pub struct GroupReport {
@@ -162,7 +163,7 @@ impl Data {
         let file = &mut state.files[slot];
         file.owner.upgrade().unwrap_or_else(|| {
             let content =
-                Arc::new(Content { data: self.clone(), slot, one_change: Mutex::new(()), gate: Arc::default() });
+                Arc::new(Content { data: self.clone(), slot, one_change: Mutex::new(()), gate: Lock::default() });
             file.owner = Arc::downgrade(&content);
             content
         })

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 const PREFIX: &[u8; 15] = b"tierfs journal ";
-const VERSION: u8 = b'1';
+const VERSION: u8 = b'2';
 const MAGIC: [u8; 4] = *b"tfsJ";
 pub const HEADER: usize = 40;
 /// From a record's start to its payload.
@@ -38,6 +38,19 @@ pub struct FileState {
     pub done_before: Position,
     /// When we were last about to write to the tier, if `base` may be out of date because of that.
     pub touching: Option<i128>,
+    /// Its permissions, if it is new and the tier may not have its name yet. The journal then has all of its bytes.
+    #[serde(default)]
+    pub made: Option<u16>,
+    /// It has been unlinked, and the tier may still have its name.
+    #[serde(default)]
+    pub removed: bool,
+}
+
+impl FileState {
+    /// Whether the journal answers for the file's name.
+    pub fn has_name(&self) -> bool {
+        (self.made.is_some() || self.removed) && self.done_before != Position::MAX
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -80,7 +93,7 @@ impl Header {
 
     fn decode(bytes: &[u8]) -> Result<Self, Fault> {
         match bytes.strip_prefix(PREFIX).and_then(<[u8]>::first) {
-            Some(&version @ b'2'..=b'9') => Err(Fault::Version(version.into())),
+            Some(&version @ b'3'..=b'9') => Err(Fault::Version(version.into())),
             _ => {
                 let sound = field(bytes, 4).is_some_and(|sum| sum == XxHash3_64::oneshot(&bytes[..32]));
                 let fields = field(bytes, 2).zip(field(bytes, 3)).filter(|_| sound);

@@ -116,6 +116,15 @@ impl Journal {
         self.tail(&mut self.log.lock(), false)?.append(&Record::State(id, state.clone().into())).map(drop)
     }
 
+    /// Like `note_state`, for a state that has to be kept. Returns its position.
+    pub fn note_name(&self, id: u64, state: &FileState, introduced: &mut Option<u64>) -> io::Result<Position> {
+        self.add(0, |tail| {
+            let position = tail.append(&Record::State(id, state.clone().into()))?;
+            *introduced = Some(tail.number);
+            Ok(position)
+        })
+    }
+
     /// `introduced` is the last journal file that has had the `state`. Each needs it, since older ones are deleted.
     pub fn write(
         &self,
@@ -126,21 +135,28 @@ impl Journal {
         mtime: i64,
         data: &[u8],
     ) -> io::Result<Extent> {
+        self.add(data.len(), |tail| {
+            if *introduced != Some(tail.number) {
+                tail.append(&Record::State(id, state.clone().into()))?;
+                *introduced = Some(tail.number);
+            }
+            let position = tail.append(&Record::Write { id, offset, mtime, data })? + PREAMBLE as u64;
+            Ok(Extent { bytes: offset..offset + data.len() as u64, position, file: tail.file.clone() })
+        })
+    }
+
+    /// Makes room for `len` bytes of new work, which `append` brings, and counts their weight.
+    fn add<T>(&self, len: usize, append: impl FnOnce(&mut Tail) -> io::Result<T>) -> io::Result<T> {
         let log = &mut *self.log.lock();
         if log.broken {
             return Err(rustix::io::Errno::IO.into());
         }
         let tail = self.tail(log, true)?;
-        tail.make_room(data.len())?;
-        if *introduced != Some(tail.number) {
-            tail.append(&Record::State(id, state.clone().into()))?;
-            *introduced = Some(tail.number);
-        }
-        let position = tail.append(&Record::Write { id, offset, mtime, data })? + PREAMBLE as u64;
-        let (file, weight) = (tail.file.clone(), PAGE.max(data.len() as u64 + 64));
+        tail.make_room(len)?;
+        let (output, weight) = (append(tail)?, PAGE.max(len as u64 + 64));
         log.files.back_mut().into_iter().for_each(|(_, total)| *total += weight);
         self.weight.fetch_add(weight, Ordering::Relaxed);
-        Ok(Extent { bytes: offset..offset + data.len() as u64, position, file })
+        Ok(output)
     }
 
     /// Starts a new file if there is none, or if `may_roll` and this one has an eighth of the size.

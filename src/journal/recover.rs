@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
 use super::format::{self, Fault, PREAMBLE, Record};
-use super::{Extent, Extents, FileState, Journal, Log, NAME, name};
+use super::{Extent, Extents, FileState, Journal, Log, NAME, Position, name};
 use crate::base::own_dir::OwnDir;
 use crate::base::sys;
 
-/// A file with writes that have not reached its tier.
+/// A file with writes, or a change of its name, that may not have reached its tier.
 pub struct Recovered {
     pub id: u64,
     pub state: FileState,
@@ -22,6 +22,15 @@ pub struct Recovered {
     pub mtime: i64,
     /// The machine has restarted since `state` was written.
     pub rebooted: bool,
+    /// Where `state` is, if it `has_name`.
+    pub named_at: Option<Position>,
+}
+
+impl Recovered {
+    /// With nothing in the journal yet.
+    pub fn new(id: u64, state: FileState) -> Self {
+        Self { id, mtime: state.base.mtime as i64, state, extents: Extents::default(), rebooted: false, named_at: None }
+    }
 }
 
 fn damage(number: u64, problem: &str) -> io::Error {
@@ -46,7 +55,7 @@ impl Journal {
             (&*file).read_to_end(&mut bytes)?;
             let contents = format::read(&bytes, sys::boot_id()).map_err(|fault| match fault {
                 Fault::Version(version) => {
-                    damage(number, &format!("is of format version {version}, and this tierfs reads 1"))
+                    damage(number, &format!("is of format version {version}, and this tierfs reads 1 and 2"))
                 }
                 Fault::DamagedAt(place) => damage(number, &format!("is damaged at byte {place}")),
             })?;
@@ -77,7 +86,10 @@ impl Journal {
         }
         let weight = AtomicU64::new(log.files.iter().map(|(_, weight)| weight).sum());
         let journal = Self { dir, size, log: Mutex::new(log), weight, syncing: Mutex::new(()) };
-        Ok((journal, files.into_values().filter(|file: &Recovered| file.extents.bytes > 0).collect()))
+        Ok((
+            journal,
+            files.into_values().filter(|file: &Recovered| file.extents.bytes > 0 || file.state.has_name()).collect(),
+        ))
     }
 }
 
@@ -89,12 +101,11 @@ fn apply(
 ) -> Option<()> {
     match record {
         Record::State(id, state) => {
-            let new = || Recovered { id, state: (*state).clone(), extents: Extents::default(), mtime: 0, rebooted };
-            let file = files.entry(id).or_insert_with(new);
+            let file = files.entry(id).or_insert_with(|| Recovered::new(id, (*state).clone()));
             if state.done_before != file.state.done_before {
                 file.extents.drop_before(state.done_before);
             }
-            (file.state, file.rebooted) = (*state, rebooted);
+            (file.named_at, file.state, file.rebooted) = (state.has_name().then_some(at.0), *state, rebooted);
         }
         Record::Write { id, offset, mtime, data } => {
             let (file, bytes) = (files.get_mut(&id)?, offset..offset + data.len() as u64);

@@ -8,7 +8,17 @@ fn open(dir: &Path) -> io::Result<(Journal, Vec<Recovered>)> {
 
 fn state(done_before: Position) -> FileState {
     let base = Base { inode: 12, born: None, size: 0, mtime: 1, ctime: 2 };
-    FileState { tier: "/mnt/hdd".into(), path: "f".into(), uid: 1000, gid: 1000, base, done_before, touching: None }
+    FileState {
+        tier: "/mnt/hdd".into(),
+        path: "f".into(),
+        uid: 1000,
+        gid: 1000,
+        base,
+        done_before,
+        touching: None,
+        made: None,
+        removed: false,
+    }
 }
 
 fn laid_out(extents: &Extents) -> Vec<u8> {
@@ -41,14 +51,43 @@ fn spoil(dir: &Path, position: Position) {
 
 const WRITES: [(u64, &str); 6] = [(0, "aaaaaa"), (2, "bb"), (8, "cc"), (5, "dddd"), (1, "e"), (12, "f")];
 
-#[test]
-fn a_journal_of_format_1_opens_whole() {
+fn fixture(version: u32) -> tempfile::TempDir {
     let dir = tempfile::tempdir().unwrap();
     for entry in
-        std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("src/journal/fixture/1")).unwrap().flatten()
+        std::fs::read_dir(format!("{}/src/journal/fixture/{version}", env!("CARGO_MANIFEST_DIR"))).unwrap().flatten()
     {
         std::fs::copy(entry.path(), dir.path().join(entry.file_name())).unwrap();
     }
+    dir
+}
+
+/// 7 is new and written, 8 new and empty, 9 unlinked, and 10 unlinked and done with.
+fn write_names(dir: &Path) {
+    let (journal, made) = (open(dir).unwrap().0, FileState { made: Some(0o640), ..state(0) });
+    let removed = FileState { removed: true, ..state(0) };
+    for (id, state) in [(10, &removed), (9, &removed), (8, &made), (7, &made)] {
+        journal.note_name(id, state, &mut None).unwrap();
+    }
+    journal.write(7, &made, &mut None, 1, 5, b"new").unwrap();
+    journal.note_state(10, &FileState { done_before: Position::MAX, ..removed }).unwrap();
+}
+
+#[test]
+fn a_journal_of_format_2_opens_whole_as_a_new_one_does() {
+    let new = tempfile::tempdir().unwrap();
+    write_names(new.path());
+    for dir in [fixture(2), new] {
+        let files = open(dir.path()).unwrap().1;
+        let found: Vec<_> =
+            files.iter().map(|file| (file.id, file.state.made, file.state.removed, file.mtime)).collect();
+        assert_eq!(found, [(7, Some(0o640), false, 5), (8, Some(0o640), false, 1), (9, None, true, 1)]);
+        assert!(files.iter().all(|file| file.named_at.is_some()) && recovered(dir.path()) == ".new");
+    }
+}
+
+#[test]
+fn a_journal_of_format_1_opens_whole() {
+    let dir = fixture(1);
     assert_eq!(recovered(dir.path()), ".ebb.ddddc..f");
     let file = open(dir.path()).unwrap().1.remove(0);
     assert_eq!((file.mtime, FileState { done_before: 0, ..file.state }), (5, state(0)));
@@ -105,8 +144,8 @@ fn a_missing_file_or_a_newer_format_is_refused() {
     assert!(recovered(dir.path()).starts_with("tierfs-journal-0000000001 is damaged at byte 0"));
     std::fs::remove_file(dir.path().join(name(1))).unwrap();
     assert!(recovered(dir.path()).starts_with("tierfs-journal-0000000001 is missing"));
-    File::options().write(true).open(dir.path().join(name(0))).unwrap().write_all_at(b"2", 15).unwrap();
-    assert!(recovered(dir.path()).contains("format version 2"));
+    File::options().write(true).open(dir.path().join(name(0))).unwrap().write_all_at(b"3", 15).unwrap();
+    assert!(recovered(dir.path()).contains("format version 3"));
 }
 
 #[test]

@@ -88,6 +88,9 @@ impl Pool {
                 return self.dir_stat(node, &path).await;
             }
         };
+        if let Some(attr) = self.touch_pending(&file, changes).await {
+            return Ok(self.show(node, attr));
+        }
         let _gate = self.gate(&file.tier, file.identity).await?;
         let writer = handle.filter(|handle| handle.file.is_writable()).map(|handle| handle.file.clone());
         let is_writer = writer.is_some();
@@ -124,7 +127,9 @@ impl Pool {
                 if owners_only && ![0, attr.uid].contains(&Caller::current().uid) {
                     return Err(Errno::PERM);
                 }
-                change(tier, fd.as_fd())
+                let outcome = change(tier, fd.as_fd());
+                tier.unsettle(&path);
+                outcome
             });
             match outcome.await {
                 // Another copy may be on a filesystem with no owners or xattrs, or differ in the xattrs that it has.

@@ -48,7 +48,11 @@ impl Pool {
             Some(_) => self.refer(parent, &path, &Found { held, settled: true }).node,
             None => self.nodes.lock().refer_to_file(None, &held.tier, &attr),
         };
-        Ok((Stat { node, attr, settled: true }, self.adopt_new(node, fd, &attr, flags)))
+        let opened = self.adopt_new(node, fd, &attr, flags);
+        if let Some(back) = self.data.back_for(opened.handle.file.tier()).filter(|_| name.is_some()) {
+            back.note_made(opened.handle.writer(), &path, &attr).await;
+        }
+        Ok((Stat { node, attr, settled: true }, opened))
     }
 
     async fn make_somewhere(&self, path: &Path, what: &NewObject, mode: u16, umask: u16) -> Result<(Held, TierFd)> {

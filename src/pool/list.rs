@@ -2,9 +2,8 @@
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
-use std::os::fd::AsFd;
-
 use std::sync::Arc;
+use std::time::Instant;
 
 use futures_util::future::{join, join_all};
 use rustix::io::Errno;
@@ -14,7 +13,7 @@ use super::pins::Want;
 use super::{NodeId, Pool, Stat};
 use crate::base::Result;
 use crate::config::Medium;
-use crate::tier::{Class, Entry, Kind, Tier, object};
+use crate::tier::{Class, Entry, Kind, Tier};
 
 /// A server answers several calls at once, so a chunk's attributes are asked for in groups of this many.
 const REMOTE_BATCH: usize = 8;
@@ -113,8 +112,13 @@ impl Pool {
             if !tier.stat(&path).await?.is_some_and(|attr| attr.is_dir()) {
                 return Ok(());
             }
-            let path = path.clone();
-            tier.call(Class::Long, move |tier| object::sync(tier.resolve(&path)?.as_fd())).await
+            if let Some(back) = self.data.back_for(tier)
+                && back.sync_dir(tier, &path).await
+            {
+                return Ok(());
+            }
+            let (path, asked) = (path.clone(), Instant::now());
+            tier.call(Class::Long, move |tier| tier.sync_dir(&path, asked)).await
         };
         join_all(local.map(sync)).await.into_iter().collect()
     }

@@ -84,7 +84,11 @@ impl Pool {
 
     pub fn forget(&self, node: NodeId, count: u64) {
         let removed = self.nodes.lock().forget(node, count);
-        drop(removed);
+        if let Some(nodes::Body::File(file)) = removed.as_ref().map(|node| &node.body)
+            && let Some(back) = self.data.back_for(&file.tier).filter(|_| file.orphan.is_some())
+        {
+            back.abandon((file.tier.id, file.identity.inode));
+        }
     }
 
     /// Never waits. Returns false if the kernel is too far behind to be told.

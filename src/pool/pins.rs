@@ -38,7 +38,7 @@ pub struct Pinned<'a> {
 
 impl Pool {
     pub(super) async fn pin<const N: usize>(&self, wants: [Want<'_>; N]) -> Result<(Pinned<'_>, [PathBuf; N])> {
-        if let Some(back) = self.data.back.get() {
+        if let Some(back) = self.data.back.get().filter(|back| self.tiers().iter().any(|tier| back.must_adopt(tier))) {
             Box::pin(back.adopt(&self.data, &self.tiers())).await;
         }
         loop {

@@ -15,7 +15,7 @@ use super::{NodeId, Pool};
 use crate::base::Result;
 use crate::config::Duplicates;
 use crate::data::{Data, Effect};
-use crate::tier::{Attr, Class, Tier, TierFd};
+use crate::tier::{Attr, Class, Kind, Tier, TierFd};
 
 /// What is left of something that has lost a name.
 pub(super) struct Remains {
@@ -53,10 +53,16 @@ impl Pool {
     /// The copy that is shown goes last, so that a failure never uncovers another.
     async fn remove_all(&self, parent: NodeId, path: &Path, copies: &[Held]) -> Result<()> {
         copies.iter().try_for_each(|held| held.tier.check_writable())?;
-        self.clear_names(path, copies).await?;
         let mut remains = None;
-        for held in copies.iter().rev() {
-            remains = Some(self.remove_copy(held, path).await?);
+        let back = self.data.back_for(&copies[0].tier);
+        if let (Some(back), [held @ Held { tier, attr: attr @ Attr { kind: Kind::RegularFile, .. } }]) = (back, copies)
+        {
+            remains = Some(Box::pin(back.unlink(&self.data, tier, path, attr, self.remove_copy(held, path))).await?);
+        } else {
+            self.clear_names(path, copies).await?;
+            for held in copies.iter().rev() {
+                remains = Some(self.remove_copy(held, path).await?);
+            }
         }
         self.nodes.lock().bury(parent, path.file_name().unwrap_or_default(), &mut remains);
         Ok(())

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use super::find::Held;
 use super::pins::Want;
-use super::{Handle, Pool, WriteMode};
+use super::reach::FileTarget;
+use super::{Changes, Handle, Pool, WriteMode};
 use crate::base::{Result, task};
 use crate::data::{Gate, WriteBack};
-use crate::tier::{Attr, Identity, Kind, Tier};
+use crate::tier::{Attr, Class, Identity, Kind, Tier};
 
 impl Pool {
     /// Calls `answer` with the count of bytes written, here or later in another thread.
@@ -28,7 +29,10 @@ impl Pool {
         let wanted = back.wants(handle.writer(), offset, data.len() as u64);
         // A long stream is spared the copy.
         if let Some(gate) = (!wanted).then(|| back.try_gate(handle.writer())).flatten() {
-            return handle.write_through(offset, data, mode, move |outcome| (answer(outcome), drop(gate)).0);
+            return handle.write_through(offset, data, mode, move |outcome| {
+                drop(gate);
+                answer(outcome);
+            });
         }
         let (pool, data): (_, Arc<[u8]>) = (self.clone(), data.into());
         task::spawn(crate::tier::Caller::current().scope(async move {
@@ -79,11 +83,24 @@ impl Pool {
     pub(super) async fn clear_names(&self, path: &Path, copies: &[Held]) -> Result<()> {
         for Held { tier, attr } in copies {
             if let Some(back) = self.data.back_for(tier) {
-                back.clear_tree(&self.data, tier, path, false).await?;
+                back.clear_tree(&self.data, tier, path).await?;
                 self.gate(tier, attr.identity()).await?;
             }
         }
         Ok(())
+    }
+
+    /// The attributes of a pending file after `changes`, if all that they do is give it the owner that it has.
+    /// SQLite does that to its rollback journal at each commit, when it runs as root.
+    pub(super) async fn touch_pending(&self, file: &FileTarget, changes: Changes) -> Option<Attr> {
+        let (key, Changes { uid, gid, .. }) = ((file.tier.id, file.identity.inode), changes);
+        let is_chown = changes == Changes { uid, gid, ..Changes::default() } && uid.or(gid).is_some();
+        let back = self.data.back_for(&file.tier).filter(|back| is_chown && back.is_pending(key))?;
+        let target = file.clone();
+        let attr = file.tier.call(Class::Change, move |tier| target.with_fd(|fd| tier.attr(fd))).await.ok()?;
+        let is_same = uid.is_none_or(|uid| uid == attr.uid) && gid.is_none_or(|gid| gid == attr.gid);
+        let may = file.tier.check_writable().is_ok() && !file.tier.is_remote();
+        (is_same && may && back.touch(key)).then(|| back.overlay(&file.tier, attr))
     }
 
     pub(super) fn overlay(&self, tier: &Tier, attr: Attr) -> Attr {

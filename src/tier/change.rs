@@ -65,6 +65,7 @@ impl Tier {
         paths.iter().for_each(|path| self.doubt(path));
         let outcome = change();
         paths.iter().for_each(|path| self.doubt(path));
+        paths.iter().for_each(|path| self.synced_dirs.lock().note_change(path));
         outcome
     }
 

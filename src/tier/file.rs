@@ -166,6 +166,16 @@ impl TierFile {
         if data_only { rustix::fs::fdatasync(&self.fd) } else { rustix::fs::fsync(&self.fd) }
     }
 
+    /// Has the kernel begin to write a range of bytes to the device.
+    pub fn start_writing_out(&self, bytes: std::ops::Range<u64>) -> Result<()> {
+        rustix::fs::fadvise(
+            &self.fd,
+            bytes.start,
+            NonZeroU64::new(bytes.end.saturating_sub(bytes.start)),
+            Advice::DontNeed,
+        )
+    }
+
     /// Reports what a close would: network filesystems send their writes then.
     pub fn flush(&self) -> Result<()> {
         sys::close(rustix::io::fcntl_dupfd_cloexec(&self.fd, 0)?)

@@ -17,6 +17,7 @@ pub mod object;
 mod root;
 mod space;
 mod spares;
+mod synced;
 mod watch;
 mod workers;
 
@@ -66,6 +67,7 @@ pub struct Tier {
     names_changed: AtomicBool,
     /// Held alone while a directory's mtime is kept across a change in it.
     dir_times: RwLock<()>,
+    synced_dirs: Mutex<synced::SyncedDirs>,
     anchors: Mutex<anchors::Anchors>,
     /// The device number of the pool's own mount, which no path may enter. 0 until it is mounted.
     pool_device: AtomicU64,
@@ -94,6 +96,7 @@ impl Tier {
             spares: RwLock::default(),
             names_changed: AtomicBool::new(false),
             dir_times: RwLock::new(()),
+            synced_dirs: Mutex::default(),
             anchors: Mutex::default(),
             pool_device: AtomicU64::new(0),
             workers: workers::Workers::new(medium),

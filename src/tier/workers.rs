@@ -265,7 +265,12 @@ impl Tier {
         }
         let ticket = self.ticket(class, job);
         let is_brief = matches!(class, Class::Query | Class::Change | Class::Close);
-        if is_brief && self.may_borrow(&queues) && lending::borrow(self, queues.running.vacant_key()) {
+        // An SSD's sync takes little longer than waking a worker does. One at a time leaves threads for all else.
+        let is_lone_sync =
+            class == Class::Long && self.is_inline() && queues.running.is_empty() && queues.waiting() == 0;
+        if (is_lone_sync || (is_brief && self.may_borrow(&queues)))
+            && lending::borrow(self, queues.running.vacant_key())
+        {
             queues.running.insert(ticket);
             return self.keep_watch(queues);
         }

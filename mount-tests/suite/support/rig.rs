@@ -73,6 +73,11 @@ impl Rig {
         (counts[0], counts[2])
     }
 
+    /// The files in which write-back has kept what it could not apply.
+    pub fn set_aside(&self) -> Vec<String> {
+        super::names(self.path("cache")).into_iter().filter(|name| name.starts_with("tierfs-rescued")).collect()
+    }
+
     /// Runs a script in the rig's directory, and returns what it prints. `$TIERFS` is the binary.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {

@@ -4,141 +4,30 @@
 //! time, and a file whose ctime is no later than just after that has not been changed by anyone else.
 
 use std::os::fd::AsFd;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rustix::fs::OFlags;
 use rustix::io::Errno;
 
-use super::{Gate, Home, Inner, MOST_RETIRED, Pending, WriteBack, base, errno, now, time};
+use super::{CONFLICT, Home, MOST_FILES, MOST_RETIRED, Pending, WriteBack, base, errno, now, time};
 use crate::base::Result;
 use crate::base::text::{bytes, cause, shown};
-use crate::data::{Content, Data, Effect, Key};
-use crate::journal::{Extent, Position, crash_point};
+use crate::data::{Data, Effect, Key};
+use crate::journal::{Extent, FileState, Position, crash_point};
 use crate::tier::object::{self, NewTime};
-use crate::tier::{Attr, Caller, Class, Kind, Tier, TierFd, TierFile};
+use crate::tier::{Attr, Class, Tier};
 
 const AGE: Duration = Duration::from_secs(5);
 /// One call to the tier takes no more than this many extents, or a little over this many bytes.
 const BATCH: (usize, u64) = (256, 4 << 20);
 const NOTE_INTERVAL: i128 = 200_000_000;
-/// The file is no longer the one that the writes were for.
-const CONFLICT: Errno = Errno::IDRM;
 
 /// Where in the journal the newest of `extents` ends.
 fn position_after(extents: &[Extent]) -> Position {
     extents.iter().map(|extent| extent.position + extent.len()).max().unwrap_or(0)
 }
 
-impl Home {
-    /// Whether it was opened on `tier` as that is mounted now.
-    fn is_on(&self, tier: &Tier) -> bool {
-        self.key.0 == tier.id && self.key.1.era == tier.era()
-    }
-}
-
-impl Inner {
-    fn is_unchanged(&self, tier: &Tier, attr: &Attr) -> bool {
-        let (now, then) = (base(attr), &self.state.base);
-        let same_file = attr.kind == Kind::RegularFile
-            && (!tier.keeps_inode_numbers() || (now.inode, now.born) == (then.inode, then.born));
-        // A server has a clock of its own, and may take its time. After a reboot, nobody else has been quick.
-        let slack: i128 = if tier.is_remote() {
-            120
-        } else if self.rebooted {
-            20
-        } else {
-            1
-        };
-        let ours = |touching: i128| {
-            now.ctime <= touching.saturating_add(slack * 1_000_000_000) && now.size <= then.size.max(self.extents.end())
-        };
-        same_file
-            && ((now.size, now.mtime, now.ctime) == (then.size, then.mtime, then.ctime)
-                || self.state.touching.is_some_and(ours))
-    }
-}
-
 impl WriteBack {
-    /// Destages the file, and keeps it from becoming pending until the result is dropped.
-    pub async fn gate(
-        self: &Arc<Self>,
-        data: &Arc<Data>,
-        tier: &Arc<Tier>,
-        key: Key,
-        content: &Content,
-    ) -> Result<Gate> {
-        let gate = self.enter(content).await;
-        self.clear(data, tier, key).await.map(|()| gate)
-    }
-
-    /// The gate, if it is free and the file is not pending.
-    pub fn try_gate(&self, writer: super::Writer<'_>) -> Option<Gate> {
-        writer
-            .content
-            .gate
-            .try_lock_owned()
-            .filter(|_| self.find(writer.key).is_none())
-            .map(|guard| Gate { _held: guard })
-    }
-
-    /// Waits for the file's gate, and destages nothing.
-    pub async fn enter(&self, content: &Content) -> Gate {
-        Gate { _held: content.gate.clone().lock_owned().await }
-    }
-
-    /// Destages the file, whose gate the caller holds.
-    pub async fn clear(self: &Arc<Self>, data: &Arc<Data>, tier: &Arc<Tier>, key: Key) -> Result<()> {
-        match self.find(key) {
-            Some(pending) => self.destage(data, tier, &pending, true).await,
-            None => Ok(()),
-        }
-    }
-
-    /// Destages what is at or beneath `path`. The caller has that to itself, so nothing there becomes pending.
-    /// With `strays_only`, it is just for files that are not known by their inodes, as after a restart.
-    pub async fn clear_tree(
-        self: &Arc<Self>,
-        data: &Arc<Data>,
-        tier: &Arc<Tier>,
-        path: &Path,
-        strays_only: bool,
-    ) -> Result<()> {
-        let start = (tier.config().path.clone().into_os_string(), path.to_owned());
-        let beneath: Vec<Arc<Pending>> = {
-            let table = self.table.lock();
-            let from = table.by_path.range(start.clone()..);
-            from.take_while(|(place, _)| place.0 == start.0 && place.1.starts_with(path))
-                .map(|(_, file)| file.clone())
-                .collect()
-        };
-        for pending in beneath {
-            let is_known = pending.inner.lock().home.as_ref().is_some_and(|home| home.is_on(tier));
-            if !(strays_only && is_known) {
-                self.destage(data, tier, &pending, true).await?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Finds the pending files of each tier that has just come or been remounted, so that they are known by inode.
-    pub async fn adopt(self: &Arc<Self>, data: &Arc<Data>, tiers: &[Arc<Tier>]) {
-        for tier in tiers
-            .iter()
-            .filter(|tier| !tier.is_offline() && self.table.lock().adopted.get(&tier.id) != Some(&tier.era()))
-        {
-            let era = tier.era();
-            for pending in self.all().iter().filter(|pending| pending.place.0 == tier.config().path) {
-                let _alone = pending.destaging.lock().await;
-                if pending.inner.lock().state.done_before != Position::MAX {
-                    let _ = self.find_home(data, tier, pending).await;
-                }
-            }
-            self.table.lock().adopted.insert(tier.id, era);
-        }
-    }
-
     /// Destages each file that is due, or `all`, and frees the journal's room. The error says what is left, and why.
     pub async fn sweep(
         self: &Arc<Self>,
@@ -146,10 +35,13 @@ impl WriteBack {
         tiers: &[Arc<Tier>],
         all: bool,
     ) -> std::result::Result<(), String> {
+        self.adopt(data, tiers).await;
         let (rescues, pressed) = (self.table.lock().rescues, self.journal.weight() > self.journal.size / 2);
+        let crowded = self.table.lock().removed.len() > MOST_FILES / 4;
         let is_due = |pending: &Arc<Pending>| {
             let inner = pending.inner.lock();
-            all || inner.since.elapsed() >= AGE || ((pressed || inner.urgent) && inner.problem.is_none())
+            let is_urgent = pressed || inner.urgent || (crowded && inner.state.removed);
+            all || inner.since.elapsed() >= AGE || (is_urgent && inner.problem.is_none())
         };
         let due: Vec<Arc<Pending>> = self.all().into_iter().filter(is_due).collect();
         let is_on = |pending: &Pending, tier: &Tier| pending.place.0 == tier.config().path;
@@ -163,12 +55,12 @@ impl WriteBack {
         };
         futures_util::future::join_all(tiers.iter().map(sweep_tier)).await;
         let released = self.release(all || pressed || due.is_empty()).await;
-        let report = self.report();
+        let report = self.tally();
         match report.problems.first() {
             Some(problem) => Err(format!("{} stays in the journal; {problem}", bytes(report.pending_bytes))),
             None if self.table.lock().rescues != rescues => Err(format!(
                 "a file was changed outside the pool; its writes were kept in {}",
-                report.rescued.join(", ")
+                self.rescued().join(", ")
             )),
             None => released.map_err(|error| format!("cannot clear the journal: {}", cause(error))),
         }
@@ -180,14 +72,18 @@ impl WriteBack {
         }
         self.on_ssd(Class::Long, move |this| {
             let next = this.journal.position();
-            let oldest = this.all().iter().filter_map(|pending| pending.inner.lock().extents.oldest()).min();
+            let needs = |pending: &Arc<Pending>| {
+                let inner = pending.inner.lock();
+                inner.extents.oldest().into_iter().chain(inner.named_at).min()
+            };
+            let oldest = this.all().iter().filter_map(needs).min();
             this.journal.release(oldest.map_or(next, |oldest| oldest.min(next)), idle)
         })
         .await
     }
 
     /// Takes what is pending now to the tier. With `close`, no more can come meanwhile.
-    async fn destage(
+    pub(super) async fn destage(
         self: &Arc<Self>,
         data: &Arc<Data>,
         tier: &Arc<Tier>,
@@ -196,15 +92,18 @@ impl WriteBack {
     ) -> Result<()> {
         pending.inner.lock().closed |= close;
         let _alone = pending.destaging.lock().await;
-        let (uid, gid, is_retired) = {
-            let inner = pending.inner.lock();
-            (inner.state.uid, inner.state.gid, inner.state.done_before == Position::MAX)
+        let is_removed = {
+            let mut inner = pending.inner.lock();
+            if inner.is_retired() {
+                return Ok(());
+            }
+            inner.closed |= inner.state.removed;
+            inner.state.removed
         };
-        if is_retired {
-            return Ok(());
-        }
-        let pid = if Caller::current().uid == uid { Caller::current().pid } else { 0 };
-        let outcome = match (Caller { uid, gid, pid }).scope(self.round(data, tier, pending, close)).await {
+        let round = async {
+            if is_removed { self.last_round(tier, pending).await } else { self.round(data, tier, pending, close).await }
+        };
+        let outcome = match pending.writer().scope(round).await {
             Err(CONFLICT | Errno::FBIG) => self.rescue(pending).await,
             outcome => outcome,
         };
@@ -231,7 +130,40 @@ impl WriteBack {
             let inner = pending.inner.lock();
             (inner.extents.within(&(0..u64::MAX)), inner.synced || !close)
         };
-        let done_before = position_after(&extents);
+        let attr = self.write_out(pending, &home, &extents, durably).await?;
+        if pending.inner.lock().state.made.is_some() {
+            self.sync_name(tier, pending).await?;
+            // A program that goes on to change each of its new files must not wait for a sync each time.
+            if close {
+                tier.unsettle(pending.dir());
+            }
+        }
+        self.finish(pending, Some((home.key, attr)), position_after(&extents)).await
+    }
+
+    /// For an unlinked file. Its writes matter only to those who have it open.
+    async fn last_round(self: &Arc<Self>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<()> {
+        self.remove_again(tier, pending).await?;
+        self.sync_name(tier, pending).await?;
+        let (extents, abandoned) = {
+            let inner = pending.inner.lock();
+            (inner.extents.within(&(0..u64::MAX)), inner.abandoned)
+        };
+        let last = match pending.home_on(tier).filter(|_| !abandoned) {
+            Some(home) => Some((home.key, self.write_out(pending, &home, &extents, false).await?)),
+            None => None,
+        };
+        self.finish(pending, last, position_after(&extents)).await
+    }
+
+    /// Returns the file's attributes afterwards.
+    async fn write_out(
+        self: &Arc<Self>,
+        pending: &Arc<Pending>,
+        home: &Home,
+        extents: &[Extent],
+        durably: bool,
+    ) -> Result<Attr> {
         let step = |batch: &[Extent], is_last: bool| {
             let (this, pending, home, batch) = (self.clone(), pending.clone(), home.clone(), batch.to_vec());
             home.file.tier().clone().call(Class::Long, move |_| {
@@ -249,69 +181,30 @@ impl WriteBack {
                 outcome
             })
         };
-        let mut rest = &extents[..];
-        let attr = loop {
+        let mut rest = extents;
+        loop {
             let mut total = 0;
             let count =
                 rest.iter().take(BATCH.0).take_while(|extent| (total < BATCH.1, total += extent.len()).0).count();
             let attr = step(&rest[..count], count == rest.len()).await?;
             rest = &rest[count..];
             if rest.is_empty() {
-                break attr;
+                return Ok(attr);
             }
-        };
-        self.finish(pending, Some((home.key, attr)), done_before).await
-    }
-
-    /// The open file that the writes are for. After a restart or a remount of its tier, it is opened by name.
-    async fn find_home(self: &Arc<Self>, data: &Arc<Data>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<Home> {
-        let old = pending.inner.lock().home.clone();
-        if let Some(home) = old.as_ref().filter(|home| home.is_on(tier)) {
-            return Ok(home.clone());
         }
-        let (this, opened) = (self.clone(), pending.clone());
-        let open = tier.call(Class::Query, move |tier| {
-            let found = tier
-                .resolve_afresh(&opened.place.1)
-                .map_err(|e| if matches!(e, Errno::NOENT | Errno::NOTDIR) { CONFLICT } else { e })?;
-            let attr = tier.attr_from_server(found.as_fd())?;
-            if !opened.inner.lock().is_unchanged(tier, &attr) {
-                return Err(CONFLICT);
-            }
-            let reopen = || object::reopen(found.as_fd(), OFlags::WRONLY);
-            let fd = match reopen() {
-                // A program may make a file read-only and then write it.
-                Err(Errno::ACCESS) if attr.permissions & 0o200 == 0 => {
-                    this.about_to_touch(&opened, true)?;
-                    object::chmod(found.as_fd(), attr.permissions | 0o200)?;
-                    let fd = reopen();
-                    object::chmod(found.as_fd(), attr.permissions).and(fd)?
-                }
-                fd => fd?,
-            };
-            Ok((TierFile::new(TierFd::new(tier, fd), &attr, true), attr.inode))
-        });
-        let (file, inode) = open.await?;
-        let home = Home { key: (tier.id, inode), file: Arc::new(file), content: data.content(tier, inode) };
-        home.content.opened_as(tier, inode, &pending.place.1);
-        let mut inner = pending.inner.lock();
-        let mut table = self.table.lock();
-        old.iter().for_each(|old| _ = table.by_inode.remove(&old.key));
-        table.by_inode.insert(home.key, pending.clone());
-        inner.home = Some(home.clone());
-        Ok(home)
     }
 
     /// Blocks. Writes a batch to the tier and, after the last, sets the mtime. Returns the file's attributes.
     fn apply(&self, pending: &Pending, home: &Home, batch: &[Extent], durably: bool, is_last: bool) -> Result<Attr> {
         let (file, attr) = (&home.file, home.file.attr_from_server()?);
-        {
+        let has_work = {
             let mut inner = pending.inner.lock();
-            if !inner.is_unchanged(file.tier(), &attr) {
+            if !(inner.state.removed || inner.is_unchanged(file.tier(), &attr)) {
                 return Err(CONFLICT);
             }
             (inner.state.base, inner.state.touching, inner.rebooted) = (base(&attr), None, false);
-        }
+            inner.has_work()
+        };
         let about_to_write = || self.about_to_touch(pending, durably);
         // The tier reports a failed write only once, and it may be one that the program made past the journal.
         let passed_on = |outcome: Result<()>| outcome.inspect_err(|_| home.content.lose_writes());
@@ -326,7 +219,7 @@ impl WriteBack {
                 crash_point("written");
             }
         }
-        if is_last && !batch.is_empty() {
+        if is_last && has_work {
             // A server sets the mtime when it gets the bytes, so they must be there first.
             if file.tier().is_remote() {
                 passed_on(file.flush())?;
@@ -352,7 +245,7 @@ impl WriteBack {
 
     /// Blocks. Notes the time in the journal, unless that was just done. If the journal is failing, it matters more
     /// that the writes reach their tier.
-    fn about_to_touch(&self, pending: &Pending, durably: bool) -> Result<()> {
+    pub(super) fn about_to_touch(&self, pending: &Pending, durably: bool) -> Result<()> {
         let mut inner = pending.inner.lock();
         if inner.state.touching.is_some_and(|noted| (0..NOTE_INTERVAL).contains(&(i128::from(now()) - noted))) {
             return Ok(());
@@ -377,7 +270,12 @@ impl WriteBack {
         let home = self.on_ssd(Class::Long, move |this| {
             let mut inner = pending.inner.lock();
             (inner.state.done_before, inner.state.touching) = (inner.state.done_before.max(done_before), None);
-            if done_before > 0 {
+            // The tier has its name by now, or the name is no longer ours to make.
+            inner.state.made = None;
+            if inner.state.removed {
+                this.journal
+                    .note_state(pending.id, &FileState { done_before: Position::MAX, ..inner.state.clone() })?;
+            } else if done_before > 0 || inner.named_at.is_some() {
                 this.journal.note_state(pending.id, &inner.state)?;
             }
             drop(inner);
@@ -386,12 +284,15 @@ impl WriteBack {
             crash_point("finished");
             let mut inner = pending.inner.lock();
             inner.extents.drop_before(done_before);
+            inner.named_at = None;
             if inner.extents.bytes > 0 {
                 return Ok(None);
             }
             (inner.closed, inner.state.done_before) = (true, Position::MAX);
             let mut table = this.table.lock();
-            table.by_path.remove(&pending.place);
+            if table.removed.remove(&pending.id).is_none() {
+                table.by_path.remove(&pending.place);
+            }
             inner.home.iter().for_each(|home| _ = table.by_inode.remove(&home.key));
             if let Some((key, attr)) = last {
                 table.retired.truncate(MOST_RETIRED - 1);

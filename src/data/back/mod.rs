@@ -1,12 +1,15 @@
 //! Write-back: writes go to the journal, and are laid over the tier's file until they are destaged.
 //!
-//! A file with such writes is *pending*. Nothing else changes a pending file: every other change, to its bytes, its
-//! attributes or its names, first has it destaged. So the journal holds only writes, and their order is all there is.
+//! A file with such writes is *pending*. Every other change, to its bytes, its attributes or its names, first has it
+//! destaged. So the journal holds a file's writes, with at most its creation before them and its unlinking after.
 //!
 //! Locks, from the outside in: a path's pin, the file's `Gate`, `Pending::destaging`, `Pending::inner`, and then the
 //! table, the journal or the RAM cache.
 
 mod destage;
+mod gate;
+mod home;
+mod names;
 mod write;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -20,17 +23,24 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use rustix::io::Errno;
 
+pub use gate::Gate;
 pub use write::Writer;
 
 use super::{Content, Key};
 use crate::base::Result;
+use crate::base::task::Lock;
 use crate::base::text::shown;
-use crate::journal::{Base, Extents, FileState, Journal, Recovered};
+use crate::journal::{Base, Extents, FileState, Journal, Position, Recovered};
 use crate::ssd_cache::{Monitor, SsdCache};
-use crate::tier::{Attr, Tier, TierFile, Time};
+use crate::tier::{Attr, Caller, Tier, TierFile, Time};
 
 /// How many files that were destaged are remembered, for the sake of a `stat` that began before.
 const MOST_RETIRED: usize = 1024;
+
+/// Each holds a descriptor, and takes a sync of its own to destage. Further files are written through.
+const MOST_FILES: usize = 512;
+/// The file is no longer the one that the writes were for.
+const CONFLICT: Errno = Errno::IDRM;
 
 pub struct WriteBack {
     journal: Journal,
@@ -44,6 +54,8 @@ pub struct WriteBack {
 struct Table {
     /// By the tier's `path` and the file's.
     by_path: BTreeMap<(OsString, PathBuf), Arc<Pending>>,
+    /// Those that have been unlinked, by id.
+    removed: FxHashMap<u64, Arc<Pending>>,
     by_inode: FxHashMap<Key, Arc<Pending>>,
     retired: VecDeque<(Key, Attr)>,
     /// By `Tier::id`.
@@ -56,7 +68,7 @@ struct Table {
 pub struct Pending {
     id: u64,
     place: (OsString, PathBuf),
-    destaging: futures_util::lock::Mutex<()>,
+    destaging: Lock,
     inner: Mutex<Inner>,
 }
 
@@ -65,6 +77,14 @@ struct Inner {
     extents: Extents,
     /// Of its last write, in nanoseconds.
     mtime: i64,
+    /// Of its last `touch`.
+    ctime: i64,
+    /// When the tier was last told to make or unlink it.
+    named: Instant,
+    /// Where the journal has that.
+    named_at: Option<Position>,
+    /// It is unlinked, and nobody can read it any more.
+    abandoned: bool,
     /// When its oldest pending write came, or destaging last failed.
     since: Instant,
     /// The last journal file that has its state.
@@ -88,11 +108,6 @@ struct Home {
     key: Key,
     file: Arc<TierFile>,
     content: Arc<Content>,
-}
-
-/// While this is held, its file has no pending writes and gets none.
-pub struct Gate {
-    _held: futures_util::lock::OwnedMutexGuard<()>,
 }
 
 /// Part of `tierfs status --json`.
@@ -132,25 +147,54 @@ fn errno(error: std::io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
 
+impl Inner {
+    fn is_retired(&self) -> bool {
+        self.state.done_before == Position::MAX
+    }
+
+    /// Whether destaging would do anything to the file.
+    fn has_work(&self) -> bool {
+        self.extents.bytes > 0 || self.state.made.is_some()
+    }
+
+    fn name_changed(&mut self) {
+        self.named = Instant::now();
+    }
+
+    /// A tier that keeps whole seconds would otherwise change a time at the destage.
+    fn in_tier_units(&self, nanos: i64) -> i64 {
+        if self.state.base.ctime % 1_000_000_000 == 0 { nanos / 1_000_000_000 * 1_000_000_000 } else { nanos }
+    }
+}
+
 impl Pending {
-    fn new(Recovered { id, state, extents, mtime, rebooted }: Recovered, home: Option<Home>) -> Arc<Self> {
-        let (place, synced) = ((state.tier.clone(), state.path.clone().into()), home.is_none());
-        let (since, introduced, problem) = (Instant::now(), None, None);
+    fn new(Recovered { id, state, extents, mtime, rebooted, named_at }: Recovered, home: Option<Home>) -> Arc<Self> {
+        let (place, is_recovered) = ((state.tier.clone(), state.path.clone().into()), home.is_none());
         let inner = Inner {
             state,
             extents,
             mtime,
-            since,
-            introduced,
+            ctime: i64::MIN,
+            named: Instant::now(),
+            named_at,
+            abandoned: false,
+            since: Instant::now(),
+            introduced: None,
             home,
-            closed: synced,
-            synced,
+            closed: is_recovered,
+            synced: is_recovered,
             anchored: false,
             rebooted,
-            urgent: synced,
-            problem,
+            urgent: is_recovered,
+            problem: None,
         };
-        Arc::new(Self { id, place, destaging: futures_util::lock::Mutex::new(()), inner: Mutex::new(inner) })
+        Arc::new(Self { id, place, destaging: Lock::default(), inner: Mutex::new(inner) })
+    }
+
+    /// Who wrote it.
+    fn writer(&self) -> Caller {
+        let (FileState { uid, gid, .. }, current) = (&self.inner.lock().state, Caller::current());
+        Caller { uid: *uid, gid: *gid, pid: if current.uid == *uid { current.pid } else { 0 } }
     }
 
     fn shown(&self) -> String {
@@ -171,9 +215,15 @@ impl WriteBack {
                 .filter(|tier| real.as_ref() == Some(&tier.path))
                 .for_each(|tier| file.state.tier = tier.config().path.clone().into());
         }
-        let by_path =
-            recovered.into_iter().map(|file| Pending::new(file, None)).map(|file| (file.place.clone(), file)).collect();
-        let table = Mutex::new(Table { by_path, ..Table::default() });
+        let mut table = Table::default();
+        for file in recovered {
+            let (is_removed, pending) = (file.state.removed, Pending::new(file, None));
+            match is_removed {
+                true => table.removed.insert(pending.id, pending),
+                false => table.by_path.insert(pending.place.clone(), pending),
+            };
+        }
+        let table = Mutex::new(table);
         Ok(Arc::new(Self { journal, ssd: ssd.clone(), table, wanted: crossbeam_channel::bounded(1) }))
     }
 
@@ -181,8 +231,10 @@ impl WriteBack {
         self.table.lock().by_inode.get(&key).cloned()
     }
 
+    /// The unlinked ones come first, since another may have the name of one.
     fn all(&self) -> Vec<Arc<Pending>> {
-        self.table.lock().by_path.values().cloned().collect()
+        let table = self.table.lock();
+        table.removed.values().chain(table.by_path.values()).cloned().collect()
     }
 
     /// `attr`, as the file's pending writes make it.
@@ -197,7 +249,7 @@ impl WriteBack {
         let inner = pending.inner.lock();
         let size = attr.size.max(inner.state.base.size).max(inner.extents.end());
         let (mtime, blocks) = (time(inner.mtime), attr.blocks.max(inner.extents.bytes.div_ceil(512)));
-        Attr { size, mtime, ctime: mtime, blocks, ..attr }
+        Attr { size, mtime, ctime: mtime.max(time(inner.ctime)), blocks, ..attr }
     }
 
     /// "back", or "around" while the monitor has the tier's writes go past the journal.
@@ -207,10 +259,19 @@ impl WriteBack {
         if is_paused { "around" } else { "back" }
     }
 
+    /// Blocks.
+    fn rescued(&self) -> Vec<String> {
+        self.journal.rescued().iter().map(|name| shown(self.ssd.config.path.join(name))).collect()
+    }
+
+    /// Blocks.
     pub fn report(&self) -> Report {
-        let rescued = self.journal.rescued().iter().map(|name| shown(self.ssd.config.path.join(name))).collect();
+        Report { rescued: self.rescued(), ..self.tally() }
+    }
+
+    fn tally(&self) -> Report {
         let mut report =
-            Report { size_bytes: self.journal.size, used_bytes: self.journal.weight(), rescued, ..Report::default() };
+            Report { size_bytes: self.journal.size, used_bytes: self.journal.weight(), ..Report::default() };
         for pending in self.all() {
             let inner = pending.inner.lock();
             report.pending_files += 1;

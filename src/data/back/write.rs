@@ -1,23 +1,23 @@
 //! Writing to the journal, syncing it, and reading what is in it.
 
-use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures_util::FutureExt;
 use rustix::io::Errno;
 
-use super::{Home, Pending, WriteBack, base, errno, now};
-use crate::base::Result;
+use super::{Home, MOST_FILES, Pending, WriteBack, base, errno, now};
+use crate::base::{Result, task};
 use crate::config::PAGE;
-use crate::data::{Bytes, Content, Key};
-use crate::journal::{Extents, FileState, Recovered};
-use crate::tier::{Caller, Class, TierFile, object};
+use crate::data::{Bytes, Content, Key, pages_of};
+use crate::journal::{FileState, Recovered};
+use crate::tier::{Attr, Caller, Class, Tier, TierFile};
 
-/// Each holds a descriptor, and takes a sync of its own to destage. Further files are written through.
-const MOST_FILES: usize = 512;
 /// A stream that is longer than this goes straight to the tier, which takes it as fast as the journal could.
 const LONGEST_STREAM: u64 = 8 << 20;
+/// The disk is set to work on this much of such a stream as it comes. The kernel would wait for much more, or an fsync.
+const HEAD_START: u64 = 64 << 20;
 
 /// An open file.
 #[derive(Clone, Copy)]
@@ -31,11 +31,21 @@ impl WriteBack {
     /// Notes a write, and returns whether the journal should take it.
     pub fn wants(&self, writer: Writer<'_>, offset: u64, len: u64) -> bool {
         let (tier, stream) = (writer.file.tier(), writer.content.note_stream(offset, len));
-        let wanted = tier.config().write_back && stream <= LONGEST_STREAM && self.mode(tier) == "back";
+        let has_passed_a_mark = stream / LONGEST_STREAM > (stream - len) / LONGEST_STREAM;
+        if tier.config().write_back && has_passed_a_mark && (LONGEST_STREAM + 1..=HEAD_START).contains(&stream) {
+            let (file, start) = (writer.file.clone(), offset.saturating_add(len) - stream);
+            task::spawn(tier.call(Class::Prefetch, move |_| file.start_writing_out(start..offset)).map(drop));
+        }
+        self.takes(tier, len) && stream <= LONGEST_STREAM && len > 0 && offset < 1 << 44
+    }
+
+    /// Whether the journal has room for `len` bytes, and is in use for `tier`.
+    pub(super) fn takes(&self, tier: &Tier, len: u64) -> bool {
         if self.journal.weight() > self.journal.size / 2 {
             let _ = self.wanted.0.try_send(());
         }
-        wanted && self.journal.weight() + len <= self.journal.size && len > 0 && offset < 1 << 44 && !tier.is_offline()
+        let has_room = self.journal.weight() + len <= self.journal.size;
+        tier.config().write_back && has_room && self.mode(tier) == "back" && !tier.is_offline()
     }
 
     /// Returns false, having done nothing, unless the file is pending already and the journal takes the write.
@@ -53,12 +63,11 @@ impl WriteBack {
         let Some(home) = inner.home.as_ref().filter(|_| !inner.closed && inner.problem.is_none()) else {
             return Ok(false);
         };
-        // A tier that keeps whole seconds would otherwise change the mtime at the destage.
-        let whole_seconds = inner.state.base.ctime % 1_000_000_000 == 0;
-        let mtime = if whole_seconds { now() / 1_000_000_000 * 1_000_000_000 } else { now() };
+        let mtime = inner.in_tier_units(now());
         let extent = self.journal.write(pending.id, &inner.state, &mut inner.introduced, offset, mtime, data)?;
         let (cached, evicted_dirty) = home.content.hold_dirty(offset, data);
-        let hit = cached || !inner.extents.within(&extent.bytes).is_empty();
+        let pages = pages_of(offset, data.len() as u64);
+        let hit = cached || !inner.extents.within(&(pages.start * PAGE..pages.end * PAGE)).is_empty();
         inner.extents.insert(extent);
         (inner.mtime, inner.urgent) = (mtime, inner.urgent || evicted_dirty);
         let mut table = self.table.lock();
@@ -87,21 +96,33 @@ impl WriteBack {
         {
             return Ok(false);
         }
-        let (Caller { uid, gid, .. }, tier) = (Caller::current(), tier.config().path.clone().into());
-        let state = FileState { tier, path: path.into(), uid, gid, base: base(&attr), done_before: 0, touching: None };
-        let (mtime, extents) = (state.base.mtime as i64, Extents::default());
-        let home = Home { key: writer.key, file: writer.file.clone(), content: writer.content.clone() };
-        let pending =
-            Pending::new(Recovered { id: fastrand::u64(..), state, extents, mtime, rebooted: false }, Some(home));
-        {
-            let mut table = self.table.lock();
-            if table.by_path.len() >= MOST_FILES || table.by_path.contains_key(&pending.place) {
-                return Ok(false);
-            }
-            table.by_path.insert(pending.place.clone(), pending.clone());
-            table.by_inode.insert(writer.key, pending);
+        match self.register(writer, path, &attr, None) {
+            Some(_) => self.append(writer.key, offset, data).await,
+            None => Ok(false),
         }
-        self.append(writer.key, offset, data).await
+    }
+
+    /// Enters a file, whose gate the caller holds, in the table. `None` if there is no room for it.
+    pub(super) fn register(
+        &self,
+        writer: Writer<'_>,
+        path: &Path,
+        attr: &Attr,
+        made: Option<u16>,
+    ) -> Option<Arc<Pending>> {
+        let (Caller { uid, gid, .. }, tier) = (Caller::current(), writer.file.tier().config().path.clone().into());
+        let (path, base) = (path.into(), base(attr));
+        let state = FileState { tier, path, uid, gid, base, done_before: 0, touching: None, made, removed: false };
+        let home = Home { key: writer.key, file: writer.file.clone(), content: writer.content.clone() };
+        let pending = Pending::new(Recovered::new(fastrand::u64(..), state), Some(home));
+        let mut table = self.table.lock();
+        let is_known = table.by_path.contains_key(&pending.place) || table.by_inode.contains_key(&writer.key);
+        if is_known || table.by_path.len() + table.removed.len() >= MOST_FILES {
+            return None;
+        }
+        table.by_path.insert(pending.place.clone(), pending.clone());
+        table.by_inode.insert(writer.key, pending.clone());
+        Some(pending)
     }
 
     /// Returns false if the tier's file is all that there is to sync, once its gate has been passed.
@@ -111,15 +132,15 @@ impl WriteBack {
             let mut inner = pending.inner.lock();
             let Some(home) = inner.home.clone().filter(|_| !inner.closed) else { return Ok(false) };
             inner.synced = true;
-            (home, inner.anchored)
+            (home, inner.anchored || inner.state.removed)
         };
         // Recovery finds the file by its name, and knows it by its times.
         if !anchored {
-            let (file, dir) = (home.file.clone(), pending.place.1.parent().unwrap_or(Path::new("")).to_owned());
+            let (file, dir) = (home.file.clone(), pending.dir().to_owned());
             let anchor = home.file.tier().call(Class::Long, move |tier| {
                 file.sync(false)
                     .map_err(|error| if matches!(error, Errno::ACCESS | Errno::PERM) { Errno::IO } else { error })?;
-                match tier.resolve(&dir).and_then(|dir| object::sync(dir.as_fd())) {
+                match tier.sync_dir(&dir, Instant::now()) {
                     Err(Errno::ACCESS | Errno::NOENT) => Ok(()),
                     outcome => outcome,
                 }

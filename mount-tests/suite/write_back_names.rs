@@ -1,0 +1,204 @@
+//! Creations and unlinks in the write-back journal, and SQLite's rollback journal, which lives on them.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+/// Ends the daemon, and has ext4 on `b` lose all that it has not committed. The journal keeps all.
+fn cut_power(rig: &Rig, pool: &Pool) {
+    assert!(pool.signal(Signal::KILL));
+    // This is EXT4_IOC_SHUTDOWN, with NOLOGFLUSH.
+    rig.sh(r#"python3 -c 'import fcntl, os; fcntl.ioctl(os.open("b", 0), 0x8004587D, b"\2\0\0\0")'"#);
+    rig.tier("down", "b");
+    rig.tier("ssd", "b");
+    // Each file's header gets the id of another boot.
+    for name in names(rig.path("cache")).iter().filter(|name| name.starts_with("tierfs-journal-")) {
+        let (file, mut header) = (open_rw(rig.path("cache").join(name)), [0; 32]);
+        file.read_exact_at(&mut header, 0).unwrap();
+        header[24..].fill(0);
+        file.write_all_at(&[&header[..], &twox_hash::XxHash3_64::oneshot(&header).to_le_bytes()].concat(), 0).unwrap();
+    }
+}
+
+/// A pool whose tier commits only when it is asked to, with a directory `d` that has been synced.
+fn with_synced_dir(rig: &Rig) -> Pool {
+    put(rig.tier("ssd", "b").join("d/old"), "old");
+    rig.sh("chmod 777 b/d; mount -o remount,commit=600 b");
+    let pool = rig.mount("b=hdd", WRITE_BACK);
+    rig.sh("touch pool/d/first; rm pool/d/first; sync pool/d");
+    pool
+}
+
+const CHANGES: &str = "cd pool/d; put() { echo $2 >>$1; sync $1; }
+    put old more; rm old; put gone soon; rm gone; put again first; rm again; put again second; : >>empty
+    setpriv --reuid 1000 --regid 1001 --clear-groups sh -c 'umask 077; echo theirs >private; sync private'; sync .";
+
+fn assert_changed(rig: &Rig) {
+    assert_eq!(rig.sh("cd b/d; grep -r . | sort; ls"), "again:second\nprivate:theirs\nagain\nempty\nprivate\n");
+    let private = stat(rig.path("b/d/private"));
+    assert_eq!((private.uid(), private.gid(), private.mode() & 0o7777), (1000, 1001, 0o600));
+    assert_eq!(rig.set_aside(), [""; 0]);
+}
+
+#[test]
+fn synced_names_outlast_a_power_cut_and_a_crash_at_each_step_of_recovery() {
+    let rig = Rig::new();
+    let mut pool = with_synced_dir(&rig);
+    rig.sh(CHANGES);
+    cut_power(&rig, &pool);
+    assert_eq!(names(rig.path("b/d")), ["old"], "the tier was synced, so this shows nothing");
+    for step in ["unlinked", "remade", "named", "written", "finished"] {
+        assert_has(
+            &rig.sh(&format!("! TIERFS_CRASH_AT={step} $TIERFS mount b=hdd pool -o {WRITE_BACK} 2>&1")),
+            "SIGKILL",
+        );
+    }
+    pool.again();
+    assert_changed(&rig);
+    cut_power(&rig, &pool);
+    pool.again();
+    assert_changed(&rig);
+}
+
+#[test]
+fn names_that_the_journal_lacks_are_synced_on_the_tier() {
+    for change in ["mkdir x", "ln -s old x", "mv old x", "ln old x", "echo >>y; mv y x", "echo >>x; chmod 600 x"] {
+        let rig = Rig::new();
+        let mut pool = with_synced_dir(&rig);
+        rig.sh(&format!("cd pool/d; : >>before; {change}; : >>after; sync ."));
+        let before = names(pool.at("d"));
+        cut_power(&rig, &pool);
+        pool.again();
+        assert_eq!((names(rig.path("b/d")), rig.set_aside()), (before, vec![]), "{change}");
+    }
+}
+
+#[test]
+fn recovery_leaves_alone_what_was_done_outside() {
+    let rig = Rig::new();
+    let mut pool = with_synced_dir(&rig);
+    rig.sh(CHANGES);
+    cut_power(&rig, &pool);
+    rig.sh("sleep 0.02; echo edited >b/d/old; echo other >b/d/again");
+    pool.again();
+    assert_eq!([text(pool.at("d/old")), text(pool.at("d/again"))], ["edited\n", "other\n"]);
+    assert_eq!(text(rig.path("cache").join(&rig.set_aside()[0])), "second\n");
+
+    // With no power cut, a new file that is gone was deleted on purpose.
+    rig.sh("rm cache/tierfs-rescued-*; sync pool/d; echo new >pool/d/new");
+    assert!(pool.signal(Signal::KILL));
+    rig.sh("rm b/d/new");
+    pool.again();
+    assert_eq!((pool.at("d/new").exists(), rig.set_aside().len()), (false, 2));
+}
+
+#[test]
+fn an_unlink_that_fails_or_is_cut_short_leaves_the_file_whole_or_gone() {
+    let rig = Rig::new();
+    let mut pool = with_synced_dir(&rig);
+    rig.sh("echo kept >pool/d/f; chattr +a b/d; ! rm pool/d/f 2>/dev/null || exit 1; chattr -a b/d");
+    assert!(pool.signal(Signal::KILL));
+    rig.sh(&format!("TIERFS_CRASH_AT=unlinking $TIERFS mount b=hdd pool -o {WRITE_BACK}"));
+    rig.sh("echo more >>pool/d/old; ! rm pool/d/old 2>/dev/null");
+    pool.again();
+    assert_eq!(
+        (rig.sh("grep -r . b/d"), names(rig.path("b/d")).len(), rig.set_aside()),
+        ("b/d/f:kept\n".into(), 1, vec![])
+    );
+}
+
+#[test]
+fn an_unlinked_file_keeps_its_bytes_for_whoever_has_it_open() {
+    let rig = Rig::new();
+    let pool = with_synced_dir(&rig);
+    let file = open_rw(pool.at("d/f"));
+    file.write_all_at(b"before", 0).unwrap();
+    fs::remove_file(pool.at("d/f")).unwrap();
+    put(pool.at("d/f"), "another");
+    for (offset, expected) in [(6, "before+"), (7, "before++")] {
+        file.write_all_at(b"+", offset).and_then(|()| file.sync_all()).unwrap();
+        drop_kernel_pages(&file);
+        assert_eq!(
+            (std::io::read_to_string(File::open(by_fd(&file)).unwrap()).unwrap(), file.metadata().unwrap().nlink()),
+            (expected.into(), 0)
+        );
+        succeeds(&mut pool.command("flush"));
+    }
+    assert_eq!((text(rig.path("b/d/f")), rig.set_aside()), ("another".into(), vec![]));
+}
+
+fn by_fd(file: &File) -> String {
+    format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file))
+}
+
+#[test]
+fn a_file_that_its_tier_has_no_room_for_can_be_deleted() {
+    let rig = Rig::new();
+    rig.sized_tier("ssd", "b", "8M");
+    let pool = rig.mount("b=hdd", WRITE_BACK);
+    put(pool.at("f"), noise(1, 8 * MIB));
+    assert_has(&fails(&mut pool.command("flush")), "No space left");
+    fs::remove_file(pool.at("f")).unwrap();
+    eventually("nothing is pending", || pool.command("flush").output().unwrap().status.success());
+    assert_eq!((names(rig.path("b")), rig.set_aside()), (vec![], vec![]));
+}
+
+fn inserts(mode: &str, count: usize) -> String {
+    let insert = "insert into t values(randomblob(900)); select count(*) from t;";
+    format!("(echo 'pragma journal_mode={mode}; create table if not exists t(b);'; seq {count} | sed 's/.*/{insert}/')")
+}
+
+#[test]
+fn sqlite_commits_with_a_rollback_journal_seldom_reach_the_disk() {
+    let rig = Rig::new();
+    rig.tier("hdd", "hdd");
+    let pool = rig.mount("hdd", WRITE_BACK);
+    for mode in ["delete", "persist"] {
+        let before = rig.disk_work("hdd").0;
+        rig.sh(&format!("{} | sqlite3 -bail pool/{mode}.db", inserts(mode, 400)));
+        succeeds(&mut pool.command("flush"));
+        // The bare disk takes six or more for each commit.
+        assert!(rig.disk_work("hdd").0 - before < 400, "{mode}: {}", rig.disk_work("hdd").0 - before);
+        assert_eq!(
+            rig.sh(&format!("sqlite3 hdd/{mode}.db 'pragma integrity_check; select count(*) from t'")),
+            "ok\n400\n"
+        );
+    }
+    assert!(pool.descriptors() < 40);
+}
+
+#[test]
+fn sqlite_keeps_each_commit_through_kills_and_power_cuts() {
+    let (rig, mut random) = (Rig::new(), fastrand::Rng::with_seed(1));
+    rig.tier("ssd", "b");
+    let mut pool = rig.mount("b=hdd", &format!("{WRITE_BACK},ssd_cache.journal_size=2M"));
+    rig.sh(&format!("{} | sqlite3 -bail pool/db", inserts("delete", 1)));
+    let mut count = 1;
+    for round in 0..24 {
+        let (script, dir) = (format!("{} | stdbuf -oL sqlite3 -bail pool/db", inserts("delete", 50_000)), &rig.dir);
+        let output = std::thread::scope(|scope| {
+            let sqlite =
+                scope.spawn(|| std::process::Command::new("bash").args(["-c", &script]).current_dir(dir).output());
+            std::thread::sleep(Duration::from_millis(random.u64(100..400)));
+            pool.signal(Signal::KILL);
+            sqlite.join().unwrap().unwrap().stdout
+        });
+        if round % 2 == 0 {
+            cut_power(&rig, &pool);
+        }
+        pool.again();
+        let acknowledged =
+            String::from_utf8(output).unwrap().lines().last().and_then(|line| line.parse().ok()).unwrap_or(count);
+        let report = rig.sh("sqlite3 pool/db 'pragma integrity_check; select count(*) from t'");
+        count = report.strip_prefix("ok\n").unwrap_or(&report).trim().parse().unwrap();
+        assert!(
+            (acknowledged..=acknowledged + 1).contains(&count) && rig.set_aside().is_empty(),
+            "round {round}: {count}, {acknowledged}"
+        );
+    }
+    assert!(count > 50);
+}
