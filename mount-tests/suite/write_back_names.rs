@@ -66,7 +66,15 @@ fn synced_names_outlast_a_power_cut_and_a_crash_at_each_step_of_recovery() {
 
 #[test]
 fn names_that_the_journal_lacks_are_synced_on_the_tier() {
-    for change in ["mkdir x", "ln -s old x", "mv old x", "ln old x", "echo >>y; mv y x", "echo >>x; chmod 600 x"] {
+    for change in [
+        "mkdir x",
+        "ln -s old x",
+        "mv old x",
+        "ln old x",
+        "echo >>y; mv y x",
+        "echo >>x; chmod 600 x",
+        "sleep 0.02; rm ../../b/d/old",
+    ] {
         let rig = Rig::new();
         let mut pool = with_synced_dir(&rig);
         rig.sh(&format!("cd pool/d; : >>before; {change}; : >>after; sync ."));
@@ -86,7 +94,10 @@ fn recovery_leaves_alone_what_was_done_outside() {
     rig.sh("sleep 0.02; echo edited >b/d/old; echo other >b/d/again");
     pool.again();
     assert_eq!([text(pool.at("d/old")), text(pool.at("d/again"))], ["edited\n", "other\n"]);
-    assert_eq!(text(rig.path("cache").join(&rig.set_aside()[0])), "second\n");
+    let mut kept: Vec<String> =
+        rig.set_aside().iter().step_by(2).map(|name| text(rig.path("cache").join(name))).collect();
+    kept.sort();
+    assert_eq!(kept, ["\0\0\0more\n", "second\n"]);
 
     // With no power cut, a new file that is gone was deleted on purpose.
     rig.sh("rm cache/tierfs-rescued-*; sync pool/d; echo new >pool/d/new");
@@ -109,6 +120,16 @@ fn an_unlink_that_fails_or_is_cut_short_leaves_the_file_whole_or_gone() {
         (rig.sh("grep -r . b/d"), names(rig.path("b/d")).len(), rig.set_aside()),
         ("b/d/f:kept\n".into(), 1, vec![])
     );
+}
+
+#[test]
+fn an_unlink_that_recovery_is_refused_has_its_writes_set_aside() {
+    let rig = Rig::new();
+    with_synced_dir(&rig).unmount();
+    rig.sh(&format!("chattr +a b/d; TIERFS_CRASH_AT=unlinking $TIERFS mount b=hdd pool -o {WRITE_BACK}"));
+    rig.sh("echo more >>pool/d/old; ! rm pool/d/old 2>/dev/null");
+    succeeds(&mut rig.mount("b=hdd", WRITE_BACK).command("flush"));
+    assert_eq!([text(rig.path("b/d/old")), text(rig.path("cache").join(&rig.set_aside()[0]))], ["old", "\0\0\0more\n"]);
 }
 
 #[test]

@@ -22,6 +22,7 @@ type Fetched = Option<Arc<[Page]>>;
 #[derive(Clone)]
 pub(super) struct Fetch {
     pub pages: Range<u64>,
+    /// It wakes its waiters under a lock of its own, so only a future may send to it or drop the sender.
     done: Shared<oneshot::Receiver<Fetched>>,
 }
 

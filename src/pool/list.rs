@@ -109,11 +109,9 @@ impl Pool {
         let tiers = self.tiers();
         let local = tiers.iter().filter(|tier| tier.medium != Medium::Network && tier.has_changed_names());
         let sync = async |tier: &Arc<Tier>| {
-            if !tier.stat(&path).await?.is_some_and(|attr| attr.is_dir()) {
-                return Ok(());
-            }
+            let Some(attr) = tier.stat(&path).await?.filter(|attr| attr.is_dir()) else { return Ok(()) };
             if let Some(back) = self.data.back_for(tier)
-                && back.sync_dir(tier, &path).await
+                && back.sync_dir(tier, &path, &attr).await
             {
                 return Ok(());
             }

@@ -63,9 +63,8 @@ impl Tier {
     fn tracking_names<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
         self.names_changed.store(true, Ordering::Relaxed);
         paths.iter().for_each(|path| self.doubt(path));
-        let outcome = change();
+        let outcome = self.unsettling(paths, change);
         paths.iter().for_each(|path| self.doubt(path));
-        paths.iter().for_each(|path| self.synced_dirs.lock().note_change(path));
         outcome
     }
 

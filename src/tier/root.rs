@@ -9,9 +9,9 @@ use rustix::fs::{AtFlags, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::{Attr, Tier, detect};
-use crate::base::Result;
 use crate::base::mounts::{self, Mount, MountTable};
 use crate::base::text::{cause, shown};
+use crate::base::{Result, fstab};
 use crate::config::{Medium, TierConfig};
 
 const HANDLE_ONLY: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
@@ -42,9 +42,13 @@ impl Root {
         let opened = |mount: &&Mount| stat.stx_mask & StatxFlags::MNT_ID.bits() == 0 || mount.id == stat.stx_mnt_id;
         let mount = table.holding(&path).filter(opened);
         let mount = mount.ok_or_else(|| format!("{} is not in the mount table", shown(&path)))?.clone();
-        let listed = mounts::listed_point(&std::fs::read("/etc/fstab").unwrap_or_default(), &path);
-        if let Some(point) = listed.filter(|point| !mount.point.starts_with(point)) {
-            return Err(format!("{} is in /etc/fstab but not mounted; mount it first", shown(point)));
+        let lines = fstab::read(fstab::FSTAB);
+        if let Some(line) = fstab::holding(&lines, &path).filter(|line| !mount.point.starts_with(&line.point)) {
+            return Err(format!("{} is in /etc/fstab but not mounted; mount it first", shown(&line.point)));
+        }
+        // Opening it has not set the automounter going, as it never does for the automounter's own helpers.
+        if mount.fs_type == "autofs" {
+            return Err(format!("{} has not been automounted; mount it first", shown(&mount.point)));
         }
         let device = rustix::fs::makedev(stat.stx_dev_major, stat.stx_dev_minor);
         let remote = detect::is_network(&mount) || mount.fs_type.starts_with("fuse");

@@ -104,7 +104,7 @@ impl WriteBack {
             if is_removed { self.last_round(tier, pending).await } else { self.round(data, tier, pending, close).await }
         };
         let outcome = match pending.writer().scope(round).await {
-            Err(CONFLICT | Errno::FBIG) => self.rescue(pending).await,
+            Err(CONFLICT | Errno::FBIG) => self.rescue(tier, pending).await,
             outcome => outcome,
         };
         let mut inner = pending.inner.lock();
@@ -145,14 +145,19 @@ impl WriteBack {
     async fn last_round(self: &Arc<Self>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<()> {
         self.remove_again(tier, pending).await?;
         self.sync_name(tier, pending).await?;
-        let (extents, abandoned) = {
+        let (extents, home) = {
             let inner = pending.inner.lock();
-            (inner.extents.within(&(0..u64::MAX)), inner.abandoned)
+            (inner.extents.within(&(0..u64::MAX)), inner.home.clone().filter(|_| !inner.abandoned))
         };
-        let last = match pending.home_on(tier).filter(|_| !abandoned) {
-            Some(home) => Some((home.key, self.write_out(pending, &home, &extents, false).await?)),
-            None => None,
-        };
+        let mut last = None;
+        if let Some(home) = home {
+            match self.write_out(pending, &home, &extents, false).await {
+                Ok(attr) => last = Some((home.key, attr)),
+                // Its filesystem has gone, and no name leads to it on the new one.
+                Err(_) if pending.home_on(tier).is_none() => home.content.lose_writes(),
+                Err(error) => return Err(error),
+            }
+        }
         self.finish(pending, last, position_after(&extents)).await
     }
 
@@ -199,7 +204,10 @@ impl WriteBack {
         let (file, attr) = (&home.file, home.file.attr_from_server()?);
         let has_work = {
             let mut inner = pending.inner.lock();
-            if !(inner.state.removed || inner.is_unchanged(file.tier(), &attr)) {
+            if !(inner.state.removed
+                || (inner.may_lose_name && attr.links == 0)
+                || inner.is_unchanged(file.tier(), &attr))
+            {
                 return Err(CONFLICT);
             }
             (inner.state.base, inner.state.touching, inner.rebooted) = (base(&attr), None, false);
@@ -303,7 +311,10 @@ impl WriteBack {
         home.await.map(drop)
     }
 
-    async fn rescue(self: &Arc<Self>, pending: &Arc<Pending>) -> Result<()> {
+    async fn rescue(self: &Arc<Self>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<()> {
+        if pending.inner.lock().state.made.is_some() {
+            self.sync_name(tier, pending).await?;
+        }
         let (extents, home) = {
             let mut inner = pending.inner.lock();
             inner.closed = true;

@@ -85,6 +85,8 @@ struct Inner {
     named_at: Option<Position>,
     /// It is unlinked, and nobody can read it any more.
     abandoned: bool,
+    /// An unlink has failed in such a way that it may yet land.
+    may_lose_name: bool,
     /// When its oldest pending write came, or destaging last failed.
     since: Instant,
     /// The last journal file that has its state.
@@ -178,6 +180,7 @@ impl Pending {
             named: Instant::now(),
             named_at,
             abandoned: false,
+            may_lose_name: false,
             since: Instant::now(),
             introduced: None,
             home,

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
-use super::{MOST_FILES, Pending, WriteBack, Writer, base, now};
+use super::{CONFLICT, MOST_FILES, Pending, WriteBack, Writer, base, now};
 use crate::base::Result;
 use crate::data::{Data, Key};
 use crate::journal::crash_point;
@@ -103,12 +103,17 @@ impl WriteBack {
     }
 
     async fn note_removed(self: &Arc<Self>, pending: &Arc<Pending>, removed: bool) -> Result<()> {
-        pending.inner.lock().state.removed = removed;
+        {
+            let mut inner = pending.inner.lock();
+            // Should this fail, the next write brings the state with it.
+            (inner.state.removed, inner.introduced) = (removed, None);
+        }
         self.note_name(pending, true).await
     }
 
     async fn end_unlink<T>(self: &Arc<Self>, tier: &Tier, pending: &Arc<Pending>, outcome: Result<T>) -> Result<T> {
-        if outcome.is_err() {
+        if let Err(error) = outcome {
+            pending.inner.lock().may_lose_name |= matches!(error, Errno::TIMEDOUT | Errno::IO);
             return self.note_removed(pending, false).await.and(outcome);
         }
         {
@@ -135,7 +140,7 @@ impl WriteBack {
         }
     }
 
-    /// Unlinks a file that the journal has as unlinked, if the tier still has it and nobody has changed it since.
+    /// Unlinks a file that the journal has as unlinked, if the tier still has it. One that must stay is a conflict.
     pub(super) async fn remove_again(self: &Arc<Self>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<()> {
         if pending.home_on(tier).is_some() {
             return Ok(());
@@ -147,13 +152,19 @@ impl WriteBack {
                 found => tier.attr(found?.as_fd())?,
             };
             let inner = pending.inner.lock();
-            let is_left = inner.is_same_file(tier, &attr) && base(&attr).ctime <= inner.state.base.ctime;
+            let (is_left, is_changed) = (inner.is_same_file(tier, &attr), base(&attr).ctime > inner.state.base.ctime);
             drop(inner);
-            if is_left && this.find((tier.id, attr.inode)).is_none() {
-                tier.remove(&pending.place.1, false)?;
-                pending.inner.lock().name_changed();
-                crash_point("unlinked");
+            if !is_left || this.find((tier.id, attr.inode)).is_some() {
+                return Ok(());
             }
+            if is_changed {
+                return Err(CONFLICT);
+            }
+            // The first attempt may have been refused too, with no time to take its record back.
+            let refusal = |error: Errno| if matches!(error, Errno::PERM | Errno::ACCESS) { CONFLICT } else { error };
+            tier.remove(&pending.place.1, false).map_err(refusal)?;
+            pending.inner.lock().name_changed();
+            crash_point("unlinked");
             Ok(())
         });
         remove.await
@@ -170,9 +181,9 @@ impl WriteBack {
     }
 
     /// Syncs `dir` by way of the journal. Returns false if the tier has to do it.
-    pub async fn sync_dir(self: &Arc<Self>, tier: &Tier, dir: &Path) -> bool {
+    pub async fn sync_dir(self: &Arc<Self>, tier: &Tier, dir: &Path, attr: &Attr) -> bool {
         journals_names(tier)
-            && tier.is_settled(dir)
+            && tier.is_settled(dir, attr)
             && self.on_ssd(Class::Long, |this| this.journal.sync()).await.is_ok()
     }
 

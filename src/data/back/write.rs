@@ -132,7 +132,7 @@ impl WriteBack {
             let mut inner = pending.inner.lock();
             let Some(home) = inner.home.clone().filter(|_| !inner.closed) else { return Ok(false) };
             inner.synced = true;
-            (home, inner.anchored || inner.state.removed)
+            (home, inner.anchored)
         };
         // Recovery finds the file by its name, and knows it by its times.
         if !anchored {
