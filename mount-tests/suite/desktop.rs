@@ -11,7 +11,7 @@ use crate::support::*;
 fn with_fstab(rig: &Rig, lines: &str, script: &str) -> String {
     put(rig.path("fstab"), lines.replace('@', rig.dir.to_str().unwrap()));
     put(rig.path("script"), format!("trap 'umount -ql pool || true' EXIT\n{script}"));
-    rig.sh("mkdir -p sbin; ln -sf $TIERFS sbin/mount.tierfs; ln -sf $TIERFS sbin/mount.fuse.tierfs
+    rig.sh("mkdir -p sbin; for name in mount.tierfs {,u}mount.fuse.tierfs; do ln -sf $TIERFS sbin/$name; done
         unshare --mount bash -euc 'mount -t overlay -o lowerdir=sbin:/sbin/ none /sbin/; source ./script' 2>&1")
 }
 
@@ -21,11 +21,14 @@ fn fstab_lines_work_through_mount_and_umount() {
     put(rig.path("disk1/one"), "");
     put(rig.path("disk2/two"), "");
     rig.write_config("[[tier]]\npath = 'disk2'\n[[tier]]\npath = 'disk1'");
+    put(rig.path("media.ini"), format!("# media\nbranches = {}/disk*\n\ncache.files=off\n", rig.dir.display()));
     let script = "mount -aT fstab; mount -aT fstab; echo pool/*; findmnt -rno FSTYPE pool; umount pool; ls pool";
     for line in [
         "@/disk1:@/disk2 @/pool tierfs memory=1M 0 0",
         "@/disk* @/pool fuse.tierfs defaults 0 0",
         "pool @/pool tierfs config=@/config.toml,nofail",
+        "@/disk* @/pool tierfs fsname=media",
+        "mergerfs @/pool fuse.tierfs config=@/media.ini",
     ] {
         assert_eq!(with_fstab(&rig, line, script), "pool/one pool/two\nfuse.tierfs\n", "{line}");
     }
@@ -38,6 +41,25 @@ fn fstab_lines_work_through_mount_and_umount() {
     }
     let misspelt = with_fstab(&rig, "@/disk1 @/pool tierfs minfreespac=1G", "mount -aT fstab || echo failed");
     assert_has(&misspelt, "did you mean `minfreespace`?\nfailed");
+}
+
+#[test]
+fn umount_returns_once_the_journal_is_flushed_and_a_cache_disk_must_be_mounted() {
+    let rig = Rig::new();
+    rig.tier("hdd", "hdd");
+    let line = "@/hdd @/pool tierfs write=back,ssd_cache.path=@/cache,ssd_cache.size=8M";
+    let script = "mount -aT fstab; head -c 7M /dev/zero >pool/f; umount pool; stat -c %s hdd/f; flock -n cache true";
+    assert_eq!(with_fstab(&rig, line, script), "7340032\n");
+    for flag in ["-l", "-f"] {
+        let stopped = format!(
+        "mount -aT fstab; pid=$($TIERFS status --json pool | sed -n 's/.*\"pid\": \\([0-9]*\\).*/\\1/p'); kill -STOP $pid
+        timeout 10 umount -c {flag} $PWD/pool || echo hung; kill -CONT $pid; ls pool"
+    );
+        assert_eq!(with_fstab(&rig, line, &stopped), "");
+    }
+    let unmounted =
+        with_fstab(&rig, &format!("none @/cache ext4 noauto\n{line}"), "mount --bind fstab /etc/fstab; ! mount -a");
+    assert_has(&unmounted, "cache is in /etc/fstab but not mounted");
 }
 
 #[test]
@@ -57,7 +79,7 @@ fn systemd_hears_of_readiness_and_ordering_and_syslog_gets_the_log() {
     let (notified, logged) = (listen("notify"), listen("log"));
     rig.sh("NOTIFY_SOCKET=$PWD/notify $TIERFS mount -f >/dev/null 2>&1 &");
     assert_eq!((notified().trim(), rig.path("pool/f").exists()), ("READY=1", true));
-    rig.sh("$TIERFS unmount pool; ln -s $TIERFS tierfs-generator; ./tierfs-generator units early late --configs .");
+    rig.sh("$TIERFS unmount pool; ln -s $TIERFS tierfs-generator; ./tierfs-generator units early late --configs . --fstab none");
     let ordering = format!("[Unit]\nRequiresMountsFor=\"{0}/a b\"\nRequiresMountsFor=\"{0}\"\n", rig.dir.display());
     assert_eq!(text(rig.path("units/tierfs@config.service.d/tiers.conf")), ordering);
     rig.sh("mkdir dev; unshare --mount bash -euc 'mount -t tmpfs none dev; cp -a /dev/{null,urandom,fuse} dev; ln -s $PWD/log dev/log

@@ -1,6 +1,7 @@
 //! Small tools that every layer may use. Nothing here knows of tiers or pools.
 
 pub mod buffer;
+pub mod fstab;
 pub mod logging;
 pub mod mounts;
 pub mod own_dir;

@@ -1,4 +1,4 @@
-//! The mount table and fstab. Reading them touches no mounted filesystem, so it cannot hang on one.
+//! The mount table. Reading it touches no mounted filesystem, so it cannot hang on one.
 
 use std::ffi::OsString;
 use std::io;
@@ -86,19 +86,8 @@ fn parse_mount(line: &[u8]) -> Option<Mount> {
     })
 }
 
-/// The deepest mountpoint in the text of an fstab that `path` lies under. Lines for pools do not count.
-pub fn listed_point(fstab: &[u8], path: &Path) -> Option<PathBuf> {
-    let point = |line: &[u8]| {
-        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty());
-        let (source, point, fs_type) = (fields.next()?, fields.next()?, fields.next()?);
-        (!source.starts_with(b"#") && !fs_type.ends_with(b"tierfs")).then(|| unescape(point))
-    };
-    let points = fstab.split(|&byte| byte == b'\n').filter_map(point);
-    points.filter(|point| path.starts_with(point)).max_by_key(|point| point.components().count())
-}
-
-/// Both tables write a space as `\040`.
-fn unescape(mut field: &[u8]) -> PathBuf {
+/// This table and fstab write a space as `\040`.
+pub(super) fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
         let digits = rest.get(..3).filter(|_| *first == b'\\');
@@ -125,12 +114,5 @@ mod tests {
         assert_eq!(table.holding(Path::new("/mnt/my")).unwrap().id, 20);
         assert_eq!(table.holding(Path::new("/srv/a/x")).unwrap().owner(), Some(1000));
         assert_eq!(table.at(Path::new("/srv/a")), None);
-    }
-
-    #[test]
-    fn fstab_names_the_deepest_disk() {
-        let fstab = b"/dev/a / ext4\n#/dev/c /mnt/b/x ext4\nUUID=1\t/mnt/b/  ext4 nofail\n/a:/b /mnt/b/x fuse.tierfs\n";
-        assert_eq!(listed_point(fstab, Path::new("/mnt/b/x")), Some("/mnt/b".into()));
-        assert_eq!(listed_point(fstab, Path::new("/mnt/bb")), Some("/".into()));
     }
 }

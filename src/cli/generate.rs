@@ -1,25 +1,13 @@
-//! `tierfs generate`, and the systemd generator: files that are made from the program or from its configs.
-
-use std::path::{Path, PathBuf};
+//! `tierfs generate`
 
 use clap::CommandFactory;
 
-use super::{Outcome, complain};
-use crate::config::Config;
+use super::Outcome;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     #[arg(value_parser = ["man", "bash", "zsh", "fish"])]
     what: String,
-}
-
-/// systemd names three. The first is for drop-ins of ordinary priority.
-#[derive(clap::Args)]
-pub struct Directories {
-    #[arg(required = true)]
-    directories: Vec<PathBuf>,
-    #[arg(long, default_value = "/etc/tierfs")]
-    configs: PathBuf,
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
@@ -47,29 +35,5 @@ fn manual(command: clap::Command, out: &mut Vec<u8>) -> std::io::Result<()> {
     }
     out.extend(b".SH FILES\n/etc/tierfs/NAME.toml is the config of tierfs@NAME.service.\n");
     out.extend(b"/usr/share/doc/tierfs/docs/configuration.md lists its keys.\n");
-    Ok(())
-}
-
-/// Orders each `tierfs@NAME.service` after the mounts that its config needs, and so stops it before them.
-pub fn order_units(arguments: &Directories) -> Outcome {
-    let files = arguments.configs.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
-    for file in files.filter(|file| file.extension().is_some_and(|extension| extension == "toml")) {
-        let (Some(name), Ok(config)) =
-            (file.file_stem(), Config::from_file(&file).inspect_err(|e| complain(&e.to_string())))
-        else {
-            continue;
-        };
-        let required = config.tiers.iter().filter(|tier| !tier.optional).map(|tier| &*tier.path);
-        let paths =
-            required.chain(config.ssd_cache.iter().flat_map(|ssd| ssd.path.parent())).chain(config.mountpoint.parent());
-        let line = |path: &Path| {
-            let escaped =
-                path.to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"").replace('%', "%%").replace('\n', " ");
-            format!("RequiresMountsFor=\"{escaped}\"\n")
-        };
-        let dir = arguments.directories[0].join(format!("tierfs@{}.service.d", name.to_string_lossy()));
-        std::fs::create_dir_all(&dir)?;
-        std::fs::write(dir.join("tiers.conf"), format!("[Unit]\n{}", paths.map(line).collect::<String>()))?;
-    }
     Ok(())
 }

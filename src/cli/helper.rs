@@ -1,7 +1,8 @@
 //! The other names that this program is called by.
 //!
 //! For a line of fstab, mount(8) runs `mount.tierfs SOURCE DIR [-sfnv] [-o OPTIONS] [-t TYPE]`. For the type
-//! `fuse.tierfs`, libfuse's helper may run `tierfs SOURCE DIR -o OPTIONS` instead.
+//! `fuse.tierfs`, libfuse's helper may run `tierfs SOURCE DIR -o OPTIONS` instead. umount(8) runs
+//! `umount.fuse.tierfs DIR [-flnrv] [-t TYPE]`.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -19,6 +20,13 @@ fn translate(given: Vec<OsString>) -> Vec<OsString> {
     if name == "tierfs-generator" {
         translated.push("systemd-generator".into());
         translated.extend(rest.cloned());
+    } else if name.starts_with("umount.") {
+        translated.extend(["unmount".into()].into_iter().chain(rest.next().cloned()));
+        translated.extend(rest.filter_map(|flag| match flag.to_str()? {
+            "-l" => Some("--detach".into()),
+            "-f" => Some("--abort".into()),
+            _ => None,
+        }));
     } else if name.starts_with("mount.") || (has_options && is_source(&given[1])) {
         translated.push("mount".into());
         while let Some(argument) = rest.next() {
@@ -31,6 +39,9 @@ fn translate(given: Vec<OsString>) -> Vec<OsString> {
                 _ => translated.push(argument.clone()),
             }
         }
+        if translated[1] == "mount" {
+            translated.push("--unless-mounted".into());
+        }
     } else {
         return given;
     }
@@ -42,9 +53,10 @@ mod tests {
     #[test]
     fn each_caller_is_understood() {
         for (given, meant) in [
-            ("/sbin/mount.tierfs /a:/b /m -n -v -o rw -t fuse.tierfs", "tierfs mount /a:/b /m -o rw"),
+            ("/sbin/mount.tierfs /a:/b /m -n -v -o rw -t fuse.tierfs", "tierfs mount /a:/b /m -o rw --unless-mounted"),
             ("mount.tierfs /a /m -f -o rw", "tierfs check /a /m -o rw"),
-            ("tierfs /a:/b /m -o rw,dev", "tierfs mount /a:/b /m -o rw,dev"),
+            ("tierfs /a:/b /m -o rw,dev", "tierfs mount /a:/b /m -o rw,dev --unless-mounted"),
+            ("/sbin/umount.fuse.tierfs /m -n -l -t fuse.tierfs", "tierfs unmount /m --detach"),
             ("tierfs mount -f -o rw /a /m", "tierfs mount -f -o rw /a /m"),
         ] {
             assert_eq!(

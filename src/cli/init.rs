@@ -60,7 +60,12 @@ pub fn run(arguments: &Arguments) -> Outcome {
         }
     }
     let file = shown(&arguments.config);
-    let written = std::fs::File::create_new(&arguments.config).and_then(|mut out| out.write_all(text.as_bytes()));
+    let written = arguments
+        .config
+        .parent()
+        .map_or(Ok(()), std::fs::create_dir_all)
+        .and_then(|()| std::fs::File::create_new(&arguments.config))
+        .and_then(|mut out| out.write_all(text.as_bytes()));
     written.map_err(|error| format!("{file}: {}; name another with --config", cause(error)))?;
     let first =
         if config.mountpoint.exists() { String::new() } else { format!("mkdir {} && ", shown(&config.mountpoint)) };

@@ -9,6 +9,7 @@ mod generate;
 mod helper;
 mod init;
 mod mount;
+mod ordering;
 mod prometheus;
 mod record;
 mod replay;
@@ -66,7 +67,7 @@ enum Command {
     /// Print the man page or shell completions
     Generate(generate::Arguments),
     #[command(hide = true)]
-    SystemdGenerator(generate::Directories),
+    SystemdGenerator(ordering::Arguments),
     /// Validate a config, and say what a mount would do
     Check(check::Arguments),
     /// Make a mounted pool follow its config file's new content
@@ -107,7 +108,7 @@ pub fn run() -> ExitCode {
         Command::Init(arguments) => init::run(&arguments),
         Command::Calibrate(arguments) => calibrate::run(&arguments),
         Command::Generate(arguments) => generate::run(&arguments),
-        Command::SystemdGenerator(directories) => generate::order_units(&directories),
+        Command::SystemdGenerator(arguments) => ordering::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Reload(which) => which.client().and_then(|client| client.reload()).map_err(Into::into),
         Command::Record(arguments) => record::run(&arguments),

@@ -10,6 +10,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 use super::Outcome;
 use super::source::Source;
+use crate::base::mounts::{Mount, MountTable};
 use crate::base::text::{cause, shown};
 use crate::base::{logging, sys};
 use crate::fuse::{self, Mounted};
@@ -18,6 +19,7 @@ use crate::pool::Pool;
 /// Set for the process that is to be the daemon. It writes `READY` or an error to its standard output, and closes it.
 const DAEMON_MARK: &str = "TIERFS_IS_DAEMON";
 const READY: &str = "ready";
+const RECOVERY_PATIENCE: std::time::Duration = std::time::Duration::from_secs(20);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -26,10 +28,14 @@ pub struct Arguments {
     /// Stay in the terminal, until an unmount or a signal
     #[arg(short, long)]
     foreground: bool,
+    /// Do nothing if this pool is mounted already. `mount -a` cannot tell that of a line with an `fsname`
+    #[arg(long, hide = true)]
+    unless_mounted: bool,
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
     match (std::env::var_os(DAEMON_MARK).is_some(), arguments.foreground) {
+        (false, _) if arguments.unless_mounted && is_mounted(&arguments.source) => Ok(()),
         (false, false) => start_daemon(),
         (false, true) => mount(arguments, false),
         // The command that waits for us must not wait for our exit, which a hung tier can put off.
@@ -38,6 +44,26 @@ pub fn run(arguments: &Arguments) -> Outcome {
             log::error!("{error}");
         }),
     }
+}
+
+fn is_mounted(source: &Source) -> bool {
+    let (Ok(config), Ok(table)) = (source.as_written(), MountTable::read()) else { return false };
+    let is_ours = |mount: &Mount| mount.is_pool() && mount.source.as_os_str() == &*config.kernel.fsname;
+    table.at(&config.mountpoint).is_some_and(is_ours) && !crate::control::is_dead(&config.mountpoint)
+}
+
+/// Applies what an earlier run has left in the journal. A slow tier may take longer than a boot waits for a mount, and
+/// the pool shows the pending writes meanwhile.
+fn recover(pool: &Arc<Pool>) -> std::io::Result<()> {
+    let (pool, (done, ended)) = (pool.clone(), crossbeam_channel::bounded::<()>(0));
+    std::thread::Builder::new().name("recovery".into()).spawn(move || {
+        let _ = pool.flush().inspect_err(|problem| log::warn!("{problem}"));
+        drop(done);
+    })?;
+    if ended.recv_timeout(RECOVERY_PATIENCE).is_err_and(|error| error.is_timeout()) {
+        log::info!("the journal is still being applied; `tierfs flush` waits for that");
+    }
+    Ok(())
 }
 
 fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
@@ -49,9 +75,7 @@ fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
     let mountpoint = shown(&config.mountpoint);
     prepare_process();
     let pool = Arc::new(Pool::new(config)?);
-    if let Err(problem) = pool.flush() {
-        log::warn!("{problem}");
-    }
+    recover(&pool)?;
     let signals = signals()?;
     let mounted = Mounted::new(pool.clone())?;
     for (name, work) in [("upkeep", Pool::keep_up as fn(&Arc<Pool>)), ("destage", Pool::keep_destaging)] {

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::mount::UnmountFlags;
 
 use super::Outcome;
 use crate::control::Client;
@@ -18,10 +19,25 @@ pub struct Arguments {
     /// Detach the pool even if it is in use; open files work until they are closed
     #[arg(short, long)]
     lazy: bool,
+    /// For `umount -l`, which must work even if the daemon does not answer
+    #[arg(long, hide = true)]
+    detach: bool,
+    /// The same for `umount -f`
+    #[arg(long, hide = true)]
+    abort: bool,
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
     let client = Client::find(Some(&arguments.mountpoint))?;
+    if arguments.abort {
+        // This fails all that waits for the pool, even if it then turns out to be busy.
+        if rustix::mount::unmount(&client.mountpoint, UnmountFlags::FORCE | UnmountFlags::NOFOLLOW).is_ok() {
+            return Ok(());
+        }
+    }
+    if arguments.detach || arguments.abort {
+        return Ok(fuse::unmount(&client.mountpoint, arguments.detach)?);
+    }
     let daemon = client.daemon();
     // What cannot be flushed is safe in the journal, and no reason to stay mounted.
     let flushed = if daemon.is_some() && client.status().is_ok() { super::flush::run(&client) } else { Ok(()) };

@@ -15,18 +15,22 @@ const LARGEST: u64 = 1 << 20;
 type Key<'a> = Spanned<DeString<'a>>;
 type Value<'a> = Spanned<DeValue<'a>>;
 
+pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
+    let fail = |problem: String| ConfigError(format!("{}: {problem}", shown(path)));
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(LARGEST + 1).read_to_end(&mut bytes))
+        .map_err(|error| fail(format!("cannot read the config: {}", cause(error))))?;
+    if bytes.len() as u64 > LARGEST {
+        return Err(fail("this is over 1 MiB, too large to be a config".into()));
+    }
+    decode(&bytes).map_err(fail)
+}
+
 impl Config {
     pub fn from_file(path: &Path) -> Result<Self, ConfigError> {
         let fail = |problem: String| ConfigError(format!("{}: {problem}", shown(path)));
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)
-            .and_then(|file| file.take(LARGEST + 1).read_to_end(&mut bytes))
-            .map_err(|error| fail(format!("cannot read the config: {}", cause(error))))?;
-        if bytes.len() as u64 > LARGEST {
-            return Err(fail("this is over 1 MiB, too large to be a config".into()));
-        }
-        let source = std::path::absolute(path).map_err(|error| fail(cause(error)))?;
-        let text = decode(&bytes).map_err(fail)?;
+        let (text, source) = (read(path)?, std::path::absolute(path).map_err(|error| fail(cause(error)))?);
         let config = Self::from_toml(&text, source.parent().unwrap_or(Path::new("/"))).map_err(fail)?;
         Ok(Self { source: Some(source), ..config })
     }

@@ -1,29 +1,54 @@
 //! Options that an fstab line has for `mount` itself, or that were written for mergerfs.
 
-use super::{Config, Placement};
+use std::path::Path;
 
-/// For mount(8), systemd and libfuse.
+use super::{Config, ConfigError, Placement};
+
+/// For mount(8), systemd and libfuse. As in mergerfs, `-` and `_` are the same in all these names.
 const GENERIC: &str = "auto noauto nofail _netdev user users nouser owner group comment async atime noatime relatime \
-    norelatime strictatime nodiratime lazytime nonempty default_permissions auto_unmount subtype use_ino hard_remove \
-    big_writes max_read max_write splice_move splice_read splice_write direct_io kernel_cache auto_cache noforget";
-/// Tuning of mergerfs's own workings. `cache.` and `func.` options are matched by their start.
-const MEANINGLESS: &str = "dropcacheonclose ignorepponrename inodecalc link_cow link-exdev rename-exdev nullrw \
+    norelatime strictatime diratime nodiratime lazytime nolazytime nonempty default_permissions auto_unmount subtype \
+    use_ino hard_remove big_writes max_read max_write max_readahead splice_move splice_read splice_write no_splice_move \
+    no_splice_read no_splice_write direct_io kernel_cache auto_cache attr_timeout entry_timeout negative_timeout \
+    atomic_o_trunc remember debug";
+/// Tuning of mergerfs's own workings.
+const MEANINGLESS: &str = "dropcacheonclose ignorepponrename inodecalc link-exdev rename-exdev nullrw \
     symlinkify_timeout statfs statfs_ignore threads read-thread-count process-thread-count process-thread-queue-depth \
-    pin-threads async_read sync_read fuse_msg_size posix_acl xattr security_capability nfsopenhack readahead \
-    parallel-direct-writes lazy-umount-mountpoint flush-on-close branches-mount-timeout export-support never-forget-nodes \
-    passthrough.io category.search category.action scheduling-priority";
-const CACHING: [&str; 9] =
-    ["files", "open", "statfs", "attr", "entry", "negative_entry", "writeback", "symlinks", "readdir"];
-const TRANSLATED: [&str; 4] = ["category.create", "func.create", "minfreespace", "moveonenospc"];
+    pin-threads async_read sync_read fuse_msg_size posix_acl xattr security_capability readahead \
+    parallel-direct-writes lazy-umount-mountpoint flush-on-close branches-mount-timeout branches-mount-timeout-fail \
+    export-support passthrough.io passthrough.max-stack-depth category.search category.action scheduling-priority \
+    direct-io-allow-mmap kernel-permissions-check proxy-ioprio allow-idmap remember-nodes handle-killpriv \
+    handle-killpriv-v2";
+/// These are matched by their start.
+const FAMILIES: &str = "x- X- func. log. gid-cache. cache.files cache.open cache.statfs cache.attr cache.entry \
+    cache.negative_entry cache.writeback cache.symlinks cache.readdir";
+/// What a user would miss, and what happens here instead.
+const MISSED: [(&str, &str); 5] = [
+    ("link_cow", "a write changes a file under all of its hard links"),
+    ("moveonenospc", "files never move, so a write to a full tier fails; `minfreespace` keeps room"),
+    ("umask uid gid", "files show their own owners and modes"),
+    ("follow-symlinks symlinkify", "files and symlinks show as what they are"),
+    ("noforget never-forget-nodes nfsopenhack", "a pool cannot be exported over NFS"),
+];
+const TRANSLATED: &str = "category.create func.create minfreespace";
 
 pub fn names() -> impl Iterator<Item = &'static str> {
-    GENERIC.split_whitespace().chain(MEANINGLESS.split_whitespace()).chain(TRANSLATED)
+    [GENERIC, MEANINGLESS, TRANSLATED].into_iter().chain(MISSED.map(|(names, _)| names)).flat_map(str::split_whitespace)
+}
+
+/// The options in a config file of mergerfs's. `None` if `path` is not one.
+pub fn mergerfs_file(path: &Path) -> Result<Option<Vec<String>>, ConfigError> {
+    if path.extension().is_none_or(|extension| extension != "ini") || Config::from_file(path).is_ok() {
+        return Ok(None);
+    }
+    let option = |line: &str| line.splitn(2, '=').map(str::trim).collect::<Vec<_>>().join("=");
+    let text = super::file::read(path)?;
+    Ok(Some(text.lines().map(option).filter(|option| !option.is_empty() && !option.starts_with('#')).collect()))
 }
 
 /// The nearest policy to each that we lack.
 fn nearest(policy: &str) -> Option<Placement> {
     Some(match policy {
-        "lus" => Placement::MostFree,
+        "lus" | "lup" => Placement::MostFree,
         "rand" | "msppfrd" | "eppfrd" | "eprand" => Placement::RandomByFree,
         "all" | "newest" => Placement::First,
         "epall" | "eplfs" | "msplfs" => Placement::ExistingFirst,
@@ -35,7 +60,12 @@ fn nearest(policy: &str) -> Option<Placement> {
 impl Config {
     /// `None` if it is not such an option.
     pub(super) fn take_mergerfs_option(&mut self, key: &str, value: &str) -> Option<Result<(), String>> {
-        let value = &*value.to_lowercase();
+        let (value, plain) = (&*value.to_lowercase(), |name: &str| name.replace('_', "-"));
+        let is_among = |names: &str| names.split_whitespace().any(|name| plain(name) == plain(key));
+        let is_on = !["false", "off", "never"].contains(&value);
+        if let Some((_, instead)) = MISSED.iter().find(|(names, _)| is_on && is_among(names)) {
+            self.notices.push(format!("`{key}` has no effect: {instead}"));
+        }
         Some(match key {
             "category.create" | "func.create" => value
                 .parse()
@@ -44,15 +74,10 @@ impl Config {
             "minfreespace" => value.parse().map(|amount| {
                 self.tiers.iter_mut().filter(|tier| !tier.has_own_min_free).for_each(|tier| tier.min_free = amount);
             }),
-            "moveonenospc" if value != "false" => {
-                self.notices.push("`moveonenospc` has no effect: files never move, so a write to a full tier fails; `minfreespace` keeps room".into());
-                Ok(())
-            }
-            _ if key.strip_prefix("cache.").is_some_and(|rest| CACHING.iter().any(|name| rest.starts_with(name))) => {
-                Ok(())
-            }
-            _ if ["x-", "X-", "func."].iter().any(|start| key.starts_with(start))
-                || names().any(|name| name == key) =>
+            "remount" => Err("a pool cannot be remounted; use `tierfs reload`, or unmount it first".into()),
+
+            _ if FAMILIES.split_whitespace().any(|start| plain(key).starts_with(&plain(start)))
+                || names().any(is_among) =>
             {
                 Ok(())
             }

@@ -11,6 +11,7 @@ mod units;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use mergerfs::mergerfs_file;
 pub use units::Amount;
 
 use crate::base::text::shown;

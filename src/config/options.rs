@@ -11,6 +11,19 @@ impl Config {
     /// Each directory may end in `=` and a list of a medium, a mode and a `min_free`: `/mnt/old=hdd,ro`.
     /// It may be a glob.
     pub fn from_arguments(dirs: &OsStr, mountpoint: &Path) -> Result<Self, ConfigError> {
+        Self::from_list(dirs, mountpoint, expand)
+    }
+
+    /// The same, with each glob for a tier.
+    pub fn from_patterns(dirs: &OsStr, mountpoint: &Path) -> Result<Self, ConfigError> {
+        Self::from_list(dirs, mountpoint, |tier| Ok(vec![tier]))
+    }
+
+    fn from_list(
+        dirs: &OsStr,
+        mountpoint: &Path,
+        expand: fn(TierConfig) -> Result<Vec<TierConfig>, ConfigError>,
+    ) -> Result<Self, ConfigError> {
         let mut config = Self::new(absolute(mountpoint)?);
         for dir in dirs.as_bytes().split(|&byte| byte == b':') {
             if dir.is_empty() {

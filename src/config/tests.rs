@@ -104,7 +104,17 @@ fn a_mergerfs_line_gives_the_pool_that_it_means() {
         (Placement::ExistingMostFree, "media", false)
     );
     assert!(config.notices.len() == 2 && config.notices[1].contains("never move"));
+    let notices =
+        |option: &str| Config { notices: Vec::new(), ..config.clone() }.with_options(&[option.into()]).unwrap().notices;
+    assert_eq!(
+        notices("statfs-ignore=ro,cache.negative-entry=1,posix-acl=true,log.file=x,link-cow=false,attr_timeout=1"),
+        [""; 0]
+    );
+    for option in ["umask=002", "link-cow=true", "noforget", "follow-symlinks=all"] {
+        assert!(notices(option)[0].contains("has no effect"), "{option}");
+    }
     for (option, advice) in [
+        ("remount", "tierfs reload"),
         ("minfreespce=1G", "`minfreespace`?"),
         ("category.create=best", "not one of"),
         ("cache.fils=off", "not an option"),

@@ -142,7 +142,7 @@ pub fn check_mountpoint(config: &Config) -> Result<bool, SetupError> {
     match table.at(path) {
         Some(mount) if mount.is_pool() && control::is_dead(path) => Ok(true),
         Some(mount) if mount.is_pool() => Err(fail("busy: a pool is already mounted there; `tierfs unmount` it first")),
-        Some(_) if is_a_tier() => Ok(false),
+        Some(mount) if mount.fs_type == "autofs" || is_a_tier() => Ok(false),
         Some(mount) => Err(fail(&format!("busy: {} is already mounted there; unmount it first", mount.fs_type))),
         None => match std::fs::metadata(path) {
             Ok(metadata) if metadata.is_dir() => Ok(false),

@@ -59,7 +59,12 @@ impl Disk {
             _ => {}
         }
         let dir = Arc::new(OwnDir(File::open(path)?));
-        match rustix::fs::flock(&dir.0, FlockOperation::NonBlockingLockExclusive) {
+        let lock = || rustix::fs::flock(&dir.0, FlockOperation::NonBlockingLockExclusive);
+        // A pool that has just been unmounted takes a moment to end.
+        for _ in (0..40).take_while(|_| lock() == Err(Errno::WOULDBLOCK)) {
+            std::thread::sleep(std::time::Duration::from_millis(50));
+        }
+        match lock() {
             Err(Errno::WOULDBLOCK) => return Err(refuse("locked: another pool is using it; give each its own")),
             outcome => outcome?,
         }

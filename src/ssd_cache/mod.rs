@@ -31,6 +31,7 @@ pub use key::{Key, Version, key_of, moved, path_key, tier_tag};
 pub use pins::PinRecord;
 
 use crate::base::Result;
+use crate::base::fstab;
 use crate::cache::{Ghost, Ghosts, Pattern};
 use crate::config::{Evict, Medium, PAGE, Policy, SsdConfig, TierConfig};
 use crate::tier::{Class, Tier, survey};
@@ -111,7 +112,10 @@ fn mask(number: u64, pages: &Range<u64>) -> u32 {
 
 impl SsdCache {
     pub fn open(config: &SsdConfig) -> std::result::Result<Arc<Self>, OpenError> {
-        let parent = config.path.parent().unwrap_or(&config.path).to_owned();
+        // It may be a mountpoint itself, and must then be mounted: the bare directory would hide its journal.
+        let is_listed =
+            fstab::holding(&fstab::read(fstab::FSTAB), &config.path).is_some_and(|line| line.point == config.path);
+        let parent = config.path.parent().filter(|_| !is_listed).unwrap_or(&config.path).to_owned();
         let timeout = std::time::Duration::from_secs(5);
         let device = TierConfig {
             name: "of the SSD cache".into(),
