@@ -83,6 +83,19 @@ fn signals_unmount_even_with_a_file_open() {
 }
 
 #[test]
+fn a_daemon_that_is_slow_to_end_leaves_the_next_pool_alone() {
+    let rig = Rig::new();
+    put(rig.path("a/f"), "here");
+    let old = rig.mount("a", "");
+    kill_process(Pid::from_raw(old.pid).unwrap(), Signal::STOP).unwrap();
+    rustix::mount::unmount(&old.root, rustix::mount::UnmountFlags::DETACH).unwrap();
+    // It gets the device number that has just come free.
+    let new = rig.mount("a", "");
+    assert!(old.signal(Signal::CONT));
+    assert_eq!(text(new.at("f")), "here");
+}
+
+#[test]
 fn after_a_kill_the_writes_are_there_and_the_next_mount_clears_up() {
     use std::io::Write;
     let rig = Rig::new();

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use crate::support::*;
@@ -141,4 +142,26 @@ fn a_frozen_disk_does_not_take_every_thread() {
             assert!(writers.iter().all(|writer| !writer.is_finished()));
         });
     }
+}
+
+#[test]
+fn a_lone_writer_that_stalls_holds_up_nobody_and_an_idle_pool_sleeps() {
+    let rig = Rig::new();
+    rig.tier("ssd", "a");
+    put(rig.tmpfs("b", "1m").join("f"), "still served");
+    let pool = rig.mount("b=nc:a=hdd", "");
+    let (file, done) = (open_rw(pool.at("busy")), std::sync::atomic::AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                file.write_all_at(b"one after another", 0).unwrap();
+            }
+        });
+        rig.sh("sleep 0.2; fsfreeze -f a; (sleep 3; touch thawed; fsfreeze -u a) >/dev/null 2>&1 &");
+        done.store(true, Ordering::Relaxed);
+        assert_eq!(text(pool.at("f")), "still served");
+        assert!(!rig.path("thawed").exists());
+    });
+    let wakeups = format!("grep -l ^fuser /proc/{}/task/*/comm | sed s/comm$/status/ | xargs grep ctxt", pool.pid);
+    eventually("the request threads sleep", || rig.sh(&wakeups) == rig.sh(&format!("sleep 0.3; {wakeups}")));
 }

@@ -6,6 +6,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_task::Runnable;
 use futures_util::lock::{Mutex, OwnedMutexGuard};
@@ -50,6 +51,13 @@ pub fn wait<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static)
         let _ = sender.send(future.await);
     });
     receiver.recv().expect("a spawned future is never cancelled")
+}
+
+/// Runs `work` in a thread of its own, which is left behind if it takes longer than `patience`.
+pub fn within<T: Send + 'static>(patience: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, receiver) = crossbeam_channel::bounded(1);
+    std::thread::Builder::new().spawn(move || _ = sender.send(work())).ok()?;
+    receiver.recv_timeout(patience).ok()
 }
 
 /// A lock that futures wait for, and that any thread may release.

@@ -1,5 +1,6 @@
 //! The way in for the kernel's requests. Only this module names `fuser`.
 
+mod connection;
 mod convert;
 mod handles;
 mod listing;
@@ -21,6 +22,7 @@ struct Shared {
     control: crate::control::Address,
     files: handles::Files,
     dirs: handles::Table<listing::OpenDir>,
+    connection: OnceLock<connection::Connection>,
     notifier: OnceLock<Notifier>,
     /// Held while pages or names are being dropped. That can wait for a request, so the process must not end then.
     notifying: parking_lot::Mutex<()>,
@@ -29,12 +31,24 @@ struct Shared {
 struct Adapter(Arc<Shared>);
 
 impl Adapter {
-    /// Starts on a request in this thread. It goes on elsewhere if it has to wait.
     fn serve<F>(&self, request: &Request, work: impl FnOnce(Arc<Shared>) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
+        self.start(request, work);
+        self.pause(Some(request.pid()), 0);
+    }
+
+    /// Starts on a request in this thread. It goes on elsewhere if it has to wait.
+    fn start<F>(&self, request: &Request, work: impl FnOnce(Arc<Shared>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
         crate::tier::lending_thread(|| task::spawn(caller(request).scope(work(self.0.clone()))));
+    }
+
+    fn pause(&self, pid: Option<u32>, bytes: usize) {
+        self.0.connection.get().into_iter().for_each(|connection| connection.pause(pid, bytes));
     }
 }
 

@@ -1,5 +1,6 @@
 //! Mounting and unmounting.
 
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,8 +12,10 @@ use fuser::{INodeNo, MountOption, Session, SessionACL};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
+use super::connection::Connection;
 use super::{Adapter, Shared};
-use crate::base::mounts::MountTable;
+use crate::base::mounts::{Mount, MountTable};
+use crate::base::task;
 use crate::base::text::{cause, shown};
 use crate::config::Config;
 use crate::control;
@@ -43,6 +46,7 @@ impl Mounted {
             dirs: Default::default(),
             notifier,
             notifying: Default::default(),
+            connection: OnceLock::new(),
         });
         let session = Session::new(Adapter(shared.clone()), &config.mountpoint, &options(&config));
         let session = session.map_err(|error| fail(explain(error)))?;
@@ -51,6 +55,8 @@ impl Mounted {
         let device = mount.ok_or_else(|| fail("it is missing from the mount table".into()))?.device;
         shared.pool.mounted_as(device);
 
+        let fuse_device = session.as_fd().try_clone_to_owned().map_err(|error| fail(cause(error)))?;
+        shared.connection.get_or_init(|| Connection::new(fuse_device));
         shared.notifier.get_or_init(|| session.notifier());
         let notifier = shared.clone();
         let (notices, watched) = (shared.pool.notices(), Arc::downgrade(&shared.pool));
@@ -70,20 +76,27 @@ impl Mounted {
             return Ok(());
         }
         let mountpoint = &self.shared.pool.config().mountpoint;
-        if MountTable::read().is_ok_and(|table| table.at(mountpoint).is_some_and(|mount| mount.device == self.device)) {
+        let is_open = || self.shared.connection.get().is_some_and(Connection::is_open);
+        // A connection that was aborted leaves its mount behind. One that answers, or hangs, is a later pool's.
+        let is_dead = || {
+            let path = mountpoint.clone();
+            task::within(CLOSING_TIME, move || control::is_dead(&path)) == Some(true)
+        };
+        let has_our_number = |mount: &Mount| mount.device == self.device && mount.is_pool();
+        if MountTable::read().is_ok_and(|table| table.at(mountpoint).is_some_and(has_our_number))
+            && (is_open() || is_dead())
+        {
             unmount(mountpoint, true)?;
         }
         if self.ended.recv_timeout(CLOSING_TIME).is_err_and(|error| error.is_timeout()) {
-            let (shared, (done, flushed)) = (self.shared.clone(), bounded::<()>(0));
+            let shared = self.shared.clone();
             // Dropping a file's pages writes out those that a mapping has dirtied.
-            let flush = move || {
+            task::within(FLUSHING_TIME, move || {
                 shared.files.writable_nodes().into_iter().for_each(|node| shared.notify(Notice::Pages(node)));
-                drop(done);
-            };
-            let _ = std::thread::Builder::new().spawn(flush).map(|_| flushed.recv_timeout(FLUSHING_TIME));
+            });
             std::mem::forget(self.shared.notifying.try_lock_for(FLUSHING_TIME));
             // A thread that is stuck on a tier keeps this process, and so the connection, from ending.
-            if self.ended.try_recv().is_err_and(|error| error.is_empty()) {
+            if is_open() {
                 let _ =
                     std::fs::write(format!("/sys/fs/fuse/connections/{}/abort", rustix::fs::minor(self.device)), "1");
             }

@@ -233,10 +233,11 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.serve(req, async move |fs| match async { fs.files.get(fh)?.read(offset, size.into()).await }.await {
+        self.start(req, async move |fs| match async { fs.files.get(fh)?.read(offset, size.into()).await }.await {
             Ok(bytes) => bytes.with_slice(|bytes| reply.data(bytes)),
             Err(error) => reply.error(errno(error)),
         });
+        self.pause(Some(req.pid()), size as usize);
     }
 
     fn write(
@@ -260,6 +261,7 @@ impl Filesystem for Adapter {
                 .enter(|| self.0.pool.write(handle, offset, data, mode, |outcome| reply_written(reply, outcome))),
             Err(error) => reply.error(errno(error)),
         }
+        self.pause(Some(req.pid()), data.len());
     }
 
     fn flush(&self, req: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -282,6 +284,7 @@ impl Filesystem for Adapter {
             }
             reply.ok();
         });
+        self.pause(None, 0);
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -335,8 +338,9 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.opened(self.0.dirs.insert(Default::default()), FopenFlags::empty());
+        self.pause(Some(req.pid()), 0);
     }
 
     fn readdir(&self, req: &Request, ino: INodeNo, fh: FileHandle, offset: u64, reply: ReplyDirectory) {
@@ -350,6 +354,7 @@ impl Filesystem for Adapter {
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         self.0.dirs.remove(fh);
         reply.ok();
+        self.pause(None, 0);
     }
 
     fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {

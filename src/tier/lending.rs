@@ -10,8 +10,8 @@ use std::sync::{Arc, LazyLock};
 
 use super::Tier;
 
-pub static REQUEST_THREADS: LazyLock<usize> =
-    LazyLock::new(|| std::thread::available_parallelism().map_or(6, |cores| (2 * cores.get()).clamp(6, 16)));
+pub static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(2, usize::from));
+pub static REQUEST_THREADS: LazyLock<usize> = LazyLock::new(|| (2 * *CORES).clamp(6, 16));
 
 static BUSY: AtomicUsize = AtomicUsize::new(0);
 
@@ -25,7 +25,13 @@ pub(super) struct Busy(usize);
 
 impl Busy {
     pub fn new() -> Self {
-        Self(BUSY.fetch_add(1, Ordering::Relaxed))
+        let busy = Self(BUSY.fetch_add(1, Ordering::Relaxed));
+        super::naps::stand_in();
+        busy
+    }
+
+    pub fn count() -> usize {
+        BUSY.load(Ordering::Relaxed)
     }
 
     pub fn within_half() -> Option<Self> {
@@ -33,7 +39,7 @@ impl Busy {
     }
 
     pub fn leaves_one_free() -> bool {
-        BUSY.load(Ordering::Relaxed) + 1 < *REQUEST_THREADS
+        Self::count() + 1 < *REQUEST_THREADS
     }
 }
 

@@ -223,7 +223,8 @@ impl Tier {
     /// Drops something whose drop may block on the tier.
     pub(super) fn dispose(self: &Arc<Self>, thing: impl Send + 'static) {
         if self.is_inline() || IN_JOB.get() == Some(self.id) {
-            return;
+            let _busy = IN_JOB.get().is_none().then(Busy::new);
+            return drop(thing);
         }
         let work = Mutex::new(Some(move || {
             drop(thing);
