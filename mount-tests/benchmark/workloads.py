@@ -82,14 +82,15 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
         def prepare(mount: Mount) -> Callable[[], Figures]:
             path = mount.root(tier) / tier
             warming = ("if=/dev/zero", f"of={path}", f"count={path.stat().st_size >> 20}", "conv=notrunc")
-            run("dd", "bs=1M", *(warming if "write" in rw else (f"if={path}", "of=/dev/null")))
             # The others have no cache of their own, and would pass a direct read on to the disk.
-            direct = f"--direct={int(hits and mount.name == 'tierfs')}"
+            is_direct = hits and mount.name == "tierfs"
+            reading = (f"if={path}", "of=/dev/null", *["iflag=direct"] * is_direct)
+            run("dd", "bs=1M", *(warming if "write" in rw else reading))
             options = (
                 f"--filename={path}",
                 f"--rw={rw}",
                 f"--numjobs={jobs}",
-                direct,
+                f"--direct={int(is_direct)}",
                 "--norandommap",
                 "--ramp_time=500ms",
             )
@@ -101,6 +102,15 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
         return {
             name: target
         }, lambda mount: lambda: rate(name, block, f"--directory={mount.root(tier)}", bounded, *options)
+
+    def in_used_memory(name: str, target: Target) -> tuple[dict[str, Target], Workload]:
+        """The cache is soon full, as on a pool that has been up for a while, and then takes no new memory."""
+
+        def prepare(mount: Mount) -> Callable[[], Figures]:
+            mount.restart(f"memory={max(size.large_mib // 16, 32)}M" if mount.name == "tierfs" else "")
+            return lambda: rate(name, "1m", f"--directory={mount.root('nas')}", bounded, "--filename=far", "--rw=read")
+
+        return {name: target}, prepare
 
     def clustered(name: str, together: bool, target: Target) -> tuple[dict[str, Target], Workload]:
         def prepare(mount: Mount) -> Callable[[], Figures]:
@@ -212,6 +222,7 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
         ],
         cold("cold stream, hdd", "hdd", "1m", bare("1m", 0.95), "--filename=large", "--rw=read"),
         cold("cold stream, sshfs", "nas", "1m", bare("1m", 0.95), "--filename=far", "--rw=read"),
+        in_used_memory("cold stream, sshfs, cache full", bare("1m", 0.95)),
         cold("four cold streams, direct", "hdd", "128k", bare("128k", 3.0), *four_streams, "--direct=1"),
         cold("four cold streams, buffered", "hdd", "1m", bare("1m", 3.0), *four_streams),
         clustered("cold clustered 4k, hdd", False, bare("4k", 4.0)),
