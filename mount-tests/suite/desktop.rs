@@ -21,14 +21,14 @@ fn fstab_lines_work_through_mount_and_umount() {
     put(rig.path("disk1/one"), "");
     put(rig.path("disk2/two"), "");
     rig.write_config("[[tier]]\npath = 'disk2'\n[[tier]]\npath = 'disk1'");
-    put(rig.path("media.ini"), format!("# media\nbranches = {}/disk*\n\ncache.files=off\n", rig.dir.display()));
+    put(rig.path("media.INI"), format!("# media\nbranches = {}/disk*\n\ncache.files=off\n", rig.dir.display()));
     let script = "mount -aT fstab; mount -aT fstab; echo pool/*; findmnt -rno FSTYPE pool; umount pool; ls pool";
     for line in [
         "@/disk1:@/disk2 @/pool tierfs memory=1M 0 0",
         "@/disk* @/pool fuse.tierfs defaults 0 0",
         "pool @/pool tierfs config=@/config.toml,nofail",
         "@/disk* @/pool tierfs fsname=media",
-        "mergerfs @/pool fuse.tierfs config=@/media.ini",
+        "mergerfs @/pool fuse.tierfs config=@/media.INI",
     ] {
         assert_eq!(with_fstab(&rig, line, script), "pool/one pool/two\nfuse.tierfs\n", "{line}");
     }
@@ -167,8 +167,8 @@ fn the_trash_takes_and_restores_a_file_on_each_tier_with_no_copy() {
         let inodes = rig.sh(&format!(
             "mkdir -p home {store}/d; echo text >{store}/d/{store}; stat -c %i {store}/d/{store}; sleep 1.1
             HOME=$PWD/home gio trash pool/d/{store}; test ! -e pool/d/{store}; stat -c %i {store}/.Trash-0/files/{store}
-            origin=$(sed -n 's/^Path=//p' pool/.Trash-0/info/{store}.trashinfo)
-            HOME=$PWD/home gio move --no-copy-fallback pool/.Trash-0/files/{store} pool/$origin; stat -c %i {store}/d/{store}"
+            HOME=$PWD/home dbus-run-session -- sh -c 'gio trash --restore \"$(gio trash --list | grep -F $PWD/pool | cut -f1)\"'
+            stat -c %i {store}/d/{store}"
         ));
         let inodes: Vec<&str> = inodes.lines().collect();
         assert_eq!(inodes, [inodes[0]; 3]);

@@ -27,7 +27,7 @@ const MISSED: [(&str, &str); 5] = [
     ("moveonenospc", "files never move, so a write to a full tier fails; `minfreespace` keeps room"),
     ("umask uid gid", "files show their own owners and modes"),
     ("follow-symlinks symlinkify", "files and symlinks show as what they are"),
-    ("noforget never-forget-nodes nfsopenhack", "a pool cannot be exported over NFS"),
+    ("noforget never-forget-nodes nfsopenhack", "exporting a pool over NFS is not supported"),
 ];
 const TRANSLATED: &str = "category.create func.create minfreespace";
 
@@ -37,7 +37,9 @@ pub fn names() -> impl Iterator<Item = &'static str> {
 
 /// The options in a config file of mergerfs's. `None` if `path` is not one.
 pub fn mergerfs_file(path: &Path) -> Result<Option<Vec<String>>, ConfigError> {
-    if path.extension().is_none_or(|extension| extension != "ini") || Config::from_file(path).is_ok() {
+    if path.extension().is_none_or(|extension| !extension.eq_ignore_ascii_case("ini"))
+        || Config::from_file(path).is_ok()
+    {
         return Ok(None);
     }
     let option = |line: &str| line.splitn(2, '=').map(str::trim).collect::<Vec<_>>().join("=");
