@@ -123,13 +123,31 @@ fn an_unlink_that_fails_or_is_cut_short_leaves_the_file_whole_or_gone() {
 }
 
 #[test]
-fn an_unlink_that_recovery_is_refused_has_its_writes_set_aside() {
+fn an_unlink_that_recovery_is_refused_leaves_the_file_whole() {
     let rig = Rig::new();
     with_synced_dir(&rig).unmount();
     rig.sh(&format!("chattr +a b/d; TIERFS_CRASH_AT=unlinking $TIERFS mount b=hdd pool -o {WRITE_BACK}"));
     rig.sh("echo more >>pool/d/old; ! rm pool/d/old 2>/dev/null");
     succeeds(&mut rig.mount("b=hdd", WRITE_BACK).command("flush"));
-    assert_eq!([text(rig.path("b/d/old")), text(rig.path("cache").join(&rig.set_aside()[0]))], ["old", "\0\0\0more\n"]);
+    assert_eq!((text(rig.path("b/d/old")), rig.set_aside()), ("oldmore\n".into(), vec![]));
+}
+
+#[test]
+fn names_that_a_read_only_tier_cannot_take_are_refused_until_it_can() {
+    let rig = Rig::new();
+    let mut pool = with_synced_dir(&rig);
+    rig.sh("cd pool/d; echo more >>old; rm old; echo new >old; echo made >made; sync old made");
+    cut_power(&rig, &pool);
+    rig.sh("mount -o remount,ro b");
+    pool.again();
+    assert_eq!(names(pool.at("d")), ["old"]);
+    for name in ["d/old", "d/made"] {
+        assert_eq!(errno(File::open(pool.at(name))), rustix::io::Errno::ROFS, "{name}");
+    }
+    assert_has(&fails(&mut pool.command("flush")), "stays in the journal");
+    rig.sh("mount -o remount,rw b");
+    assert_eq!([text(pool.at("d/made")), text(pool.at("d/old"))], ["made\n", "new\n"]);
+    assert_eq!(rig.set_aside(), [""; 0]);
 }
 
 #[test]

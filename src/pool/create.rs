@@ -59,6 +59,7 @@ impl Pool {
         let unnamed = matches!(what, NewObject::Unnamed(_));
         let dir = path.parent().filter(|_| !unnamed).unwrap_or(path);
         check_name(path)?;
+        self.clear_strays(path).await?;
         let (mut tried, mut failure) = (Vec::new(), None);
         while let Some(tier) = self.place(dir, &tried).await {
             let make = || {

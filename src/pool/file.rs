@@ -67,7 +67,7 @@ impl Pool {
             tier.check_writable()?;
         }
         if let (Some(back), Way::Path(path)) = (self.data.back_for(&tier), &target.way) {
-            back.clear_stray(&self.data, &tier, path).await?;
+            back.clear_strays(&self.data, &tier, path).await?;
         }
         let inode = target.identity.inode;
         let (file, content, attr, lease) = match self.open_target(target, flags).await {

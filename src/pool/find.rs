@@ -46,6 +46,7 @@ impl Pool {
             return Err(Errno::NOENT);
         }
         let (_pinned, [path]) = self.pin([Want::Name(parent, name)]).await?;
+        self.clear_strays(&path).await?;
         // A name that is gone stays in the table: a program may be working in it, and it may come back.
         let found = self.find(&path).await?.ok_or(Errno::NOENT)?;
         Ok(self.refer(parent, &path, &found))

@@ -90,6 +90,15 @@ impl Pool {
         Ok(())
     }
 
+    /// Fails while a tier that is online cannot be given what the journal has of the name `path`.
+    pub(super) async fn clear_strays(&self, path: &Path) -> Result<()> {
+        let Some(back) = self.data.back.get().filter(|back| back.has_strays()) else { return Ok(()) };
+        for tier in self.tiers().iter().filter(|tier| !tier.is_offline()) {
+            Box::pin(back.clear_strays(&self.data, tier, path)).await?;
+        }
+        Ok(())
+    }
+
     /// The attributes of a pending file after `changes`, if all that they do is give it the owner that it has.
     /// SQLite does that to its rollback journal at each commit, when it runs as root.
     pub(super) async fn touch_pending(&self, file: &FileTarget, changes: Changes) -> Option<Attr> {

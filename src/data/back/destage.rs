@@ -92,16 +92,19 @@ impl WriteBack {
     ) -> Result<()> {
         pending.inner.lock().closed |= close;
         let _alone = pending.destaging.lock().await;
-        let is_removed = {
+        {
             let mut inner = pending.inner.lock();
             if inner.is_retired() {
                 return Ok(());
             }
             inner.closed |= inner.state.removed;
-            inner.state.removed
-        };
+        }
         let round = async {
-            if is_removed { self.last_round(tier, pending).await } else { self.round(data, tier, pending, close).await }
+            if self.remove_again(tier, pending).await? {
+                self.last_round(tier, pending).await
+            } else {
+                self.round(data, tier, pending, close).await
+            }
         };
         let outcome = match pending.writer().scope(round).await {
             Err(CONFLICT | Errno::FBIG) => self.rescue(tier, pending).await,
@@ -143,7 +146,6 @@ impl WriteBack {
 
     /// For an unlinked file. Its writes matter only to those who have it open.
     async fn last_round(self: &Arc<Self>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<()> {
-        self.remove_again(tier, pending).await?;
         self.sync_name(tier, pending).await?;
         let (extents, home) = {
             let inner = pending.inner.lock();
@@ -298,6 +300,7 @@ impl WriteBack {
             }
             (inner.closed, inner.state.done_before) = (true, Position::MAX);
             let mut table = this.table.lock();
+            table.strays.remove(&pending.id);
             if table.removed.remove(&pending.id).is_none() {
                 table.by_path.remove(&pending.place);
             }

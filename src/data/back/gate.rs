@@ -61,12 +61,22 @@ impl WriteBack {
         Ok(())
     }
 
-    /// Destages the file at `path` if `adopt` could not find it, since a read would then miss its pending writes.
-    pub async fn clear_stray(self: &Arc<Self>, data: &Arc<Data>, tier: &Arc<Tier>, path: &Path) -> Result<()> {
-        let pending = self.table.lock().by_path.get(&(tier.config().path.clone().into(), path.into())).cloned();
-        match pending.filter(|pending| pending.home_on(tier).is_none()) {
-            Some(pending) => self.destage(data, tier, &pending, true).await,
-            None => Ok(()),
+    pub fn has_strays(&self) -> bool {
+        !self.table.lock().strays.is_empty()
+    }
+
+    /// Destages the strays at `path`, so that the tier shows there what the journal has.
+    pub async fn clear_strays(self: &Arc<Self>, data: &Arc<Data>, tier: &Arc<Tier>, path: &Path) -> Result<()> {
+        let is_here = |pending: &&Arc<Pending>| pending.place.1 == path && pending.place.0 == tier.config().path;
+        let mut strays: Vec<Arc<Pending>> = self.table.lock().strays.values().filter(is_here).cloned().collect();
+        strays.sort_by_cached_key(|pending| !pending.inner.lock().state.removed);
+        for pending in strays {
+            let outcome = self.destage(data, tier, &pending, true).await;
+            // Once the name is right, its writes can wait, as for room on the tier.
+            if self.table.lock().strays.contains_key(&pending.id) {
+                outcome?;
+            }
         }
+        Ok(())
     }
 }

@@ -57,15 +57,14 @@ impl WriteBack {
             let era = tier.era();
             for pending in self.all().iter().filter(|pending| pending.place.0 == tier.config().path) {
                 let _alone = pending.destaging.lock().await;
-                let (is_retired, is_removed) = {
-                    let inner = pending.inner.lock();
-                    (inner.is_retired(), inner.state.removed)
-                };
-                let writer = pending.writer();
-                match (is_retired, is_removed) {
-                    (true, _) => {}
-                    (_, true) => _ = writer.scope(self.remove_again(tier, pending)).await,
-                    _ => _ = writer.scope(self.find_home(data, tier, pending)).await,
+                if pending.inner.lock().is_retired() {
+                    continue;
+                }
+                if pending.home_on(tier).is_none() {
+                    self.table.lock().strays.insert(pending.id, pending.clone());
+                }
+                if pending.writer().scope(self.remove_again(tier, pending)).await == Ok(false) {
+                    let _ = pending.writer().scope(self.find_home(data, tier, pending)).await;
                 }
             }
             if !tier.is_offline() {
@@ -97,6 +96,7 @@ impl WriteBack {
         let old = inner.home.replace(home.clone());
         old.iter().for_each(|old| _ = table.by_inode.remove(&old.key));
         table.by_inode.insert(home.key, pending.clone());
+        table.strays.remove(&pending.id);
         drop((table, inner));
         Ok(home)
     }
@@ -117,6 +117,14 @@ impl WriteBack {
         };
         let found = found.map_err(|e| if matches!(e, Errno::NOENT | Errno::NOTDIR) { CONFLICT } else { e })?;
         let attr = tier.attr_from_server(found.as_fd())?;
+        let earlier: Vec<_> =
+            self.table.lock().removed.values().filter(|old| old.place == pending.place).cloned().collect();
+        // The file that had the name before is still to be unlinked. That is no outside change.
+        if earlier.iter().map(|old| old.inner.lock()).any(|old| old.is_same_file(tier, &attr))
+            && !pending.inner.lock().is_same_file(tier, &attr)
+        {
+            return Err(Errno::BUSY);
+        }
         {
             let mut inner = pending.inner.lock();
             // This attempt or an interrupted one has made it. If not, there is still nothing in it to overwrite.

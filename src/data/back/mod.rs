@@ -57,6 +57,8 @@ struct Table {
     /// Those that have been unlinked, by id.
     removed: FxHashMap<u64, Arc<Pending>>,
     by_inode: FxHashMap<Key, Arc<Pending>>,
+    /// Those whose place on their tier may not be as the journal has it, by id. Nobody may use that name meanwhile.
+    strays: FxHashMap<u64, Arc<Pending>>,
     retired: VecDeque<(Key, Attr)>,
     /// By `Tier::id`.
     monitors: FxHashMap<usize, Monitor>,

@@ -113,7 +113,10 @@ impl WriteBack {
 
     async fn end_unlink<T>(self: &Arc<Self>, tier: &Tier, pending: &Arc<Pending>, outcome: Result<T>) -> Result<T> {
         if let Err(error) = outcome {
-            pending.inner.lock().may_lose_name |= matches!(error, Errno::TIMEDOUT | Errno::IO);
+            if matches!(error, Errno::TIMEDOUT | Errno::IO) {
+                pending.inner.lock().may_lose_name = true;
+                self.table.lock().strays.insert(pending.id, pending.clone());
+            }
             return self.note_removed(pending, false).await.and(outcome);
         }
         {
@@ -140,32 +143,54 @@ impl WriteBack {
         }
     }
 
-    /// Unlinks a file that the journal has as unlinked, if the tier still has it. One that must stay is a conflict.
-    pub(super) async fn remove_again(self: &Arc<Self>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<()> {
-        if pending.home_on(tier).is_some() {
-            return Ok(());
+    /// Unlinks a file that the journal has as unlinked, if the tier still has it. Returns false if it keeps its name.
+    pub(super) async fn remove_again(self: &Arc<Self>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<bool> {
+        if !pending.inner.lock().state.removed {
+            return Ok(false);
         }
+        if pending.home_on(tier).is_some() {
+            return Ok(true);
+        }
+        if self.remove_if_left(tier, pending).await? {
+            self.table.lock().strays.remove(&pending.id);
+            return Ok(true);
+        }
+        // The first attempt may have been refused too, with no time to take its record back.
+        {
+            let mut table = self.table.lock();
+            if table.by_path.contains_key(&pending.place) {
+                return Err(CONFLICT);
+            }
+            table.removed.remove(&pending.id);
+            table.by_path.insert(pending.place.clone(), pending.clone());
+        }
+        self.note_removed(pending, false).await.map(|()| false)
+    }
+
+    /// Returns false if the tier forbids it.
+    async fn remove_if_left(self: &Arc<Self>, tier: &Arc<Tier>, pending: &Arc<Pending>) -> Result<bool> {
         let (this, pending) = (self.clone(), pending.clone());
         let remove = tier.call(Class::Change, move |tier| {
             let attr = match tier.resolve(&pending.place.1) {
-                Err(Errno::NOENT | Errno::NOTDIR) => return Ok(()),
+                Err(Errno::NOENT | Errno::NOTDIR) => return Ok(true),
                 found => tier.attr(found?.as_fd())?,
             };
             let inner = pending.inner.lock();
             let (is_left, is_changed) = (inner.is_same_file(tier, &attr), base(&attr).ctime > inner.state.base.ctime);
             drop(inner);
             if !is_left || this.find((tier.id, attr.inode)).is_some() {
-                return Ok(());
+                return Ok(true);
             }
             if is_changed {
                 return Err(CONFLICT);
             }
-            // The first attempt may have been refused too, with no time to take its record back.
-            let refusal = |error: Errno| if matches!(error, Errno::PERM | Errno::ACCESS) { CONFLICT } else { error };
-            tier.remove(&pending.place.1, false).map_err(refusal)?;
+            match tier.remove(&pending.place.1, false) {
+                Err(Errno::PERM | Errno::ACCESS) => return Ok(false),
+                outcome => outcome?,
+            };
             pending.inner.lock().name_changed();
             crash_point("unlinked");
-            Ok(())
+            Ok(true)
         });
         remove.await
     }
