@@ -4,6 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::time::Duration;
 
+use rustix::io::Errno;
 use rustix::process::Signal;
 
 use crate::support::*;
@@ -133,21 +134,26 @@ fn an_unlink_that_recovery_is_refused_leaves_the_file_whole() {
 }
 
 #[test]
-fn names_that_a_read_only_tier_cannot_take_are_refused_until_it_can() {
-    let rig = Rig::new();
-    let mut pool = with_synced_dir(&rig);
-    rig.sh("cd pool/d; echo more >>old; rm old; echo new >old; echo made >made; sync old made");
-    cut_power(&rig, &pool);
-    rig.sh("mount -o remount,ro b");
-    pool.again();
-    assert_eq!(names(pool.at("d")), ["old"]);
-    for name in ["d/old", "d/made"] {
-        assert_eq!(errno(File::open(pool.at(name))), rustix::io::Errno::ROFS, "{name}");
+fn names_that_a_tier_cannot_take_yet_are_refused_until_it_can() {
+    for (forbid, allow, error) in [
+        ("mount -o remount,ro b", "mount -o remount,rw b", Errno::ROFS),
+        ("chattr +i b/d", "chattr -i b/d", Errno::PERM),
+    ] {
+        let rig = Rig::new();
+        let mut pool = with_synced_dir(&rig);
+        rig.sh("cd pool/d; echo more >>old; rm old; echo new >old; echo made >made; sync old made");
+        cut_power(&rig, &pool);
+        rig.sh(forbid);
+        pool.again();
+        assert_eq!(names(pool.at("d")), ["old"]);
+        for name in ["d/old", "d/made"] {
+            assert_eq!(errno(File::open(pool.at(name))), error, "{name}");
+        }
+        assert_has(&fails(&mut pool.command("flush")), "stays in the journal");
+        rig.sh(&format!("{allow}; chmod -R go= pool/d"));
+        assert_eq!([text(pool.at("d/made")), text(pool.at("d/old"))], ["made\n", "new\n"]);
+        assert_eq!(rig.set_aside(), [""; 0]);
     }
-    assert_has(&fails(&mut pool.command("flush")), "stays in the journal");
-    rig.sh("mount -o remount,rw b");
-    assert_eq!([text(pool.at("d/made")), text(pool.at("d/old"))], ["made\n", "new\n"]);
-    assert_eq!(rig.set_aside(), [""; 0]);
 }
 
 #[test]

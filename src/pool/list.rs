@@ -82,6 +82,7 @@ impl Pool {
                 (Some(tier), _) => batches.push((tier, vec![index])),
             }
         }
+        let strays = self.data.back.get().filter(|back| back.has_strays());
         let path = |index: usize| dir.join(&*entries[index].name);
         let files = batches.iter().map(|(tier, batch)| {
             tier.stat_files(&dir, batch.iter().map(|&index| entries[index].name.clone()).collect())
@@ -90,6 +91,8 @@ impl Pool {
         let (files, dirs) = join(join_all(files), join_all(dirs)).await;
         for ((tier, batch), attrs) in batches.iter().zip(files) {
             for (&index, attr) in batch.iter().zip(attrs) {
+                // The kernel must look a stray up, which puts it in place first.
+                let attr = attr.filter(|_| !strays.is_some_and(|back| back.is_stray(&path(index))));
                 let found = attr.map(|attr| Found { held: Held { tier: (*tier).clone(), attr }, settled: true });
                 stats[index] = found.map(|found| self.refer(node, &path(index), &found));
             }

@@ -212,6 +212,10 @@ impl WriteBack {
             {
                 return Err(CONFLICT);
             }
+            if inner.may_lose_name && attr.links > 0 {
+                // This call would have been refused while the unlink could still land.
+                self.table.lock().strays.remove(&pending.id);
+            }
             (inner.state.base, inner.state.touching, inner.rebooted) = (base(&attr), None, false);
             inner.has_work()
         };

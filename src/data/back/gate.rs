@@ -65,6 +65,10 @@ impl WriteBack {
         !self.table.lock().strays.is_empty()
     }
 
+    pub fn is_stray(&self, path: &Path) -> bool {
+        self.table.lock().strays.values().any(|pending| pending.place.1 == path)
+    }
+
     /// Destages the strays at `path`, so that the tier shows there what the journal has.
     pub async fn clear_strays(self: &Arc<Self>, data: &Arc<Data>, tier: &Arc<Tier>, path: &Path) -> Result<()> {
         let is_here = |pending: &&Arc<Pending>| pending.place.1 == path && pending.place.0 == tier.config().path;

@@ -117,8 +117,8 @@ impl WriteBack {
         };
         let found = found.map_err(|e| if matches!(e, Errno::NOENT | Errno::NOTDIR) { CONFLICT } else { e })?;
         let attr = tier.attr_from_server(found.as_fd())?;
-        let earlier: Vec<_> =
-            self.table.lock().removed.values().filter(|old| old.place == pending.place).cloned().collect();
+        let is_earlier = |old: &&Arc<Pending>| old.place == pending.place && old.id != pending.id;
+        let earlier: Vec<Arc<Pending>> = self.table.lock().strays.values().filter(is_earlier).cloned().collect();
         // The file that had the name before is still to be unlinked. That is no outside change.
         if earlier.iter().map(|old| old.inner.lock()).any(|old| old.is_same_file(tier, &attr))
             && !pending.inner.lock().is_same_file(tier, &attr)

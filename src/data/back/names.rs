@@ -127,6 +127,7 @@ impl WriteBack {
         }
         tier.vouch_for(&pending.place.1);
         let mut table = self.table.lock();
+        table.strays.remove(&pending.id);
         table.by_path.remove(&pending.place);
         table.removed.insert(pending.id, pending.clone());
         if table.removed.len() > MOST_FILES / 4 {
@@ -159,11 +160,13 @@ impl WriteBack {
         {
             let mut table = self.table.lock();
             if table.by_path.contains_key(&pending.place) {
-                return Err(CONFLICT);
+                // A newer file has the name, so the first attempt did succeed.
+                return Err(Errno::PERM);
             }
             table.removed.remove(&pending.id);
             table.by_path.insert(pending.place.clone(), pending.clone());
         }
+        pending.inner.lock().abandoned = false;
         self.note_removed(pending, false).await.map(|()| false)
     }
 
