@@ -27,12 +27,15 @@ class Row:
     samples: dict[str, Samples] = field(default_factory=dict)
 
     def ratio(self, contender: str = "tierfs") -> float | None:
-        """How many times as good as the best rival. Where less is better, 0 counts as 0.01."""
-        scores = {name: max(median(samples.values), 0.01) for name, samples in self.samples.items()}
-        if self.target.unit in LESS_IS_BETTER:
-            scores = {name: 1 / score for name, score in scores.items()}
+        """How many times as good as the best rival: the median of the rounds' ratios, since the machine's speed drifts
+        between rounds. A figure of 0 counts as 0.01."""
+        power = -1 if self.target.unit in LESS_IS_BETTER else 1
+        scores = {name: [max(value, 0.01) ** power for value in each.values] for name, each in self.samples.items()}
         rivals = [scores[name] for name in self.target.rivals if name in scores]
-        return scores[contender] / max(rivals) if rivals and contender in scores else None
+        if not rivals or contender not in scores:
+            return None
+        best = max(rivals, key=median)
+        return float(median(own / other for own, other in zip(scores[contender], best, strict=True)))
 
     def is_met(self) -> bool | None:
         ratio, wanted = self.ratio(), self.target.ratio

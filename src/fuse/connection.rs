@@ -13,12 +13,10 @@ use crate::tier::{CORES, naps};
 const PATIENCE: Duration = Duration::from_micros(50);
 const LEAST_RUN: u32 = 16;
 /// Larger reads and writes come several at once, and are worth several threads.
-const SMALL: usize = 32 << 10;
+pub const SMALL: usize = 32 << 10;
 
-/// A look that takes this long has lost its core to another program. And requests that are always there already do not
-/// come one at a time. Either way, waiting awake is given up for a while.
+/// A wait that takes this long has lost its core to another program, and waiting awake is given up for a while.
 const PREEMPTED: Duration = Duration::from_micros(500);
-const MOST_FOUND_WAITING: u32 = 16;
 const RESPITE: Duration = Duration::from_millis(200);
 
 pub struct Connection {
@@ -32,7 +30,7 @@ pub struct Connection {
 struct Run {
     pid: u32,
     length: u32,
-    found_waiting: u32,
+
     given_up: Option<Instant>,
 }
 
@@ -46,14 +44,19 @@ impl Connection {
         !self.events().contains(PollFlags::ERR)
     }
 
+    pub fn has_backlog(&self) -> bool {
+        !self.events().is_empty()
+    }
+
     fn events(&self) -> PollFlags {
         let mut device = [PollFd::new(&self.device, PollFlags::IN)];
         let outcome = rustix::io::retry_on_intr(|| poll(&mut device, Some(&Timespec::default())));
         outcome.map_or(PollFlags::empty(), |_| device[0].revents())
     }
 
-    /// Called by a thread that is done with a request for `bytes` of data, before it takes another. A close has no `pid`.
-    pub fn pause(&self, pid: Option<u32>, bytes: usize) {
+    /// Called by a thread that is done with a request, before it takes another. A close has no `pid`. Only requests that
+    /// are `lone` make a run: those that their program waits for, and small ones at that.
+    pub fn pause(&self, pid: Option<u32>, lone: bool) {
         let Some(mut run) = self.run.try_lock() else {
             naps::nap_if_spare();
             return;
@@ -61,7 +64,7 @@ impl Connection {
         run.given_up.take_if(|since| since.elapsed() > RESPITE);
         // All programs outside our namespace have pid 0.
         let pid = pid.unwrap_or(run.pid);
-        let goes_on = pid == run.pid && pid != 0 && bytes <= SMALL && *CORES > 1 && run.given_up.is_none();
+        let goes_on = pid == run.pid && pid != 0 && lone && *CORES > 1 && run.given_up.is_none();
         (run.pid, run.length) = (pid, if goes_on { run.length.saturating_add(1) } else { 0 });
         let is_serial = run.length >= LEAST_RUN;
         naps::set_serial(is_serial);
@@ -73,17 +76,13 @@ impl Connection {
 
     fn linger(&self) {
         let (Some(mut run), started) = (self.run.try_lock(), Instant::now()) else { return };
-        let mut looks = 0;
-        while self.events().is_empty() && started.elapsed() < PATIENCE {
-            looks += 1;
+
+        while !self.has_backlog() && started.elapsed() < PATIENCE {
             std::thread::yield_now();
         }
         let waited = started.elapsed();
-        run.found_waiting = if looks == 0 { run.found_waiting + 1 } else { 0 };
-        if waited > PREEMPTED || run.found_waiting > MOST_FOUND_WAITING {
-            (run.given_up, run.found_waiting) = (Some(Instant::now()), 0);
-        }
-        if waited >= PATIENCE || run.given_up.is_some() {
+        run.given_up = (waited > PREEMPTED).then(Instant::now);
+        if waited >= PATIENCE {
             run.length = 0;
             naps::set_serial(false);
         }

@@ -36,7 +36,7 @@ impl Adapter {
         F: Future<Output = ()> + Send + 'static,
     {
         self.start(request, work);
-        self.pause(Some(request.pid()), 0);
+        self.pause(Some(request.pid()), true);
     }
 
     /// Starts on a request in this thread. It goes on elsewhere if it has to wait.
@@ -47,8 +47,8 @@ impl Adapter {
         crate::tier::lending_thread(|| task::spawn(caller(request).scope(work(self.0.clone()))));
     }
 
-    fn pause(&self, pid: Option<u32>, bytes: usize) {
-        self.0.connection.get().into_iter().for_each(|connection| connection.pause(pid, bytes));
+    fn pause(&self, pid: Option<u32>, lone: bool) {
+        self.0.connection.get().into_iter().for_each(|connection| connection.pause(pid, lone));
     }
 }
 

@@ -13,6 +13,7 @@ use fuser::{
 use rustix::fs::{FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFlags};
 use rustix::io::Errno;
 
+use super::connection::{Connection, SMALL};
 use super::convert::{self, errno, node, reply_attr, reply_empty, reply_entry, reply_written, reply_xattr};
 use super::{Adapter, caller};
 use crate::base::TTL;
@@ -230,14 +231,17 @@ impl Filesystem for Adapter {
         offset: u64,
         size: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        // Reads for the kernel's cache have no owner, and one program can have many of them under way.
+        let lone = size as usize <= SMALL
+            && (owner.is_some() || !self.0.connection.get().is_some_and(Connection::has_backlog));
         self.start(req, async move |fs| match async { fs.files.get(fh)?.read(offset, size.into()).await }.await {
             Ok(bytes) => bytes.with_slice(|bytes| reply.data(bytes)),
             Err(error) => reply.error(errno(error)),
         });
-        self.pause(Some(req.pid()), size as usize);
+        self.pause(Some(req.pid()), lone);
     }
 
     fn write(
@@ -261,7 +265,7 @@ impl Filesystem for Adapter {
                 .enter(|| self.0.pool.write(handle, offset, data, mode, |outcome| reply_written(reply, outcome))),
             Err(error) => reply.error(errno(error)),
         }
-        self.pause(Some(req.pid()), data.len());
+        self.pause(Some(req.pid()), data.len() <= SMALL);
     }
 
     fn flush(&self, req: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -284,7 +288,7 @@ impl Filesystem for Adapter {
             }
             reply.ok();
         });
-        self.pause(None, 0);
+        self.pause(None, true);
     }
 
     fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
@@ -340,7 +344,7 @@ impl Filesystem for Adapter {
 
     fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.opened(self.0.dirs.insert(Default::default()), FopenFlags::empty());
-        self.pause(Some(req.pid()), 0);
+        self.pause(Some(req.pid()), true);
     }
 
     fn readdir(&self, req: &Request, ino: INodeNo, fh: FileHandle, offset: u64, reply: ReplyDirectory) {
@@ -354,7 +358,7 @@ impl Filesystem for Adapter {
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         self.0.dirs.remove(fh);
         reply.ok();
-        self.pause(None, 0);
+        self.pause(None, true);
     }
 
     fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
