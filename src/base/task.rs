@@ -53,11 +53,14 @@ pub fn wait<T: Send + 'static>(future: impl Future<Output = T> + Send + 'static)
     receiver.recv().expect("a spawned future is never cancelled")
 }
 
-/// Runs `work` in a thread of its own, which is left behind if it takes longer than `patience`.
-pub fn within<T: Send + 'static>(patience: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+/// Runs `work` in a thread of its own. `None` if it takes longer than `patience`: the thread is then left behind.
+pub fn within<T: Send + 'static>(
+    patience: Duration,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> std::io::Result<Option<T>> {
     let (sender, receiver) = crossbeam_channel::bounded(1);
-    std::thread::Builder::new().spawn(move || _ = sender.send(work())).ok()?;
-    receiver.recv_timeout(patience).ok()
+    std::thread::Builder::new().spawn(move || _ = sender.send(work()))?;
+    Ok(receiver.recv_timeout(patience).ok())
 }
 
 /// A lock that futures wait for, and that any thread may release.

@@ -54,11 +54,12 @@ fn is_mounted(source: &Source) -> bool {
 
 /// Applies what an earlier run has left in the journal. A slow tier may take longer than a boot waits for a mount, and
 /// the pool shows the pending writes meanwhile.
-fn recover(pool: Arc<Pool>) {
+fn recover(pool: Arc<Pool>) -> std::io::Result<()> {
     let apply = move || _ = pool.flush().inspect_err(|problem| log::warn!("{problem}"));
-    if crate::base::task::within(RECOVERY_PATIENCE, apply).is_none() {
+    if crate::base::task::within(RECOVERY_PATIENCE, apply)?.is_none() {
         log::info!("the journal is still being applied; `tierfs flush` waits for that");
     }
+    Ok(())
 }
 
 fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
@@ -70,7 +71,7 @@ fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
     let mountpoint = shown(&config.mountpoint);
     prepare_process();
     let pool = Arc::new(Pool::new(config)?);
-    recover(pool.clone());
+    recover(pool.clone())?;
     let signals = signals()?;
     let mounted = Mounted::new(pool.clone())?;
     for (name, work) in [("upkeep", Pool::keep_up as fn(&Arc<Pool>)), ("destage", Pool::keep_destaging)] {

@@ -77,7 +77,6 @@ impl Config {
                 self.tiers.iter_mut().filter(|tier| !tier.has_own_min_free).for_each(|tier| tier.min_free = amount);
             }),
             "remount" => Err("a pool cannot be remounted; use `tierfs reload`, or unmount it first".into()),
-
             _ if FAMILIES.split_whitespace().any(|start| plain(key).starts_with(&plain(start)))
                 || names().any(is_among) =>
             {

@@ -30,7 +30,6 @@ pub struct Connection {
 struct Run {
     pid: u32,
     length: u32,
-
     given_up: Option<Instant>,
 }
 
@@ -76,7 +75,6 @@ impl Connection {
 
     fn linger(&self) {
         let (Some(mut run), started) = (self.run.try_lock(), Instant::now()) else { return };
-
         while !self.has_backlog() && started.elapsed() < PATIENCE {
             std::thread::yield_now();
         }

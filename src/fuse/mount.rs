@@ -80,7 +80,7 @@ impl Mounted {
         // A connection that was aborted leaves its mount behind. One that answers, or hangs, is a later pool's.
         let is_dead = || {
             let path = mountpoint.clone();
-            task::within(CLOSING_TIME, move || control::is_dead(&path)) == Some(true)
+            matches!(task::within(CLOSING_TIME, move || control::is_dead(&path)), Ok(Some(true)))
         };
         let has_our_number = |mount: &Mount| mount.device == self.device && mount.is_pool();
         if MountTable::read().is_ok_and(|table| table.at(mountpoint).is_some_and(has_our_number))
@@ -91,7 +91,7 @@ impl Mounted {
         if self.ended.recv_timeout(CLOSING_TIME).is_err_and(|error| error.is_timeout()) {
             let shared = self.shared.clone();
             // Dropping a file's pages writes out those that a mapping has dirtied.
-            task::within(FLUSHING_TIME, move || {
+            let _ = task::within(FLUSHING_TIME, move || {
                 shared.files.writable_nodes().into_iter().for_each(|node| shared.notify(Notice::Pages(node)));
             });
             std::mem::forget(self.shared.notifying.try_lock_for(FLUSHING_TIME));

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::{Attr, Tier, detect};
 use crate::base::mounts::{self, Mount, MountTable};
 use crate::base::text::{cause, shown};
-use crate::base::{Result, fstab};
+use crate::base::{Result, fstab, task};
 use crate::config::{Medium, TierConfig};
 
 const HANDLE_ONLY: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
@@ -67,11 +67,10 @@ pub struct Survey {
 
 /// Takes no longer than the tier's timeout.
 pub fn survey(config: &TierConfig) -> Survey {
-    let (sender, receiver) = crossbeam_channel::bounded(1);
     let path = config.path.clone();
     let late = || format!("{} gave no answer within {:?}", shown(&config.path), config.timeout);
-    let root = match std::thread::Builder::new().spawn(move || drop(sender.send(Root::open(&path)))) {
-        Ok(_) => receiver.recv_timeout(config.timeout).unwrap_or_else(|_| Err(late())),
+    let root = match task::within(config.timeout, move || Root::open(&path)) {
+        Ok(root) => root.unwrap_or_else(|| Err(late())),
         Err(error) => Err(format!("cannot start a thread: {}", cause(error))),
     };
     let (medium, evidence) = match (config.medium, &root) {

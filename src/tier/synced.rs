@@ -106,7 +106,6 @@ impl Tier {
         }
         let began = self.synced_dirs.lock().begin_sync(dir);
         // The journal will go by this path, and not every filesystem syncs the way to a directory along with it.
-
         for above in dir.ancestors().skip(1).filter(|_| last.is_none()) {
             match object::sync(self.resolve(above)?.as_fd()) {
                 Err(Errno::ACCESS) => {}
