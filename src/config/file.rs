@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
 
+use super::error::ConfigError;
 use super::keys::{self, Keys};
-use super::{Config, ConfigError, TierConfig};
+use super::settings::{Config, TierConfig};
 use crate::base::text::{cause, shown};
 
 const LARGEST: u64 = 1 << 20;

@@ -2,7 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use super::{Amount, CacheConfig, Config, PAGE, SsdConfig, TierConfig, units};
+use super::choices::Write;
+use super::mergerfs;
+use super::settings::{CacheConfig, Config, SsdConfig, TierConfig};
+use super::units::{self, Amount};
+use crate::base::PAGE;
 use crate::base::text::bytes;
 
 /// Reads a value into its place. Relative paths start at the directory given.
@@ -61,7 +65,7 @@ pub const TIER: Keys<TierConfig> = &[
         units::throughput(text).map(|value| tier.sequential_throughput = Some(value))
     }),
     ("random_throughput", |tier, text, _| units::throughput(text).map(|value| tier.random_throughput = Some(value))),
-    ("write", |tier, text, _| text.parse().map(|value: super::Write| tier.write_back = value == super::Write::Back)),
+    ("write", |tier, text, _| text.parse().map(|value: Write| tier.write_back = value == Write::Back)),
     ("write_penalty", |tier, text, _| match text.trim().parse() {
         Ok(penalty @ 1.0..=1000.0) => {
             tier.write_penalty = penalty;
@@ -90,7 +94,7 @@ pub fn advice(key: &str) -> String {
             ("cache", "in brackets: [cache]"),
             ("tier", "in double brackets: [[tier]]"),
         ]);
-    let known = known.chain(super::mergerfs::names().map(|name| (name, "among the mount options")));
+    let known = known.chain(mergerfs::names().map(|name| (name, "among the mount options")));
     let distance = |name: &str| strsim::damerau_levenshtein(name, &key.to_lowercase());
     match known.min_by_key(|(name, _)| distance(name)) {
         Some((name, place)) if name == key => format!("it belongs {place}"),

@@ -1,8 +1,7 @@
 //! Options that an fstab line has for `mount` itself, or that were written for mergerfs.
 
-use std::path::Path;
-
-use super::{Config, ConfigError, Placement};
+use super::choices::Placement;
+use super::settings::Config;
 
 /// For mount(8), systemd and libfuse. As in mergerfs, `-` and `_` are the same in all these names.
 const GENERIC: &str = "auto noauto nofail _netdev user users nouser owner group comment async atime noatime relatime \
@@ -33,18 +32,6 @@ const TRANSLATED: &str = "category.create func.create minfreespace";
 
 pub fn names() -> impl Iterator<Item = &'static str> {
     [GENERIC, MEANINGLESS, TRANSLATED].into_iter().chain(MISSED.map(|(names, _)| names)).flat_map(str::split_whitespace)
-}
-
-/// The options in a config file of mergerfs's. `None` if `path` is not one.
-pub fn mergerfs_file(path: &Path) -> Result<Option<Vec<String>>, ConfigError> {
-    if path.extension().is_none_or(|extension| !extension.eq_ignore_ascii_case("ini"))
-        || Config::from_file(path).is_ok()
-    {
-        return Ok(None);
-    }
-    let option = |line: &str| line.splitn(2, '=').map(str::trim).collect::<Vec<_>>().join("=");
-    let text = super::file::read(path)?;
-    Ok(Some(text.lines().map(option).filter(|option| !option.is_empty() && !option.starts_with('#')).collect()))
 }
 
 /// The nearest policy to each that we lack.

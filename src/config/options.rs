@@ -4,7 +4,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::{Config, ConfigError, TierConfig, keys};
+use super::error::ConfigError;
+use super::keys;
+use super::settings::{Config, TierConfig};
 use crate::base::text::{cause, shown};
 
 impl Config {
