@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{Advice, OFlags};
 
-use super::{Outcome, init, print, progress_bar};
+use super::output::{Outcome, print, progress_bar, quoted};
 use crate::base::buffer::Buffer;
 use crate::base::text::{bytes, cause, shown};
 use crate::config::{PAGE, TierConfig};
@@ -40,7 +40,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         "# The median time of a random read:\n{}[[tier]]\npath = {}\nmedia = \"{}\"\nsegment = \"{}\"\n\
          sequential_throughput = \"{}/s\"\nrandom_throughput = \"{}/s\"",
         samples.collect::<String>(),
-        init::quoted(&survey.path)?,
+        quoted(&survey.path)?,
         survey.medium,
         bytes(segment),
         bytes(sequential as u64),

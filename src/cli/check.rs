@@ -1,7 +1,8 @@
 //! `tierfs check`
 
+use super::diagnose;
+use super::output::{Outcome, print};
 use super::source::Source;
-use super::{Outcome, diagnose, print};
 use crate::base::mounts::MountTable;
 use crate::base::text::{bytes, shown, table};
 use crate::{control, fuse, pool};

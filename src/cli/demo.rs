@@ -11,7 +11,8 @@ use std::time::{Duration, Instant};
 use crossbeam_channel::Receiver;
 use rustix::fs::{Advice, fadvise};
 
-use super::{Outcome, mount, print, status};
+use super::output::{Outcome, print};
+use super::{mount, status};
 use crate::base::text::{cause, shown, table};
 use crate::config::{Config, Medium, Policy, TierConfig};
 use crate::control::Status;

@@ -2,10 +2,15 @@
 
 use std::time::Duration;
 
-use super::{Outcome, progress_bar};
+use super::output::{Outcome, progress_bar};
+use super::pool_argument::PoolArgument;
 use crate::control::Client;
 
-pub fn run(client: &Client) -> Outcome {
+pub fn run(pool: &PoolArgument) -> Outcome {
+    flush(&pool.client()?)
+}
+
+pub fn flush(client: &Client) -> Outcome {
     let pending = || client.status().ok().and_then(|status| status.journal).map(|journal| journal.pending_bytes);
     let Some(total) = pending() else { return Ok(client.status().map(drop)?) };
     let (bar, (done, outcome)) = (progress_bar("flushing", total), crossbeam_channel::bounded(1));

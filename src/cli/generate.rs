@@ -1,8 +1,6 @@
 //! `tierfs generate`
 
-use clap::CommandFactory;
-
-use super::Outcome;
+use super::output::Outcome;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -10,8 +8,8 @@ pub struct Arguments {
     what: String,
 }
 
-pub fn run(arguments: &Arguments) -> Outcome {
-    let (mut command, mut out) = (super::Arguments::command(), Vec::new());
+pub fn run(arguments: &Arguments, mut command: clap::Command) -> Outcome {
+    let mut out = Vec::new();
     match arguments.what.parse::<clap_complete::Shell>() {
         Ok(shell) => clap_complete::generate(shell, &mut command, "tierfs", &mut out),
         Err(_) => manual(command, &mut out)?,

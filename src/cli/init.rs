@@ -2,9 +2,9 @@
 
 use std::fmt::Write as _;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::{Outcome, print};
+use super::output::{Outcome, print, quoted};
 use crate::base::text::{cause, shown};
 use crate::config::{Config, Medium};
 use crate::pool::{resolve_mountpoint, survey_all};
@@ -17,14 +17,6 @@ pub struct Arguments {
     /// The file to write; it must not exist yet
     #[arg(short, long, value_name = "FILE", default_value = "config.toml")]
     config: PathBuf,
-}
-
-/// A path as a TOML string.
-pub fn quoted(path: &Path) -> Result<String, String> {
-    let text = path
-        .to_str()
-        .ok_or_else(|| format!("{} is not UTF-8, so a config cannot name it; use a symlink", shown(path)))?;
-    Ok(toml::Value::from(text).to_string())
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {

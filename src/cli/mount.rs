@@ -8,7 +8,7 @@ use crossbeam_channel::{Receiver, select};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
-use super::Outcome;
+use super::output::Outcome;
 use super::source::Source;
 use crate::base::mounts::{Mount, MountTable};
 use crate::base::text::{cause, shown};

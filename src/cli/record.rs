@@ -7,7 +7,8 @@ use std::net::Shutdown;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::{Outcome, complain, mount, print};
+use super::mount;
+use super::output::{Outcome, complain, print};
 use crate::base::text::{cause, shown};
 use crate::control::{Client, MISSED};
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::{Outcome, print, print_json, progress_bar};
+use super::output::{Outcome, print, print_json, progress_bar};
 use crate::base::text::{bytes, cause, shown, table};
 use crate::cache::Cull;
 use crate::config::{Amount, PAGE, Prefetch};

@@ -4,6 +4,7 @@ use std::error::Error;
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
+use super::netdev::lacks_netdev;
 use crate::base::fstab::{self, Line};
 use crate::base::text::shown;
 use crate::config::{self, Config, ConfigError};
@@ -46,7 +47,7 @@ impl Source {
             let (theirs, given) = (shown(&config.mountpoint), shown(given));
             return Err(format!("the config's `mountpoint` is {theirs}, not {given}; make them agree").into());
         }
-        let too_early = super::ordering::lacks_netdev(&config, &fstab::read(fstab::FSTAB));
+        let too_early = lacks_netdev(&config, &fstab::read(fstab::FSTAB));
         config.notices.drain(..).chain(too_early).for_each(|notice| log::warn!("{notice}"));
         Ok(Config { mountpoint, ..config })
     }

@@ -1,6 +1,8 @@
 //! `tierfs status`
 
-use super::{Outcome, Which, print, print_json};
+use super::output::{Outcome, print, print_json};
+use super::pool_argument::PoolArgument;
+use super::prometheus;
 use crate::base::text::{bytes, table};
 use crate::config::PAGE;
 use crate::control::Status;
@@ -8,7 +10,7 @@ use crate::control::Status;
 #[derive(clap::Args)]
 pub struct Arguments {
     #[command(flatten)]
-    pool: Which,
+    pool: PoolArgument,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -22,7 +24,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     if arguments.json {
         print_json(&status)
     } else if arguments.prometheus {
-        print(&super::prometheus::render(&status))
+        print(&prometheus::render(&status))
     } else {
         print(&render(&status))
     }

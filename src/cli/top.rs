@@ -7,9 +7,11 @@ use console::{Style, Term, pad_str, truncate_str};
 use crossbeam_channel::select;
 use rustix::termios::{LocalModes, OptionalActions, Termios, tcgetattr, tcsetattr};
 
-use super::{Outcome, mount};
+use super::mount;
+use super::output::Outcome;
+use super::pool_argument::PoolArgument;
 use crate::base::text::{bytes, defused};
-use crate::control::{Client, GroupStatus, Status, TierStatus};
+use crate::control::{GroupStatus, Status, TierStatus};
 
 const BAR: usize = 16;
 
@@ -35,7 +37,8 @@ impl Drop for Screen {
     }
 }
 
-pub fn run(client: &Client) -> Outcome {
+pub fn run(pool: &PoolArgument) -> Outcome {
+    let client = pool.client()?;
     if !std::io::stdout().is_terminal() {
         return Err("top needs a terminal; `tierfs status` prints the figures once".into());
     }

@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::mount::UnmountFlags;
 
-use super::Outcome;
+use super::flush::flush;
+use super::output::Outcome;
 use crate::control::Client;
 use crate::fuse;
 
@@ -40,7 +41,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     }
     let daemon = client.daemon();
     // What cannot be flushed is safe in the journal, and no reason to stay mounted.
-    let flushed = if daemon.is_some() && client.status().is_ok() { super::flush::run(&client) } else { Ok(()) };
+    let flushed = if daemon.is_some() && client.status().is_ok() { flush(&client) } else { Ok(()) };
     fuse::unmount(&client.mountpoint, arguments.lazy)?;
     // Until it has ended, the tiers' own filesystems are busy.
     if let Some(daemon) = daemon.filter(|_| !arguments.lazy) {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::{Outcome, complain, print, print_json};
+use super::output::{Outcome, complain, print, print_json};
 use crate::base::text::{bytes, shown, table};
 use crate::control::{self, Copy};
 

@@ -5,10 +5,10 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use super::netdev::{holds_a_tier, lacks_netdev};
+use super::output::{Outcome, complain};
 use super::source::Source;
-use super::{Outcome, complain};
 use crate::base::fstab::{self, FSTAB, Line};
-use crate::base::text::shown;
 use crate::config::Config;
 
 /// systemd names three. The first is for drop-ins of ordinary priority.
@@ -63,24 +63,6 @@ fn needs(config: &Config, lines: &[Line], has_network: bool) -> String {
     let earlier = lines.iter().filter(|line| can_wait(line) && holds_a_tier(line, config));
     let required = required.filter(|path| fstab::holding(lines, path).is_none_or(can_wait)).map(require);
     required.chain(earlier.map(|line| format!("After={}\n", mount_unit(&line.point)))).collect()
-}
-
-fn holds_a_tier(line: &Line, config: &Config) -> bool {
-    let holds = |path: &Path| {
-        let start: PathBuf = path.components().take(line.point.components().count()).collect();
-        let pattern = start.to_str().and_then(|start| glob::Pattern::new(start).ok());
-        start == line.point
-            || pattern.is_some_and(|glob| glob.matches_path(&line.point.components().collect::<PathBuf>()))
-    };
-    !line.is_pool() && config.tiers.iter().any(|tier| holds(&tier.path))
-}
-
-/// What is wrong, if the pool has a line in fstab that systemd would mount before one of its tiers can be.
-pub fn lacks_netdev(config: &Config, lines: &[Line]) -> Option<String> {
-    lines.iter().find(|line| line.is_pool() && line.point == config.mountpoint && !line.waits_for_network())?;
-    let remote = lines.iter().find(|line| line.waits_for_network() && holds_a_tier(line, config))?;
-    let (pool, remote) = (shown(&config.mountpoint), shown(&remote.point));
-    Some(format!("at boot, {pool} would be mounted before {remote} can be; add `_netdev` to its line in {FSTAB}"))
 }
 
 /// The name that systemd gives the mount at `point`.
