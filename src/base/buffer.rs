@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::PAGE;
 
-const MOST_IDLE_BYTES: usize = 12 << 20;
+const MAX_IDLE_BYTES: usize = 12 << 20;
 const HUGE_PAGE: usize = 2 << 20;
 
 static IDLE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
@@ -42,7 +42,7 @@ impl Drop for Buffer {
     fn drop(&mut self) {
         let mut idle = IDLE.lock();
         idle.push(std::mem::take(&mut self.memory));
-        while idle.iter().map(Vec::len).sum::<usize>() > MOST_IDLE_BYTES {
+        while idle.iter().map(Vec::len).sum::<usize>() > MAX_IDLE_BYTES {
             idle.remove(0);
         }
     }

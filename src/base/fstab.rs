@@ -7,7 +7,8 @@ use super::mounts::unescape;
 
 pub const FSTAB: &str = "/etc/fstab";
 /// The types that systemd mounts only once the network is up.
-const NETWORK: &str = "afs ceph cifs davfs gfs gfs2 glusterfs lustre ncp ncpfs nfs nfs4 ocfs2 pvfs2 smb3 smbfs sshfs";
+const NETWORK_TYPES: &str =
+    "afs ceph cifs davfs gfs gfs2 glusterfs lustre ncp ncpfs nfs nfs4 ocfs2 pvfs2 smb3 smbfs sshfs";
 
 pub struct Line {
     pub source: OsString,
@@ -23,7 +24,8 @@ impl Line {
 
     pub fn waits_for_network(&self) -> bool {
         let fs_type = self.fs_type.trim_start_matches("fuse.");
-        NETWORK.split(' ').any(|name| name == fs_type) || self.options.split(',').any(|option| option == "_netdev")
+        NETWORK_TYPES.split(' ').any(|name| name == fs_type)
+            || self.options.split(',').any(|option| option == "_netdev")
     }
 }
 

@@ -36,12 +36,12 @@ impl Picture {
     }
 }
 
-/// The least round number that is at least `most`, and divides well by five.
-pub fn axis_top(most: f64) -> f64 {
-    let power = 10f64.powf(most.max(0.01).log10().floor());
+/// The least round number that is at least `max_value`, and divides well by five.
+pub fn axis_top(max_value: f64) -> f64 {
+    let power = 10f64.powf(max_value.max(0.01).log10().floor());
     [1.0, 1.5, 2.0, 2.5, 4.0, 5.0, 7.5]
         .map(|step| step * power)
         .into_iter()
-        .find(|&top| top >= most)
+        .find(|&top| top >= max_value)
         .unwrap_or(10.0 * power)
 }

@@ -8,18 +8,18 @@ use std::time::{Duration, Instant};
 
 use rustix::fs::{Advice, OFlags};
 
-use super::output::{Outcome, print, progress_bar, quoted};
+use super::output::{Outcome, print, progress_bar, toml_path};
 use crate::base::buffer::Buffer;
 use crate::base::text::{bytes, cause, shown};
 use crate::config::{PAGE, TierConfig};
 
-const CHUNK: usize = 4 << 20;
-const LARGEST_FILE: u64 = 512 << 20;
-const WRITING_TIME: Duration = Duration::from_secs(4);
+const CHUNK_BYTES: usize = 4 << 20;
+const MAX_FILE_BYTES: u64 = 512 << 20;
+const MAX_WRITE_TIME: Duration = Duration::from_secs(4);
 const SAMPLING_TIME: Duration = Duration::from_secs(3);
-const SEGMENTS: [u64; 7] = [4 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10];
+const SEGMENT_SIZES: [u64; 7] = [4 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10];
 /// A segment may take this much longer to read than a page.
-const TOLERANCE: f64 = 1.18;
+const MAX_SEGMENT_SLOWDOWN: f64 = 1.18;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -32,15 +32,16 @@ pub fn run(arguments: &Arguments) -> Outcome {
     survey.root?;
     let measured = measure(&survey.path).map_err(|error| format!("{}: {}", shown(&survey.path), cause(error)));
     let (sequential, times) = measured?;
-    let fitting = SEGMENTS.iter().zip(times).take_while(|(_, time)| *time <= times[0] * TOLERANCE).last();
+    let fitting =
+        SEGMENT_SIZES.iter().zip(times).take_while(|(_, time)| *time <= times[0] * MAX_SEGMENT_SLOWDOWN).last();
     let (segment, time) = fitting.map_or((PAGE, times[0]), |(segment, time)| (*segment, time));
     let samples =
-        SEGMENTS.iter().zip(times).map(|(size, time)| format!("# {:>7}: {:.3} ms\n", bytes(*size), 1e3 * time));
+        SEGMENT_SIZES.iter().zip(times).map(|(size, time)| format!("# {:>7}: {:.3} ms\n", bytes(*size), 1e3 * time));
     print(&format!(
         "# The median time of a random read:\n{}[[tier]]\npath = {}\nmedia = \"{}\"\nsegment = \"{}\"\n\
          sequential_throughput = \"{}/s\"\nrandom_throughput = \"{}/s\"",
         samples.collect::<String>(),
-        quoted(&survey.path)?,
+        toml_path(&survey.path)?,
         survey.medium,
         bytes(segment),
         bytes(sequential as u64),
@@ -48,17 +49,18 @@ pub fn run(arguments: &Arguments) -> Outcome {
     ))
 }
 
-/// Bytes a second in order, and the seconds for a random read of each of `SEGMENTS`.
+/// Bytes a second in order, and the seconds for a random read of each of `SEGMENT_SIZES`.
 fn measure(dir: &std::path::Path) -> io::Result<(f64, [f64; 7])> {
     let (mut file, space) = (tempfile::tempfile_in(dir)?, rustix::fs::statvfs(dir)?);
-    let most = if space.f_blocks == 0 { LARGEST_FILE } else { LARGEST_FILE.min(space.f_bavail * space.f_frsize / 4) };
-    let (bar, mut buffer, mut size) = (progress_bar("measuring", 300), Buffer::new(CHUNK), 0);
+    let max_size =
+        if space.f_blocks == 0 { MAX_FILE_BYTES } else { MAX_FILE_BYTES.min(space.f_bavail * space.f_frsize / 4) };
+    let (bar, mut buffer, mut size) = (progress_bar("measuring", 300), Buffer::new(CHUNK_BYTES), 0);
     let started = Instant::now();
-    while size + CHUNK as u64 <= most && started.elapsed() < WRITING_TIME {
+    while size + CHUNK_BYTES as u64 <= max_size && started.elapsed() < MAX_WRITE_TIME {
         fastrand::fill(&mut buffer);
         file.write_all(&buffer).and_then(|()| file.sync_data())?;
-        size += CHUNK as u64;
-        bar.set_position(100 * size / most);
+        size += CHUNK_BYTES as u64;
+        bar.set_position(100 * size / max_size);
     }
     if size == 0 {
         return Err(io::Error::other("it needs 16 MiB of free space"));
@@ -72,14 +74,14 @@ fn measure(dir: &std::path::Path) -> io::Result<(f64, [f64; 7])> {
         file.read_exact_at(&mut buffer[..len], offset).map(|()| started.elapsed().as_secs_f64())
     };
     let mut seconds = 0.0;
-    for offset in (0..size).step_by(CHUNK) {
-        seconds += time(&file, offset, CHUNK)?;
+    for offset in (0..size).step_by(CHUNK_BYTES) {
+        seconds += time(&file, offset, CHUNK_BYTES)?;
         bar.set_position(100 + 100 * offset / size);
     }
     // The sizes take turns, so that a passing disturbance falls on all alike.
-    let (started, mut samples) = (Instant::now(), SEGMENTS.map(|_| Vec::new()));
+    let (started, mut samples) = (Instant::now(), SEGMENT_SIZES.map(|_| Vec::new()));
     while started.elapsed() < SAMPLING_TIME {
-        for (segment, samples) in SEGMENTS.iter().zip(&mut samples) {
+        for (segment, samples) in SEGMENT_SIZES.iter().zip(&mut samples) {
             samples.push(time(&file, fastrand::u64(..size / segment) * segment, *segment as usize)?);
         }
         bar.set_position(200 + (100.0 * started.elapsed().div_duration_f64(SAMPLING_TIME)) as u64);

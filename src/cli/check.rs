@@ -28,7 +28,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     }
     let mut rows = vec![["tier", "path", "mode", "medium", "why"].map(String::from).to_vec()];
     let surveys = pool::survey_all(&config)?;
-    notes.extend(diagnose::remarks(&config, &surveys));
+    notes.extend(diagnose::notes(&config, &surveys));
     if arguments.duplicates {
         notes.push(diagnose::duplicates(&config, &surveys)?);
     }

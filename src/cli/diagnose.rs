@@ -43,28 +43,28 @@ pub fn can_mount(config: &Config) -> Result<(), String> {
     }
 }
 
-pub fn remarks(config: &Config, surveys: &[Survey]) -> Vec<String> {
+pub fn notes(config: &Config, surveys: &[Survey]) -> Vec<String> {
     let passthrough = match (is_privileged(), sys::kernel_is_at_least([6, 9])) {
         (true, true) => "Passthrough is available for SSD tiers, if the kernel was built with it.",
         (false, _) => "Passthrough is not available: it needs root. SSD tiers go through the cache.",
         (_, false) => "Passthrough is not available: it needs Linux 6.9. SSD tiers go through the cache.",
     };
-    let mut remarks = vec![passthrough.to_owned()];
+    let mut notes = vec![passthrough.to_owned()];
     for (tier, survey) in config.tiers.iter().zip(surveys).filter(|(_, survey)| survey.medium == Medium::Network) {
         if survey.root.is_ok() && rustix::process::geteuid().is_root() && squashes_root(&survey.path) {
-            remarks.push(format!(
+            notes.push(format!(
                 "Tier {} squashes root, so calls to it are repeated as the user who makes them.",
                 tier.name
             ));
         }
     }
     if let Some(ssd) = config.ssd_cache.as_ref().filter(|ssd| Journal::exists(&ssd.path)) {
-        remarks.push(format!(
+        notes.push(format!(
             "A write-back journal is pending in {}. A mount applies it; do not delete it.",
             shown(&ssd.path)
         ));
     }
-    remarks
+    notes
 }
 
 /// Where anyone may write, it takes a temporary file to tell.

@@ -4,7 +4,7 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use super::output::complain;
+use super::output::print_error;
 use super::pool_argument::PoolArgument;
 use super::{
     calibrate, check, demo, file_list, flush, generate, helper, init, mount, pin, record, reload, replay, status,
@@ -86,7 +86,7 @@ pub fn run() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            complain(&error.to_string());
+            print_error(&error.to_string());
             ExitCode::FAILURE
         }
     }

@@ -18,11 +18,11 @@ pub struct Arguments {
 /// Each file, and its size.
 pub type Files = BTreeMap<PathBuf, u64>;
 
-pub fn count(files: usize) -> String {
+pub fn file_count(files: usize) -> String {
     format!("{files} file{}", if files == 1 { "" } else { "s" })
 }
 
-pub fn by_pool(arguments: &Arguments) -> Result<Vec<(Client, Vec<PathBuf>)>, String> {
+pub fn group_by_pool(arguments: &Arguments) -> Result<Vec<(Client, Vec<PathBuf>)>, String> {
     let mut pools: Vec<(Client, Vec<PathBuf>)> = Vec::new();
     for given in &arguments.paths {
         let path = given.canonicalize().map_err(|error| format!("{}: {}", shown(given), cause(error)))?;

@@ -4,7 +4,7 @@ use std::fmt::Write as _;
 use std::io::Write;
 use std::path::PathBuf;
 
-use super::output::{Outcome, print, quoted};
+use super::output::{Outcome, print, toml_path};
 use crate::base::text::{cause, shown};
 use crate::config::{Config, Medium};
 use crate::pool::{resolve_mountpoint, survey_all};
@@ -29,18 +29,18 @@ pub fn run(arguments: &Arguments) -> Outcome {
          create = \"ff\"         # new files go to the first tier with room; or mfs, lfs, pfrd, epff, epmfs\n\n\
          [cache]\n\
          # memory = \"1GiB\"     # default: an eighth of RAM, taken only as it is used\n",
-        quoted(&config.mountpoint)?
+        toml_path(&config.mountpoint)?
     );
     let ssd = surveys.iter().find(|survey| survey.medium == Medium::Ssd);
     if let Some(ssd) = ssd.filter(|_| surveys.iter().any(|survey| survey.medium != Medium::Ssd)) {
-        let path = quoted(&ssd.path.join(".tierfs"))?.replace('\n', "\n# ");
+        let path = toml_path(&ssd.path.join(".tierfs"))?.replace('\n', "\n# ");
         write!(
             text,
             "\n# To keep copies of the slow tiers' data across restarts:\n# [ssd_cache]\n# path = {path}\n# size = \"20GiB\"\n"
         )?;
     }
     for (tier, survey) in config.tiers.iter().zip(&surveys) {
-        let (name, path) = (toml::Value::from(&*tier.name), quoted(&tier.path)?);
+        let (name, path) = (toml::Value::from(&*tier.name), toml_path(&tier.path)?);
         write!(
             text,
             "\n[[tier]]\nname = {name}\npath = {path}\nmedia = \"{}\"    # {}\n",

@@ -10,7 +10,7 @@ use crate::base::text::{self, shown};
 pub type Outcome = Result<(), Box<dyn std::error::Error>>;
 
 /// An empty message is for a failure that has been reported already.
-pub fn complain(message: &str) {
+pub fn print_error(message: &str) {
     if !message.is_empty() {
         let _ = writeln!(std::io::stderr(), "tierfs: {}", text::defused(message));
     }
@@ -38,7 +38,7 @@ pub fn progress_bar(label: &'static str, len: u64) -> ProgressBar {
 }
 
 /// A path as a TOML string.
-pub fn quoted(path: &Path) -> Result<String, String> {
+pub fn toml_path(path: &Path) -> Result<String, String> {
     let text = path
         .to_str()
         .ok_or_else(|| format!("{} is not UTF-8, so a config cannot name it; use a symlink", shown(path)))?;

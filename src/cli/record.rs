@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::mount;
-use super::output::{Outcome, complain, print};
+use super::output::{Outcome, print, print_error};
 use crate::base::text::{cause, shown};
 use crate::control::{Client, MISSED};
 
@@ -29,7 +29,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let lines = client.record()?;
     let file = File::create_new(&arguments.trace).map_err(fail)?;
     for tier in client.status()?.tiers.iter().filter(|tier| tier.passthrough) {
-        complain(&format!("tier {} is left out, since it is passed through; see `passthrough`", tier.name));
+        print_error(&format!("tier {} is left out, since it is passed through; see `passthrough`", tier.name));
     }
     let (stream, duration) = (lines.get_ref().try_clone()?, arguments.duration.unwrap_or(Duration::MAX));
     std::thread::spawn(move || (signals.recv_timeout(duration), stream.shutdown(Shutdown::Write)));

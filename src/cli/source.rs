@@ -28,7 +28,7 @@ pub struct Source {
 }
 
 impl Source {
-    pub fn of(line: &Line) -> Self {
+    pub fn from_fstab(line: &Line) -> Self {
         let (dirs, mountpoint) = (Some(line.source.clone()), Some(line.point.clone()));
         Self { config: None, dirs, mountpoint, options: vec![line.options.clone()] }
     }

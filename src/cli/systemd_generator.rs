@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::netdev::{holds_a_tier, lacks_netdev};
-use super::output::{Outcome, complain};
+use super::output::{Outcome, print_error};
 use super::source::Source;
 use crate::base::fstab::{self, FSTAB, Line};
 use crate::config::Config;
@@ -32,24 +32,24 @@ pub fn run(arguments: &Arguments) -> Outcome {
     for file in files.filter(|file| file.extension().is_some_and(|extension| extension == "toml")) {
         let name = file.file_stem().unwrap_or_default().to_string_lossy();
         match Config::from_file(&file) {
-            Ok(config) => write(format!("tierfs@{name}.service"), needs(&config, &lines, true))?,
-            Err(error) => complain(&error.to_string()),
+            Ok(config) => write(format!("tierfs@{name}.service"), dependencies(&config, &lines, true))?,
+            Err(error) => print_error(&error.to_string()),
         }
     }
     for line in lines.iter().filter(|line| line.is_pool()) {
-        match Source::of(line).as_written() {
+        match Source::from_fstab(line).as_written() {
             Ok(config) => {
-                lacks_netdev(&config, &lines).inspect(|problem| complain(problem));
-                write(mount_unit(&line.point), needs(&config, &lines, line.waits_for_network()))?;
+                lacks_netdev(&config, &lines).inspect(|problem| print_error(problem));
+                write(mount_unit(&line.point), dependencies(&config, &lines, line.waits_for_network()))?;
             }
-            Err(error) => complain(&error.to_string()),
+            Err(error) => print_error(&error.to_string()),
         }
     }
     Ok(())
 }
 
 /// A pool that comes before the network cannot wait for a network mount: systemd would break the circle anywhere.
-fn needs(config: &Config, lines: &[Line], has_network: bool) -> String {
+fn dependencies(config: &Config, lines: &[Line], has_network: bool) -> String {
     let can_wait = |line: &Line| has_network || !line.waits_for_network();
     let required = config.tiers.iter().filter(|tier| !tier.optional).map(|tier| &*tier.path);
     let required = required.chain(config.ssd_cache.iter().map(|ssd| &*ssd.path));
@@ -99,7 +99,7 @@ mod tests {
             "[Unit]\n\"/mnt/disk*/media\"\n\"/mnt/my ssd\"\n\"/\"\nAfter=mnt-disk\\x2d1.mount\n"
         );
         assert!(needs("\\x2elate.mount.d").ends_with("\"/mnt/nas/x\"\nRequiresMountsFor=\"/\"\nAfter=mnt-nas.mount\n"));
-        let warns = |line: &Line| lacks_netdev(&Source::of(line).as_written().unwrap(), &lines).is_some();
+        let warns = |line: &Line| lacks_netdev(&Source::from_fstab(line).as_written().unwrap(), &lines).is_some();
         assert_eq!([warns(&lines[4]), warns(&lines[5])], [true, false]);
     }
 }

@@ -13,7 +13,7 @@ use super::pool_argument::PoolArgument;
 use crate::base::text::{bytes, defused};
 use crate::control::{GroupStatus, Status, TierStatus};
 
-const BAR: usize = 16;
+const BAR_WIDTH: usize = 16;
 
 /// The alternate screen, with keys read one by one. The terminal is put back when this is dropped.
 struct Screen(Option<Termios>);
@@ -64,7 +64,7 @@ pub fn run(pool: &PoolArgument) -> Outcome {
     }
 }
 
-fn name(tier: &TierStatus) -> String {
+fn name_cell(tier: &TierStatus) -> String {
     pad_str(&defused(&tier.name), 10, console::Alignment::Left, Some("…")).into_owned()
 }
 
@@ -72,7 +72,7 @@ fn percent(part: u64, rest: u64) -> String {
     if part + rest == 0 { "-".into() } else { format!("{:.0}%", 100.0 * part as f64 / (part + rest) as f64) }
 }
 
-fn span(seconds: f64) -> String {
+fn time_text(seconds: f64) -> String {
     match seconds {
         ..100.0 => format!("{seconds:.1} s"),
         ..6000.0 => format!("{:.0} min", seconds / 60.0),
@@ -93,7 +93,7 @@ fn tier_line(tier: &TierStatus, before: Option<&TierStatus>, seconds: f64) -> St
         "slow" => Style::new().yellow(),
         _ => Style::new().red(),
     };
-    let start = format!("{} {:<8} {:<8}", name(tier), tier.media, colour.apply_to(&tier.health));
+    let start = format!("{} {:<8} {:<8}", name_cell(tier), tier.media, colour.apply_to(&tier.health));
     if tier.passthrough {
         return format!("{start} {:>47}", "passed through by the kernel");
     }
@@ -102,11 +102,16 @@ fn tier_line(tier: &TierStatus, before: Option<&TierStatus>, seconds: f64) -> St
 }
 
 fn group_line(tier: &TierStatus, group: &GroupStatus, memory: u64) -> String {
-    let filled = ((BAR as u64 * group.held_bytes).div_ceil(memory.max(1)) as usize).min(BAR);
-    let bar = format!("{}{}", Style::new().cyan().apply_to("█".repeat(filled)), "·".repeat(BAR - filled));
+    let filled = ((BAR_WIDTH as u64 * group.held_bytes).div_ceil(memory.max(1)) as usize).min(BAR_WIDTH);
+    let bar = format!("{}{}", Style::new().cyan().apply_to("█".repeat(filled)), "·".repeat(BAR_WIDTH - filled));
     let (hits, used) = (percent(group.hits, group.misses), percent(group.prefetch_used, group.prefetch_wasted));
-    let (held, saved) = (bytes(group.held_bytes), span(group.saved_seconds));
-    format!("{} {:<10} {:>5.0} {bar} {held:>10} {hits:>4} {used:>8} {saved:>8}", name(tier), group.pattern, group.cost)
+    let (held, saved) = (bytes(group.held_bytes), time_text(group.saved_seconds));
+    format!(
+        "{} {:<10} {:>5.0} {bar} {held:>10} {hits:>4} {used:>8} {saved:>8}",
+        name_cell(tier),
+        group.pattern,
+        group.cost
+    )
 }
 
 /// At most `rows` lines. The groups that hold least give way first.
@@ -114,7 +119,7 @@ fn render(status: &Status, before: &Status, seconds: f64, rows: usize) -> Vec<St
     let bold = |text: String| Style::new().bold().apply_to(text).to_string();
     let mut groups: Vec<_> =
         status.tiers.iter().flat_map(|tier| tier.groups.iter().map(move |group| (tier, group))).collect();
-    let saved = span(groups.iter().map(|(_, group)| group.saved_seconds).sum());
+    let saved = time_text(groups.iter().map(|(_, group)| group.saved_seconds).sum());
     let [held, memory] = [status.cache.held_bytes, status.cache.memory_bytes].map(bytes);
     let mut lines = vec![
         bold(format!("tierfs on {}", status.mountpoint)),
@@ -142,7 +147,7 @@ fn render(status: &Status, before: &Status, seconds: f64, rows: usize) -> Vec<St
     lines.extend(
         status.tiers.iter().map(|tier| tier_line(tier, before.tiers.iter().find(|old| old.path == tier.path), seconds)),
     );
-    let share = format!("{:<BAR$}", "share of RAM");
+    let share = format!("{:<BAR_WIDTH$}", "share of RAM");
     lines.extend([
         String::new(),
         bold(format!(

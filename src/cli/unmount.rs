@@ -11,7 +11,7 @@ use crate::control::Client;
 use crate::fuse;
 
 /// A daemon with a thread stuck on a hung tier cannot end until the tier lets go of it.
-const PATIENCE: Timespec = Timespec { tv_sec: 8, tv_nsec: 0 };
+const DAEMON_EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 8, tv_nsec: 0 };
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -45,7 +45,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     fuse::unmount(&client.mountpoint, arguments.lazy)?;
     // Until it has ended, the tiers' own filesystems are busy.
     if let Some(daemon) = daemon.filter(|_| !arguments.lazy) {
-        let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&PATIENCE));
+        let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&DAEMON_EXIT_TIMEOUT));
     }
     flushed.map_err(|problem| format!("unmounted, but {problem}").into())
 }

@@ -1,10 +1,10 @@
 //! `tierfs unpin`
 
-use super::file_list::{Arguments, by_pool, count};
+use super::file_list::{Arguments, file_count, group_by_pool};
 use super::output::{Outcome, print};
 
 pub fn run(arguments: &Arguments) -> Outcome {
-    by_pool(arguments)?
+    group_by_pool(arguments)?
         .iter()
-        .try_for_each(|(client, paths)| print(&format!("Unpinned {}.", count(client.unpin(paths.iter())?))))
+        .try_for_each(|(client, paths)| print(&format!("Unpinned {}.", file_count(client.unpin(paths.iter())?))))
 }

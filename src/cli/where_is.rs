@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::output::{Outcome, complain, print, print_json};
+use super::output::{Outcome, print, print_error, print_json};
 use crate::base::text::{bytes, shown, table};
 use crate::control::{self, Copy};
 
@@ -26,7 +26,7 @@ struct Located {
 
 pub fn run(arguments: &Arguments) -> Outcome {
     let locate = |path: &PathBuf| {
-        let copies = control::locate(path).inspect_err(|error| complain(error)).ok()?;
+        let copies = control::locate(path).inspect_err(|error| print_error(error)).ok()?;
         Some(Located { path: shown(path), copies })
     };
     let located: Vec<Located> = arguments.paths.iter().filter_map(locate).collect();

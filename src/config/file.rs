@@ -11,7 +11,7 @@ use super::keys::{self, Keys};
 use super::settings::{Config, TierConfig};
 use crate::base::text::{cause, shown};
 
-const LARGEST: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 1 << 20;
 
 type Key<'a> = Spanned<DeString<'a>>;
 type Value<'a> = Spanned<DeValue<'a>>;
@@ -20,9 +20,9 @@ pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
     let fail = |problem: String| ConfigError(format!("{}: {problem}", shown(path)));
     let mut bytes = Vec::new();
     std::fs::File::open(path)
-        .and_then(|file| file.take(LARGEST + 1).read_to_end(&mut bytes))
+        .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .map_err(|error| fail(format!("cannot read the config: {}", cause(error))))?;
-    if bytes.len() as u64 > LARGEST {
+    if bytes.len() as u64 > MAX_FILE_BYTES {
         return Err(fail("this is over 1 MiB, too large to be a config".into()));
     }
     decode(&bytes).map_err(fail)
@@ -46,22 +46,22 @@ impl Config {
         let mut config = Self::new(PathBuf::new());
         for (key, value) in document.get_ref() {
             match (key.get_ref().as_ref(), value.get_ref()) {
-                ("cache", DeValue::Table(table)) => reader.fill(&mut config.cache, &[keys::CACHE], table)?,
+                ("cache", DeValue::Table(table)) => reader.read_table(&mut config.cache, &[keys::CACHE], table)?,
                 ("tier", DeValue::Array(tables)) => {
                     for table in tables.iter() {
-                        let DeValue::Table(table) = table.get_ref() else { return Err(reader.unknown(key)) };
+                        let DeValue::Table(table) = table.get_ref() else { return Err(reader.unknown_key(key)) };
                         let mut tier = TierConfig::new(PathBuf::new());
-                        reader.fill(&mut tier, &[keys::TIER_IDENTITY, keys::TIER], table)?;
+                        reader.read_table(&mut tier, &[keys::TIER_IDENTITY, keys::TIER], table)?;
                         config.tiers.push(tier);
                     }
                 }
                 ("ssd_cache", DeValue::Table(table)) => {
-                    reader.fill(config.ssd_cache.get_or_insert_default(), &[keys::SSD_CACHE], table)?
+                    reader.read_table(config.ssd_cache.get_or_insert_default(), &[keys::SSD_CACHE], table)?
                 }
                 _ => reader.set(&mut config, &[keys::POOL], key, value)?,
             }
         }
-        config.finish()
+        config.validate()
     }
 }
 
@@ -71,25 +71,26 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn fill<T>(&self, target: &mut T, known: &[Keys<T>], table: &DeTable<'_>) -> Result<(), String> {
+    fn read_table<T>(&self, target: &mut T, known: &[Keys<T>], table: &DeTable<'_>) -> Result<(), String> {
         table.iter().try_for_each(|(key, value)| self.set(target, known, key, value))
     }
 
     fn set<T>(&self, target: &mut T, known: &[Keys<T>], key: &Key<'_>, value: &Value<'_>) -> Result<(), String> {
-        let setter = known.iter().find_map(|keys| keys::find(keys, key.get_ref())).ok_or_else(|| self.unknown(key))?;
+        let setter =
+            known.iter().find_map(|keys| keys::find(keys, key.get_ref())).ok_or_else(|| self.unknown_key(key))?;
         let text = match value.get_ref() {
             DeValue::String(text) => text.to_string(),
-            DeValue::Array(_) | DeValue::Table(_) => return Err(self.about(key, "it takes a single value")),
+            DeValue::Array(_) | DeValue::Table(_) => return Err(self.error_at(key, "it takes a single value")),
             _ => self.text[value.span()].replace('_', ""),
         };
-        setter(target, &text, self.base).map_err(|problem| self.about(key, &problem))
+        setter(target, &text, self.base).map_err(|problem| self.error_at(key, &problem))
     }
 
-    fn unknown(&self, key: &Key<'_>) -> String {
-        self.about(key, &format!("not a key here; {}", keys::advice(key.get_ref())))
+    fn unknown_key(&self, key: &Key<'_>) -> String {
+        self.error_at(key, &format!("not a key here; {}", keys::suggestion(key.get_ref())))
     }
 
-    fn about(&self, key: &Key<'_>, problem: &str) -> String {
+    fn error_at(&self, key: &Key<'_>, problem: &str) -> String {
         format!("line {}: `{}`: {problem}", self.line(key.span().start), key.get_ref())
     }
 

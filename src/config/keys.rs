@@ -17,12 +17,12 @@ pub const POOL: Keys<Config> = &[
     ("mountpoint", |pool, text, base| path(text, base).map(|value| pool.mountpoint = value)),
     ("create", |pool, text, _| text.parse().map(|value| pool.create = value)),
     ("duplicates", |pool, text, _| text.parse().map(|value| pool.duplicates = value)),
-    ("inode32", |pool, text, _| units::switch(text).map(|value| pool.inode32 = value)),
-    ("allow_other", |pool, text, _| units::switch(text).map(|value| pool.kernel.allow_other = value)),
-    ("suid", |pool, text, _| units::switch(text).map(|value| pool.kernel.suid = value)),
-    ("exec", |pool, text, _| units::switch(text).map(|value| pool.kernel.exec = value)),
+    ("inode32", |pool, text, _| units::boolean(text).map(|value| pool.inode32 = value)),
+    ("allow_other", |pool, text, _| units::boolean(text).map(|value| pool.kernel.allow_other = value)),
+    ("suid", |pool, text, _| units::boolean(text).map(|value| pool.kernel.suid = value)),
+    ("exec", |pool, text, _| units::boolean(text).map(|value| pool.kernel.exec = value)),
     ("fsname", |pool, text, _| name(text).map(|value| pool.kernel.fsname = value)),
-    ("dev", |pool, text, _| units::switch(text).map(|value| pool.kernel.dev = value)),
+    ("dev", |pool, text, _| units::boolean(text).map(|value| pool.kernel.dev = value)),
 ];
 
 pub const CACHE: Keys<CacheConfig> = &[
@@ -33,9 +33,9 @@ pub const CACHE: Keys<CacheConfig> = &[
 
 pub const SSD_CACHE: Keys<SsdConfig> = &[
     ("path", |ssd, text, base| path(text, base).map(|value| ssd.path = value)),
-    ("size", |ssd, text, _| at_least(text, 1 << 20).map(|value| ssd.size = value)),
+    ("size", |ssd, text, _| size_at_least(text, 1 << 20).map(|value| ssd.size = value)),
     ("evict", |ssd, text, _| text.parse().map(|value| ssd.evict = value)),
-    ("cmf_window", |ssd, text, _| at_least(text, 1 << 20).map(|value| ssd.cmf_window = value)),
+    ("cmf_window", |ssd, text, _| size_at_least(text, 1 << 20).map(|value| ssd.cmf_window = value)),
     ("cmf_threshold", |ssd, text, _| match text.parse()? {
         Amount::Percent(percent) => {
             ssd.cmf_threshold = percent;
@@ -43,8 +43,8 @@ pub const SSD_CACHE: Keys<SsdConfig> = &[
         }
         _ => Err(format!("\"{text}\" is not a percentage, such as \"20%\"")),
     }),
-    ("journal_size", |ssd, text, _| at_least(text, 1 << 20).map(|value| ssd.journal_size = value)),
-    ("cmf_pause", |ssd, text, _| units::timeout(text).map(|value| ssd.cmf_pause = value)),
+    ("journal_size", |ssd, text, _| size_at_least(text, 1 << 20).map(|value| ssd.journal_size = value)),
+    ("cmf_pause", |ssd, text, _| units::duration(text).map(|value| ssd.cmf_pause = value)),
 ];
 
 /// The keys that tell one tier from another.
@@ -57,9 +57,9 @@ pub const TIER: Keys<TierConfig> = &[
     ("media", |tier, text, _| text.parse().map(|value| tier.medium = Some(value))),
     ("mode", |tier, text, _| text.parse().map(|value| tier.mode = value)),
     ("min_free", |tier, text, _| text.parse().map(|value| tier.min_free = value)),
-    ("optional", |tier, text, _| units::switch(text).map(|value| tier.optional = value)),
-    ("timeout", |tier, text, _| units::timeout(text).map(|value| tier.timeout = value)),
-    ("passthrough", |tier, text, _| units::switch(text).map(|value| tier.passthrough = value)),
+    ("optional", |tier, text, _| units::boolean(text).map(|value| tier.optional = value)),
+    ("timeout", |tier, text, _| units::duration(text).map(|value| tier.timeout = value)),
+    ("passthrough", |tier, text, _| units::boolean(text).map(|value| tier.passthrough = value)),
     ("segment", |tier, text, _| segment(text).map(|value| tier.segment = Some(value))),
     ("sequential_throughput", |tier, text, _| {
         units::throughput(text).map(|value| tier.sequential_throughput = Some(value))
@@ -80,7 +80,7 @@ pub fn find<T>(keys: Keys<T>, key: &str) -> Option<Setter<T>> {
 }
 
 /// What to tell someone who wrote `key` where it is not known.
-pub fn advice(key: &str) -> String {
+pub fn suggestion(key: &str) -> String {
     fn names<T>(keys: Keys<T>, place: &'static str) -> impl Iterator<Item = (&'static str, &'static str)> {
         keys.iter().map(move |(name, _)| (*name, place))
     }
@@ -137,11 +137,9 @@ fn segment(text: &str) -> Result<u64, String> {
     }
 }
 
-fn at_least(text: &str, least: u64) -> Result<u64, String> {
+fn size_at_least(text: &str, min: u64) -> Result<u64, String> {
     match units::size(text)? {
-        size if size < least => {
-            Err(format!("\"{text}\" is under the least size, {}; is a unit missing?", bytes(least)))
-        }
+        size if size < min => Err(format!("\"{text}\" is under the least size, {}; is a unit missing?", bytes(min))),
         size => Ok(size),
     }
 }

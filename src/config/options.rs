@@ -33,13 +33,13 @@ impl Config {
             }
             config.tiers.extend(expand(tier(dir)?)?);
         }
-        config.finish().map_err(ConfigError)
+        config.validate().map_err(ConfigError)
     }
 
     /// Takes each of `dirs` as it is.
     pub fn from_dirs(dirs: &[PathBuf], mountpoint: &Path) -> Result<Self, ConfigError> {
         let tiers = dirs.iter().map(|dir| absolute(dir).map(TierConfig::new)).collect::<Result<_, _>>()?;
-        Self { tiers, ..Self::new(absolute(mountpoint)?) }.finish().map_err(ConfigError)
+        Self { tiers, ..Self::new(absolute(mountpoint)?) }.validate().map_err(ConfigError)
     }
 
     /// Applies `-o` options. A tier's key applies to every tier, and a key with no value means `true`.
@@ -54,7 +54,7 @@ impl Config {
                 "rw" | "defaults" => continue,
                 _ => option.split_once('=').unwrap_or((option, "true")),
             };
-            let outcome = if let Some(outcome) = self.take_mergerfs_option(key, value) {
+            let outcome = if let Some(outcome) = self.apply_mergerfs_option(key, value) {
                 outcome
             } else if let Some(set) = keys::find(keys::POOL, key) {
                 set(&mut self, value, &here)
@@ -65,12 +65,12 @@ impl Config {
             } else if let Some(set) = keys::find(keys::TIER, key) {
                 self.tiers.iter_mut().try_for_each(|tier| set(tier, value, &here))
             } else {
-                Err(format!("not an option; {}", keys::advice(key)))
+                Err(format!("not an option; {}", keys::suggestion(key)))
             };
             outcome.map_err(|problem| ConfigError(format!("-o `{key}`: {problem}")))?;
         }
         self.options = options.to_vec();
-        self.finish().map_err(ConfigError)
+        self.validate().map_err(ConfigError)
     }
 }
 

@@ -5,11 +5,11 @@ fn read(text: &str) -> Result<Config, String> {
     Config::from_toml(text, Path::new("/etc/pool"))
 }
 
-const LEAST: &str = "mountpoint = \"mnt\"\n[[tier]]\npath = \"/a/disk/\"\n";
+const MINIMAL: &str = "mountpoint = \"mnt\"\n[[tier]]\npath = \"/a/disk/\"\n";
 
 #[test]
 fn only_the_mountpoint_and_a_path_are_needed() {
-    let config = read(&format!("{LEAST}[[tier]]\npath = \"b/disk\"")).unwrap();
+    let config = read(&format!("{MINIMAL}[[tier]]\npath = \"b/disk\"")).unwrap();
     assert_eq!(config.mountpoint, Path::new("/etc/pool/mnt"));
     let tiers: Vec<_> = config.tiers.iter().map(|tier| (tier.name.as_str(), tier.path.to_str().unwrap())).collect();
     assert_eq!(tiers, [("disk", "/a/disk"), ("disk-2", "/etc/pool/b/disk")]);
@@ -55,7 +55,7 @@ fn a_complaint_names_the_line_the_key_and_the_way_out() {
         ("[[tier]]\nname = \"x\"", "tier 2 has no `path`"),
         ("name = \"x\"\n[[tier]]\nname = \"x\"\npath = \"/b\"", "two tiers have the `name` \"x\""),
     ] {
-        let problem = read(&format!("{LEAST}{added}")).unwrap_err();
+        let problem = read(&format!("{MINIMAL}{added}")).unwrap_err();
         assert!(problem.contains(expected), "{added}: {problem}");
     }
     assert!(read("mountpoint = \"m\"\n[tier]\npath = \"a\"").unwrap_err().contains("[[tier]]"));
@@ -64,10 +64,10 @@ fn a_complaint_names_the_line_the_key_and_the_way_out() {
 
 #[test]
 fn a_file_saved_on_windows_reads_the_same() {
-    let windows = format!("\u{feff}{}", LEAST.replace('\n', "\r\n"));
+    let windows = format!("\u{feff}{}", MINIMAL.replace('\n', "\r\n"));
     let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    assert_eq!(file::decode(windows.as_bytes()).unwrap(), LEAST);
-    assert_eq!(file::decode(&utf16).unwrap(), LEAST);
+    assert_eq!(file::decode(windows.as_bytes()).unwrap(), MINIMAL);
+    assert_eq!(file::decode(&utf16).unwrap(), MINIMAL);
     assert!(file::decode(b"\n# caf\xe9").unwrap_err().starts_with("line 2"));
 }
 

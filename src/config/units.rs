@@ -61,7 +61,7 @@ pub fn throughput(text: &str) -> Result<u64, String> {
 }
 
 /// A bare number is seconds.
-pub fn timeout(text: &str) -> Result<Duration, String> {
+pub fn duration(text: &str) -> Result<Duration, String> {
     let seconds = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     match seconds.or_else(|| humantime::parse_duration(&text.trim().to_lowercase()).ok()) {
         Some(time) if (Duration::from_millis(100)..=Duration::from_secs(86_400)).contains(&time) => Ok(time),
@@ -69,7 +69,7 @@ pub fn timeout(text: &str) -> Result<Duration, String> {
     }
 }
 
-pub fn switch(text: &str) -> Result<bool, String> {
+pub fn boolean(text: &str) -> Result<bool, String> {
     match text.trim().to_lowercase().as_str() {
         "true" | "yes" | "on" => Ok(true),
         "false" | "no" | "off" => Ok(false),

@@ -5,7 +5,7 @@ use crate::base::text::shown;
 
 impl Config {
     /// Checks what no single key can, and names the tiers that have no name after their directories.
-    pub(super) fn finish(mut self) -> Result<Self, String> {
+    pub(super) fn validate(mut self) -> Result<Self, String> {
         if self.mountpoint.as_os_str().is_empty() {
             return Err("`mountpoint` is missing; add a line like mountpoint = \"/mnt/pool\" at the top".into());
         }
