@@ -66,7 +66,7 @@ impl<P> Cache<P> {
     }
 
     /// The runs of dirty pages that have been evicted since the last call. The caller must write them.
-    pub fn take_owed(&mut self) -> impl Iterator<Item = (FileId, Range<u64>)> {
+    pub fn take_write_backs(&mut self) -> impl Iterator<Item = (FileId, Range<u64>)> {
         self.owed.drain(..)
     }
 
@@ -99,7 +99,7 @@ impl<P> Cache<P> {
     }
 
     /// Owes every dirty page, as an unmount would.
-    pub fn owe_all(&mut self) {
+    pub fn queue_all_write_backs(&mut self) {
         let mut dirty: Vec<_> = self.segments.iter().filter(|(_, segment)| segment.dirty != 0).collect();
         dirty.sort_by_key(|(_, segment)| (segment.file.0, segment.number));
         for index in dirty.into_iter().map(|(index, _)| index).collect::<Vec<_>>() {

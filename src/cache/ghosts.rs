@@ -4,7 +4,7 @@ const WAYS: usize = 8;
 
 #[derive(Clone, Copy)]
 pub struct Ghost {
-    pub lane: u16,
+    pub queue: u16,
     /// The low bits of the tick of its last use.
     pub tick: u32,
 }
@@ -27,7 +27,7 @@ impl Ghosts {
         let (set, print) = self.set(key);
         let place = set.iter().position(|&entry| entry == 0).unwrap_or(WAYS - 1);
         set[..=place].rotate_right(1);
-        unpack(std::mem::replace(&mut set[0], print << 48 | u64::from(ghost.lane) << 32 | u64::from(ghost.tick)))
+        unpack(std::mem::replace(&mut set[0], print << 48 | u64::from(ghost.queue) << 32 | u64::from(ghost.tick)))
     }
 
     pub fn all(&self) -> impl Iterator<Item = Ghost> {
@@ -42,5 +42,5 @@ impl Ghosts {
 }
 
 fn unpack(entry: u64) -> Option<Ghost> {
-    (entry != 0).then_some(Ghost { lane: (entry >> 32) as u16, tick: entry as u32 })
+    (entry != 0).then_some(Ghost { queue: (entry >> 32) as u16, tick: entry as u32 })
 }

@@ -151,7 +151,7 @@ impl<P> Cache<P> {
         let Some(lane) = u16::try_from(segment.lane).ok().filter(|_| !segment.awaited) else { return };
         let Some(table) = &mut self.lanes[usize::from(lane)].table else { return };
         table.enter(reuse::span(segment.tick, self.ticks));
-        if let Some(displaced) = self.ghosts.put(segment.key, Ghost { lane, tick: segment.tick as u32 }) {
+        if let Some(displaced) = self.ghosts.put(segment.key, Ghost { queue: lane, tick: segment.tick as u32 }) {
             self.lay(displaced, false);
         }
     }
@@ -162,14 +162,14 @@ impl<P> Cache<P> {
         let ghost = (self.policy == Policy::Cost).then(|| self.ghosts.take(key)).flatten();
         ghost.inspect(|&ghost| self.lay(ghost, true));
         let segment = &mut self.segments[index as usize];
-        segment.uses = ghost.map_or(0, |ghost| USES[usize::from(ghost.lane) % LANES / KINDS]) + 1;
+        segment.uses = ghost.map_or(0, |ghost| USES[usize::from(ghost.queue) % LANES / KINDS]) + 1;
         segment.read_large = request_pages > LARGE_READ_PAGES;
     }
 
     /// Takes a ghost out of its life table.
     fn lay(&mut self, ghost: Ghost, returned: bool) {
         let age = u64::from((self.ticks as u32).wrapping_sub(ghost.tick));
-        if let Some(table) = &mut self.lanes[usize::from(ghost.lane)].table {
+        if let Some(table) = &mut self.lanes[usize::from(ghost.queue)].table {
             table.leave(reuse::span(self.ticks - age, self.ticks), returned);
         }
     }

@@ -44,7 +44,7 @@ fn check_invariants<P>(cache: &Cache<P>) {
         counted += tier.groups.iter().map(|group| group.counters.held).sum::<u64>();
     }
     let mut ghosts = vec![Vec::new(); cache.lanes.len()];
-    cache.ghosts.all().for_each(|ghost| ghosts[usize::from(ghost.lane)].push(u64::from(ghost.tick)));
+    cache.ghosts.all().for_each(|ghost| ghosts[usize::from(ghost.queue)].push(u64::from(ghost.tick)));
     for (lane, ghosts) in cache.lanes.iter().zip(ghosts) {
         let members = lane.queue.members(&cache.links);
         let mut alive = [0; reuse::SPANS];
@@ -130,7 +130,7 @@ fn hand_worked_protection() {
         (3..7).for_each(|page| _ = touch(&mut cache, H, Random, page));
         assert_eq!(held(&mut cache, H), kept, "{policy}");
         assert_eq!(
-            cache.take_owed().collect::<Vec<_>>(),
+            cache.take_write_backs().collect::<Vec<_>>(),
             Vec::from_iter((!kept.contains(&2)).then_some((H.file, 2..3)))
         );
     }

@@ -31,7 +31,7 @@ impl Content {
                 if file.written.end - file.written.start > 32 * PAGE { Pattern::Sequential } else { Pattern::Random };
             state.cache.update(source, &pages, |number, held| *held = page(number));
             let hits = state.cache.write(source, pattern, &pages, page);
-            (hits > 0, state.cache.take_owed().count() > 0)
+            (hits > 0, state.cache.take_write_backs().count() > 0)
         })
     }
 

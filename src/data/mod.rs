@@ -195,7 +195,7 @@ impl Data {
             state.remove_if_unused(slot as usize);
         }
         // The journal has these, and destages them in its own time.
-        state.cache.take_owed().for_each(drop);
+        state.cache.take_write_backs().for_each(drop);
         let freed = state.cache.take_freed();
         drop(state);
         drop(freed);

@@ -30,7 +30,7 @@ pub fn run(trace: &Trace, setup: Setup, progress: impl Fn(u64)) -> io::Result<Ro
         requests.iter().for_each(|request| run.serve(request));
         progress(requests.len() as u64);
     })?;
-    run.cache.owe_all();
+    run.cache.queue_all_write_backs();
     run.settle();
     Ok(run.devices.row(started.elapsed()))
 }
@@ -121,7 +121,7 @@ impl<'a> Run<'a> {
 
     /// Writes the dirty pages that have been evicted.
     fn settle(&mut self) {
-        for (FileId(id), pages) in self.cache.take_owed() {
+        for (FileId(id), pages) in self.cache.take_write_backs() {
             self.devices.write_later((id % MEDIA.len() as u64) as usize, (id / MEDIA.len() as u64) as u32, pages);
         }
         while self.cache.pop_emptied().is_some() {}

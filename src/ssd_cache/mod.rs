@@ -239,7 +239,7 @@ impl SsdCache {
             // The tick is where the pages that were turned away ended. Reading on from there is no second miss.
             let again = |state: &mut State| {
                 let ghost = state.turned_away.take(name);
-                state.turned_away.put(name, Ghost { lane: 0, tick: part.end as u32 });
+                state.turned_away.put(name, Ghost { queue: 0, tick: part.end as u32 });
                 ghost.is_some_and(|ghost| ghost.tick != part.start as u32)
             };
             let fits = state.index.has_room(state.queued_pages + part.end - part.start);
