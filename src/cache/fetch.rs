@@ -12,8 +12,8 @@ impl<P> Cache<P> {
     pub fn classify(&self, tier: usize, streams: &mut Streams, pages: &Range<u64>) -> (Pattern, Range<u64>) {
         let tier = &self.tiers[tier];
         // Two steps of each of two streams fit in the share of the cache that `awaited` may take.
-        let largest_step = tier.shape.window.min(self.capacity / 16);
-        let (pattern, ahead) = streams.observe(pages, Window { least_run: tier.shape.segment.max(16), largest_step });
+        let max_step = tier.shape.window.min(self.capacity / 16);
+        let (pattern, ahead) = streams.observe(pages, Window { min_run: tier.shape.segment.max(16), max_step });
         if self.prefetch == Prefetch::Off || ahead.is_empty() {
             return (pattern, 0..0);
         }

@@ -1,22 +1,27 @@
-//! LRU queues of slab indices.
+//! LRU queues of slab indices, as doubly linked lists. A queue's head is its newest member, and its tail the oldest.
 //!
-//! A queue also marks its *bottom*, the members nearest its tail. Hits there show what a little less room would lose.
+//! A queue also marks its *bottom*, the members nearest its tail. Hits in the bottom are the hits that a slightly
+//! shorter queue would lose.
 
+/// The index that stands for no member.
 const NONE: u32 = u32::MAX;
 
+/// One member's place in its queue.
 #[derive(Clone, Copy, Default)]
 struct Link {
     newer: u32,
     older: u32,
+    /// What the member adds to its queue's `bottom_weight` while it is in the bottom.
     weight: u32,
     in_bottom: bool,
 }
 
-/// The links of a family of queues. An index is in at most one queue of a family.
+/// The links of a family of queues, by slab index. An index is in at most one queue of a family at a time.
 #[derive(Default)]
 pub struct Links(Vec<Link>);
 
 impl Links {
+    /// Whether the member `index` is in the bottom of its queue, as `Queue::mark_bottom` last marked it.
     pub fn in_bottom(&self, index: u32) -> bool {
         self.0[index as usize].in_bottom
     }
@@ -26,12 +31,13 @@ impl Links {
     }
 }
 
+/// The ends and counts of one queue. Every call on a queue must be given the same `Links`.
 #[derive(Clone)]
 pub struct Queue {
     head: u32,
     tail: u32,
     /// The newest member of the bottom.
-    edge: u32,
+    bottom_head: u32,
     len: usize,
     bottom_len: usize,
     bottom_weight: u64,
@@ -39,23 +45,27 @@ pub struct Queue {
 
 impl Default for Queue {
     fn default() -> Self {
-        Self { head: NONE, tail: NONE, edge: NONE, len: 0, bottom_len: 0, bottom_weight: 0 }
+        Self { head: NONE, tail: NONE, bottom_head: NONE, len: 0, bottom_len: 0, bottom_weight: 0 }
     }
 }
 
 impl Queue {
+    /// The number of members.
     pub fn len(&self) -> usize {
         self.len
     }
 
+    /// The oldest member.
     pub fn tail(&self) -> Option<u32> {
         (self.tail != NONE).then_some(self.tail)
     }
 
+    /// The sum of the weights of the bottom's members.
     pub fn bottom_weight(&self) -> u64 {
         self.bottom_weight
     }
 
+    /// Adds `index` at the head. The index must be in no queue of the family.
     pub fn push(&mut self, links: &mut Links, index: u32, weight: u32) {
         if links.0.len() <= index as usize {
             links.0.resize(index as usize + 1, Link::default());
@@ -69,13 +79,14 @@ impl Queue {
         self.len += 1;
     }
 
+    /// Removes the member `index`. If it was in the bottom, the bottom stays shorter until it is next marked.
     pub fn remove(&mut self, links: &mut Links, index: u32) {
         let link = *links.at(index);
         if link.in_bottom {
             self.bottom_len -= 1;
             self.bottom_weight -= u64::from(link.weight);
-            if self.edge == index {
-                self.edge = link.older;
+            if self.bottom_head == index {
+                self.bottom_head = link.older;
             }
         }
         match link.newer {
@@ -89,25 +100,25 @@ impl Queue {
         self.len -= 1;
     }
 
-    /// Moves the edge until the bottom has `len` members, or is the whole queue.
+    /// Grows or shrinks the bottom until it has `len` members, or is the whole queue.
     pub fn mark_bottom(&mut self, links: &mut Links, len: usize) {
         while self.bottom_len < len.min(self.len) {
-            self.edge = if self.edge == NONE { self.tail } else { links.at(self.edge).newer };
-            let link = links.at(self.edge);
+            self.bottom_head = if self.bottom_head == NONE { self.tail } else { links.at(self.bottom_head).newer };
+            let link = links.at(self.bottom_head);
             link.in_bottom = true;
             self.bottom_len += 1;
             self.bottom_weight += u64::from(link.weight);
         }
         while self.bottom_len > len {
-            let link = links.at(self.edge);
+            let link = links.at(self.bottom_head);
             link.in_bottom = false;
             self.bottom_len -= 1;
             self.bottom_weight -= u64::from(link.weight);
-            self.edge = link.older;
+            self.bottom_head = link.older;
         }
     }
 
-    /// From tail to head.
+    /// Every member, from tail to head.
     #[cfg(test)]
     pub fn members(&self, links: &Links) -> Vec<u32> {
         std::iter::successors(self.tail(), |&index| Some(links.0[index as usize].newer).filter(|&next| next != NONE))

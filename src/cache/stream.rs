@@ -1,4 +1,4 @@
-//! Tells sequential reads from random ones, and grows a window ahead of each stream.
+//! Tells sequential reads from random ones, and grows a readahead window ahead of each sequential stream.
 
 use std::ops::Range;
 
@@ -6,64 +6,72 @@ use smallvec::SmallVec;
 
 use super::Pattern;
 
-const MOST_STREAMS: usize = 8;
-/// The kernel's readahead arrives out of order, so a read may miss a stream's end by this many times its own length.
+/// How many runs are tracked in one file, and so how many interleaved streams can be recognised.
+const MAX_RUNS: usize = 8;
+/// The kernel's readahead arrives out of order, so a read still continues a run if it starts within this many times
+/// its own length of the run's end.
 const SLACK: u64 = 3;
 
-/// Limits in pages.
+/// The limits of readahead, in pages.
 #[derive(Clone, Copy)]
 pub struct Window {
-    /// A run is a stream once it is longer than this.
-    pub least_run: u64,
+    /// A run counts as a sequential stream once it is longer than this.
+    pub min_run: u64,
     /// The most to read ahead in one step. Up to two steps are ahead of a reader.
-    pub largest_step: u64,
+    pub max_step: u64,
 }
 
+/// Reads that each continued the one before.
 #[derive(Clone)]
 struct Run {
     pages: Range<u64>,
-    /// Where reading ahead has got to.
-    frontier: u64,
+    /// The page after the last that has been read ahead for this run.
+    readahead_end: u64,
 }
 
 /// The recent runs of reads in one file, newest first.
 #[derive(Default)]
 pub struct Streams {
     runs: SmallVec<[Run; 1]>,
-    /// How long the last run was that came to nothing. Large random reads reach us in pieces, and look like short
-    /// streams; reading ahead only of runs longer than they were wastes nothing on them.
-    last_dead_run: u64,
+    /// The length of the run that was last dropped to make room for a new one. The kernel splits a large random read
+    /// into pieces that look like a short stream. Reading ahead only of runs that are longer than the dropped one
+    /// wastes nothing on such reads.
+    last_dropped_len: u64,
 }
 
 impl Streams {
-    /// Notes a read. Returns its pattern, and the pages to read ahead now, which are usually none.
+    /// Records a read. Returns the read's pattern, and the pages to read ahead now, which are usually none.
     pub fn observe(&mut self, read: &Range<u64>, window: Window) -> (Pattern, Range<u64>) {
         let slack = SLACK * (read.end - read.start);
         let continues = |run: &Run| read.start.abs_diff(run.pages.end) <= slack && read.end >= run.pages.start;
         let Some(position) = self.runs.iter().position(continues) else {
-            if self.runs.len() == MOST_STREAMS {
-                self.last_dead_run = self.runs.pop().map_or(0, |run| run.pages.end - run.pages.start);
+            if self.runs.len() == MAX_RUNS
+                && let Some(oldest) = self.runs.pop()
+            {
+                self.last_dropped_len = oldest.pages.end - oldest.pages.start;
             }
-            self.runs.insert(0, Run { pages: read.clone(), frontier: 0 });
+            self.runs.insert(0, Run { pages: read.clone(), readahead_end: 0 });
             return (Pattern::Random, 0..0);
         };
         self.runs[..=position].rotate_right(1);
         let run = &mut self.runs[0];
         run.pages.end = run.pages.end.max(read.end);
         let length = run.pages.end - run.pages.start;
-        if length <= window.least_run {
+        if length <= window.min_run {
             return (Pattern::Random, 0..0);
         }
-        let step = length.min(window.largest_step);
-        let from = run.frontier.max(run.pages.end);
-        if length <= self.last_dead_run.min(window.largest_step) || from - run.pages.end >= step {
+        let step = length.min(window.max_step);
+        let from = run.readahead_end.max(run.pages.end);
+        let may_be_one_large_read = length <= self.last_dropped_len.min(window.max_step);
+        let is_far_enough_ahead = from - run.pages.end >= step;
+        if may_be_one_large_read || is_far_enough_ahead {
             return (Pattern::Sequential, 0..0);
         }
-        run.frontier = from + step;
-        (Pattern::Sequential, from..run.frontier)
+        run.readahead_end = from + step;
+        (Pattern::Sequential, from..run.readahead_end)
     }
 
-    /// Called when the file is closed: only the newest run is worth its memory then.
+    /// Forgets all but the newest run, to save memory. Call this when the file is closed.
     pub fn shrink(&mut self) {
         self.runs.truncate(1);
         self.runs.shrink_to_fit();
@@ -74,7 +82,7 @@ impl Streams {
 mod tests {
     use super::*;
 
-    const WINDOW: Window = Window { least_run: 32, largest_step: 256 };
+    const WINDOW: Window = Window { min_run: 32, max_step: 256 };
 
     fn feed(streams: &mut Streams, starts: impl IntoIterator<Item = u64>, len: u64) -> Vec<Range<u64>> {
         let ahead = starts.into_iter().map(|start| streams.observe(&(start..start + len), WINDOW).1);
