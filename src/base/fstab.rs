@@ -1,27 +1,34 @@
-//! The lines of fstab.
+//! Reads fstab, which says what should be mounted. `mounts` says what is mounted now.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use super::mounts::unescape;
 
+/// The path of the system's fstab.
 pub const FSTAB: &str = "/etc/fstab";
-/// The types that systemd mounts only once the network is up.
+/// The filesystem types that systemd mounts only once the network is up.
 const NETWORK_TYPES: &str =
     "afs ceph cifs davfs gfs gfs2 glusterfs lustre ncp ncpfs nfs nfs4 ocfs2 pvfs2 smb3 smbfs sshfs";
 
+/// One entry of fstab, with its octal escapes decoded.
 pub struct Line {
+    /// What is mounted: a device, a share, or a pool's `DIR:DIR` list.
     pub source: OsString,
+    /// The mountpoint.
     pub point: PathBuf,
     fs_type: String,
+    /// The mount options, separated by commas.
     pub options: String,
 }
 
 impl Line {
+    /// Whether the line mounts a tierfs pool. Its type is then `tierfs` or `fuse.tierfs`.
     pub fn is_pool(&self) -> bool {
         self.fs_type.ends_with("tierfs")
     }
 
+    /// Whether systemd delays this mount until the network is up.
     pub fn waits_for_network(&self) -> bool {
         let fs_type = self.fs_type.trim_start_matches("fuse.");
         NETWORK_TYPES.split(' ').any(|name| name == fs_type)
@@ -29,20 +36,26 @@ impl Line {
     }
 }
 
-/// None if the file cannot be read.
+/// The entries of the fstab at `path`. A file that cannot be read counts as empty.
 pub fn read(path: impl AsRef<Path>) -> Vec<Line> {
     parse(&std::fs::read(path).unwrap_or_default())
 }
 
 fn parse(text: &[u8]) -> Vec<Line> {
-    let line = |line: &[u8]| {
-        let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty()).map(unescape);
-        let (source, point) = (fields.next()?.into_os_string(), fields.next()?);
-        let mut words = fields.map(|field| field.to_string_lossy().into_owned());
-        let (fs_type, options) = (words.next()?, words.next().unwrap_or_default());
-        (!source.as_encoded_bytes().starts_with(b"#")).then_some(Line { source, point, fs_type, options })
-    };
-    text.split(|&byte| byte == b'\n').filter_map(line).collect()
+    text.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
+}
+
+/// `None` for a comment, and for a line with fewer than three fields.
+fn parse_line(line: &[u8]) -> Option<Line> {
+    let mut fields = line.split(u8::is_ascii_whitespace).filter(|field| !field.is_empty()).map(unescape);
+    let source = fields.next()?.into_os_string();
+    if source.as_encoded_bytes().starts_with(b"#") {
+        return None;
+    }
+    let point = fields.next()?;
+    let fs_type = fields.next()?.to_string_lossy().into_owned();
+    let options = fields.next().unwrap_or_default().to_string_lossy().into_owned();
+    Some(Line { source, point, fs_type, options })
 }
 
 /// The line with the deepest mountpoint that `path` lies under. Lines for pools do not count.

@@ -10,21 +10,26 @@ use super::text;
 
 static TO_SYSLOG: AtomicBool = AtomicBool::new(false);
 
+/// syslog's `LOG_DAEMON`. A message's priority is its facility plus its severity.
+const DAEMON_FACILITY: u8 = 3 << 3;
+
 struct Logger;
 
-/// `TIERFS_LOG` may name another level than `default`.
+/// Installs the logger, at the level that the environment variable `TIERFS_LOG` names, or else at `default`.
 pub fn start(default: LevelFilter) {
     let level = std::env::var("TIERFS_LOG").ok().and_then(|level| level.parse().ok());
     log::set_max_level(level.unwrap_or(default));
     let _ = log::set_logger(&Logger);
 }
 
+/// Sends all later log lines to syslog instead of standard error.
 pub fn use_syslog() {
     TO_SYSLOG.store(true, Ordering::Relaxed);
 }
 
 impl Log for Logger {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        // Libraries are heard only for errors, unless the user has asked for debug output.
         metadata.target().starts_with("tierfs")
             || metadata.level() == Level::Error
             || log::max_level() >= LevelFilter::Debug
@@ -39,7 +44,6 @@ impl Log for Logger {
             let _ = writeln!(std::io::stderr(), "tierfs: {message}");
             return;
         }
-        const DAEMON_FACILITY: u8 = 3 << 3;
         let severity = match record.level() {
             Level::Error => 3,
             Level::Warn => 4,
@@ -47,7 +51,7 @@ impl Log for Logger {
             Level::Debug | Level::Trace => 7,
         };
         let line = format!("<{}>tierfs[{}]: {message}", DAEMON_FACILITY + severity, std::process::id());
-        // A stalled log daemon must not stall the pool.
+        // The socket does not block: if the log daemon has stalled, losing the line is better than stalling the pool.
         let _ = UnixDatagram::unbound().and_then(|socket| {
             socket.set_nonblocking(true)?;
             socket.send_to(line.as_bytes(), "/dev/log")

@@ -1,41 +1,54 @@
-//! The mount table. Reading it touches no mounted filesystem, so it cannot hang on one.
+//! The kernel's mount table. Reading the table touches no mounted filesystem, so a hung filesystem cannot block it.
 
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
+/// The mount table of this process's mount namespace, in the format of proc_pid_mountinfo(5).
 pub const MOUNTINFO: &str = "/proc/self/mountinfo";
 
+/// One line of the mount table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mount {
+    /// The kernel's ID for this mount. The kernel may reuse the ID after an unmount.
     pub id: u64,
+    /// The `id` of the mount that contains this mountpoint.
     pub parent: u64,
+    /// The filesystem's device number.
     pub device: u64,
+    /// The mountpoint.
     pub point: PathBuf,
+    /// The filesystem's type, such as `ext4` or `fuse.tierfs`.
     pub fs_type: String,
+    /// What is mounted: a device, a share, or a FUSE filesystem's `fsname`.
     pub source: PathBuf,
+    /// The superblock's options, separated by commas. Per-mount options such as `nosuid` are not among them.
     pub options: String,
 }
 
 impl Mount {
+    /// Whether this is the mount of a tierfs pool.
     pub fn is_pool(&self) -> bool {
         self.fs_type == "fuse.tierfs"
     }
 
-    /// The user who made a FUSE mount.
+    /// The uid of the user who made a FUSE mount. `None` for other filesystems.
     pub fn owner(&self) -> Option<u32> {
         self.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
     }
 }
 
+/// A snapshot of the mount table.
 pub struct MountTable(Vec<Mount>);
 
 impl MountTable {
+    /// Takes a snapshot of what is mounted now.
     pub fn read() -> io::Result<Self> {
         Ok(Self::parse(&std::fs::read(MOUNTINFO)?))
     }
 
+    /// Parses text in the format of `MOUNTINFO`, and skips malformed lines.
     pub fn parse(text: &[u8]) -> Self {
         Self(text.split(|&byte| byte == b'\n').filter_map(parse_mount).collect())
     }
@@ -45,7 +58,8 @@ impl MountTable {
         let on_the_way = || self.0.iter().filter(|mount| path.starts_with(&mount.point));
         let depth = |mount: &&Mount| mount.point.as_os_str().len();
         let mut current = on_the_way().min_by_key(depth)?;
-        // Of a mount's children, the one nearest the root covers the others.
+        // A path walk enters the first mountpoint that it meets. So of a mount's children on the path, the one nearest
+        // the root hides the others.
         while let Some(child) =
             on_the_way().filter(|mount| mount.parent == current.id && mount.id != current.id).min_by_key(depth)
         {
@@ -59,11 +73,12 @@ impl MountTable {
         self.holding(path).filter(|mount| mount.point == path)
     }
 
-    /// The ids of the mounts inside `path`.
+    /// The IDs of the mounts inside `path`, not counting a mount on `path` itself.
     pub fn beneath(&self, path: &Path) -> impl Iterator<Item = u64> {
         self.0.iter().filter(move |mount| mount.point.starts_with(path) && mount.point != path).map(|mount| mount.id)
     }
 
+    /// The mounts of tierfs pools.
     pub fn pools(&self) -> impl Iterator<Item = &Mount> {
         self.0.iter().filter(|mount| mount.is_pool())
     }
@@ -72,6 +87,7 @@ impl MountTable {
 fn parse_mount(line: &[u8]) -> Option<Mount> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let text = |index: usize| Some(String::from_utf8_lossy(fields.get(index)?).into_owned());
+    // A lone dash ends the optional fields, whose number varies.
     let dash = fields.iter().position(|field| *field == b"-")?;
     let device = text(2)?;
     let (major, minor) = device.split_once(':')?;
@@ -86,14 +102,22 @@ fn parse_mount(line: &[u8]) -> Option<Mount> {
     })
 }
 
-/// This table and fstab write a space as `\040`.
+/// Decodes the octal escapes that both the mount table and fstab use, such as `\040` for a space.
 pub(super) fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
         let digits = rest.get(..3).filter(|_| *first == b'\\');
         let escaped = digits.and_then(|digits| u8::from_str_radix(str::from_utf8(digits).ok()?, 8).ok());
-        bytes.push(escaped.unwrap_or(*first));
-        field = if escaped.is_some() { &rest[3..] } else { rest };
+        match escaped {
+            Some(byte) => {
+                bytes.push(byte);
+                field = &rest[3..];
+            }
+            None => {
+                bytes.push(*first);
+                field = rest;
+            }
+        }
     }
     OsString::from_vec(bytes).into()
 }

@@ -4,7 +4,8 @@ use std::ffi::OsStr;
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 
-/// A name that is safe on a terminal: control characters, direction overrides and stray bytes become escapes.
+/// A file name or path, made safe to print on a terminal. Backslashes, control characters, direction overrides and
+/// bytes that are not UTF-8 become escapes.
 pub fn shown(name: impl AsRef<OsStr>) -> String {
     let mut text = String::new();
     for chunk in name.as_ref().as_bytes().utf8_chunks() {
@@ -22,15 +23,26 @@ pub fn shown(name: impl AsRef<OsStr>) -> String {
     text
 }
 
-/// A whole message made safe in the same way. It keeps its line breaks, and the escapes that it already has.
+/// A whole message, made safe to print on a terminal. Unlike `shown`, this keeps line breaks and backslashes, so a name
+/// in the message that has been through `shown` is not escaped twice.
 pub fn defused(message: &str) -> String {
-    message.chars().map(|c| if c != '\n' && is_unsafe(c) { c.escape_default().to_string() } else { c.into() }).collect()
+    let mut text = String::new();
+    for c in message.chars() {
+        if c != '\n' && is_unsafe(c) {
+            text.extend(c.escape_default());
+        } else {
+            text.push(c);
+        }
+    }
+    text
 }
 
+/// Whether `c` could control a terminal, or reverse the direction of the text around it.
 fn is_unsafe(c: char) -> bool {
     c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
+/// A size in the largest binary unit that it reaches, such as `1.5 KiB` or `64 MiB`.
 pub fn bytes(count: u64) -> String {
     const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
     let power = count.max(1).ilog2() / 10;
@@ -44,7 +56,7 @@ pub fn cause(error: impl Into<std::io::Error>) -> String {
     text.split(" (os error").next().unwrap_or_default().trim().to_owned()
 }
 
-/// Lines up rows of cells. The first `left` columns are flush left, the others flush right.
+/// Lines up rows of cells in columns. The first `left` columns are aligned left, and the others right.
 pub fn table(rows: &[Vec<String>], left: usize) -> String {
     let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max();
     let mut text = String::new();
