@@ -1,4 +1,4 @@
-//! Reads config.toml. Every complaint names the line and the key.
+//! Reads config.toml. An error in a key names the line and the key.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -11,11 +11,13 @@ use super::keys::{self, Keys};
 use super::settings::{Config, TierConfig};
 use crate::base::text::{cause, shown};
 
+/// A larger file was surely named by mistake. The limit also ends the reading of an endless file such as /dev/zero.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 type Key<'a> = Spanned<DeString<'a>>;
 type Value<'a> = Spanned<DeValue<'a>>;
 
+/// The text of the config file at `path`, decoded as `decode` describes.
 pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
     let fail = |problem: String| ConfigError(format!("{}: {problem}", shown(path)));
     let mut bytes = Vec::new();
@@ -29,13 +31,16 @@ pub(super) fn read(path: &Path) -> Result<String, ConfigError> {
 }
 
 impl Config {
+    /// Reads and validates a config file. Relative paths in the file start at the file's directory.
     pub fn from_file(path: &Path) -> Result<Self, ConfigError> {
         let fail = |problem: String| ConfigError(format!("{}: {problem}", shown(path)));
-        let (text, source) = (read(path)?, std::path::absolute(path).map_err(|error| fail(cause(error)))?);
+        let text = read(path)?;
+        let source = std::path::absolute(path).map_err(|error| fail(cause(error)))?;
         let config = Self::from_toml(&text, source.parent().unwrap_or(Path::new("/"))).map_err(fail)?;
         Ok(Self { source: Some(source), ..config })
     }
 
+    /// Parses and validates the text of a config. Relative paths start at `base`.
     pub(super) fn from_toml(text: &str, base: &Path) -> Result<Self, String> {
         let reader = Reader { text, base };
         let document = DeTable::parse(text).map_err(|error| {
@@ -65,22 +70,28 @@ impl Config {
     }
 }
 
+/// Applies TOML keys to settings, and words the errors.
 struct Reader<'a> {
+    /// The whole document, in which errors find their line numbers.
     text: &'a str,
+    /// The directory at which relative paths start.
     base: &'a Path,
 }
 
 impl Reader<'_> {
+    /// Applies each key of `table` to `target`. A key that is in none of the `known` lists is an error.
     fn read_table<T>(&self, target: &mut T, known: &[Keys<T>], table: &DeTable<'_>) -> Result<(), String> {
         table.iter().try_for_each(|(key, value)| self.set(target, known, key, value))
     }
 
+    /// Applies one key to `target`.
     fn set<T>(&self, target: &mut T, known: &[Keys<T>], key: &Key<'_>, value: &Value<'_>) -> Result<(), String> {
         let setter =
             known.iter().find_map(|keys| keys::find(keys, key.get_ref())).ok_or_else(|| self.unknown_key(key))?;
         let text = match value.get_ref() {
             DeValue::String(text) => text.to_string(),
             DeValue::Array(_) | DeValue::Table(_) => return Err(self.error_at(key, "it takes a single value")),
+            // Setters take text, so a number or a boolean is passed as it was written, less its digit separators.
             _ => self.text[value.span()].replace('_', ""),
         };
         setter(target, &text, self.base).map_err(|problem| self.error_at(key, &problem))
@@ -99,11 +110,13 @@ impl Reader<'_> {
     }
 }
 
+/// The number, from 1, of the line that contains the byte at `offset`.
 fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count()
 }
 
-/// UTF-8, or UTF-16 where a byte-order mark says so, with any line ending.
+/// Decodes UTF-8, or UTF-16 that starts with a byte-order mark, and turns every line ending into `\n`. So a file that
+/// was saved on Windows reads the same.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, rest) = bytes.as_chunks();
@@ -117,6 +130,7 @@ pub(super) fn decode(bytes: &[u8]) -> Result<String, String> {
             format!("line {}: this is not UTF-8; save the file as UTF-8", line_at(bytes, error.valid_up_to()))
         })?,
     };
+    // UTF-16 with no byte-order mark can pass for UTF-8 that is full of NULs.
     if text.contains('\0') {
         return Err("this is not UTF-8 text; save the file as UTF-8".into());
     }

@@ -1,4 +1,7 @@
 //! Every key and how its value is read. The config file and `-o` share these tables.
+//!
+//! A new key needs a field with a default in `settings.rs`, an entry in a table here, and a row in
+//! docs/configuration.md. A test fails while the row is missing.
 
 use std::path::{Path, PathBuf};
 
@@ -9,10 +12,12 @@ use super::units::{self, Amount};
 use crate::base::PAGE;
 use crate::base::text::bytes;
 
-/// Reads a value into its place. Relative paths start at the directory given.
+/// Parses a key's value and stores it in the `T`. The last argument is the directory at which relative paths start.
 type Setter<T> = fn(&mut T, &str, &Path) -> Result<(), String>;
+/// The keys that configure a `T`: the name of each, and its setter.
 pub type Keys<T> = &'static [(&'static str, Setter<T>)];
 
+/// The keys above the config's first table.
 pub const POOL: Keys<Config> = &[
     ("mountpoint", |pool, text, base| path(text, base).map(|value| pool.mountpoint = value)),
     ("create", |pool, text, _| text.parse().map(|value| pool.create = value)),
@@ -25,12 +30,14 @@ pub const POOL: Keys<Config> = &[
     ("dev", |pool, text, _| units::boolean(text).map(|value| pool.kernel.dev = value)),
 ];
 
+/// The keys of `[cache]`.
 pub const CACHE: Keys<CacheConfig> = &[
     ("memory", |cache, text, _| memory(text).map(|value| cache.memory = value)),
     ("policy", |cache, text, _| text.parse().map(|value| cache.policy = value)),
     ("prefetch", |cache, text, _| text.parse().map(|value| cache.prefetch = value)),
 ];
 
+/// The keys of `[ssd_cache]`.
 pub const SSD_CACHE: Keys<SsdConfig> = &[
     ("path", |ssd, text, base| path(text, base).map(|value| ssd.path = value)),
     ("size", |ssd, text, _| size_at_least(text, 1 << 20).map(|value| ssd.size = value)),
@@ -47,12 +54,14 @@ pub const SSD_CACHE: Keys<SsdConfig> = &[
     ("cmf_pause", |ssd, text, _| units::duration(text).map(|value| ssd.cmf_pause = value)),
 ];
 
-/// The keys that tell one tier from another.
+/// The keys of `[[tier]]` that must differ between tiers. `-o` does not take them, since an option applies to all
+/// tiers.
 pub const TIER_IDENTITY: Keys<TierConfig> = &[
     ("name", |tier, text, _| name(text).map(|value| tier.name = value)),
     ("path", |tier, text, base| path(text, base).map(|value| tier.path = value)),
 ];
 
+/// The other keys of `[[tier]]`.
 pub const TIER: Keys<TierConfig> = &[
     ("media", |tier, text, _| text.parse().map(|value| tier.medium = Some(value))),
     ("mode", |tier, text, _| text.parse().map(|value| tier.mode = value)),
@@ -75,11 +84,12 @@ pub const TIER: Keys<TierConfig> = &[
     }),
 ];
 
+/// The setter for `key`, if `keys` has one.
 pub fn find<T>(keys: Keys<T>, key: &str) -> Option<Setter<T>> {
     keys.iter().find(|(name, _)| *name == key).map(|(_, setter)| *setter)
 }
 
-/// What to tell someone who wrote `key` where it is not known.
+/// What to tell a user who wrote `key` where it is not accepted: where the key belongs, or the nearest spelling.
 pub fn suggestion(key: &str) -> String {
     fn names<T>(keys: Keys<T>, place: &'static str) -> impl Iterator<Item = (&'static str, &'static str)> {
         keys.iter().map(move |(name, _)| (*name, place))
@@ -103,6 +113,7 @@ pub fn suggestion(key: &str) -> String {
     }
 }
 
+/// Parses a path. A leading `~` is the home directory, and a relative path starts at `base`.
 pub fn path(text: &str, base: &Path) -> Result<PathBuf, String> {
     if text.is_empty() || text.contains('\0') {
         return Err(format!("{text:?} is not a path"));
@@ -114,6 +125,7 @@ pub fn path(text: &str, base: &Path) -> Result<PathBuf, String> {
     Ok(path.components().collect())
 }
 
+/// Parses a tier's `name` or the pool's `fsname`.
 fn name(text: &str) -> Result<String, String> {
     match text.trim() {
         name if name.is_empty() || name.contains(char::is_control) => Err(format!("{text:?} is not a name")),
@@ -121,6 +133,7 @@ fn name(text: &str) -> Result<String, String> {
     }
 }
 
+/// Parses the RAM cache's budget: a size, or a percentage of this machine's RAM.
 fn memory(text: &str) -> Result<u64, String> {
     let ram = units::total_ram();
     match text.parse::<Amount>()?.of(ram) {

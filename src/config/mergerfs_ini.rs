@@ -6,14 +6,23 @@ use super::error::ConfigError;
 use super::file;
 use super::settings::Config;
 
-/// The options in a config file of mergerfs's. `None` if `path` is not one.
+/// The settings in a mergerfs config file, each as a `key=value` mount option.
+///
+/// Returns `None` if `path` is not such a file: its name does not end in `.ini`, or it is a valid tierfs config.
 pub fn mergerfs_file(path: &Path) -> Result<Option<Vec<String>>, ConfigError> {
-    if path.extension().is_none_or(|extension| !extension.eq_ignore_ascii_case("ini"))
-        || Config::from_file(path).is_ok()
-    {
+    let is_ini = path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("ini"));
+    if !is_ini || Config::from_file(path).is_ok() {
         return Ok(None);
     }
-    let option = |line: &str| line.splitn(2, '=').map(str::trim).collect::<Vec<_>>().join("=");
     let text = file::read(path)?;
-    Ok(Some(text.lines().map(option).filter(|option| !option.is_empty() && !option.starts_with('#')).collect()))
+    let options = text.lines().map(to_option).filter(|option| !option.is_empty() && !option.starts_with('#'));
+    Ok(Some(options.collect()))
+}
+
+/// Turns the line `key = value` into `key=value`.
+fn to_option(line: &str) -> String {
+    match line.split_once('=') {
+        Some((key, value)) => format!("{}={}", key.trim(), value.trim()),
+        None => line.trim().to_owned(),
+    }
 }

@@ -7,93 +7,122 @@ use super::choices::{Duplicates, Evict, Medium, Mode, Placement, Policy, Prefetc
 use super::units::{self, Amount};
 use crate::base::PAGE;
 
+/// All of a pool's settings: the keys above the config's first table, and a field for each table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
-    /// The file that this was read from, if any.
+    /// The config file that the settings were read from, if any.
     pub source: Option<PathBuf>,
-    /// The `-o` options that were applied on top of it.
+    /// The `-o` lists that were applied on top of the file or the directory list.
     pub options: Vec<String>,
-    /// What to tell someone whose options were written for mergerfs.
+    /// Warnings for the user about mergerfs options that have no effect here, or a different one.
     pub notices: Vec<String>,
     pub mountpoint: PathBuf,
+    /// Which tier gets a new file.
     pub create: Placement,
     pub duplicates: Duplicates,
+    /// Whether inode numbers must fit in 32 bits, as old programs need.
     pub inode32: bool,
     pub kernel: KernelOptions,
     pub cache: CacheConfig,
+    /// `None` if the pool has no SSD cache.
     pub ssd_cache: Option<SsdConfig>,
+    /// The tiers, in search order.
     pub tiers: Vec<TierConfig>,
 }
 
+/// The `[ssd_cache]` table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SsdConfig {
+    /// The cache's directory, which also holds the write-back journal.
     pub path: PathBuf,
+    /// The most bytes that the cache may take, not counting the journal.
     pub size: u64,
     pub evict: Evict,
-    /// If less than `cmf_threshold` percent of this many bytes hit, filling stops for `cmf_pause`.
+    /// How many bytes of traffic the cache miss frequency (CMF) monitor judges at a time.
     pub cmf_window: u64,
+    /// A hit rate, in percent. Traffic whose hit rate over a `cmf_window` is lower stops filling the cache.
     pub cmf_threshold: f64,
+    /// How long traffic that fell below `cmf_threshold` stays out of the cache.
     pub cmf_pause: Duration,
+    /// The most bytes that the write-back journal may take.
     pub journal_size: u64,
 }
 
 impl Default for SsdConfig {
     fn default() -> Self {
-        let (cmf_window, cmf_pause) = (200_000 * PAGE, Duration::from_secs(300));
         Self {
             path: PathBuf::new(),
             size: 0,
             evict: Evict::Cost,
-            cmf_window,
+            cmf_window: 200_000 * PAGE,
             cmf_threshold: 20.0,
-            cmf_pause,
+            cmf_pause: Duration::from_secs(300),
             journal_size: 256 << 20,
         }
     }
 }
 
-/// What the kernel is told once, at mount.
+/// The options that the kernel is given at mount. A reload cannot change them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct KernelOptions {
+    /// Whether users other than the one who mounted the pool may use it.
     pub allow_other: bool,
+    /// Whether setuid and setgid bits take effect.
     pub suid: bool,
+    /// Whether device files can be opened.
     pub dev: bool,
+    /// Whether programs in the pool can be run.
     pub exec: bool,
-    /// What the mount table gives as the source.
+    /// The name that the mount table and `df` show as the mount's source.
     pub fsname: String,
 }
 
+/// The `[cache]` table, which configures the RAM cache.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct CacheConfig {
+    /// The cache's budget, in bytes.
     pub memory: u64,
     pub policy: Policy,
     pub prefetch: Prefetch,
 }
 
+/// One `[[tier]]` table.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TierConfig {
+    /// Unique in the pool. A tier that is given no name is named after its directory when the config is validated.
     pub name: String,
+    /// The tier's root directory. The path is absolute, but may contain symlinks.
     pub path: PathBuf,
-    /// `None` asks for detection.
+    /// The `media` key. `None` means that the medium is to be detected.
     pub medium: Option<Medium>,
     pub mode: Mode,
+    /// With less free space than this, the tier gets a new file only if no other tier has room.
     pub min_free: Amount,
-    /// It was given beside the path, and `minfreespace` leaves it alone.
+    /// Whether `min_free` was given after the tier's directory, as in `/mnt/a=rw,10G`. The `minfreespace` option does
+    /// not override such a value.
     pub has_own_min_free: bool,
+    /// Whether the pool goes on without this tier while the tier is away.
     pub optional: bool,
+    /// A call to the tier that takes longer fails, and the tier is offline until it answers.
     pub timeout: Duration,
+    /// Whether the kernel may read and write an SSD tier's files directly, bypassing the daemon.
     pub passthrough: bool,
+    /// Whether the `write` key is `back`.
     pub write_back: bool,
+    /// How many times a read's cost a write has. The RAM cache uses this to price dirty pages.
     pub write_penalty: f64,
+    /// The unit of prefetch, in bytes. `None` means the medium's default.
     pub segment: Option<u64>,
-    /// Bytes a second. Given, they replace measurement.
+    /// The speed of sequential reads, in bytes a second. `None` means that the pool measures it.
     pub sequential_throughput: Option<u64>,
+    /// The speed of random reads, in bytes a second. `None` means that the pool measures it.
     pub random_throughput: Option<u64>,
     /// Only the demo sets this: reads are delayed as the medium would delay them.
     pub simulated: bool,
 }
 
 impl TierConfig {
+    /// A tier at `path`, with every other key at its default.
     pub fn new(path: PathBuf) -> Self {
         Self {
             name: String::new(),
@@ -116,6 +145,7 @@ impl TierConfig {
 }
 
 impl Config {
+    /// A pool with no tiers yet, and every other key at its default.
     pub fn new(mountpoint: PathBuf) -> Self {
         Self {
             source: None,

@@ -91,7 +91,9 @@ fn arguments_give_the_same_pool_as_a_file() {
 #[test]
 fn a_mergerfs_line_gives_the_pool_that_it_means() {
     let dir = tempfile::tempdir().unwrap();
-    ["disk2", "disk1", "other"].iter().for_each(|name| std::fs::create_dir(dir.path().join(name)).unwrap());
+    for name in ["disk2", "disk1", "other"] {
+        std::fs::create_dir(dir.path().join(name)).unwrap();
+    }
     let branches = format!("{0}/disk*=RW,5G:{0}/other=NC", dir.path().display());
     let line = "defaults,allow_other,use_ino,nonempty,cache.files=partial,dropcacheonclose=true,category.create=mspmfs,\
         moveonenospc=true,minfreespace=20G,fsname=media,nofail,x-systemd.requires=/mnt/a,func.getattr=newest,noexec";

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// A number of bytes, or a share of something whose size is known later.
+/// A number of bytes, or a percentage of a total that is known only later, such as a disk's size.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Amount {
     Bytes(u64),
@@ -10,6 +10,7 @@ pub enum Amount {
 }
 
 impl Amount {
+    /// The amount in bytes, given the total that a percentage refers to.
     pub fn of(self, whole: u64) -> u64 {
         match self {
             Self::Bytes(bytes) => bytes,
@@ -30,21 +31,17 @@ impl std::str::FromStr for Amount {
     }
 }
 
-/// Every unit is binary: 1K, 1KB and 1KiB are all 1024 bytes.
+/// Parses a size into bytes. Every unit is binary: 1K, 1KB and 1KiB are all 1024 bytes.
 pub fn size(text: &str) -> Result<u64, String> {
     if text.contains(',') {
-        let (point, plain) = (text.replace(',', "."), text.replace(',', ""));
+        // The comma may be a decimal point or a thousands separator.
+        let point = text.replace(',', ".");
+        let plain = text.replace(',', "");
         return Err(format!("the comma in \"{text}\" is ambiguous; write \"{point}\" or \"{plain}\""));
     }
     let lower = text.trim().to_lowercase();
     let (number, unit) = lower.split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
-    let power = match unit.trim() {
-        "" | "b" => Some(0),
-        unit => (1..).zip("kmgtp".chars()).find_map(|(power, letter)| {
-            matches!(unit.strip_prefix(letter), Some("" | "b" | "ib" | "i")).then_some(power)
-        }),
-    };
-    match (number.parse::<f64>(), power) {
+    match (number.parse::<f64>(), power_of_1024(unit.trim())) {
         (Ok(number), Some(power)) if number * 1024f64.powi(power) < i64::MAX as f64 => {
             Ok((number * 1024f64.powi(power)) as u64)
         }
@@ -53,6 +50,16 @@ pub fn size(text: &str) -> Result<u64, String> {
     }
 }
 
+/// The power of 1024 that a lower-case unit stands for: 0 for bytes, 1 for `k`, `kb`, `ki` or `kib`, and so on.
+fn power_of_1024(unit: &str) -> Option<i32> {
+    if matches!(unit, "" | "b") {
+        return Some(0);
+    }
+    let is_unit = |letter: char| matches!(unit.strip_prefix(letter), Some("" | "b" | "ib" | "i"));
+    "kmgtp".chars().position(is_unit).map(|index| index as i32 + 1)
+}
+
+/// Parses a size, with or without `/s`, into bytes a second. Zero is refused.
 pub fn throughput(text: &str) -> Result<u64, String> {
     match size(text.trim().to_lowercase().trim_end_matches("/s")) {
         Ok(0) | Err(_) => Err(format!("\"{text}\" is not a throughput; write it like \"150MiB/s\"")),
@@ -60,7 +67,7 @@ pub fn throughput(text: &str) -> Result<u64, String> {
     }
 }
 
-/// A bare number is seconds.
+/// Parses a time from 100 ms to 24 hours, such as `30s` or `5m`. A bare number is seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
     let seconds = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     match seconds.or_else(|| humantime::parse_duration(&text.trim().to_lowercase()).ok()) {
@@ -69,6 +76,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
     }
 }
 
+/// Parses `true`, `yes` or `on`, and `false`, `no` or `off`.
 pub fn boolean(text: &str) -> Result<bool, String> {
     match text.trim().to_lowercase().as_str() {
         "true" | "yes" | "on" => Ok(true),
@@ -77,6 +85,7 @@ pub fn boolean(text: &str) -> Result<bool, String> {
     }
 }
 
+/// This machine's RAM, in bytes.
 pub fn total_ram() -> u64 {
     let info = rustix::system::sysinfo();
     (info.totalram as u128 * u128::from(info.mem_unit)) as u64

@@ -1,10 +1,13 @@
 //! The checks that involve several keys, and so must wait until all keys have been read.
 
+use std::path::Path;
+
 use super::settings::Config;
 use crate::base::text::shown;
 
 impl Config {
-    /// Checks what no single key can, and names the tiers that have no name after their directories.
+    /// Checks that the required keys are present and that the keys agree. Also names each unnamed tier after its
+    /// directory.
     pub(super) fn validate(mut self) -> Result<Self, String> {
         if self.mountpoint.as_os_str().is_empty() {
             return Err("`mountpoint` is missing; add a line like mountpoint = \"/mnt/pool\" at the top".into());
@@ -24,14 +27,23 @@ impl Config {
                 return Err(format!("tier {} has no `path`", index + 1));
             }
             if tier.name.is_empty() {
-                let base = tier.path.file_name().map_or("root".into(), shown);
-                let mut names = (1..).map(|n| if n == 1 { base.clone() } else { format!("{base}-{n}") });
-                let free = names.find(|name| self.tiers.iter().all(|other| other.name != *name));
-                self.tiers[index].name = free.unwrap_or(base);
+                self.tiers[index].name = self.unused_tier_name(&tier.path);
             } else if self.tiers[..index].iter().any(|other| other.name == tier.name) {
                 return Err(format!("two tiers have the `name` \"{}\"; rename one", tier.name));
             }
         }
         Ok(self)
+    }
+
+    /// The name of the directory `path`, with `-2`, `-3` and so on added if a tier already has that name.
+    fn unused_tier_name(&self, path: &Path) -> String {
+        let base = path.file_name().map_or("root".into(), shown);
+        let mut name = base.clone();
+        let mut number = 1;
+        while self.tiers.iter().any(|tier| tier.name == name) {
+            number += 1;
+            name = format!("{base}-{number}");
+        }
+        name
     }
 }
