@@ -1,11 +1,12 @@
-//! `tierfs calibrate`
+//! `tierfs calibrate`: times reads of a temporary file, and prints the `[[tier]]` keys that suit the device.
 
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use indicatif::ProgressBar;
 use rustix::fs::{Advice, OFlags};
 
 use super::output::{Outcome, print, progress_bar, toml_path};
@@ -13,13 +14,20 @@ use crate::base::buffer::Buffer;
 use crate::base::text::{bytes, cause, shown};
 use crate::config::{PAGE, TierConfig};
 
+/// The size of each write, and of each sequential read.
 const CHUNK_BYTES: usize = 4 << 20;
+/// The most that is written to the temporary file.
 const MAX_FILE_BYTES: u64 = 512 << 20;
+/// Writing stops after this long, so a slow device gets a smaller file.
 const MAX_WRITE_TIME: Duration = Duration::from_secs(4);
+/// How long random reads are timed for.
 const SAMPLING_TIME: Duration = Duration::from_secs(3);
+/// Every value that a tier's `segment` may have. The first is one page.
 const SEGMENT_SIZES: [u64; 7] = [4 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10];
-/// A segment may take this much longer to read than a page.
+/// A segment size is recommended only if reading a segment takes at most this many times as long as reading a page.
 const MAX_SEGMENT_SLOWDOWN: f64 = 1.18;
+/// The length on the progress bar of each phase: writing, sequential reads and random reads.
+const PHASE_STEPS: u64 = 100;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -27,68 +35,110 @@ pub struct Arguments {
     dir: PathBuf,
 }
 
+struct Measurements {
+    /// In bytes a second.
+    sequential_throughput: f64,
+    /// The median time of a random read of each of `SEGMENT_SIZES`.
+    random_read_seconds: [f64; SEGMENT_SIZES.len()],
+}
+
+/// Measures the device, and prints the results as TOML that can be pasted into a config.
 pub fn run(arguments: &Arguments) -> Outcome {
     let survey = crate::tier::survey(&TierConfig::new(std::path::absolute(&arguments.dir)?));
     survey.root?;
-    let measured = measure(&survey.path).map_err(|error| format!("{}: {}", shown(&survey.path), cause(error)));
-    let (sequential, times) = measured?;
-    let fitting =
-        SEGMENT_SIZES.iter().zip(times).take_while(|(_, time)| *time <= times[0] * MAX_SEGMENT_SLOWDOWN).last();
-    let (segment, time) = fitting.map_or((PAGE, times[0]), |(segment, time)| (*segment, time));
-    let samples =
-        SEGMENT_SIZES.iter().zip(times).map(|(size, time)| format!("# {:>7}: {:.3} ms\n", bytes(*size), 1e3 * time));
+    let measured = measure(&survey.path).map_err(|error| format!("{}: {}", shown(&survey.path), cause(error)))?;
+    let (segment, segment_seconds) = choose_segment(&measured.random_read_seconds);
+    let mut samples = String::new();
+    for (size, seconds) in SEGMENT_SIZES.into_iter().zip(measured.random_read_seconds) {
+        samples += &format!("# {:>7}: {:.3} ms\n", bytes(size), 1e3 * seconds);
+    }
     print(&format!(
-        "# The median time of a random read:\n{}[[tier]]\npath = {}\nmedia = \"{}\"\nsegment = \"{}\"\n\
+        "# The median time of a random read:\n{samples}[[tier]]\npath = {}\nmedia = \"{}\"\nsegment = \"{}\"\n\
          sequential_throughput = \"{}/s\"\nrandom_throughput = \"{}/s\"",
-        samples.collect::<String>(),
         toml_path(&survey.path)?,
         survey.medium,
         bytes(segment),
-        bytes(sequential as u64),
-        bytes((segment as f64 / time) as u64),
+        bytes(measured.sequential_throughput as u64),
+        bytes((segment as f64 / segment_seconds) as u64),
     ))
 }
 
-/// Bytes a second in order, and the seconds for a random read of each of `SEGMENT_SIZES`.
-fn measure(dir: &std::path::Path) -> io::Result<(f64, [f64; 7])> {
-    let (mut file, space) = (tempfile::tempfile_in(dir)?, rustix::fs::statvfs(dir)?);
+/// The largest segment size up to which every size is within `MAX_SEGMENT_SLOWDOWN`, and the seconds that it takes.
+fn choose_segment(read_seconds: &[f64; SEGMENT_SIZES.len()]) -> (u64, f64) {
+    let page_seconds = read_seconds[0];
+    let sizes = SEGMENT_SIZES.into_iter().zip(*read_seconds);
+    let fast_enough = sizes.take_while(|(_, seconds)| *seconds <= page_seconds * MAX_SEGMENT_SLOWDOWN);
+    fast_enough.last().unwrap_or((PAGE, page_seconds))
+}
+
+fn measure(dir: &Path) -> io::Result<Measurements> {
+    let mut file = tempfile::tempfile_in(dir)?;
+    let space = rustix::fs::statvfs(dir)?;
+    // The file takes at most a quarter of the free space. Some network filesystems report no size at all.
     let max_size =
         if space.f_blocks == 0 { MAX_FILE_BYTES } else { MAX_FILE_BYTES.min(space.f_bavail * space.f_frsize / 4) };
-    let (bar, mut buffer, mut size) = (progress_bar("measuring", 300), Buffer::new(CHUNK_BYTES), 0);
-    let started = Instant::now();
-    while size + CHUNK_BYTES as u64 <= max_size && started.elapsed() < MAX_WRITE_TIME {
-        fastrand::fill(&mut buffer);
-        file.write_all(&buffer).and_then(|()| file.sync_data())?;
-        size += CHUNK_BYTES as u64;
-        bar.set_position(100 * size / max_size);
-    }
+    let bar = progress_bar("measuring", 3 * PHASE_STEPS);
+    let mut buffer = Buffer::new(CHUNK_BYTES);
+    let size = fill(&mut file, max_size, &mut buffer, &bar)?;
     if size == 0 {
         return Err(io::Error::other("it needs 16 MiB of free space"));
     }
-    // Where direct I/O is refused, pages are dropped before each read.
+    // A filesystem may refuse direct I/O. The timings hold even so, because `time_read` drops the cached pages.
     let _ = rustix::fs::fcntl_setfl(&file, OFlags::DIRECT);
     rustix::fs::fadvise(&file, 0, None, Advice::Random)?;
-    let mut time = |file: &File, offset: u64, len: usize| {
-        rustix::fs::fadvise(file, 0, None, Advice::DontNeed)?;
-        let started = Instant::now();
-        file.read_exact_at(&mut buffer[..len], offset).map(|()| started.elapsed().as_secs_f64())
-    };
     let mut seconds = 0.0;
     for offset in (0..size).step_by(CHUNK_BYTES) {
-        seconds += time(&file, offset, CHUNK_BYTES)?;
-        bar.set_position(100 + 100 * offset / size);
+        seconds += time_read(&file, offset, &mut buffer)?;
+        bar.set_position(PHASE_STEPS + PHASE_STEPS * offset / size);
     }
-    // The sizes take turns, so that a passing disturbance falls on all alike.
-    let (started, mut samples) = (Instant::now(), SEGMENT_SIZES.map(|_| Vec::new()));
+    let random_read_seconds = time_random_reads(&file, size, &mut buffer, &bar)?;
+    Ok(Measurements { sequential_throughput: size as f64 / seconds, random_read_seconds })
+}
+
+/// Writes up to `max_size` bytes, and returns how many. The bytes are random, so that nothing can compress them.
+fn fill(file: &mut File, max_size: u64, buffer: &mut [u8], bar: &ProgressBar) -> io::Result<u64> {
+    let started = Instant::now();
+    let mut size = 0;
+    while size + CHUNK_BYTES as u64 <= max_size && started.elapsed() < MAX_WRITE_TIME {
+        fastrand::fill(buffer);
+        file.write_all(buffer)?;
+        file.sync_data()?;
+        size += CHUNK_BYTES as u64;
+        bar.set_position(PHASE_STEPS * size / max_size);
+    }
+    Ok(size)
+}
+
+/// The median seconds of a random read of each of `SEGMENT_SIZES`, in a file of `size` bytes.
+fn time_random_reads(
+    file: &File,
+    size: u64,
+    buffer: &mut [u8],
+    bar: &ProgressBar,
+) -> io::Result<[f64; SEGMENT_SIZES.len()]> {
+    let started = Instant::now();
+    let mut samples = SEGMENT_SIZES.map(|_| Vec::new());
     while started.elapsed() < SAMPLING_TIME {
-        for (segment, samples) in SEGMENT_SIZES.iter().zip(&mut samples) {
-            samples.push(time(&file, fastrand::u64(..size / segment) * segment, *segment as usize)?);
+        // The sizes take turns, so that a burst of other I/O slows all of the sizes alike.
+        for (segment, samples) in SEGMENT_SIZES.into_iter().zip(&mut samples) {
+            let offset = fastrand::u64(..size / segment) * segment;
+            samples.push(time_read(file, offset, &mut buffer[..segment as usize])?);
         }
-        bar.set_position(200 + (100.0 * started.elapsed().div_duration_f64(SAMPLING_TIME)) as u64);
+        let done = started.elapsed().div_duration_f64(SAMPLING_TIME);
+        bar.set_position(2 * PHASE_STEPS + (PHASE_STEPS as f64 * done) as u64);
     }
-    let median = |mut samples: Vec<f64>| {
-        samples.sort_by(f64::total_cmp);
-        samples.get(samples.len() / 2).copied().unwrap_or_default()
-    };
-    Ok((size as f64 / seconds, samples.map(median)))
+    Ok(samples.map(median))
+}
+
+/// The seconds that it takes to fill `buffer` from the device, with none of the file in the page cache.
+fn time_read(file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<f64> {
+    rustix::fs::fadvise(file, 0, None, Advice::DontNeed)?;
+    let started = Instant::now();
+    file.read_exact_at(buffer, offset)?;
+    Ok(started.elapsed().as_secs_f64())
+}
+
+fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples.get(samples.len() / 2).copied().unwrap_or_default()
 }

@@ -16,10 +16,11 @@ pub struct Arguments {
     duplicates: bool,
 }
 
+/// Validates the config and describes the pool. Fails after the description if this user could not mount the pool.
 pub fn run(arguments: &Arguments) -> Outcome {
     let config = arguments.source.read()?;
     let mut notes = Vec::new();
-    // Checking the config of a running pool, before a reload, is no mistake.
+    // A live pool on the mountpoint is a note and not an error, since the user may be checking a config before a reload.
     let is_pool = MountTable::read()?.at(&config.mountpoint).is_some_and(|mount| mount.is_pool());
     if is_pool && !control::is_dead(&config.mountpoint) {
         notes.push("A pool is mounted there now: reload it, or unmount it first.".to_owned());
@@ -33,19 +34,25 @@ pub fn run(arguments: &Arguments) -> Outcome {
         notes.push(diagnose::duplicates(&config, &surveys)?);
     }
     for (tier, survey) in config.tiers.iter().zip(surveys) {
-        notes
-            .extend(survey.root.err().map(|reason| format!("Tier {} would join when it appears: {reason}", tier.name)));
-        let (mode, medium) = (tier.mode.to_string(), survey.medium.to_string());
-        rows.push(vec![tier.name.clone(), shown(&survey.path), mode, medium, survey.evidence]);
+        if let Err(reason) = survey.root {
+            notes.push(format!("Tier {} would join when it appears: {reason}", tier.name));
+        }
+        rows.push(vec![
+            tier.name.clone(),
+            shown(&survey.path),
+            tier.mode.to_string(),
+            survey.medium.to_string(),
+            survey.evidence,
+        ]);
     }
-    notes.extend(config.ssd_cache.iter().map(|ssd| {
-        format!(
+    if let Some(ssd) = &config.ssd_cache {
+        notes.push(format!(
             "Up to {} of the slow tiers is kept in {}, evicted by {}.",
             bytes(ssd.size),
             shown(&ssd.path),
             ssd.evict
-        )
-    }));
+        ));
+    }
     let cache = &config.cache;
     print(&format!(
         "The config is valid. It mounts these tiers on {}, in search order:\n\n{}\n\

@@ -1,6 +1,7 @@
 //! What `tierfs check` finds out about the machine and the tiers.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -13,36 +14,49 @@ use crate::config::{Config, Medium};
 use crate::journal::Journal;
 use crate::tier::Survey;
 
+/// Whether this process has CAP_SYS_ADMIN, which both mount(2) and passthrough need.
 fn is_privileged() -> bool {
     rustix::thread::capabilities(None).is_ok_and(|rights| rights.effective.contains(CapabilitySet::SYS_ADMIN))
 }
 
+/// Checks that this user could make a FUSE mount. The error says what stands in the way.
 pub fn can_mount(config: &Config) -> Result<(), String> {
     if let Err(error) = std::fs::File::options().read(true).write(true).open("/dev/fuse") {
         return Err(format!("/dev/fuse: {}; load the fuse module, and let this user open the device", cause(error)));
-    } else if is_privileged() {
+    }
+    if is_privileged() {
         return Ok(());
     }
+    // Without CAP_SYS_ADMIN, the mount goes through fusermount3, which has rules of its own.
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let helper = std::env::split_paths(&path).find_map(|dir| dir.join("fusermount3").metadata().ok());
-    let allows_others = || {
-        std::fs::read_to_string("/etc/fuse.conf")
-            .is_ok_and(|text| text.lines().any(|line| line.trim() == "user_allow_other"))
+    let Some(helper) = std::env::split_paths(&path).find_map(|dir| dir.join("fusermount3").metadata().ok()) else {
+        return Err("fusermount3 was not found, and an ordinary user needs it; install fuse3".into());
     };
-    match helper {
-        None => Err("fusermount3 was not found, and an ordinary user needs it; install fuse3".into()),
-        Some(helper) if helper.mode() & 0o4000 == 0 => Err("fusermount3 is not setuid root; reinstall fuse3".into()),
-        _ if rustix::process::geteuid().is_root() => Err("root lacks CAP_SYS_ADMIN here, as in a container".into()),
-        _ if config.kernel.allow_other && !allows_others() => {
-            Err("`allow_other` needs user_allow_other in /etc/fuse.conf".into())
-        }
-        _ if rustix::fs::access(&config.mountpoint, Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS) => {
-            Err(format!("fusermount3 needs you to be able to write to {}", shown(&config.mountpoint)))
-        }
-        _ => Ok(()),
+    if helper.mode() & libc::S_ISUID == 0 {
+        return Err("fusermount3 is not setuid root; reinstall fuse3".into());
     }
+    if rustix::process::geteuid().is_root() {
+        return Err("root lacks CAP_SYS_ADMIN here, as in a container".into());
+    }
+    if config.kernel.allow_other && !users_may_allow_other() {
+        return Err("`allow_other` needs user_allow_other in /etc/fuse.conf".into());
+    }
+    if is_write_denied(&config.mountpoint) {
+        return Err(format!("fusermount3 needs you to be able to write to {}", shown(&config.mountpoint)));
+    }
+    Ok(())
 }
 
+fn users_may_allow_other() -> bool {
+    std::fs::read_to_string("/etc/fuse.conf")
+        .is_ok_and(|text| text.lines().any(|line| line.trim() == "user_allow_other"))
+}
+
+fn is_write_denied(path: &Path) -> bool {
+    rustix::fs::access(path, Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS)
+}
+
+/// Sentences about passthrough, root squash and a pending journal. `surveys` is in the order of the config's tiers.
 pub fn notes(config: &Config, surveys: &[Survey]) -> Vec<String> {
     let passthrough = match (is_privileged(), sys::kernel_is_at_least([6, 9])) {
         (true, true) => "Passthrough is available for SSD tiers, if the kernel was built with it.",
@@ -67,38 +81,57 @@ pub fn notes(config: &Config, surveys: &[Survey]) -> Vec<String> {
     notes
 }
 
-/// Where anyone may write, it takes a temporary file to tell.
+/// Whether the server of `dir` treats root as an unprivileged user. Only root may call this.
 fn squashes_root(dir: &Path) -> bool {
-    // Asking for access has the client refresh the mode, so that comes first.
-    let is_public = || dir.metadata().is_ok_and(|metadata| metadata.mode() & 0o002 != 0);
-    rustix::fs::access(dir, Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS)
-        || (is_public()
-            && tempfile::tempfile_in(dir).and_then(|file| file.metadata()).is_ok_and(|file| file.uid() != 0))
+    // This check comes first because access(2) makes the NFS client refresh the mode that is read below.
+    if is_write_denied(dir) {
+        return true;
+    }
+    // Even a squashed root may write to a world-writable directory. There, the owner of a new file gives the answer.
+    let is_world_writable = dir.metadata().is_ok_and(|metadata| metadata.mode() & libc::S_IWOTH != 0);
+    is_world_writable && tempfile::tempfile_in(dir).and_then(|file| file.metadata()).is_ok_and(|file| file.uid() != 0)
 }
 
-/// Only directories that several tiers have can hold any.
+/// One tier's entry for a name in a directory.
+struct Entry {
+    /// The tier's position in the config.
+    tier: usize,
+    is_dir: bool,
+}
+
+/// A report of the files that are on more than one tier. `surveys` is in the order of the config's tiers.
+///
+/// The walk enters only directories that several tiers have, since no other directory can contain a duplicate.
 pub fn duplicates(config: &Config, surveys: &[Survey]) -> Result<String, String> {
-    let present = (0..surveys.len()).filter(|&tier| surveys[tier].root.is_ok());
-    let (mut pending, mut lines) = (vec![(PathBuf::new(), present.collect::<Vec<_>>())], Vec::new());
+    let present: Vec<usize> = (0..surveys.len()).filter(|&tier| surveys[tier].root.is_ok()).collect();
+    // Each directory that is still to be compared, with the tiers that have it.
+    let mut pending = vec![(PathBuf::new(), present)];
+    let mut lines = Vec::new();
     while let Some((dir, tiers)) = pending.pop() {
-        let mut holders: BTreeMap<_, Vec<(usize, bool)>> = BTreeMap::new();
+        let mut by_name = BTreeMap::new();
         for tier in tiers {
             let path = surveys[tier].path.join(&dir);
-            let mut note = |entry: std::fs::DirEntry| {
-                entry.file_type().map(|kind| holders.entry(entry.file_name()).or_default().push((tier, kind.is_dir())))
-            };
-            let listed = path.read_dir().and_then(|mut entries| entries.try_for_each(|entry| note(entry?)));
-            listed.map_err(|error| format!("{}: {}", shown(&path), cause(error)))?;
+            add_entries(&mut by_name, tier, &path).map_err(|error| format!("{}: {}", shown(&path), cause(error)))?;
         }
-        for (name, copies) in holders.into_iter().filter(|(_, copies)| copies.len() > 1) {
-            if copies.iter().all(|(_, is_dir)| *is_dir) {
-                pending.push((dir.join(name), copies.iter().map(|(tier, _)| *tier).collect()));
+        for (name, copies) in by_name.into_iter().filter(|(_, copies)| copies.len() > 1) {
+            if copies.iter().all(|copy| copy.is_dir) {
+                pending.push((dir.join(name), copies.iter().map(|copy| copy.tier).collect()));
             } else {
-                let names: Vec<&str> = copies.iter().map(|(tier, _)| &*config.tiers[*tier].name).collect();
+                let names: Vec<&str> = copies.iter().map(|copy| &*config.tiers[copy.tier].name).collect();
                 lines.push(format!("\n  {}: {}", shown(dir.join(name)), names.join(", ")));
             }
         }
     }
     lines.sort();
     Ok(format!("Files on several tiers, of which the first is shown: {}{}", lines.len(), lines.concat()))
+}
+
+/// Lists `dir`, which is on `tier`, into `by_name`.
+fn add_entries(by_name: &mut BTreeMap<OsString, Vec<Entry>>, tier: usize, dir: &Path) -> std::io::Result<()> {
+    for entry in dir.read_dir()? {
+        let entry = entry?;
+        let is_dir = entry.file_type()?.is_dir();
+        by_name.entry(entry.file_name()).or_default().push(Entry { tier, is_dir });
+    }
+    Ok(())
 }

@@ -60,9 +60,11 @@ enum Command {
     Demo(demo::Arguments),
 }
 
+/// Parses the command line, runs the subcommand, and prints its error if it fails.
 pub fn run() -> ExitCode {
     let Arguments { command } = Arguments::parse_from(helper::arguments());
-    logging::start(if matches!(command, Command::Mount(_)) { log::LevelFilter::Info } else { log::LevelFilter::Warn });
+    let log_level = if matches!(command, Command::Mount(_)) { log::LevelFilter::Info } else { log::LevelFilter::Warn };
+    logging::start(log_level);
     let outcome = match command {
         Command::Mount(arguments) => mount::run(&arguments),
         Command::Unmount(arguments) => unmount::run(&arguments),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use crate::base::text::{cause, shown};
 use crate::control::Client;
@@ -15,13 +15,15 @@ pub struct Arguments {
     paths: Vec<PathBuf>,
 }
 
-/// Each file, and its size.
+/// The path of each file, and its size in bytes.
 pub type Files = BTreeMap<PathBuf, u64>;
 
+/// `1 file`, `2 files`, and so on.
 pub fn file_count(files: usize) -> String {
     format!("{files} file{}", if files == 1 { "" } else { "s" })
 }
 
+/// A client for each pool that the arguments reach into, with the canonical paths that lie in that pool.
 pub fn group_by_pool(arguments: &Arguments) -> Result<Vec<(Client, Vec<PathBuf>)>, String> {
     let mut pools: Vec<(Client, Vec<PathBuf>)> = Vec::new();
     for given in &arguments.paths {
@@ -35,23 +37,31 @@ pub fn group_by_pool(arguments: &Arguments) -> Result<Vec<(Client, Vec<PathBuf>)
     Ok(pools)
 }
 
-/// Follows no symlink, and stays in the pool.
+/// The regular files at or beneath `paths`. The walk follows no symlink, and enters no filesystem but the client's
+/// pool.
 pub fn walk(client: &Client, paths: &[PathBuf]) -> Result<Files, String> {
     let device = std::fs::metadata(&client.mountpoint).map_err(cause)?.dev();
-    let (mut files, mut pending) = (Files::new(), paths.to_vec());
+    let mut files = Files::new();
+    let mut pending = paths.to_vec();
     while let Some(path) = pending.pop() {
-        let mut visit = || {
-            match path.symlink_metadata()? {
-                metadata if metadata.dev() != device => {}
-                metadata if metadata.is_file() => _ = files.insert(path.clone(), metadata.len()),
-                metadata if metadata.is_dir() => {
-                    path.read_dir()?.try_for_each(|entry| entry.map(|entry| pending.push(entry.path())))?
-                }
-                _ => {}
-            }
-            io::Result::Ok(())
-        };
-        visit().map_err(|error| format!("{}: {}", shown(&path), cause(error)))?;
+        visit(&path, device, &mut files, &mut pending)
+            .map_err(|error| format!("{}: {}", shown(&path), cause(error)))?;
     }
     Ok(files)
+}
+
+/// Adds a regular file to `files`, or a directory's entries to `pending`. Skips anything that is not on `device`.
+fn visit(path: &Path, device: u64, files: &mut Files, pending: &mut Vec<PathBuf>) -> io::Result<()> {
+    let metadata = path.symlink_metadata()?;
+    if metadata.dev() != device {
+        return Ok(());
+    }
+    if metadata.is_file() {
+        files.insert(path.to_owned(), metadata.len());
+    } else if metadata.is_dir() {
+        for entry in path.read_dir()? {
+            pending.push(entry?.path());
+        }
+    }
+    Ok(())
 }

@@ -1,51 +1,74 @@
-//! The other names that this program is called by.
+//! Translates the command lines that mount(8), umount(8) and systemd give this program, through symlinks to it.
 //!
 //! For a line of fstab, mount(8) runs `mount.tierfs SOURCE DIR [-sfnv] [-o OPTIONS] [-t TYPE]`. For the type
 //! `fuse.tierfs`, libfuse's helper may run `tierfs SOURCE DIR -o OPTIONS` instead. umount(8) runs
-//! `umount.fuse.tierfs DIR [-flnrv] [-t TYPE]`.
+//! `umount.fuse.tierfs DIR [-flnrv] [-t TYPE]`. systemd runs `tierfs-generator DIR DIR DIR`.
 
 use std::ffi::OsString;
 use std::path::Path;
 
-/// The command line, as `tierfs` itself would be given it.
+/// This process's command line, in the form `tierfs SUBCOMMAND …` whatever name the program was called by.
 pub fn arguments() -> Vec<OsString> {
     translate(std::env::args_os().collect())
 }
 
 fn translate(given: Vec<OsString>) -> Vec<OsString> {
-    let name = given.first().and_then(|program| Path::new(program).file_name()?.to_str()).unwrap_or_default();
-    let has_options = given.get(3).is_some_and(|third| third == "-o");
-    let is_source = |first: &OsString| first.as_encoded_bytes().iter().any(|byte| b"/:=".contains(byte));
-    let (mut rest, mut translated) = (given.iter().skip(1), vec![OsString::from("tierfs")]);
-    if name == "tierfs-generator" {
-        translated.push("systemd-generator".into());
-        translated.extend(rest.cloned());
+    let Some((program, rest)) = given.split_first() else { return given };
+    let name = Path::new(program).file_name().and_then(|name| name.to_str()).unwrap_or_default();
+    let (subcommand, arguments) = if name == "tierfs-generator" {
+        ("systemd-generator", rest.to_vec())
     } else if name.starts_with("umount.") {
-        translated.extend(["unmount".into()].into_iter().chain(rest.next().cloned()));
-        translated.extend(rest.filter_map(|flag| match flag.to_str()? {
-            "-l" => Some("--detach".into()),
-            "-f" => Some("--abort".into()),
-            _ => None,
-        }));
-    } else if name.starts_with("mount.") || (has_options && is_source(&given[1])) {
-        translated.push("mount".into());
-        while let Some(argument) = rest.next() {
-            match argument.to_str().and_then(|argument| argument.strip_prefix('-')) {
-                Some("t") => drop(rest.next()),
-                // `-f` asks for all but the mount itself.
-                Some(flags) if flags.chars().all(|flag| "sfnv".contains(flag)) => {
-                    translated[1] = if flags.contains('f') { "check".into() } else { translated[1].clone() };
-                }
-                _ => translated.push(argument.clone()),
-            }
-        }
-        if translated[1] == "mount" {
-            translated.push("--unless-mounted".into());
-        }
+        ("unmount", translate_umount(rest))
+    } else if name.starts_with("mount.") || is_from_libfuse(rest) {
+        translate_mount(rest)
     } else {
         return given;
-    }
+    };
+    let mut translated = vec!["tierfs".into(), subcommand.into()];
+    translated.extend(arguments);
     translated
+}
+
+/// Whether the arguments have the form `SOURCE DIR -o …`. A source contains `/`, `:` or `=`, which no subcommand does.
+fn is_from_libfuse(arguments: &[OsString]) -> bool {
+    let [source, _, flag, ..] = arguments else { return false };
+    flag == "-o" && source.as_encoded_bytes().iter().any(|byte| b"/:=".contains(byte))
+}
+
+/// The arguments of `tierfs unmount` for those of umount(8). Flags other than `-l` and `-f` are dropped.
+fn translate_umount(given: &[OsString]) -> Vec<OsString> {
+    let Some((mountpoint, flags)) = given.split_first() else { return Vec::new() };
+    let mut arguments = vec![mountpoint.clone()];
+    for flag in flags {
+        match flag.to_str() {
+            Some("-l") => arguments.push("--detach".into()),
+            Some("-f") => arguments.push("--abort".into()),
+            _ => {}
+        }
+    }
+    arguments
+}
+
+/// The subcommand and its arguments for the arguments of mount(8).
+fn translate_mount(given: &[OsString]) -> (&'static str, Vec<OsString>) {
+    let mut arguments = Vec::new();
+    let mut is_dry_run = false;
+    let mut given = given.iter();
+    while let Some(argument) = given.next() {
+        match argument.to_str().and_then(|argument| argument.strip_prefix('-')) {
+            Some("t") => {
+                let _fs_type = given.next();
+            }
+            // `mount -f` asks for everything but the mount itself. The other three flags mean nothing to tierfs.
+            Some(flags) if flags.chars().all(|flag| "sfnv".contains(flag)) => is_dry_run |= flags.contains('f'),
+            _ => arguments.push(argument.clone()),
+        }
+    }
+    if is_dry_run {
+        return ("check", arguments);
+    }
+    arguments.push("--unless-mounted".into());
+    ("mount", arguments)
 }
 
 #[cfg(test)]

@@ -7,16 +7,23 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use crate::base::text::{self, shown};
 
+/// The result of a subcommand. An error's text is printed for the user, and the exit status is then 1.
 pub type Outcome = Result<(), Box<dyn std::error::Error>>;
 
-/// An empty message is for a failure that has been reported already.
+/// The outcome of a subcommand that has printed its own errors: it fails, with no further message.
+pub fn already_reported() -> Outcome {
+    Err("".into())
+}
+
+/// Prints an error or a warning to standard error. An empty message, as from `already_reported`, prints nothing.
 pub fn print_error(message: &str) {
     if !message.is_empty() {
         let _ = writeln!(std::io::stderr(), "tierfs: {}", text::defused(message));
     }
 }
 
-/// Prints lines. A reader that has gone, as `head` does, is no error.
+/// Prints `lines` to standard output, with a final newline and with control characters escaped. A broken pipe is not an
+/// error, so that output can be piped to `head`.
 pub fn print(lines: &str) -> Outcome {
     match writeln!(std::io::stdout(), "{}", text::defused(lines.strip_suffix('\n').unwrap_or(lines))) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => {
@@ -26,18 +33,19 @@ pub fn print(lines: &str) -> Outcome {
     }
 }
 
+/// Prints `value` as indented JSON.
 pub fn print_json(value: &impl serde::Serialize) -> Outcome {
     print(&serde_json::to_string_pretty(value)?)
 }
 
-/// Drawn only on a terminal.
+/// A progress bar of `len` steps. The bar is drawn only on a terminal, and is erased when it is dropped.
 pub fn progress_bar(label: &'static str, len: u64) -> ProgressBar {
     let style =
         ProgressStyle::with_template("{msg} {wide_bar} {percent}% {eta}").unwrap_or(ProgressStyle::default_bar());
     ProgressBar::new(len).with_style(style).with_message(label).with_finish(ProgressFinish::AndClear)
 }
 
-/// A path as a TOML string.
+/// A path as a quoted TOML string. Fails if the path is not UTF-8, which TOML requires.
 pub fn toml_path(path: &Path) -> Result<String, String> {
     let text = path
         .to_str()

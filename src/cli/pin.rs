@@ -4,10 +4,12 @@ use super::file_list::{Arguments, group_by_pool, walk};
 use super::output::Outcome;
 use super::warm::fetch;
 
+/// Pins the files, and then reads them into the SSD cache. The daemon refuses pins that would not fit.
 pub fn run(arguments: &Arguments) -> Outcome {
-    group_by_pool(arguments)?.iter().try_for_each(|(client, paths)| {
-        let files = walk(client, paths)?;
+    for (client, paths) in group_by_pool(arguments)? {
+        let files = walk(&client, &paths)?;
         client.pin(files.keys())?;
-        fetch("Pinned", &files)
-    })
+        fetch("Pinned", &files)?;
+    }
+    Ok(())
 }

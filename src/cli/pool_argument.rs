@@ -11,6 +11,7 @@ pub struct PoolArgument {
 }
 
 impl PoolArgument {
+    /// A client of the pool that was named, or of the only mounted pool if none was named.
     pub fn client(&self) -> Result<Client, String> {
         Client::find(self.mountpoint.as_deref())
     }

@@ -5,9 +5,12 @@ use std::fmt::Write;
 use crate::config::PAGE;
 use crate::control::{GroupStatus, Status, TierStatus};
 
-/// A name, what it means, and how to get it. Those that end in `_total` are counters.
+/// A metric's name, its help text, and the function that reads its value from a `T`. A name that ends in `_total` is a
+/// counter, and any other is a gauge.
 type Metric<T, V = f64> = (&'static str, &'static str, fn(&T) -> V);
 
+/// The metrics of the whole pool. A metric is left out if the pool lacks the SSD cache or the journal that it
+/// describes.
 const POOL: [Metric<Status, Option<u64>>; 7] = [
     ("cache_limit_bytes", "The RAM cache's budget", |pool| Some(pool.cache.memory_bytes)),
     ("ssd_cache_used_bytes", "Data in the SSD cache", |pool| Some(pool.ssd_cache.as_ref()?.used_bytes)),
@@ -17,6 +20,7 @@ const POOL: [Metric<Status, Option<u64>>; 7] = [
     ("journal_stuck_files", "Files that cannot be destaged", |pool| Some(pool.journal.as_ref()?.problems.len() as u64)),
     ("journal_rescued_files", "Writes that were set aside", |pool| Some(pool.journal.as_ref()?.rescued.len() as u64)),
 ];
+/// The metrics that each tier has.
 const TIER: [Metric<TierStatus>; 6] = [
     ("tier_up", "1 unless the tier is offline", |tier| f64::from(tier.health != "offline")),
     ("tier_queued_calls", "Calls waiting for a worker", |tier| tier.queued as f64),
@@ -25,6 +29,7 @@ const TIER: [Metric<TierStatus>; 6] = [
     ("tier_read_seconds_total", "The time that those reads took", |tier| tier.totals.read_seconds),
     ("tier_written_bytes_total", "Written to the tier", |tier| tier.totals.written_bytes as f64),
 ];
+/// The metrics that each group has. A group is a tier's sequential reads, or its random reads.
 const GROUP: [Metric<GroupStatus>; 7] = [
     ("group_cost", "The cost of a miss, over the cheapest group's", |group| group.cost),
     ("group_held_bytes", "Held in the RAM cache", |group| group.held_bytes as f64),
@@ -35,33 +40,45 @@ const GROUP: [Metric<GroupStatus>; 7] = [
     ("group_saved_seconds_total", "Estimated device time saved", |group| group.saved_seconds),
 ];
 
+/// The status in Prometheus's text format.
 pub fn render(status: &Status) -> String {
-    let label = |name: &str, value: &str| format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""));
-    let pool = label("pool", &status.mountpoint);
-    let tiers = || status.tiers.iter().map(|tier| (format!("{pool},{}", label("tier", &tier.name)), tier));
-    let mut text = String::new();
-    let mut family = |name: &str, help: &str, samples: Vec<(String, f64)>| {
-        if !samples.is_empty() {
-            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-            let _ = writeln!(text, "# HELP tierfs_{name} {help}\n# TYPE tierfs_{name} {kind}");
-            samples.iter().for_each(|(labels, value)| _ = writeln!(text, "tierfs_{name}{{{labels}}} {value}"));
+    let pool_label = label("pool", &status.mountpoint);
+    let mut tiers = Vec::new();
+    let mut groups = Vec::new();
+    for tier in &status.tiers {
+        let tier_labels = format!("{pool_label},{}", label("tier", &tier.name));
+        for group in &tier.groups {
+            groups.push((format!("{tier_labels},{}", label("pattern", &group.pattern)), group));
         }
-    };
+        tiers.push((tier_labels, tier));
+    }
+    let mut text = String::new();
     for (name, help, get) in POOL {
-        family(name, help, get(status).map(|value| (pool.clone(), value as f64)).into_iter().collect());
+        if let Some(value) = get(status) {
+            write_family(&mut text, name, help, vec![(&pool_label, value as f64)]);
+        }
     }
     for (name, help, get) in TIER {
-        family(name, help, tiers().map(|(labels, tier)| (labels, get(tier))).collect());
+        write_family(&mut text, name, help, tiers.iter().map(|(labels, tier)| (labels, get(tier))).collect());
     }
     for (name, help, get) in GROUP {
-        let groups = tiers().flat_map(|(labels, tier)| tier.groups.iter().map(move |group| (labels.clone(), group)));
-        family(
-            name,
-            help,
-            groups
-                .map(|(labels, group)| (format!("{labels},{}", label("pattern", &group.pattern)), get(group)))
-                .collect(),
-        );
+        write_family(&mut text, name, help, groups.iter().map(|(labels, group)| (labels, get(group))).collect());
     }
     text
+}
+
+fn label(name: &str, value: &str) -> String {
+    format!("{name}=\"{}\"", value.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+/// Appends a metric's header and its samples, each of which is labels and a value. Appends nothing if there are none.
+fn write_family(text: &mut String, name: &str, help: &str, samples: Vec<(&String, f64)>) {
+    if samples.is_empty() {
+        return;
+    }
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    let _ = writeln!(text, "# HELP tierfs_{name} {help}\n# TYPE tierfs_{name} {kind}");
+    for (labels, value) in samples {
+        let _ = writeln!(text, "tierfs_{name}{{{labels}}} {value}");
+    }
 }

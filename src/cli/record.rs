@@ -23,16 +23,23 @@ pub struct Arguments {
     duration: Option<Duration>,
 }
 
+/// Records until the duration is over or a signal comes. Fails if the trace is incomplete, but keeps the trace.
 pub fn run(arguments: &Arguments) -> Outcome {
-    let (client, signals) = (Client::find(Some(&arguments.mountpoint))?, mount::signals()?);
+    let client = Client::find(Some(&arguments.mountpoint))?;
+    let signals = mount::signals()?;
     let fail = |error: io::Error| format!("{}: {}", shown(&arguments.trace), cause(error));
     let lines = client.record()?;
     let file = File::create_new(&arguments.trace).map_err(fail)?;
     for tier in client.status()?.tiers.iter().filter(|tier| tier.passthrough) {
         print_error(&format!("tier {} is left out, since it is passed through; see `passthrough`", tier.name));
     }
-    let (stream, duration) = (lines.get_ref().try_clone()?, arguments.duration.unwrap_or(Duration::MAX));
-    std::thread::spawn(move || (signals.recv_timeout(duration), stream.shutdown(Shutdown::Write)));
+    let stream = lines.get_ref().try_clone()?;
+    let duration = arguments.duration.unwrap_or(Duration::MAX);
+    std::thread::spawn(move || {
+        let _ = signals.recv_timeout(duration);
+        // Closing our half of the socket tells the daemon to send its last line and stop.
+        let _ = stream.shutdown(Shutdown::Write);
+    });
     let (count, missed) = save(lines, BufWriter::new(file)).map_err(fail)?;
     print(&format!("Recorded {count} requests. `tierfs replay {}` runs them.", shown(&arguments.trace)))?;
     match missed.as_deref() {
@@ -42,14 +49,20 @@ pub fn run(arguments: &Arguments) -> Outcome {
     }
 }
 
-/// Returns the count of requests, and what the daemon said that it missed.
+/// Copies the daemon's `lines` to `out` as a fio iolog. Returns the number of requests saved, and the number that the
+/// daemon says it missed. The second is `None` if the stream ended before the daemon's last line.
 fn save(mut lines: impl BufRead, mut out: impl Write) -> io::Result<(u64, Option<String>)> {
-    let (mut files, mut count, mut missed, mut line) = (HashSet::new(), 0, None, String::new());
+    let mut files = HashSet::new();
+    let mut count = 0;
+    let mut missed = None;
+    let mut line = String::new();
     writeln!(out, "fio version 2 iolog")?;
+    // If the daemon dies, the last line may be cut short. Such a line is dropped.
     while lines.read_line(&mut line).is_ok() && line.ends_with('\n') {
         if let Some(number) = line.strip_prefix(MISSED) {
             missed = Some(number.trim().to_owned());
         } else if let Some((file, _)) = line.split_once(' ') {
+            // An iolog must add and open a file before the first request for that file.
             if files.insert(file.to_owned()) {
                 writeln!(out, "{file} add\n{file} open")?;
             }
@@ -58,5 +71,6 @@ fn save(mut lines: impl BufRead, mut out: impl Write) -> io::Result<(u64, Option
         }
         line.clear();
     }
-    out.flush().map(|()| (count, missed))
+    out.flush()?;
+    Ok((count, missed))
 }

@@ -1,4 +1,4 @@
-//! The arguments that say what a pool is made of.
+//! The arguments that `mount` and `check` share, and how a config is made from them.
 
 use std::error::Error;
 use std::ffi::{OsStr, OsString};
@@ -28,55 +28,94 @@ pub struct Source {
 }
 
 impl Source {
+    /// The arguments that mount(8) would pass for a line of fstab.
     pub fn from_fstab(line: &Line) -> Self {
-        let (dirs, mountpoint) = (Some(line.source.clone()), Some(line.point.clone()));
-        Self { config: None, dirs, mountpoint, options: vec![line.options.clone()] }
+        Self {
+            config: None,
+            dirs: Some(line.source.clone()),
+            mountpoint: Some(line.point.clone()),
+            options: vec![line.options.clone()],
+        }
     }
 
-    /// Touches no tier, and so leaves globs as they are.
+    /// The config with its globs unexpanded and its mountpoint unresolved. This touches no tier, so it works before
+    /// the disks are mounted.
     pub fn as_written(&self) -> Result<Config, Box<dyn Error>> {
         self.parse(Config::from_patterns)
     }
 
+    /// The config, ready to mount: globs are expanded, and the mountpoint is free of symlinks. Logs any warnings.
     pub fn read(&self) -> Result<Config, Box<dyn Error>> {
         let mut config = self.parse(Config::from_arguments)?;
         let mountpoint = resolve_mountpoint(&config.mountpoint)?;
         if let Some(given) = &self.mountpoint
             && resolve_mountpoint(given)? != mountpoint
         {
-            let (theirs, given) = (shown(&config.mountpoint), shown(given));
-            return Err(format!("the config's `mountpoint` is {theirs}, not {given}; make them agree").into());
+            let configured = shown(&config.mountpoint);
+            return Err(
+                format!("the config's `mountpoint` is {configured}, not {}; make them agree", shown(given)).into()
+            );
         }
-        let too_early = lacks_netdev(&config, &fstab::read(fstab::FSTAB));
-        config.notices.drain(..).chain(too_early).for_each(|notice| log::warn!("{notice}"));
+        for notice in config.notices.drain(..) {
+            log::warn!("{notice}");
+        }
+        if let Some(warning) = lacks_netdev(&config, &fstab::read(fstab::FSTAB)) {
+            log::warn!("{warning}");
+        }
         Ok(Config { mountpoint, ..config })
     }
 
+    /// Takes the tiers from the first of these that is given: a tierfs config file, a `branches=` option, the
+    /// `DIR:DIR` argument, and ./config.toml. Then applies the options. `from_dirs` reads a list of directories.
     fn parse(&self, from_dirs: fn(&OsStr, &Path) -> Result<Config, ConfigError>) -> Result<Config, Box<dyn Error>> {
-        let dirs = self.dirs.as_deref();
-        let given = || self.options.iter().flat_map(|list| list.split(','));
-        let named = given().chain(dirs.and_then(OsStr::to_str)).find_map(|option| option.strip_prefix("config="));
-        let file = named.map(Path::new).or(self.config.as_deref());
-        let from_mergerfs = file.map(config::mergerfs_file).transpose()?.flatten();
-        let file = file.filter(|_| from_mergerfs.is_none());
-        let options = from_mergerfs.iter().flatten().map(String::as_str).chain(given());
-        let (branches, options): (Vec<&str>, Vec<&str>) =
-            options.filter(|option| !option.starts_with("config=")).partition(|option| option.starts_with("branches="));
-        let branches = branches.last().and_then(|option| option.strip_prefix("branches=")).map(OsStr::new);
-        let mut config = match (file, branches.or(dirs).zip(self.mountpoint.as_ref())) {
-            (Some(file), _) => Config::from_file(file)?,
-            (_, Some((dirs, mountpoint))) => from_dirs(dirs, mountpoint)?,
-            _ if from_mergerfs.is_some() => {
+        let file = self.config_file();
+        // A mergerfs config file is only a list of options. They go first, so that `-o` overrides them.
+        let mergerfs_options = match file {
+            Some(file) => config::mergerfs_file(file)?,
+            None => None,
+        };
+        let mut dirs = self.dirs.as_deref();
+        let mut options = Vec::new();
+        for option in mergerfs_options.iter().flatten().map(String::as_str).chain(self.each_option()) {
+            if let Some(branches) = option.strip_prefix("branches=") {
+                dirs = Some(OsStr::new(branches));
+            } else if !option.starts_with("config=") {
+                options.push(option.to_owned());
+            }
+        }
+        let mut config = match (file, dirs, &self.mountpoint) {
+            (Some(file), ..) if mergerfs_options.is_none() => Config::from_file(file)?,
+            (_, Some(dirs), Some(mountpoint)) => from_dirs(dirs, mountpoint)?,
+            _ if mergerfs_options.is_some() => {
                 return Err("a mergerfs config needs a source and a mountpoint beside it".into());
             }
             _ if std::fs::exists(DEFAULT_CONFIG).unwrap_or(true) => Config::from_file(DEFAULT_CONFIG.as_ref())?,
             _ => return Err("there is no config.toml here; give --config FILE, or DIR:DIR MOUNTPOINT".into()),
         };
-        // `mount -a` knows by this that a line of fstab is mounted already.
-        let source = dirs.and_then(OsStr::to_str).filter(|dirs| !dirs.contains(char::is_control));
-        if let Some(source) = source.filter(|_| config.kernel.fsname == "tierfs") {
+        // `mount -a` skips a line of fstab only if the mount table shows the line's source on its mountpoint. So the
+        // source argument replaces the default `fsname`.
+        if let Some(source) = self.source_text()
+            && !source.contains(char::is_control)
+            && config.kernel.fsname == "tierfs"
+        {
             config.kernel.fsname = source.into();
         }
-        Ok(config.with_options(&options.into_iter().map(String::from).collect::<Vec<_>>())?)
+        Ok(config.with_options(&options)?)
+    }
+
+    /// The config file that is named, if any: by `-o config=FILE`, by a source of `config=FILE`, or by `--config`.
+    fn config_file(&self) -> Option<&Path> {
+        let named = self.each_option().chain(self.source_text()).find_map(|option| option.strip_prefix("config="));
+        named.map(Path::new).or(self.config.as_deref())
+    }
+
+    /// The options of all the `-o` lists, one by one.
+    fn each_option(&self) -> impl Iterator<Item = &str> {
+        self.options.iter().flat_map(|list| list.split(','))
+    }
+
+    /// The first positional argument, which mount(8) calls the source, if it is UTF-8.
+    fn source_text(&self) -> Option<&str> {
+        self.dirs.as_deref().and_then(OsStr::to_str)
     }
 }

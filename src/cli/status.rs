@@ -19,6 +19,7 @@ pub struct Arguments {
     prometheus: bool,
 }
 
+/// Asks the daemon for its status, and prints that in the format that was chosen.
 pub fn run(arguments: &Arguments) -> Outcome {
     let status = arguments.pool.client()?.status()?;
     if arguments.json {
@@ -30,52 +31,88 @@ pub fn run(arguments: &Arguments) -> Outcome {
     }
 }
 
+/// The status as people read it: a line for each cache, a table of the tiers, and a table of the RAM cache's groups.
 pub fn render(status: &Status) -> String {
-    let row = |cells: &[&str]| cells.iter().map(|cell| cell.to_string()).collect::<Vec<_>>();
-    let mut tiers = vec![row(&["tier", "medium", "mode", "health", "reads", "writes", "path"])];
-    let mut groups =
-        vec![row(&["tier", "group", "cost", "held", "hits", "misses", "prefetch used", "wasted", "time saved"])];
-    let mut outages = String::new();
-    for tier in &status.tiers {
-        let reads = if tier.passthrough { "passthrough" } else { "cached" };
-        tiers.push(row(&[&tier.name, &tier.media, &tier.mode, &tier.health, reads, &tier.write, &tier.path]));
-        outages.extend(tier.offline_reason.iter().map(|reason| format!("{} is offline: {reason}\n", tier.name)));
-        for group in &tier.groups {
-            let mut cells = vec![tier.name.clone(), group.pattern.clone(), format!("{:.1}", group.cost)];
-            cells.push(bytes(group.held_bytes));
-            cells.extend(
-                [group.hits, group.misses, group.prefetch_used, group.prefetch_wasted].map(|n| bytes(n * PAGE)),
-            );
-            cells.push(format!("{:.1} s", group.saved_seconds));
-            groups.push(cells);
-        }
-    }
     let cache = &status.cache;
-    let mut ssd = status.ssd_cache.as_ref().map_or(String::new(), |ssd| {
-        let [used, size, pinned, hits, written] =
-            [ssd.used_bytes, ssd.size_bytes, ssd.pinned_bytes, ssd.hits * PAGE, ssd.written_bytes].map(bytes);
-        let groups = if ssd.paused.is_empty() { String::new() } else { format!(" for {}", ssd.paused.join(", ")) };
-        format!(
-            "SSD cache: {used} of {size}, {pinned} pinned; {hits} served, {written} written; {}{groups}\n",
-            ssd.mode
-        )
-    });
-    if let Some(journal) = &status.journal {
-        let [pending, used, size] = [journal.pending_bytes, journal.used_bytes, journal.size_bytes].map(bytes);
-        ssd += &format!("Journal: {pending} not yet on the tiers; {used} of {size} in use\n");
-        ssd.extend(journal.problems.iter().map(|problem| format!("  stuck: {problem}\n")));
-        ssd.extend(
-            journal.rescued.iter().map(|path| format!("  set aside, since the file was changed outside: {path}\n")),
-        );
-    }
     format!(
-        "{}: {} of {} cached, policy {}, prefetch {}\n{ssd}\n{}{outages}\n{}",
+        "{}: {} of {} cached, policy {}, prefetch {}\n{}{}\n{}\n{}",
         status.mountpoint,
         bytes(cache.held_bytes),
         bytes(cache.memory_bytes),
         cache.policy,
         cache.prefetch,
-        table(&tiers, 7),
-        table(&groups, 2),
+        ssd_cache_line(status),
+        journal_lines(status),
+        tier_table(status),
+        group_table(status),
     )
+}
+
+/// Empty if the pool has no SSD cache.
+fn ssd_cache_line(status: &Status) -> String {
+    let Some(ssd) = &status.ssd_cache else { return String::new() };
+    let paused_groups = if ssd.paused.is_empty() { String::new() } else { format!(" for {}", ssd.paused.join(", ")) };
+    format!(
+        "SSD cache: {} of {}, {} pinned; {} served, {} written; {}{paused_groups}\n",
+        bytes(ssd.used_bytes),
+        bytes(ssd.size_bytes),
+        bytes(ssd.pinned_bytes),
+        bytes(ssd.hits * PAGE),
+        bytes(ssd.written_bytes),
+        ssd.mode
+    )
+}
+
+/// Empty if the pool has no journal.
+fn journal_lines(status: &Status) -> String {
+    let Some(journal) = &status.journal else { return String::new() };
+    let [pending, used, size] = [journal.pending_bytes, journal.used_bytes, journal.size_bytes].map(bytes);
+    let mut text = format!("Journal: {pending} not yet on the tiers; {used} of {size} in use\n");
+    for problem in &journal.problems {
+        text += &format!("  stuck: {problem}\n");
+    }
+    for path in &journal.rescued {
+        text += &format!("  set aside, since the file was changed outside: {path}\n");
+    }
+    text
+}
+
+/// A row for each tier, and then a line for each offline tier that says why it is offline.
+fn tier_table(status: &Status) -> String {
+    let mut rows = vec![row(&["tier", "medium", "mode", "health", "reads", "writes", "path"])];
+    let mut outages = String::new();
+    for tier in &status.tiers {
+        let reads = if tier.passthrough { "passthrough" } else { "cached" };
+        rows.push(row(&[&tier.name, &tier.media, &tier.mode, &tier.health, reads, &tier.write, &tier.path]));
+        if let Some(reason) = &tier.offline_reason {
+            outages += &format!("{} is offline: {reason}\n", tier.name);
+        }
+    }
+    table(&rows, 7) + &outages
+}
+
+/// A row for each group: a tier's sequential reads, or its random reads.
+fn group_table(status: &Status) -> String {
+    let mut rows =
+        vec![row(&["tier", "group", "cost", "held", "hits", "misses", "prefetch used", "wasted", "time saved"])];
+    for tier in &status.tiers {
+        for group in &tier.groups {
+            rows.push(vec![
+                tier.name.clone(),
+                group.pattern.clone(),
+                format!("{:.1}", group.cost),
+                bytes(group.held_bytes),
+                bytes(group.hits * PAGE),
+                bytes(group.misses * PAGE),
+                bytes(group.prefetch_used * PAGE),
+                bytes(group.prefetch_wasted * PAGE),
+                format!("{:.1} s", group.saved_seconds),
+            ]);
+        }
+    }
+    table(&rows, 2)
+}
+
+fn row(cells: &[&str]) -> Vec<String> {
+    cells.iter().map(|cell| cell.to_string()).collect()
 }

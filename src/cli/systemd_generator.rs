@@ -1,6 +1,7 @@
-//! The systemd generator: it has each pool start after the mounts that it needs, and so stop before them.
+//! `tierfs systemd-generator`: orders each pool after the mounts that the pool needs. systemd stops units in the
+//! reverse order, so at shutdown the pool is unmounted before its tiers.
 //!
-//! It runs before any disk is mounted, so it goes by fstab and the configs alone.
+//! systemd runs generators before any disk is mounted, so this reads only fstab and the configs, and never a tier.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -11,6 +12,7 @@ use super::source::Source;
 use crate::base::fstab::{self, FSTAB, Line};
 use crate::config::Config;
 
+// clap prints the next line as help. It refers to `directories`: systemd gives a generator three output directories.
 /// systemd names three. The first is for drop-ins of ordinary priority.
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -22,25 +24,30 @@ pub struct Arguments {
     fstab: PathBuf,
 }
 
+/// Writes a drop-in for the service of each config file, and for the mount unit of each pool in fstab. A config that
+/// cannot be read is reported and skipped, so that the other pools still get their ordering.
 pub fn run(arguments: &Arguments) -> Outcome {
     let lines = fstab::read(&arguments.fstab);
-    let write = |unit: String, needs: String| {
-        let dir = arguments.directories[0].join(format!("{unit}.d"));
-        std::fs::create_dir_all(&dir).and_then(|()| std::fs::write(dir.join("tiers.conf"), format!("[Unit]\n{needs}")))
-    };
+    let output = &arguments.directories[0];
     let files = arguments.configs.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
     for file in files.filter(|file| file.extension().is_some_and(|extension| extension == "toml")) {
         let name = file.file_stem().unwrap_or_default().to_string_lossy();
         match Config::from_file(&file) {
-            Ok(config) => write(format!("tierfs@{name}.service"), dependencies(&config, &lines, true))?,
+            // tierfs@.service always starts after the network.
+            Ok(config) => {
+                write_drop_in(output, &format!("tierfs@{name}.service"), &dependencies(&config, &lines, true))?
+            }
             Err(error) => print_error(&error.to_string()),
         }
     }
     for line in lines.iter().filter(|line| line.is_pool()) {
         match Source::from_fstab(line).as_written() {
             Ok(config) => {
-                lacks_netdev(&config, &lines).inspect(|problem| print_error(problem));
-                write(mount_unit(&line.point), dependencies(&config, &lines, line.waits_for_network()))?;
+                if let Some(warning) = lacks_netdev(&config, &lines) {
+                    print_error(&warning);
+                }
+                let dependencies = dependencies(&config, &lines, line.waits_for_network());
+                write_drop_in(output, &mount_unit(&line.point), &dependencies)?;
             }
             Err(error) => print_error(&error.to_string()),
         }
@@ -48,34 +55,56 @@ pub fn run(arguments: &Arguments) -> Outcome {
     Ok(())
 }
 
-/// A pool that comes before the network cannot wait for a network mount: systemd would break the circle anywhere.
-fn dependencies(config: &Config, lines: &[Line], has_network: bool) -> String {
-    let can_wait = |line: &Line| has_network || !line.waits_for_network();
-    let required = config.tiers.iter().filter(|tier| !tier.optional).map(|tier| &*tier.path);
-    let required = required.chain(config.ssd_cache.iter().map(|ssd| &*ssd.path));
-    let required = required.chain(config.mountpoint.parent());
-    let require = |path: &Path| {
-        let escaped =
-            path.to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"").replace('%', "%%").replace('\n', " ");
-        format!("RequiresMountsFor=\"{escaped}\"\n")
-    };
-    // This covers globs and optional tiers too.
-    let earlier = lines.iter().filter(|line| can_wait(line) && holds_a_tier(line, config));
-    let required = required.filter(|path| fstab::holding(lines, path).is_none_or(can_wait)).map(require);
-    required.chain(earlier.map(|line| format!("After={}\n", mount_unit(&line.point)))).collect()
+fn write_drop_in(output: &Path, unit: &str, dependencies: &str) -> std::io::Result<()> {
+    let dir = output.join(format!("{unit}.d"));
+    std::fs::create_dir_all(&dir)?;
+    std::fs::write(dir.join("tiers.conf"), format!("[Unit]\n{dependencies}"))
 }
 
-/// The name that systemd gives the mount at `point`.
+/// The `RequiresMountsFor=` and `After=` lines for a pool's unit.
+///
+/// A pool that does not start `after_network` gets no dependency on a network mount. Such a dependency would make an
+/// ordering cycle, which systemd breaks by dropping the start of an arbitrary unit.
+fn dependencies(config: &Config, lines: &[Line], after_network: bool) -> String {
+    let can_wait_for = |line: &Line| after_network || !line.waits_for_network();
+    let mut required: Vec<&Path> = config.tiers.iter().filter(|tier| !tier.optional).map(|tier| &*tier.path).collect();
+    if let Some(ssd) = &config.ssd_cache {
+        required.push(&ssd.path);
+    }
+    if let Some(parent) = config.mountpoint.parent() {
+        required.push(parent);
+    }
+    let mut text = String::new();
+    for path in required {
+        if fstab::holding(lines, path).is_none_or(can_wait_for) {
+            text += &format!("RequiresMountsFor=\"{}\"\n", escape_for_unit_file(path));
+        }
+    }
+    // `RequiresMountsFor=` does not expand a glob, and is not written for an optional tier. `After=` orders both.
+    for line in lines.iter().filter(|line| can_wait_for(line) && holds_a_tier(line, config)) {
+        text += &format!("After={}\n", mount_unit(&line.point));
+    }
+    text
+}
+
+/// `path` as it must be written between double quotes in a unit file.
+fn escape_for_unit_file(path: &Path) -> String {
+    path.to_string_lossy().replace('\\', "\\\\").replace('"', "\\\"").replace('%', "%%").replace('\n', " ")
+}
+
+/// The name of the unit that mounts `point`, as `systemd-escape --path --suffix=mount` gives it.
 fn mount_unit(point: &Path) -> String {
     let relative: PathBuf = point.components().skip(1).collect();
-    let escape = |(place, &byte): (usize, &u8)| match byte {
-        b'/' => "-".to_owned(),
-        _ if byte.is_ascii_alphanumeric() || b":_".contains(&byte) || (byte == b'.' && place > 0) => {
-            char::from(byte).into()
+    let mut name = String::new();
+    for (position, &byte) in relative.as_os_str().as_bytes().iter().enumerate() {
+        if byte == b'/' {
+            name.push('-');
+        } else if byte.is_ascii_alphanumeric() || b":_".contains(&byte) || (byte == b'.' && position > 0) {
+            name.push(byte.into());
+        } else {
+            name += &format!("\\x{byte:02x}");
         }
-        _ => format!("\\x{byte:02x}"),
-    };
-    let name: String = relative.as_os_str().as_bytes().iter().enumerate().map(escape).collect();
+    }
     format!("{}.mount", if name.is_empty() { "-" } else { &name })
 }
 

@@ -10,7 +10,8 @@ use super::output::Outcome;
 use crate::control::Client;
 use crate::fuse;
 
-/// A daemon with a thread stuck on a hung tier cannot end until the tier lets go of it.
+/// How long to wait for the daemon to exit. The wait needs a limit, because a process cannot exit while one of its
+/// threads is stuck in a call to a hung tier.
 const DAEMON_EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 8, tv_nsec: 0 };
 
 #[derive(clap::Args)]
@@ -28,10 +29,12 @@ pub struct Arguments {
     abort: bool,
 }
 
+/// Flushes the journal, unmounts, and waits for the daemon to exit. `--detach` and `--abort` only unmount.
 pub fn run(arguments: &Arguments) -> Outcome {
     let client = Client::find(Some(&arguments.mountpoint))?;
     if arguments.abort {
-        // This fails all that waits for the pool, even if it then turns out to be busy.
+        // A forced unmount fails every request that is waiting for the daemon, even if the kernel then refuses the
+        // unmount because the pool is busy.
         if rustix::mount::unmount(&client.mountpoint, UnmountFlags::FORCE | UnmountFlags::NOFOLLOW).is_ok() {
             return Ok(());
         }
@@ -40,10 +43,11 @@ pub fn run(arguments: &Arguments) -> Outcome {
         return Ok(fuse::unmount(&client.mountpoint, arguments.detach)?);
     }
     let daemon = client.daemon();
-    // What cannot be flushed is safe in the journal, and no reason to stay mounted.
+    // A failed flush is reported only after the unmount: the writes are safe in the journal, and the next mount
+    // applies them.
     let flushed = if daemon.is_some() && client.status().is_ok() { flush(&client) } else { Ok(()) };
     fuse::unmount(&client.mountpoint, arguments.lazy)?;
-    // Until it has ended, the tiers' own filesystems are busy.
+    // The daemon keeps the tiers' filesystems busy until it exits, and the user may want to unmount those next.
     if let Some(daemon) = daemon.filter(|_| !arguments.lazy) {
         let _ = poll(&mut [PollFd::new(&daemon, PollFlags::IN)], Some(&DAEMON_EXIT_TIMEOUT));
     }

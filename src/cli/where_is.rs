@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::Serialize;
 
-use super::output::{Outcome, print, print_error, print_json};
+use super::output::{Outcome, already_reported, print, print_error, print_json};
 use crate::base::text::{bytes, shown, table};
 use crate::control::{self, Copy};
 
@@ -18,42 +18,57 @@ pub struct Arguments {
     json: bool,
 }
 
+/// One element of the JSON output.
 #[derive(Serialize)]
 struct Located {
     path: String,
+    /// In search order, so the first is the copy that the pool shows.
     copies: Vec<Copy>,
 }
 
+/// Prints the copies of each path. A path that cannot be located is reported, and does not stop the others.
 pub fn run(arguments: &Arguments) -> Outcome {
-    let locate = |path: &PathBuf| {
-        let copies = control::locate(path).inspect_err(|error| print_error(error)).ok()?;
-        Some(Located { path: shown(path), copies })
-    };
-    let located: Vec<Located> = arguments.paths.iter().filter_map(locate).collect();
-    if arguments.json {
-        print_json(&located)?;
-    } else {
-        located.iter().try_for_each(|located| print(&render(located)))?;
+    let mut all = Vec::new();
+    for path in &arguments.paths {
+        match control::locate(path) {
+            Ok(copies) => all.push(Located { path: shown(path), copies }),
+            Err(error) => print_error(&error),
+        }
     }
-    if located.len() == arguments.paths.len() { Ok(()) } else { Err("".into()) }
+    if arguments.json {
+        print_json(&all)?;
+    } else {
+        for located in &all {
+            print(&render(located))?;
+        }
+    }
+    if all.len() == arguments.paths.len() { Ok(()) } else { already_reported() }
 }
 
 fn render(Located { path, copies }: &Located) -> String {
-    let row = |(position, copy): (usize, &Copy)| {
-        let remark = match (copies[0].directory && copy.directory, position) {
-            (true, _) => "directory".into(),
-            (false, 0) => {
-                let stored = if copy.ssd_bytes > 0 {
-                    format!(", {} in the SSD cache", bytes(copy.ssd_bytes))
-                } else {
-                    String::new()
-                };
-                let pinned = if copy.pinned { ", pinned" } else { "" };
-                format!("{} of {} in RAM{stored}{pinned}", bytes(copy.ram_bytes), bytes(copy.size))
-            }
-            (false, _) => "duplicate, hidden by the first".into(),
+    let mut rows = Vec::new();
+    for (position, copy) in copies.iter().enumerate() {
+        // The pool merges directories, so a later directory is not hidden by an earlier one.
+        let description = if copies[0].directory && copy.directory {
+            "directory".into()
+        } else if position == 0 {
+            describe_caching(copy)
+        } else {
+            "duplicate, hidden by the first".into()
         };
-        vec![String::new(), copy.tier.clone(), copy.path.clone(), remark]
-    };
-    format!("{path}\n{}", table(&copies.iter().enumerate().map(row).collect::<Vec<_>>(), 4))
+        // The empty cell indents the row.
+        rows.push(vec![String::new(), copy.tier.clone(), copy.path.clone(), description]);
+    }
+    format!("{path}\n{}", table(&rows, 4))
+}
+
+fn describe_caching(copy: &Copy) -> String {
+    let mut text = format!("{} of {} in RAM", bytes(copy.ram_bytes), bytes(copy.size));
+    if copy.ssd_bytes > 0 {
+        text += &format!(", {} in the SSD cache", bytes(copy.ssd_bytes));
+    }
+    if copy.pinned {
+        text += ", pinned";
+    }
+    text
 }
