@@ -1,86 +1,119 @@
-//! The two feedback loops of segment prefetch, after Baek (2011). Each tier has its own.
+//! Decides what to read beyond the pages that were asked for: a window ahead of a stream, or the whole segment around
+//! a random miss. Segment prefetch follows Baek (2011).
 
-use super::queue::Queue;
+use std::ops::Range;
 
-/// Decides whether a random miss reads its whole segment.
+use super::group::Pattern;
+use super::segment::Grid;
+use super::source::FileId;
+use super::store::SegmentStore;
+use super::stream::{Streams, Window};
+use crate::config::Prefetch;
+
+/// However small the tier's segments are, a run of reads must be longer than this many pages to count as a stream.
+const MIN_STREAM_PAGES: u64 = 16;
+/// One step of readahead is at most the cache's capacity over this, so that several streams, each two steps ahead,
+/// fit in the half of the cache that eviction leaves to readahead.
+const STEPS_PER_CAPACITY: u64 = 16;
+
+/// One tier's prefetch decisions.
+pub struct Prefetcher {
+    mode: Prefetch,
+    grid: Grid,
+    /// The limits that the medium sets. A small cache lowers the step further.
+    window: Window,
+    /// Whether reading whole segments has lately been worth its time.
+    pub payoff: Payoff,
+}
+
+impl Prefetcher {
+    /// `segment_pages`, `max_step` and `break_even` are the `segment`, `window` and `break_even` of the tier's `Shape`.
+    pub fn new(mode: Prefetch, grid: Grid, segment_pages: u64, max_step: u64, break_even: f64) -> Self {
+        let window = Window { min_run: segment_pages.max(MIN_STREAM_PAGES), max_step };
+        Self { mode, grid, window, payoff: Payoff::new(break_even) }
+    }
+
+    /// Whether a random miss would read its whole segment now.
+    pub fn prefetches_segments(&self) -> bool {
+        self.mode == Prefetch::Segment && self.payoff.pays()
+    }
+
+    /// Records a read of `pages` in its file's `streams`. Returns the read's pattern, and the pages to read ahead now
+    /// into a cache of `capacity` pages.
+    pub fn classify(&self, streams: &mut Streams, pages: &Range<u64>, capacity: u64) -> (Pattern, Range<u64>) {
+        let max_step = self.window.max_step.min(capacity / STEPS_PER_CAPACITY);
+        let (pattern, ahead) = streams.observe(pages, Window { max_step, ..self.window });
+        if self.mode == Prefetch::Off || ahead.is_empty() {
+            return (pattern, 0..0);
+        }
+        // A demand miss reads to the end of its segment, so whole segments from there on leave no gap.
+        let align = |page: u64| page.next_multiple_of(self.grid.pages());
+        (pattern, align(ahead.start)..align(ahead.end))
+    }
+
+    /// Records a miss of the pages `missed` of `file`, and returns the pages to read for that miss.
+    pub fn widen_miss<P>(
+        &mut self,
+        store: &SegmentStore<P>,
+        file: FileId,
+        pattern: Pattern,
+        missed: &Range<u64>,
+    ) -> Range<u64> {
+        let numbers = self.grid.numbers(missed);
+        let whole_segments = self.grid.page(numbers.start, 0)..self.grid.page(numbers.end, 0);
+        if whole_segments == *missed {
+            return whole_segments;
+        }
+        if pattern == Pattern::Sequential {
+            return store.trim(file, self.grid, missed.start..whole_segments.end);
+        }
+        // A segment is in L1 if it had a random miss lately, so reading all of it then would have avoided this miss.
+        let in_l1 = |number: u64| store.find(file, number).is_some_and(|index| store[index].in_l1);
+        let missed_again = in_l1(numbers.start) || in_l1(numbers.end - 1);
+        if missed_again {
+            self.payoff.record_avoided_miss();
+        } else {
+            self.payoff.record_first_miss();
+        }
+        // A second miss in one segment is evidence enough for that segment, whatever the rest of the tier does.
+        if missed_again || self.payoff.pays() { store.trim(file, self.grid, whole_segments) } else { missed.clone() }
+    }
+}
+
+/// A moving average of the later misses that reading a whole segment avoids.
 ///
-/// It averages the misses that a segment spares, or would have spared, while it is in L1. The second can be counted
-/// with prefetch off, so prefetch resumes by itself.
+/// While segment prefetch is suspended, the average counts the misses that prefetch would have avoided, so prefetch
+/// resumes by itself.
 pub struct Payoff {
-    spared_per_segment: f64,
+    avoided_per_segment: f64,
+    /// The average at which reading whole segments starts to save time.
     break_even: f64,
 }
 
 impl Payoff {
+    /// The weight of the newest segment in the average.
     const SMOOTHING: f64 = 1.0 / 32.0;
+    /// The average is capped at this multiple of the break-even point, so that a long period of useful prefetch is
+    /// forgotten as quickly as a short one.
+    const MAX_SURPLUS: f64 = 8.0;
 
+    /// Starts above `break_even`, so that prefetch is on until there is evidence against it.
     pub fn new(break_even: f64) -> Self {
-        Self { spared_per_segment: 2.0 * break_even, break_even }
+        Self { avoided_per_segment: 2.0 * break_even, break_even }
     }
 
-    pub fn pays(&self) -> bool {
-        self.spared_per_segment >= self.break_even
+    /// Records a hit on a prefetched page, or a miss that segment prefetch would have made a hit.
+    pub fn record_avoided_miss(&mut self) {
+        let raised = self.avoided_per_segment + Self::SMOOTHING;
+        self.avoided_per_segment = raised.min(Self::MAX_SURPLUS * self.break_even);
     }
 
-    pub fn segment_missed(&mut self) {
-        self.spared_per_segment *= 1.0 - Self::SMOOTHING;
+    /// Records a random miss in a segment that had no recent one.
+    fn record_first_miss(&mut self) {
+        self.avoided_per_segment *= 1.0 - Self::SMOOTHING;
     }
 
-    /// The cap lets a long good spell be forgotten as soon as a short one.
-    pub fn miss_spared(&mut self) {
-        self.spared_per_segment = (self.spared_per_segment + Self::SMOOTHING).min(8.0 * self.break_even);
-    }
-}
-
-/// How N1 is set. A mount always adapts it.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Cull {
-    Adaptive,
-    Never,
-    /// L1 may take this share of the cache.
-    Fixed(f64),
-}
-
-/// L1, the segments that may keep prefetched pages, and its adaptive limit N1. All other segments are L2.
-pub struct Culling {
-    pub l1: Queue,
-    pub n1: f64,
-    /// ΔP: hits on prefetched pages in B1, the bottom of L1.
-    prefetch_hits: u32,
-    /// ΔC: hits on cached pages in B2, the bottoms of the tier's queues.
-    cache_hits: u32,
-    events: u32,
-}
-
-impl Culling {
-    const EVENTS_PER_UPDATE: u32 = 3;
-
-    /// `most` whole segments fit in the cache.
-    pub fn new(cull: Cull, most: usize) -> Self {
-        let n1 = match cull {
-            Cull::Adaptive => most as f64,
-            Cull::Never => f64::MAX,
-            Cull::Fixed(share) => (most as f64 * share).max(1.0),
-        };
-        Self { l1: Queue::default(), n1, prefetch_hits: 0, cache_hits: 0, events: 0 }
-    }
-
-    /// Counts hits in the bottoms. Returns whether it is time to `adapt`. The paper counts only B1's hits towards
-    /// that, which would never shrink an L1 that gets none.
-    pub fn count(&mut self, prefetch_hits: u32, cache_hits: u32) -> bool {
-        self.prefetch_hits += prefetch_hits;
-        self.cache_hits += cache_hits;
-        self.events += u32::from(prefetch_hits + cache_hits > 0);
-        self.events >= Self::EVENTS_PER_UPDATE
-    }
-
-    /// `N1 += ΔP − α × ΔC`, where α is B1's pages over B2's cached pages.
-    pub fn adapt(&mut self, b2_cached_pages: u64, least: usize, most: usize) {
-        let alpha = self.l1.bottom_weight() as f64 / b2_cached_pages.max(1) as f64;
-        let change = f64::from(self.prefetch_hits) - alpha * f64::from(self.cache_hits);
-        // A limit far above L1's length binds nothing, and would take long to come down.
-        let from = if change < 0.0 { self.n1.min(self.l1.len() as f64) } else { self.n1 };
-        self.n1 = (from + change).min(most as f64).max(least as f64);
-        (self.prefetch_hits, self.cache_hits, self.events) = (0, 0, 0);
+    fn pays(&self) -> bool {
+        self.avoided_per_segment >= self.break_even
     }
 }

@@ -1,106 +1,144 @@
-//! Learns how soon the segments of one queue come back, and so what keeping one of a given age is worth.
+//! Learns how soon the segments of one queue are used again, and so what keeping a segment of a given age is worth.
 //!
-//! It is a life table. For each span of ages it counts the returns at that age, and the time that segments spent at
-//! it. Evicted segments count as long as they have a ghost, so the table also covers ages that the cache never keeps.
+//! For each bucket of ages, a histogram counts the reuses at that age and the time that segments spent at that age.
+//! Their ratio is the rate of reuse. An evicted segment counts for as long as it has a ghost, so the histogram also
+//! covers ages at which the cache keeps nothing.
 
-/// Ages are told apart in steps of half an octave: 0, 1, 2, 3, 4, 6, 8, 12, … ticks.
-pub const SPANS: usize = 40;
-/// How many spans ahead to look for a better yield, which is a factor of 32 in age.
+/// Ages fall into buckets of half an octave, which start at about 0, 1, 2, 3, 4, 6, 8, 12, … ticks.
+pub const AGE_BUCKETS: usize = 40;
+/// How many buckets to look ahead for the best time to keep a segment. Ten buckets are a factor of 32 in age.
 const HORIZON: usize = 10;
+/// Decay stops at this value, short of the subnormal numbers on which arithmetic is slow.
+const MIN_EVIDENCE: f32 = 1e-9;
 
-type Spans = [f32; SPANS];
+type PerBucket = [f32; AGE_BUCKETS];
 
-/// The span of something stamped at tick `then`. All that share a span at one tick move on together.
-pub fn span(then: u64, now: u64) -> usize {
-    let mut level = (now - then).max(4).ilog2() - 2;
-    while (now >> level) - (then >> level) >= 4 {
-        level += 1;
+/// The bucket, at tick `now`, of a segment that was last used at tick `then`.
+///
+/// Both ticks are rounded down to the bucket's width before they are compared. All the members of a bucket therefore
+/// move to the next bucket at the same tick, and a histogram can age them by moving one count.
+pub fn age_bucket(then: u64, now: u64) -> usize {
+    let mut width_log2 = (now - then).max(4).ilog2() - 2;
+    while (now >> width_log2) - (then >> width_log2) >= 4 {
+        width_log2 += 1;
     }
-    (2 * level as usize + ((now >> level) - (then >> level)) as usize).min(SPANS - 1)
+    let age_in_widths = (now >> width_log2) - (then >> width_log2);
+    (2 * width_log2 as usize + age_in_widths as usize).min(AGE_BUCKETS - 1)
 }
 
-/// In ticks.
-fn width(span: usize) -> f32 {
-    (1u32 << (span / 2).saturating_sub(1)) as f32
+/// How many ticks a segment spends in `bucket`.
+fn width(bucket: usize) -> f32 {
+    (1u32 << (bucket / 2).saturating_sub(1)) as f32
 }
 
-fn middle(span: usize) -> f32 {
-    if span < 4 { span as f32 + 0.5 } else { width(span) * (2.5 + (span % 2) as f32) }
+/// The age in the middle of `bucket`, in ticks.
+fn middle(bucket: usize) -> f32 {
+    if bucket < 4 { bucket as f32 + 0.5 } else { width(bucket) * (2.5 + (bucket % 2) as f32) }
 }
 
-pub struct LifeTable {
-    /// Segments and ghosts at each age now.
-    alive: [u32; SPANS],
-    exposure: Spans,
-    returns: Spans,
-    /// Returns for each tick of keeping, if a segment of this age is kept for as long as is best.
-    yields: Spans,
-    /// Until there is evidence, the rate of returns is taken to be this over the age.
+/// The count of `bucket` plus half of each neighbour's, which evens out sparse evidence.
+fn smoothed(counts: &PerBucket, bucket: usize) -> f32 {
+    counts[bucket] + 0.5 * (counts[bucket.saturating_sub(1)] + counts[(bucket + 1).min(AGE_BUCKETS - 1)])
+}
+
+/// The reuse of one queue's segments, by age.
+pub struct ReuseHistogram {
+    /// The segments and ghosts that are in each bucket now.
+    population: [u32; AGE_BUCKETS],
+    /// The ticks that segments and ghosts have spent in each bucket, summed and decayed.
+    exposure: PerBucket,
+    /// The reuses that have happened in each bucket, decayed.
+    reuses: PerBucket,
+    /// The result of the last `update`; see `hit_density`.
+    hit_densities: PerBucket,
+    /// Until there is evidence, the rate of reuse is taken to be this number over the age.
     prior: f32,
 }
 
-impl LifeTable {
+impl ReuseHistogram {
+    /// An empty histogram, which takes the rate of reuse to be `prior` over the age.
     pub fn new(prior: f32) -> Self {
-        let yields = std::array::from_fn(|span| prior / middle(span));
-        Self { alive: [0; SPANS], exposure: [0.0; SPANS], returns: [0.0; SPANS], yields, prior }
+        Self {
+            population: [0; AGE_BUCKETS],
+            exposure: [0.0; AGE_BUCKETS],
+            reuses: [0.0; AGE_BUCKETS],
+            hit_densities: std::array::from_fn(|bucket| prior / middle(bucket)),
+            prior,
+        }
     }
 
-    pub fn enter(&mut self, span: usize) {
-        self.alive[span] += 1;
+    /// Starts counting a segment or a ghost whose age is in `bucket`.
+    pub fn add(&mut self, bucket: usize) {
+        self.population[bucket] += 1;
     }
 
-    pub fn leave(&mut self, span: usize, returned: bool) {
-        self.alive[span] = self.alive[span].saturating_sub(1);
-        self.returns[span] += f32::from(returned);
+    /// Stops counting a segment or a ghost whose age is in `bucket`. `reused` says whether it leaves because of a use.
+    pub fn remove(&mut self, bucket: usize, reused: bool) {
+        self.population[bucket] = self.population[bucket].saturating_sub(1);
+        self.reuses[bucket] += f32::from(reused);
     }
 
-    pub fn yield_at(&self, span: usize) -> f32 {
-        self.yields[span]
+    /// The hits to expect for each tick of keeping a segment whose age is in `bucket`, if the segment is kept for the
+    /// length of time that makes this figure highest.
+    pub fn hit_density(&self, bucket: usize) -> f32 {
+        self.hit_densities[bucket]
     }
 
-    /// Ages everything, as the clock reaches `now`.
+    /// Ages the population by one tick, as the clock reaches tick `now`.
     pub fn tick(&mut self, now: u64) {
-        self.exposure.iter_mut().zip(self.alive).for_each(|(exposure, alive)| *exposure += alive as i32 as f32);
-        // Span s has a width of 2^level ticks, and moves on when that many have passed.
-        for span in (0..(2 * now.trailing_zeros() as usize + 4).min(SPANS - 1)).rev() {
-            self.alive[span + 1] += std::mem::take(&mut self.alive[span]);
+        for (exposure, population) in self.exposure.iter_mut().zip(self.population) {
+            // Going through `i32` lets the conversion be one vector instruction.
+            *exposure += population as i32 as f32;
+        }
+        // A bucket's members move on whenever `now` is a multiple of the bucket's width. The last bucket's never do.
+        let moving_buckets = (2 * now.trailing_zeros() as usize + 4).min(AGE_BUCKETS - 1);
+        for bucket in (0..moving_buckets).rev() {
+            self.population[bucket + 1] += std::mem::take(&mut self.population[bucket]);
         }
     }
 
-    /// Works out the yields anew, and fades the evidence. It is `ticks` since the last time, and evidence has faded to
-    /// a third after `memory` ticks. The prior weighs as much as `trust` returns.
-    pub fn learn(&mut self, ticks: f32, memory: f32, trust: f32) {
-        // Neighbouring spans lend each other half their evidence.
-        let near = |counts: &Spans, span: usize| {
-            counts[span] + 0.5 * (counts[span.saturating_sub(1)] + counts[(span + 1).min(SPANS - 1)])
-        };
-        // For a segment that reaches each span: the chance that it returns there, and the time that it stays.
-        let (mut chances, mut stays) = ([0.0; SPANS + HORIZON], [0.0; SPANS + HORIZON]);
-        for span in 0..SPANS {
-            let rate =
-                (near(&self.returns, span) + trust) / (near(&self.exposure, span) + trust * middle(span) / self.prior);
-            stays[span] = width(span) / (1.0 + rate * width(span));
-            chances[span] = rate * stays[span];
+    /// Recomputes the hit densities, and then decays the evidence for the `elapsed_ticks` since the last update.
+    /// Evidence decays to about a third in `decay_ticks`. The prior weighs as much as `prior_weight` reuses.
+    pub fn update(&mut self, elapsed_ticks: f32, decay_ticks: f32, prior_weight: f32) {
+        self.compute_hit_densities(prior_weight);
+        for bucket in 0..AGE_BUCKETS {
+            // Evidence about a great age takes at least that long to gather, so it must decay more slowly.
+            let kept = 1.0 - elapsed_ticks / decay_ticks.max(2.0 * middle(bucket));
+            self.reuses[bucket] = (self.reuses[bucket] * kept).max(MIN_EVIDENCE);
+            self.exposure[bucket] = (self.exposure[bucket] * kept).max(MIN_EVIDENCE);
         }
-        let (mut left, mut returns, mut time): (Spans, Spans, Spans) = ([1.0; SPANS], [0.0; SPANS], [0.0; SPANS]);
-        self.yields = [0.0; SPANS];
-        for later in 0..HORIZON {
-            for span in 0..SPANS {
-                returns[span] += left[span] * chances[span + later];
-                time[span] += left[span] * stays[span + later];
-                left[span] *= 1.0 - chances[span + later];
-                self.yields[span] = self.yields[span].max(returns[span] / time[span]);
+    }
+
+    fn compute_hit_densities(&mut self, prior_weight: f32) {
+        // For a segment that reaches each bucket: the chance that it is reused there, and the ticks that it stays.
+        let mut reuse_chance = [0.0; AGE_BUCKETS + HORIZON];
+        let mut stay = [0.0; AGE_BUCKETS + HORIZON];
+        for bucket in 0..AGE_BUCKETS {
+            let reuses = smoothed(&self.reuses, bucket) + prior_weight;
+            let exposure = smoothed(&self.exposure, bucket) + prior_weight * middle(bucket) / self.prior;
+            let rate = reuses / exposure;
+            stay[bucket] = width(bucket) / (1.0 + rate * width(bucket));
+            reuse_chance[bucket] = rate * stay[bucket];
+        }
+        // For a segment that starts in each bucket and is kept for one more bucket in each round: the chance that it
+        // is still unused, the hits to expect so far, and the ticks that it is expected to have stayed.
+        let mut still_unused: PerBucket = [1.0; AGE_BUCKETS];
+        let mut hits: PerBucket = [0.0; AGE_BUCKETS];
+        let mut ticks: PerBucket = [0.0; AGE_BUCKETS];
+        self.hit_densities = [0.0; AGE_BUCKETS];
+        for ahead in 0..HORIZON {
+            for bucket in 0..AGE_BUCKETS {
+                hits[bucket] += still_unused[bucket] * reuse_chance[bucket + ahead];
+                ticks[bucket] += still_unused[bucket] * stay[bucket + ahead];
+                still_unused[bucket] *= 1.0 - reuse_chance[bucket + ahead];
+                self.hit_densities[bucket] = self.hit_densities[bucket].max(hits[bucket] / ticks[bucket]);
             }
         }
-        for span in 0..SPANS {
-            let kept = 1.0 - ticks / memory.max(2.0 * middle(span));
-            self.returns[span] = (self.returns[span] * kept).max(1e-9);
-            self.exposure[span] = (self.exposure[span] * kept).max(1e-9);
-        }
     }
 
+    /// The segments and ghosts that are in each bucket now.
     #[cfg(test)]
-    pub fn alive(&self) -> [u32; SPANS] {
-        self.alive
+    pub fn population(&self) -> [u32; AGE_BUCKETS] {
+        self.population
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use super::Pattern;
+use super::group::Pattern;
 
 /// How many runs are tracked in one file, and so how many interleaved streams can be recognised.
 const MAX_RUNS: usize = 8;

@@ -1,7 +1,11 @@
+use std::ops::Range;
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
+use super::prefetch::Payoff;
 use super::*;
+use crate::config::{Policy, Prefetch};
 use Pattern::{Random, Sequential};
 
 /// The paper's devices, in MB/s.
@@ -34,29 +38,28 @@ fn held<P>(cache: &mut Cache<P>, source: Source) -> Vec<u64> {
 }
 
 fn check_invariants<P>(cache: &Cache<P>) {
-    assert!(cache.held <= cache.capacity);
-    let pages = |indices: &[u32]| indices.iter().map(|&i| u64::from(cache.segments[i as usize].len())).sum::<u64>();
-    let mut queued = cache.awaited.members(&cache.links);
-    assert_eq!(pages(&queued), cache.awaited_pages);
-    let mut counted = 0;
-    for tier in &cache.tiers {
-        assert!(tier.culling.l1.len() <= tier.culling.n1 as usize);
-        counted += tier.groups.iter().map(|group| group.counters.held).sum::<u64>();
+    let Cache { store, order, .. } = cache;
+    assert!(store.pages_held() <= cache.capacity);
+    let pages = |indices: &[u32]| indices.iter().map(|&index| u64::from(store[index].len())).sum::<u64>();
+    let mut queued = order.readahead.members(&order.links);
+    assert_eq!(pages(&queued), order.readahead_pages);
+    for l1 in &cache.culler.lists {
+        assert!(l1.queue.len() <= l1.n1 as usize);
     }
-    let mut ghosts = vec![Vec::new(); cache.lanes.len()];
-    cache.ghosts.all().for_each(|ghost| ghosts[usize::from(ghost.queue)].push(u64::from(ghost.tick)));
-    for (lane, ghosts) in cache.lanes.iter().zip(ghosts) {
-        let members = lane.queue.members(&cache.links);
-        let mut alive = [0; reuse::SPANS];
-        let ticks = members.iter().map(|&index| cache.segments[index as usize].tick).chain(ghosts);
-        ticks.for_each(|tick| alive[reuse::span(tick, cache.ticks)] += 1);
-        lane.table.iter().for_each(|table| assert_eq!(table.alive(), alive));
-        queued.extend(members);
+    let counted: u64 = cache.tiers.iter().flat_map(|tier| &tier.groups).map(|group| group.counters.held).sum();
+    let mut usages = Vec::new();
+    for (number, queue) in order.queues.iter().enumerate() {
+        for index in queue.members(&order.links) {
+            assert_eq!(store[index].usage.queue(), number);
+            usages.push(&store[index].usage);
+            queued.push(index);
+        }
     }
-    assert_eq!((pages(&queued), counted), (cache.held, cache.held));
-    assert_eq!(queued.len(), cache.segments.len());
-    for (index, segment) in &cache.segments {
-        assert_eq!(cache.find(segment.file, segment.number), Some(index as u32));
+    order.policy.check_invariants(&usages);
+    assert_eq!((pages(&queued), counted), (store.pages_held(), store.pages_held()));
+    assert_eq!(queued.len(), store.segment_count());
+    for (index, segment) in store.iter() {
+        assert_eq!(store.find(segment.file, segment.number), Some(index));
         assert!(segment.present != 0 && segment.prefetched & !segment.present == 0);
     }
 }
@@ -68,10 +71,11 @@ fn the_papers_cost_table() {
     assert_eq!(costs.map(|(tier, pattern)| cache.cost(tier, pattern, &[0, 1])), [1.0, 4.0 / 3.0, 2.0, 4.0]);
 }
 
-/// Reads one HDD page (cost 4) at time `start + 1`, then SSD pages (cost 1) until it is gone. Returns how many.
+/// Reads one HDD page (cost 4) at time `start + 1`, then SSD pages (cost 1) until the HDD page is evicted.
+/// Returns how many SSD pages that took.
 fn lifetime(policy: Policy, capacity: u64, start: u64) -> u64 {
     let mut cache = cache(capacity, policy, Prefetch::Off);
-    (cache.now, cache.last_tick) = (start, start);
+    cache.order.clock.now = start;
     touch(&mut cache, H, Random, 0);
     let mut count = 0;
     while cache.holds(H.file) {
@@ -92,12 +96,12 @@ fn hand_worked_evictions() {
 
 #[test]
 fn hand_worked_eviction_by_cost() {
-    // A tick is 8 pages. With no evidence yet, a tail is worth its cost over the middle of its span of ages.
+    // A tick is 8 pages. With no evidence yet, a tail is worth its cost over the middle of its bucket of ages.
     for (hdd_cost, survivor) in [(4.0, H), (2.0, S)] {
         let mut cache = cache(8, Policy::Cost, Prefetch::Off);
         cache.set_throughput(1, Random, 160.0 / hdd_cost);
         touch(&mut cache, H, Random, 0);
-        cache.advance(7);
+        cache.order.advance(7, cache.store.segment_count());
         touch(&mut cache, S, Sequential, 0);
         // The HDD's page is one tick old and the SSD's none: 4 / 1.5 beats 1 / 0.5, and 2 / 1.5 does not.
         cache.resize(1);
@@ -112,7 +116,9 @@ fn cost_learns_to_keep_what_comes_back() {
         let (mut cache, mut hits) = (cache(256, policy, Prefetch::Off), 0);
         for step in 0..4000 {
             hits += u32::from(touch(&mut cache, H, Random, step % 200).is_empty() && step >= 3800);
-            (0..2).for_each(|n| _ = touch(&mut cache, H, Random, 1000 + 2 * step + n));
+            for n in 0..2 {
+                touch(&mut cache, H, Random, 1000 + 2 * step + n);
+            }
         }
         assert!(expected.contains(&hits), "{policy}: {hits}");
     }
@@ -125,9 +131,13 @@ fn hand_worked_protection() {
         [(Policy::Lru, [4, 5, 6]), (Policy::Slru, [1, 5, 6]), (Policy::Swt, [2, 5, 6]), (Policy::Srt, [1, 2, 6])]
     {
         let mut cache = cache(3, policy, Prefetch::Off);
-        (0..2).for_each(|_| _ = touch(&mut cache, H, Random, 1));
+        for _ in 0..2 {
+            touch(&mut cache, H, Random, 1);
+        }
         cache.write(H, Random, &(2..3), |_| ());
-        (3..7).for_each(|page| _ = touch(&mut cache, H, Random, page));
+        for page in 3..7 {
+            touch(&mut cache, H, Random, page);
+        }
         assert_eq!(held(&mut cache, H), kept, "{policy}");
         assert_eq!(
             cache.take_write_backs().collect::<Vec<_>>(),
@@ -140,7 +150,9 @@ fn hand_worked_protection() {
 fn cost_adds_the_price_of_writing_a_dirty_page() {
     let mut cache = cache(2, Policy::Cost, Prefetch::Off);
     cache.write(H, Random, &(0..1), |_| ());
-    (1..12).for_each(|page| _ = touch(&mut cache, H, Random, page));
+    for page in 1..12 {
+        touch(&mut cache, H, Random, page);
+    }
     assert_eq!(held(&mut cache, H), [0, 11]);
 }
 
@@ -168,8 +180,12 @@ fn a_cheap_scan_does_not_flush_costly_pages() {
     for (policy, kept) in [(Policy::Cost, 128), (Policy::Lru, 0)] {
         let mut cache = cache(256, policy, Prefetch::Segment);
         cache.set_throughput(0, Sequential, 240.0);
-        (0..128).for_each(|page| _ = touch(&mut cache, H, Sequential, page));
-        (0..1024).for_each(|page| _ = touch(&mut cache, S, Sequential, page));
+        for page in 0..128 {
+            touch(&mut cache, H, Sequential, page);
+        }
+        for page in 0..1024 {
+            touch(&mut cache, S, Sequential, page);
+        }
         assert_eq!(cache.pages_held(H.file), kept, "{policy}");
     }
 }
@@ -177,7 +193,7 @@ fn a_cheap_scan_does_not_flush_costly_pages() {
 #[test]
 fn hand_worked_culling() {
     let mut cache = cache(100, Policy::Cost, Prefetch::Segment);
-    cache.tiers[1].culling.n1 = 2.0;
+    cache.culler.lists[1].n1 = 2.0;
     // A miss reads the pages before it as well as those after.
     assert_eq!(touch(&mut cache, H, Random, 2), 0..4);
     assert_eq!(touch(&mut cache, H, Random, 9), 8..12);
@@ -197,19 +213,23 @@ fn hand_worked_culling() {
 fn hand_worked_n1_feedback() {
     // Room for 10 whole segments, so B1 and B2 are one segment each. 16 culled segments and 6 whole ones fill it.
     let mut cache = cache(40, Policy::Lru, Prefetch::Segment);
-    cache.tiers[1].culling.n1 = 6.0;
-    cache.tiers[1].payoff = Payoff::new(0.0);
-    (0..22).for_each(|segment| _ = touch(&mut cache, H, Random, segment * 4));
-    assert_eq!(cache.held, 40);
+    cache.culler.lists[1].n1 = 6.0;
+    cache.tiers[1].prefetcher.payoff = Payoff::new(0.0);
+    for segment in 0..22 {
+        touch(&mut cache, H, Random, segment * 4);
+    }
+    assert_eq!(cache.store.pages_held(), 40);
     // Three prefetch hits, each at L1's tail: N1 += 3.
-    (16..19).for_each(|segment| _ = touch(&mut cache, H, Random, segment * 4 + 1));
-    assert_eq!(cache.tiers[1].culling.n1, 9.0);
+    for segment in 16..19 {
+        touch(&mut cache, H, Random, segment * 4 + 1);
+    }
+    assert_eq!(cache.culler.lists[1].n1, 9.0);
     // Two more, and a cache hit at L2's tail. Alpha is 4 pages over 1, and L1 has 6 segments: N1 = 6 + 2 - 4 x 1.
     for page in [19 * 4 + 1, 20 * 4 + 1, 0] {
         touch(&mut cache, H, Random, page);
     }
-    assert_eq!(cache.tiers[1].culling.n1, 4.0);
-    assert_eq!(cache.tiers[1].culling.l1.len(), 4);
+    assert_eq!(cache.culler.lists[1].n1, 4.0);
+    assert_eq!(cache.culler.lists[1].queue.len(), 4);
 }
 
 #[test]
@@ -221,10 +241,14 @@ fn prefetch_backs_off_and_resumes() {
         (first..first + pages_of_each).map(|page| touch(cache, H, Random, page).count()).collect::<Vec<_>>()
     };
     assert_eq!(fetched(&mut cache, 1), [4]);
-    (0..30).for_each(|_| drop(fetched(&mut cache, 1)));
+    for _ in 0..30 {
+        fetched(&mut cache, 1);
+    }
     assert_eq!(fetched(&mut cache, 1), [1]);
     assert_eq!(fetched(&mut cache, 3), [1, 3, 0]);
-    (0..5).for_each(|_| drop(fetched(&mut cache, 3)));
+    for _ in 0..5 {
+        fetched(&mut cache, 3);
+    }
     assert_eq!(fetched(&mut cache, 3), [4, 0, 0]);
 }
 
@@ -232,11 +256,15 @@ fn prefetch_backs_off_and_resumes() {
 fn a_cheap_streams_window_survives_in_a_cache_full_of_costly_pages() {
     let mut cache = cache(256, Policy::Cost, Prefetch::Segment);
     cache.set_throughput(1, Random, 0.001);
-    (0..256).for_each(|page| _ = touch(&mut cache, H, Random, page));
+    for page in 0..256 {
+        touch(&mut cache, H, Random, page);
+    }
     cache.fill(S, Sequential, &(0..16), &(0..0), |_| ());
     assert_eq!(cache.pages_held(S.file), 16);
     // If the stream never comes, the window goes within a turnover.
-    (256..600).for_each(|page| _ = touch(&mut cache, H, Random, page));
+    for page in 256..600 {
+        touch(&mut cache, H, Random, page);
+    }
     assert_eq!(cache.counters(0, Sequential), Counters { prefetch_wasted: 16, ..Counters::default() });
 }
 
