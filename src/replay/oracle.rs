@@ -1,54 +1,78 @@
-//! A policy that knows the future: it evicts the page with the least cost for the time until its next use.
+//! A policy that knows the future: it evicts the page with the least miss cost over the time until its next use.
 //!
-//! With equal costs that is Belady's optimum. With unequal ones it is a strong guess, not a proven bound.
+//! With equal costs that rule is Belady's optimum. With unequal costs it is a strong heuristic, not a proven bound.
 
 use std::collections::BTreeMap;
 use std::io;
 
 use rustc_hash::FxHashMap;
 
-use super::rivals::{Page, Rival};
+use super::baseline::{Baseline, Outcome, Page};
 use super::trace::{Request, Trace};
 
+/// A cache that has read the whole trace in advance.
 pub struct Oracle {
-    /// For each reference, the number of the next to the same page. Past the last, if there is none.
+    /// For each reference, the number of the next reference to the same page. If there is none, the entry is a
+    /// unique number beyond the end of the trace.
     next_uses: Vec<u64>,
+    /// The number of the reference to come.
     now: u64,
     /// For each device, its held pages by next use.
     held: Vec<BTreeMap<u64, Page>>,
+    /// For each device, the cost of missing one page.
     costs: Vec<f64>,
+    /// In pages.
     capacity: u64,
 }
 
 impl Oracle {
-    /// It must then be shown exactly the pages of the requests that `counts`.
-    pub fn new(trace: &Trace, counts: impl Fn(&Request) -> bool, costs: Vec<f64>, capacity: u64) -> io::Result<Self> {
-        let (mut next_uses, mut last_uses) = (Vec::new(), FxHashMap::<Page, usize>::default());
+    /// Reads ahead through `trace`. The oracle must then be shown exactly the pages of the requests for which
+    /// `is_cached` holds, in order.
+    pub fn new(
+        trace: &Trace,
+        is_cached: impl Fn(&Request) -> bool,
+        costs: Vec<f64>,
+        capacity: u64,
+    ) -> io::Result<Self> {
+        let mut next_uses = Vec::new();
+        let mut last_uses = FxHashMap::<Page, usize>::default();
         trace.stream(|requests| {
-            for request in requests.iter().filter(|request| counts(request)) {
+            for request in requests.iter().filter(|request| is_cached(request)) {
                 for page in request.pages.clone() {
                     let now = next_uses.len();
                     next_uses.push(u64::MAX - now as u64);
-                    last_uses.insert((request.file, page), now).inspect(|&last| next_uses[last] = now as u64);
+                    if let Some(last) = last_uses.insert((request.file, page), now) {
+                        next_uses[last] = now as u64;
+                    }
                 }
             }
         })?;
         Ok(Self { next_uses, now: 0, held: vec![BTreeMap::new(); costs.len()], costs, capacity })
     }
+
+    fn evict(&mut self) -> Option<Page> {
+        let device = (0..self.held.len()).min_by(|&a, &b| self.least_value(a).total_cmp(&self.least_value(b)))?;
+        let (_, page) = self.held[device].pop_last()?;
+        Some(page)
+    }
+
+    /// The value of keeping the page of `device` whose next use is furthest away.
+    fn least_value(&self, device: usize) -> f64 {
+        match self.held[device].last_key_value() {
+            Some((next_use, _)) => self.costs[device] / (next_use - self.now + 1) as f64,
+            None => f64::MAX,
+        }
+    }
 }
 
-impl Rival for Oracle {
-    fn refer(&mut self, page: Page, device: usize) -> (bool, Option<Page>) {
+impl Baseline for Oracle {
+    fn access(&mut self, page: Page, device: usize) -> Outcome {
+        // A held page is keyed by its next use, so the page is held exactly if the current reference is a key.
         let hit = self.held[device].remove(&self.now).is_some();
         self.held[device].insert(self.next_uses[self.now as usize], page);
         self.now += 1;
-        if self.held.iter().map(BTreeMap::len).sum::<usize>() as u64 <= self.capacity {
-            return (hit, None);
-        }
-        let worth = |(held, cost): &(&mut BTreeMap<u64, Page>, &f64)| {
-            held.last_key_value().map_or(f64::MAX, |(next, _)| *cost / (next - self.now + 1) as f64)
-        };
-        let least = self.held.iter_mut().zip(&self.costs).min_by(|a, b| worth(a).total_cmp(&worth(b)));
-        (hit, least.and_then(|(held, _)| held.pop_last()).map(|(_, page)| page))
+        let held_pages: usize = self.held.iter().map(BTreeMap::len).sum();
+        let evicted = if held_pages as u64 > self.capacity { self.evict() } else { None };
+        Outcome { hit, evicted }
     }
 }

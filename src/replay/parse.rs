@@ -1,31 +1,40 @@
-//! One line of a trace. The format is told from the lines, not from the file's name.
+//! Parses one line of a trace. The format is recognised from the lines, not from the file's name.
 
 use crate::base::text::bytes;
 use crate::config::PAGE;
 
+/// The unit of an ARC `.lis` trace, in bytes.
 const SECTOR: u64 = 512;
-/// No system call moves more. A larger figure is a damaged line, and would take hours.
-const LARGEST_REQUEST: u64 = 2 << 30;
+/// No system call moves more bytes than this. A larger request comes from a damaged line, and would take hours
+/// to replay.
+const MAX_REQUEST_BYTES: u64 = 2 << 30;
 
+/// The layout of the lines of a trace.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Format {
     /// `Timestamp,Hostname,DiskNumber,Type,Offset,Size,ResponseTime`
     Msr,
     /// `first_sector sector_count ignored request_number`
     Lis,
+    /// One page number a line; each is a read.
     Pages,
     /// `[timestamp] file action [offset length]`; version 3 has the timestamp.
     Iolog {
+        /// Whether each line starts with a timestamp.
         timed: bool,
     },
 }
 
+/// One read or write.
 #[derive(Debug, PartialEq)]
 pub struct Line<'a> {
-    /// Together these name the file or disk.
+    /// Two parts that together name the file or disk. A format that needs fewer leaves the rest empty.
     pub file: [&'a str; 2],
+    /// False for a read.
     pub write: bool,
+    /// In bytes.
     pub offset: u64,
+    /// In bytes; never zero.
     pub len: u64,
 }
 
@@ -37,13 +46,14 @@ fn cells(line: &str) -> impl Iterator<Item = &str> {
     line.split(is_delimiter).map(|cell| cell.trim().trim_matches('"').trim())
 }
 
-/// Whether a line has nothing to say: it is empty, a row of empty cells, or a comment.
+/// Whether a line is empty, a row of empty cells, or a comment. A line that starts with `#` but has the cells of an
+/// MSR row is data: a spreadsheet may have turned its timestamp into `#N/A`.
 pub fn is_blank(line: &str) -> bool {
     (line.starts_with('#') && cells(line).count() < 6)
         || line.chars().all(|c| is_delimiter(c) || c == '"' || c.is_whitespace())
 }
 
-/// The format that a first line shows. `None` if it could be a header row.
+/// The format of a trace that starts with `line`. `None` if the line fits no format, and so may be a header row.
 pub fn recognise(line: &str) -> Option<Format> {
     let lower = line.to_lowercase();
     let words: Vec<&str> = lower.split_whitespace().map(|word| word.trim_matches('"')).collect();
@@ -57,16 +67,18 @@ pub fn recognise(line: &str) -> Option<Format> {
     }
 }
 
-/// A header row must not promise other columns than the ones that are read.
+/// Fails if a header row puts the type, the offset or the size in another column than the one that `parse` reads.
 pub fn check_header(line: &str) -> Result<(), String> {
     let names: Vec<String> = cells(line).map(str::to_lowercase).collect();
-    let misplaced = |(place, name): &(usize, &str)| names.iter().position(|n| n == name).is_some_and(|at| at != *place);
-    match [(3, "type"), (4, "offset"), (5, "size")].into_iter().find(misplaced) {
-        Some((place, name)) => Err(format!("the {name} must be column {}, as in MSR's traces", place + 1)),
-        None => Ok(()),
+    for (column, name) in [(3, "type"), (4, "offset"), (5, "size")] {
+        if names.iter().position(|found| found == name).is_some_and(|found_at| found_at != column) {
+            return Err(format!("the {name} must be column {}, as in MSR's traces", column + 1));
+        }
     }
+    Ok(())
 }
 
+/// Parses the field `text` as a count of `unit` bytes, and returns the bytes. `what` names the field in an error.
 fn number(what: &str, text: Option<&str>, unit: u64) -> Result<u64, String> {
     let text = text.filter(|text| !text.is_empty()).ok_or_else(|| format!("the {what} is missing"))?;
     let value: u64 =
@@ -74,7 +86,7 @@ fn number(what: &str, text: Option<&str>, unit: u64) -> Result<u64, String> {
     value.checked_mul(unit).filter(|&value| value <= i64::MAX as u64).ok_or_else(|| format!("the {what} is too large"))
 }
 
-/// `None` for a line that is neither a read nor a write.
+/// Parses one line. Returns `None` for a line that is neither a read nor a write, or that moves no bytes.
 pub fn parse(format: Format, line: &str) -> Result<Option<Line<'_>>, String> {
     let is = |word: &str, names: &[&str]| names.iter().any(|name| word.eq_ignore_ascii_case(name));
     let mut words = line.split_whitespace();
@@ -84,8 +96,8 @@ pub fn parse(format: Format, line: &str) -> Result<Option<Line<'_>>, String> {
             _ => return Err("expected one page number".into()),
         },
         Format::Lis => {
-            let (offset, len) =
-                (number("sector", words.next(), SECTOR)?, number("sector count", words.next(), SECTOR)?);
+            let offset = number("sector", words.next(), SECTOR)?;
+            let len = number("sector count", words.next(), SECTOR)?;
             Line { file: [""; 2], write: false, offset, len }
         }
         Format::Msr => {
@@ -94,27 +106,30 @@ pub fn parse(format: Format, line: &str) -> Result<Option<Line<'_>>, String> {
             if !is(kind, &["read", "write", "r", "w"]) {
                 return Err(format!("the type in column 4, \"{kind}\", is neither Read nor Write"));
             }
-            let (offset, len) = (number("offset", cells.next(), 1)?, number("size", cells.next(), 1)?);
+            let offset = number("offset", cells.next(), 1)?;
+            let len = number("size", cells.next(), 1)?;
             Line { file: [host, disk], write: is(kind, &["write", "w"]), offset, len }
         }
         Format::Iolog { timed } => {
-            // Counted from the end, since a file's name may have spaces.
             let line = if timed { line.split_once(char::is_whitespace).map_or("", |(_, rest)| rest) } else { line };
+            // The fields are split off from the end, since a file's name may have spaces.
             let last = |text| str::trim(text).rsplit_once(char::is_whitespace).unwrap_or(("", text));
             let (rest, len) = last(line);
             let (rest, offset) = last(rest);
             let (file, action) = last(rest);
+            // A line with no offset and length ends in its action, which is then the word in `len`.
             if is(len, &["add", "open", "close", "iolog"]) || is(action, &["wait", "sync", "datasync", "trim"]) {
                 return Ok(None);
             } else if !is(action, &["read", "write"]) {
                 return Err("expected a file, then read or write, an offset and a length".into());
             }
-            let (offset, len) = (number("offset", Some(offset), 1)?, number("length", Some(len), 1)?);
+            let offset = number("offset", Some(offset), 1)?;
+            let len = number("length", Some(len), 1)?;
             Line { file: [file.trim(), ""], write: is(action, &["write"]), offset, len }
         }
     };
-    if parsed.len > LARGEST_REQUEST {
-        return Err(format!("a request of {} is absurd; the limit is {}", bytes(parsed.len), bytes(LARGEST_REQUEST)));
+    if parsed.len > MAX_REQUEST_BYTES {
+        return Err(format!("a request of {} is absurd; the limit is {}", bytes(parsed.len), bytes(MAX_REQUEST_BYTES)));
     }
     Ok((parsed.len > 0).then_some(parsed))
 }

@@ -4,43 +4,53 @@ use std::io;
 use std::ops::Range;
 use std::time::Instant;
 
-use super::device::{Devices, Layout, MEDIA};
+use super::baseline_run;
+use super::device::Devices;
+use super::layout::{Layout, MEDIA};
+use super::row::Row;
+use super::setup::{Contender, Setup};
 use super::trace::{Request, Trace};
-use super::{Contender, Row, Setup, rivals};
 use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
 use crate::config::{PAGE, Policy};
 use crate::data;
 
-/// The kernel sends a mount nothing larger.
-const LARGEST_REQUEST: u64 = (1 << 20) / PAGE;
+/// The kernel sends a mount no larger request, so a run splits larger ones.
+const MAX_REQUEST_PAGES: u64 = (1 << 20) / PAGE;
 
-/// A cache that is this many times the footprint holds all that prefetch brings. A larger one would only take memory.
-const MOST_ROOM: u64 = 64;
+/// A cache of this many times the trace's footprint holds all that prefetch brings in. A larger cache would only take
+/// memory, so the capacity is limited to this.
+const MAX_FOOTPRINTS: u64 = 64;
+/// For that limit, a smaller footprint counts as this large, since readahead can far exceed a tiny one.
+const MIN_FOOTPRINT_PAGES: u64 = 1 << 14;
 
-/// `progress` is told how many more requests are done.
+/// Runs `trace` with `setup`, and returns the results. `progress` is told how many more requests are done.
 pub fn run(trace: &Trace, setup: Setup, progress: impl Fn(u64)) -> io::Result<Row> {
-    let (started, mut devices) = (Instant::now(), Devices::new(setup));
+    let started = Instant::now();
+    let mut devices = Devices::new(setup);
     let layout = Layout { trace, ssd_share: setup.ssd_share };
     let Contender::Ours(policy) = setup.contender else {
-        rivals::run(layout, setup, &mut devices, progress)?;
+        baseline_run::run(layout, setup, &mut devices, progress)?;
         return Ok(devices.row(started.elapsed()));
     };
     let mut run = Run::new(layout, setup, policy, devices);
     trace.stream(|requests| {
-        requests.iter().for_each(|request| run.serve(request));
+        for request in requests {
+            run.serve(request);
+        }
         progress(requests.len() as u64);
     })?;
     run.cache.queue_all_write_backs();
-    run.settle();
+    run.collect_evictions();
     Ok(run.devices.row(started.elapsed()))
 }
 
+/// A run of one of the mount's own policies, in progress.
 struct Run<'a> {
     layout: Layout<'a>,
     setup: Setup,
     cache: Cache<()>,
     devices: Devices,
-    /// Each file's reads, and its writes.
+    /// For each file, the streams of its reads and the streams of its writes.
     streams: Vec<[Streams; 2]>,
 }
 
@@ -50,10 +60,16 @@ fn source(file: u32, device: usize) -> Source {
     Source { tier: device, file: FileId(id), name: id.wrapping_mul(0xD6E8_FEB8_6659_FD93) }
 }
 
+/// The file and the device that `source` made `id` from.
+fn file_and_device(FileId(id): FileId) -> (u32, usize) {
+    let devices = MEDIA.len() as u64;
+    ((id / devices) as u32, (id % devices) as usize)
+}
+
 impl<'a> Run<'a> {
     fn new(layout: Layout<'a>, setup: Setup, policy: Policy, devices: Devices) -> Self {
-        let mut cache =
-            Cache::new(setup.cache_pages.min(MOST_ROOM * layout.trace.footprint.max(1 << 14)), policy, setup.prefetch);
+        let max_capacity = MAX_FOOTPRINTS * layout.trace.footprint.max(MIN_FOOTPRINT_PAGES);
+        let mut cache = Cache::new(setup.cache_pages.min(max_capacity), policy, setup.prefetch);
         cache.set_culling(setup.cull);
         for device in 0..MEDIA.len() {
             let shape = data::shape(devices.meters[device].profile, None, devices.throughput(device));
@@ -62,11 +78,12 @@ impl<'a> Run<'a> {
         Self { layout, setup, cache, devices, streams: layout.trace.files.iter().map(|_| Default::default()).collect() }
     }
 
-    fn serve(&mut self, Request { file, write, pages }: &Request) {
-        let write = *write && self.setup.flat_costs.is_none();
+    fn serve(&mut self, request: &Request) {
+        let Request { file, pages, .. } = request;
+        let write = self.setup.is_write(request);
         self.devices.references += pages.end - pages.start;
-        for start in pages.clone().step_by(LARGEST_REQUEST as usize) {
-            let pages = start..pages.end.min(start + LARGEST_REQUEST);
+        for start in pages.clone().step_by(MAX_REQUEST_PAGES as usize) {
+            let pages = start..pages.end.min(start + MAX_REQUEST_PAGES);
             let streams = &mut self.streams[*file as usize][usize::from(write)];
             let (pattern, ahead) = self.cache.classify(self.layout.device(*file, start), streams, &pages);
             for (device, pages) in self.layout.runs(*file, pages) {
@@ -76,33 +93,42 @@ impl<'a> Run<'a> {
                     self.read(*file, device, pattern, &pages)
                 }
             }
-            let ahead = ahead.start..ahead.end.min(self.layout.trace.files[*file as usize].end);
-            for (device, pages) in self.layout.runs(*file, ahead).filter(|_| !write) {
-                let pages = self.cache.trim(source(*file, device), pages);
-                self.fetch(*file, device, pattern, &pages, &(0..0), 0);
+            if !write {
+                self.read_ahead(*file, pattern, ahead);
             }
-            self.settle();
+            self.collect_evictions();
         }
     }
 
     fn read(&mut self, file: u32, device: usize, pattern: Pattern, pages: &Range<u64>) {
-        let mut held = [false; LARGEST_REQUEST as usize];
+        let mut held = [false; MAX_REQUEST_PAGES as usize];
         self.cache.read(source(file, device), pattern, pages, |page, ()| held[(page - pages.start) as usize] = true);
         let missing = || pages.clone().filter(|page| !held[(page - pages.start) as usize]);
-        let Some((first, last)) = missing().next().zip(missing().next_back()) else { return };
+        let (Some(first), Some(last)) = (missing().next(), missing().next_back()) else { return };
         let count = missing().count() as u64;
         self.devices.misses += count;
         let widened = self.cache.miss(source(file, device), pattern, &(first..last + 1), count);
         let end = widened.end.min(self.layout.trace.files[file as usize].end);
-        self.fetch(file, device, pattern, &(widened.start..end), pages, last + 1 - first - count);
+        let held_between = last + 1 - first - count;
+        self.fetch(file, device, pattern, &(widened.start..end), pages, held_between);
     }
 
+    fn read_ahead(&mut self, file: u32, pattern: Pattern, pages: Range<u64>) {
+        let end = pages.end.min(self.layout.trace.files[file as usize].end);
+        for (device, pages) in self.layout.runs(file, pages.start..end) {
+            let pages = self.cache.trim(source(file, device), pages);
+            self.fetch(file, device, pattern, &pages, &(0..0), 0);
+        }
+    }
+
+    /// Reads `pages` from `device` in one request, and adds them to the cache. `asked` is the range that the reader
+    /// asked for. `held` counts the pages that lie between missed ones and are in the cache already.
     fn fetch(&mut self, file: u32, device: usize, pattern: Pattern, pages: &Range<u64>, asked: &Range<u64>, held: u64) {
         if pages.is_empty() {
             return;
         }
-        // One read spans the `held` pages in its way. That takes a device's time, but a flat cost is for a missed page.
         self.cache.fill(source(file, device), pattern, pages, asked, |_| ());
+        // A modelled device spends time on the held pages too, but a flat cost is charged only for a missed page.
         let charged = if self.setup.flat_costs.is_some() { pages.start..pages.end - held } else { pages.clone() };
         self.devices.read(device, file, &charged, pattern == Pattern::Random);
         self.cache.set_throughput(device, pattern, self.devices.throughput(device)[pattern as usize]);
@@ -119,11 +145,13 @@ impl<'a> Run<'a> {
         self.devices.misses += pages.end - pages.start - hits;
     }
 
-    /// Writes the dirty pages that have been evicted.
-    fn settle(&mut self) {
-        for (FileId(id), pages) in self.cache.take_write_backs() {
-            self.devices.write_later((id % MEDIA.len() as u64) as usize, (id / MEDIA.len() as u64) as u32, pages);
+    /// Passes the dirty pages that the cache has queued for write-back on to their devices.
+    fn collect_evictions(&mut self) {
+        for (id, pages) in self.cache.take_write_backs() {
+            let (file, device) = file_and_device(id);
+            self.devices.queue_write_back(device, file, pages);
         }
+        // A run has no use for the list of emptied files, but must not let the list grow.
         while self.cache.pop_emptied().is_some() {}
     }
 }

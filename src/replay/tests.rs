@@ -3,6 +3,8 @@ use std::io::Write;
 
 use super::trace::Request;
 use super::*;
+use crate::cache::Cull;
+use crate::config::Prefetch;
 
 fn requests(input: &[u8]) -> Result<Vec<Request>, String> {
     let mut all = Vec::new();
@@ -11,7 +13,10 @@ fn requests(input: &[u8]) -> Result<Vec<Request>, String> {
 }
 
 fn pages(numbers: impl IntoIterator<Item = u64>) -> Trace {
-    let text = numbers.into_iter().fold(String::new(), |mut text, number| (writeln!(text, "{number}"), text).1);
+    let mut text = String::new();
+    for number in numbers {
+        writeln!(text, "{number}").unwrap();
+    }
     Trace::read(text.as_bytes()).unwrap()
 }
 
@@ -108,7 +113,7 @@ fn the_device_model_charges_seeks_and_the_write_penalty() {
 }
 
 #[test]
-fn hand_worked_rivals() {
+fn hand_worked_baselines() {
     // In room for two, ARC keeps the page that was used twice through a scan. The oracle keeps page 2 as well.
     let trace = pages([1, 1, 2, 3, 4, 1, 2]);
     assert_eq!(["lru", "arc", "oracle"].map(|policy| outcome(&trace, flat(policy, 2)).misses), [6, 5, 4]);
