@@ -89,22 +89,28 @@ pub fn find<T>(keys: Keys<T>, key: &str) -> Option<Setter<T>> {
     keys.iter().find(|(name, _)| *name == key).map(|(_, setter)| *setter)
 }
 
-/// What to tell a user who wrote `key` where it is not accepted: where the key belongs, or the nearest spelling.
-pub fn suggestion(key: &str) -> String {
+/// Every key of every table, each with the words that tell a user where the key belongs. A new table must be added
+/// here, so that its keys are suggested for misspellings and are checked against docs/configuration.md.
+pub fn all() -> impl Iterator<Item = (&'static str, &'static str)> {
     fn names<T>(keys: Keys<T>, place: &'static str) -> impl Iterator<Item = (&'static str, &'static str)> {
         keys.iter().map(move |(name, _)| (*name, place))
     }
-    let known = names(POOL, "above the first table")
+    names(POOL, "above the first table")
         .chain(names(CACHE, "under [cache]"))
         .chain(names(TIER_IDENTITY, "under a [[tier]]"))
         .chain(names(TIER, "under a [[tier]]"))
         .chain(names(SSD_CACHE, "under [ssd_cache]"))
-        .chain([
-            ("ssd_cache", "in brackets: [ssd_cache]"),
-            ("cache", "in brackets: [cache]"),
-            ("tier", "in double brackets: [[tier]]"),
-        ]);
-    let known = known.chain(mergerfs::names().map(|name| (name, "among the mount options")));
+}
+
+/// What to tell a user who wrote `key` where it is not accepted: where the key belongs, or the nearest spelling.
+pub fn suggestion(key: &str) -> String {
+    let tables = [
+        ("ssd_cache", "in brackets: [ssd_cache]"),
+        ("cache", "in brackets: [cache]"),
+        ("tier", "in double brackets: [[tier]]"),
+    ];
+    let options = mergerfs::names().map(|name| (name, "among the mount options"));
+    let known = all().chain(tables).chain(options);
     let distance = |name: &str| strsim::damerau_levenshtein(name, &key.to_lowercase());
     match known.min_by_key(|(name, _)| distance(name)) {
         Some((name, place)) if name == key => format!("it belongs {place}"),

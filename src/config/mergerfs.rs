@@ -21,7 +21,7 @@ const IGNORED_OPTIONS: &str = "dropcacheonclose ignorepponrename inodecalc link-
     direct-io-allow-mmap kernel-permissions-check proxy-ioprio allow-idmap remember-nodes handle-killpriv \
     handle-killpriv-v2";
 /// An option whose name starts with one of these is ignored silently.
-const IGNORED_PREFIXES: &str = "x- X- func. log. gid-cache. cache.files cache.open cache.statfs cache.attr cache.entry \
+pub const IGNORED_PREFIXES: &str = "x- X- func. log. gid-cache. cache.files cache.open cache.statfs cache.attr cache.entry \
     cache.negative_entry cache.writeback cache.symlinks cache.readdir";
 /// Options that are ignored with a notice, because a user would miss their effect. Beside each list of names is what
 /// tierfs does instead.

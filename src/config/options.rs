@@ -49,6 +49,7 @@ impl Config {
         let here = absolute(Path::new("."))?;
         for option in options.iter().flat_map(|list| list.split(',')).filter(|option| !option.is_empty()) {
             let (key, value) = match option {
+                // The standard flags of mount(8) are other spellings of keys.
                 "ro" => ("mode", "ro"),
                 "nosuid" => ("suid", "false"),
                 "nodev" => ("dev", "false"),

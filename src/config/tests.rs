@@ -124,3 +124,32 @@ fn a_mergerfs_line_gives_the_pool_that_it_means() {
         assert!(config.clone().with_options(&[option.into()]).unwrap_err().to_string().contains(advice), "{option}");
     }
 }
+
+/// The lines of docs/configuration.md from the heading `title` to the next heading of any level.
+fn reference_section(title: &str) -> Vec<&'static str> {
+    let is_heading = |line: &str| line.starts_with("##");
+    let mut lines = include_str!("../../docs/configuration.md").lines();
+    let found = lines.any(|line| is_heading(line) && line.trim_matches(['#', ' ', '`']) == title);
+    assert!(found, "docs/configuration.md has no heading \"{title}\"");
+    lines.take_while(|line| !is_heading(line)).collect()
+}
+
+#[test]
+fn every_key_has_a_row_under_its_table_in_the_reference() {
+    for (key, place) in keys::all() {
+        // A place such as "under a [[tier]]" ends with the name of its table.
+        let title = place.find('[').map_or("Top level", |start| &place[start..]);
+        let is_its_row = |line: &&str| line.starts_with(&format!("| `{key}` |"));
+        assert!(reference_section(title).iter().any(is_its_row), "docs/configuration.md lacks `{key}` under {title}");
+    }
+}
+
+#[test]
+fn every_mergerfs_and_generic_option_is_in_the_reference() {
+    let text = ["Mount options", "Options that are ignored"].map(reference_section).concat().join("\n");
+    let prefixes = mergerfs::IGNORED_PREFIXES.split_whitespace().map(|prefix| format!("{prefix}*"));
+    for option in mergerfs::names().map(String::from).chain(prefixes) {
+        let is_listed = text.contains(&format!("`{option}`")) || text.contains(&format!("`{option}="));
+        assert!(is_listed, "docs/configuration.md lacks the mount option `{option}`");
+    }
+}
