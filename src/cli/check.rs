@@ -20,7 +20,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Outcome {
     let config = arguments.source.read()?;
     let mut notes = Vec::new();
-    // A live pool on the mountpoint is a note and not an error, since the user may be checking a config before a reload.
+    // A live pool on the mountpoint is not an error, since the user may be checking a config before a reload.
     let is_pool = MountTable::read()?.at(&config.mountpoint).is_some_and(|mount| mount.is_pool());
     if is_pool && !control::is_dead(&config.mountpoint) {
         notes.push("A pool is mounted there now: reload it, or unmount it first.".to_owned());

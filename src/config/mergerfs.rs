@@ -7,11 +7,11 @@ use super::choices::Placement;
 use super::settings::Config;
 
 /// Options for mount(8), systemd and libfuse. They are ignored silently.
-const GENERIC_OPTIONS: &str = "auto noauto nofail _netdev user users nouser owner group comment async atime noatime relatime \
-    norelatime strictatime diratime nodiratime lazytime nolazytime nonempty default_permissions auto_unmount subtype \
-    use_ino hard_remove big_writes max_read max_write max_readahead splice_move splice_read splice_write no_splice_move \
-    no_splice_read no_splice_write direct_io kernel_cache auto_cache attr_timeout entry_timeout negative_timeout \
-    atomic_o_trunc remember debug";
+const GENERIC_OPTIONS: &str = "auto noauto nofail _netdev user users nouser owner group comment async atime noatime \
+    relatime norelatime strictatime diratime nodiratime lazytime nolazytime nonempty default_permissions auto_unmount \
+    subtype use_ino hard_remove big_writes max_read max_write max_readahead splice_move splice_read splice_write \
+    no_splice_move no_splice_read no_splice_write direct_io kernel_cache auto_cache attr_timeout entry_timeout \
+    negative_timeout atomic_o_trunc remember debug";
 /// Options that tune mergerfs's internals. They are ignored silently.
 const IGNORED_OPTIONS: &str = "dropcacheonclose ignorepponrename inodecalc link-exdev rename-exdev nullrw \
     symlinkify_timeout statfs statfs_ignore threads read-thread-count process-thread-count process-thread-queue-depth \
@@ -21,8 +21,8 @@ const IGNORED_OPTIONS: &str = "dropcacheonclose ignorepponrename inodecalc link-
     direct-io-allow-mmap kernel-permissions-check proxy-ioprio allow-idmap remember-nodes handle-killpriv \
     handle-killpriv-v2";
 /// An option whose name starts with one of these is ignored silently.
-pub const IGNORED_PREFIXES: &str = "x- X- func. log. gid-cache. cache.files cache.open cache.statfs cache.attr cache.entry \
-    cache.negative_entry cache.writeback cache.symlinks cache.readdir";
+pub const IGNORED_PREFIXES: &str = "x- X- func. log. gid-cache. cache.files cache.open cache.statfs cache.attr \
+    cache.entry cache.negative_entry cache.writeback cache.symlinks cache.readdir";
 /// Options that are ignored with a notice, because a user would miss their effect. Beside each list of names is what
 /// tierfs does instead.
 const UNSUPPORTED_OPTIONS: [(&str, &str); 5] = [
