@@ -1,17 +1,22 @@
 //! tierfs shows directories on an SSD, an HDD and a network mount as one tree. docs/architecture.md is the map.
 
+mod backend;
 mod base;
 mod cache;
 mod cli;
 mod config;
 mod control;
-mod data;
+mod daemon;
+mod files;
 mod fuse;
-mod journal;
+mod metadata;
+mod pinning;
 mod pool;
 mod replay;
+mod runtime;
 mod ssd_cache;
 mod tier;
+mod writeback;
 
 fn main() -> std::process::ExitCode {
     cli::run()

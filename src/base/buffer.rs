@@ -5,7 +5,7 @@ use std::ops::{Deref, DerefMut};
 
 use parking_lot::Mutex;
 
-use super::PAGE;
+use super::constants::PAGE;
 
 /// The most memory that is kept for reuse.
 const MAX_IDLE_BYTES: usize = 12 << 20;

@@ -1,22 +1,23 @@
-//! What is asked of the system itself, and the calls that have no safe wrapper. This is the only `unsafe` in the project.
+//! Calls about the process and the kernel, and system calls that have no safe wrapper. The project has no other `unsafe`.
 #![allow(unsafe_code)]
 
 use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 
 /// Closes `fd`, with the error that dropping it would swallow.
-pub fn close(fd: OwnedFd) -> super::Result<()> {
+pub fn close(fd: OwnedFd) -> rustix::io::Result<()> {
     // SAFETY: the descriptor was owned and is consumed here, so nothing uses or closes it again.
     unsafe { rustix::io::try_close(fd.into_raw_fd()) }
 }
 
-/// Sets the ids that this thread, and no other, uses for file access. Returns the ones it had.
+/// Sets the user and group that this thread, and no other, uses for file access. Returns the previous pair.
 pub fn set_file_ids(uid: u32, gid: u32) -> (u32, u32) {
     // SAFETY: both calls take and return plain integers, and touch no memory of ours.
     unsafe { (libc::setfsuid(uid) as u32, libc::setfsgid(gid) as u32) }
 }
 
-/// Makes all threads share one heap. With a heap each, a page that one worker allocated and another evicted would
-/// leave room that only the first could use, and resident memory would grow to several times the budget.
+/// Makes all threads share one heap. With a heap for each thread, a page that one worker allocated and another
+/// evicted would leave room that only the first worker could use, and resident memory would grow to several
+/// times the budget.
 pub fn share_one_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: mallopt takes plain integers, and may be called at any time.
@@ -52,15 +53,12 @@ pub fn prefer_huge_pages(memory: &mut [u8]) {
     let _ = unsafe { rustix::mm::madvise(memory.as_mut_ptr().cast(), memory.len(), rustix::mm::Advice::LinuxHugepage) };
 }
 
-/// The same until the machine restarts, and never 0.
-pub fn boot_id() -> u64 {
-    static ID: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| {
-        let id = std::fs::read("/proc/sys/kernel/random/boot_id");
-        id.map_or_else(|_| fastrand::u64(..), |id| twox_hash::XxHash3_64::oneshot(&id)) | 1
-    });
-    *ID
+/// Ends the process as `kill -9` would.
+pub fn kill_self() {
+    let _ = rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL);
 }
 
+/// `version` is a major and a minor number.
 pub fn kernel_is_at_least(version: [u32; 2]) -> bool {
     let release = rustix::system::uname().release().to_string_lossy().into_owned();
     release.split(['.', '-']).take(2).map(|part| part.parse().unwrap_or(0)).ge(version)

@@ -10,9 +10,12 @@ use indicatif::ProgressBar;
 use rustix::fs::{Advice, OFlags};
 
 use super::output::{Outcome, print, progress_bar, toml_path};
+use crate::backend::linux::Linux;
 use crate::base::buffer::Buffer;
 use crate::base::text::{bytes, cause, shown};
 use crate::config::{PAGE, TierConfig};
+use crate::runtime::block_on;
+use crate::tier::survey;
 
 /// The size of each write, and of each sequential read.
 const CHUNK_BYTES: usize = 4 << 20;
@@ -44,7 +47,7 @@ struct Measurements {
 
 /// Measures the device, and prints the results as TOML that can be pasted into a config.
 pub fn run(arguments: &Arguments) -> Outcome {
-    let survey = crate::tier::survey(&TierConfig::new(std::path::absolute(&arguments.dir)?));
+    let survey = block_on(survey(&Linux::shared(), &TierConfig::new(std::path::absolute(&arguments.dir)?)));
     survey.root?;
     let measured = measure(&survey.path).map_err(|error| format!("{}: {}", shown(&survey.path), cause(error)))?;
     let (segment, segment_seconds) = choose_segment(&measured.random_read_seconds);

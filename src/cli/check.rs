@@ -3,9 +3,12 @@
 use super::diagnose;
 use super::output::{Outcome, print};
 use super::source::Source;
+use crate::backend::linux::Linux;
 use crate::base::mounts::MountTable;
 use crate::base::text::{bytes, shown, table};
-use crate::{control, fuse, pool};
+use crate::runtime::block_on;
+use crate::tier::survey_all;
+use crate::{control, fuse};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -28,7 +31,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         notes.push("A dead pool is mounted there, and would be cleared first.".to_owned());
     }
     let mut rows = vec![["tier", "path", "mode", "medium", "why"].map(String::from).to_vec()];
-    let surveys = pool::survey_all(&config)?;
+    let surveys = block_on(survey_all(&Linux::shared(), &config))?;
     notes.extend(diagnose::notes(&config, &surveys));
     if arguments.duplicates {
         notes.push(diagnose::duplicates(&config, &surveys)?);

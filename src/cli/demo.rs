@@ -12,16 +12,22 @@ use crossbeam_channel::Receiver;
 use rustix::fs::{Advice, fadvise};
 
 use super::output::{Outcome, print};
-use super::{mount, status};
+use super::{process, status};
+use crate::backend::linux::Linux;
+use crate::backend::{Speed, Throttled};
 use crate::base::text::{cause, shown, table};
 use crate::config::{Config, Medium, Policy, TierConfig};
 use crate::control::Status;
+use crate::daemon::Daemon;
 use crate::fuse::Mounted;
-use crate::pool::Pool;
+use crate::runtime::block_on;
 
 const MIB: u64 = 1 << 20;
 const CACHE: u64 = 48 * MIB;
 const BLOCK: u64 = 128 << 10;
+
+const HDD: Speed = Speed { latency: Duration::ZERO, seek: Duration::from_millis(8), bytes_per_second: 150e6 };
+const NAS: Speed = Speed { latency: Duration::from_millis(5), seek: Duration::ZERO, bytes_per_second: 50e6 };
 
 /// Each tier has one file, which one step of the run reads.
 struct Step {
@@ -47,7 +53,7 @@ pub struct Arguments {
 
 /// Unmounts when dropped, so that removing the scratch directories never goes through a pool.
 struct Demo {
-    pool: Arc<Pool>,
+    daemon: Arc<Daemon>,
     mounted: Mounted,
 }
 
@@ -58,7 +64,7 @@ impl Drop for Demo {
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
-    let signals = mount::signals()?;
+    let signals = process::signals()?;
     let private = std::fs::Permissions::from_mode(0o700);
     let scratch = tempfile::Builder::new().prefix("tierfs-demo-").permissions(private).tempdir();
     let scratch = scratch.map_err(|error| format!("cannot make a scratch directory: {}", cause(error)))?;
@@ -70,7 +76,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         shown(&root)
     ))?;
     fill(&root).map_err(|error| format!("cannot fill {}: {}", shown(&root), cause(error)))?;
-    mount::prepare_process();
+    process::prepare_process();
 
     let mut rows = vec![vec![String::new(), "read".into()]];
     let label = |step: &Step| format!("{} MiB from the {}, {}", step.size / MIB, step.tier, step.manner);
@@ -86,7 +92,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         }
     }
     let Some(demo) = last else { return Ok(()) };
-    print(&format!("{}\n{}", table(&rows, 2), status::render(&Status::of(&demo.pool, false))))?;
+    print(&format!("{}\n{}", table(&rows, 2), status::render(&Status::of(&demo.daemon.pool, false))))?;
     if arguments.once {
         return Ok(());
     }
@@ -95,9 +101,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
         "\nThe pool stays mounted. In another terminal, try:\n  ls -l {pool}\n  echo hello > {pool}/new.txt\n  \
          {tierfs} where {pool}/*\n  {tierfs} status {pool}\nCtrl-C unmounts it and deletes the scratch tiers."
     ))?;
-    mount::serve(&demo.mounted, &signals)
+    process::serve(&demo.mounted, &signals)
 }
 
+/// Makes the mountpoint, and each tier with its file.
 fn fill(root: &Path) -> io::Result<()> {
     std::fs::create_dir(root.join("pool"))?;
     for step in [SCAN, PHOTOS, MUSIC] {
@@ -117,15 +124,15 @@ fn start(root: &Path, policy: Policy) -> Result<Demo, Box<dyn Error>> {
         name: step.tier.into(),
         medium: Some(step.medium),
         passthrough: false,
-        simulated: true,
         ..TierConfig::new(root.join(step.tier))
     };
     config.tiers = [SCAN, PHOTOS, MUSIC].map(tier).into();
-    let pool = Arc::new(Pool::new(config)?);
-    Ok(Demo { mounted: Mounted::new(pool.clone())?, pool })
+    let backend = Throttled::new(Linux::shared(), [(root.join(PHOTOS.tier), HDD), (root.join(MUSIC.tier), NAS)]);
+    let daemon = block_on(Daemon::start(Arc::new(backend), config))?;
+    Ok(Demo { mounted: daemon.mount()?, daemon })
 }
 
-/// `None` if a signal came.
+/// Reads a step's file, and returns how long that took. `None` if a signal came first.
 fn read(pool: &Path, step: &Step, signals: &Receiver<()>) -> io::Result<Option<Duration>> {
     let file = File::open(pool.join(step.file))?;
     fadvise(&file, 0, None, Advice::DontNeed)?;

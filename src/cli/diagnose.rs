@@ -8,11 +8,12 @@ use std::path::{Path, PathBuf};
 use rustix::fs::Access;
 use rustix::thread::CapabilitySet;
 
+use crate::backend::linux::Linux;
 use crate::base::sys;
 use crate::base::text::{cause, shown};
 use crate::config::{Config, Medium};
-use crate::journal::Journal;
 use crate::tier::Survey;
+use crate::writeback::journal_exists;
 
 /// Whether this process has CAP_SYS_ADMIN, which both mount(2) and passthrough need.
 fn is_privileged() -> bool {
@@ -72,7 +73,7 @@ pub fn notes(config: &Config, surveys: &[Survey]) -> Vec<String> {
             ));
         }
     }
-    if let Some(ssd) = config.ssd_cache.as_ref().filter(|ssd| Journal::exists(&ssd.path)) {
+    if let Some(ssd) = config.ssd_cache.as_ref().filter(|ssd| journal_exists(&Linux, &ssd.path)) {
         notes.push(format!(
             "A write-back journal is pending in {}. A mount applies it; do not delete it.",
             shown(&ssd.path)

@@ -5,10 +5,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::output::{Outcome, print, toml_path};
+use crate::backend::linux::{Linux, resolve_mountpoint};
 use crate::base::text::{cause, shown};
 use crate::config::{Config, Medium};
-use crate::pool::{resolve_mountpoint, survey_all};
-use crate::tier::Survey;
+use crate::runtime::block_on;
+use crate::tier::{Survey, survey_all};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -24,7 +25,7 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Outcome {
     let (mountpoint, dirs) = arguments.paths.split_last().ok_or("no directory was given")?;
     let config = Config::from_dirs(dirs, &resolve_mountpoint(mountpoint)?)?;
-    let surveys = survey_all(&config)?;
+    let surveys = block_on(survey_all(&Linux::shared(), &config))?;
     let text = render(&config, &surveys)?;
     let file = shown(&arguments.config);
     write_new_file(&arguments.config, &text)

@@ -16,6 +16,7 @@ mod netdev;
 mod output;
 mod pin;
 mod pool_argument;
+mod process;
 mod prometheus;
 mod record;
 mod reload;

@@ -7,8 +7,8 @@ use std::net::Shutdown;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::mount;
 use super::output::{Outcome, print, print_error};
+use super::process;
 use crate::base::text::{cause, shown};
 use crate::control::{Client, MISSED};
 
@@ -26,7 +26,7 @@ pub struct Arguments {
 /// Records until the duration is over or a signal comes. Fails if the trace is incomplete, but keeps the trace.
 pub fn run(arguments: &Arguments) -> Outcome {
     let client = Client::find(Some(&arguments.mountpoint))?;
-    let signals = mount::signals()?;
+    let signals = process::signals()?;
     let fail = |error: io::Error| format!("{}: {}", shown(&arguments.trace), cause(error));
     let lines = client.record()?;
     let file = File::create_new(&arguments.trace).map_err(fail)?;

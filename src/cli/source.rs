@@ -5,10 +5,10 @@ use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use super::netdev::lacks_netdev;
+use crate::backend::linux::resolve_mountpoint;
 use crate::base::fstab::{self, Line};
 use crate::base::text::shown;
 use crate::config::{self, Config, ConfigError};
-use crate::pool::resolve_mountpoint;
 
 const DEFAULT_CONFIG: &str = "config.toml";
 

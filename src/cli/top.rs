@@ -7,9 +7,9 @@ use console::{Style, Term, pad_str, truncate_str};
 use crossbeam_channel::{Sender, select};
 use rustix::termios::{LocalModes, OptionalActions, Termios, tcgetattr, tcsetattr};
 
-use super::mount;
 use super::output::Outcome;
 use super::pool_argument::PoolArgument;
+use super::process;
 use crate::base::text::{bytes, defused};
 use crate::control::{GroupStatus, Status, TierStatus};
 
@@ -69,7 +69,7 @@ pub fn run(pool: &PoolArgument) -> Outcome {
         return Err("top needs a terminal; `tierfs status` prints the figures once".into());
     }
     console::set_colors_enabled(std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()));
-    let signals = mount::signals()?;
+    let signals = process::signals()?;
     let mut previous = client.status()?;
     let mut previous_time = Instant::now();
     let screen = Screen::enter();

@@ -117,8 +117,6 @@ pub struct TierConfig {
     pub sequential_throughput: Option<u64>,
     /// The speed of random reads, in bytes a second. `None` means that the pool measures it.
     pub random_throughput: Option<u64>,
-    /// Only the demo sets this: reads are delayed as the medium would delay them.
-    pub simulated: bool,
 }
 
 impl TierConfig {
@@ -139,7 +137,6 @@ impl TierConfig {
             segment: None,
             sequential_throughput: None,
             random_throughput: None,
-            simulated: false,
         }
     }
 }

@@ -10,13 +10,17 @@ use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 
-use super::{Answer, Copy, Request, Status, xattrs};
+use super::protocol::{Answer, Request};
+use super::status::Status;
+use super::xattrs::{self, Copy};
+use crate::backend::linux::resolve_mountpoint;
 use crate::base::mounts::MountTable;
 use crate::base::text::{cause, shown};
-use crate::pool::{Pool, resolve_mountpoint};
+use crate::pool::lookup::name_hash;
 
 pub struct Client {
     pub mountpoint: PathBuf,
+    /// The user who mounted the pool.
     owner: Option<u32>,
 }
 
@@ -32,7 +36,7 @@ pub fn is_dead(mountpoint: &Path) -> bool {
 
 /// The copies of a file in a pool. A symlink is not followed.
 pub fn locate(path: &Path) -> Answer<Vec<Copy>> {
-    let name = format!("{}{}", xattrs::WHERE, Pool::name_hash(path.file_name().unwrap_or_default()));
+    let name = format!("{}{}", xattrs::WHERE, name_hash(path.file_name().unwrap_or_default()));
     match xattr(path, &name) {
         Ok(value) => serde_json::from_slice(&value).map_err(|error| format!("{}: {error}", shown(path))),
         Err(Errno::OPNOTSUPP | Errno::NODATA) => Err(format!("{} is not in a tierfs pool", shown(path))),
@@ -47,7 +51,7 @@ pub fn warm(path: &Path, offset: u64) -> Result<Option<u64>, Errno> {
 }
 
 impl Client {
-    /// The pool that `path` is in. It must be absolute, and free of symlinks.
+    /// The pool that holds `path`, which must be absolute and free of symlinks.
     pub fn holding(path: &Path) -> Answer<Self> {
         let table = MountTable::read().map_err(cause)?;
         let mount = table.holding(path).filter(|mount| mount.is_pool());
@@ -59,7 +63,7 @@ impl Client {
         self.ask(&Request::Pin(self.relative(paths)))
     }
 
-    /// Returns how many files that unpinned.
+    /// Returns how many files were unpinned.
     pub fn unpin<'a>(&self, paths: impl Iterator<Item = &'a PathBuf>) -> Answer<usize> {
         self.ask(&Request::Unpin(self.relative(paths)))
     }
@@ -68,7 +72,7 @@ impl Client {
         paths.map(|path| path.strip_prefix(&self.mountpoint).unwrap_or(path).into()).collect()
     }
 
-    /// With no `mountpoint`, the only pool that is mounted.
+    /// The pool at `mountpoint` or, with none given, the only pool that is mounted.
     pub fn find(mountpoint: Option<&Path>) -> Answer<Self> {
         let table = MountTable::read().map_err(cause)?;
         let pools: Vec<String> = table.pools().map(|mount| shown(&mount.point)).collect();
@@ -106,7 +110,7 @@ impl Client {
         self.ask(&Request::Reload)
     }
 
-    /// The lines of a trace. Shutting the stream down for writing ends them.
+    /// Starts a recording, whose lines the result gives. Shutting the stream down for writing ends the recording.
     pub fn record(&self) -> Answer<BufReader<UnixStream>> {
         self.exchange::<()>(&Request::Record).map(|((), lines)| lines)
     }
@@ -125,6 +129,7 @@ impl Client {
         self.exchange(request).map(|(answer, _)| answer)
     }
 
+    /// Sends `request`, and returns the answer with the rest of the stream.
     fn exchange<T: DeserializeOwned>(&self, request: &Request) -> Answer<(T, BufReader<UnixStream>)> {
         let exchange = || -> io::Result<Answer<_>> {
             let (mut stream, mut line) = (BufReader::new(self.connect()?), String::new());

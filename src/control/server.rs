@@ -12,15 +12,24 @@ use crossbeam_channel::Receiver;
 use rustix::net::RecvFlags;
 use serde_json::Value;
 
-use super::{Address, Answer, MISSED, Request, Status};
+use super::protocol::{Answer, MISSED, Request};
+use super::status::Status;
+use super::xattrs::Address;
+use crate::base::SetupError;
+use crate::base::text::shown;
 use crate::config::Config;
-use crate::data::Access;
+use crate::files::Access;
 use crate::pool::Pool;
+use crate::runtime::block_on;
 
-const LONGEST_REQUEST: u64 = 64 << 10;
-const PATIENCE: Duration = Duration::from_secs(2);
-/// Other users can tie up this many threads, and never keep the owner out.
-const MOST_GUESTS: usize = 8;
+/// For users other than the owner, who is root or the daemon's own user.
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
+const SOCKET_TIMEOUT: Duration = Duration::from_secs(2);
+/// Users other than the owner can tie up this many threads, and so can never keep the owner out.
+const MAX_GUESTS: usize = 8;
+
+/// Gives the running daemon a new config.
+pub type Reload = Box<dyn Fn(Config) -> Result<(), SetupError> + Send + Sync>;
 
 pub struct Listener {
     socket: UnixListener,
@@ -29,7 +38,10 @@ pub struct Listener {
 
 struct Service {
     pool: Arc<Pool>,
+    reload: Reload,
+    /// What a guest must show to get the status.
     key: String,
+    /// Whether the mount can use passthrough.
     passthrough: bool,
 }
 
@@ -45,8 +57,10 @@ impl Listener {
         Ok(Self { socket: UnixListener::bind_addr(&SocketAddr::from_abstract_name(&address.socket)?)?, address })
     }
 
-    pub fn serve(self, pool: Arc<Pool>, passthrough: bool) -> io::Result<()> {
-        let service = Arc::new(Service { pool, key: self.address.key, passthrough });
+    /// Starts a thread that accepts clients, and serves each in a thread of its own.
+    pub fn serve(self, pool: Arc<Pool>, reload: Reload, passthrough: bool) -> io::Result<()> {
+        let service = Arc::new(Service { pool, reload, key: self.address.key, passthrough });
+        // Each guest's thread holds a clone, so the reference count is the number of guests plus one.
         let guests = Arc::new(());
         let accept = move || {
             for stream in self.socket.incoming() {
@@ -56,10 +70,10 @@ impl Listener {
                 };
                 let Ok(peer) = rustix::net::sockopt::socket_peercred(&stream) else { continue };
                 let is_owner = peer.uid.is_root() || peer.uid == rustix::process::geteuid();
-                if is_owner || Arc::strong_count(&guests) <= MOST_GUESTS {
+                if is_owner || Arc::strong_count(&guests) <= MAX_GUESTS {
                     let (service, guest) = (service.clone(), (!is_owner).then(|| guests.clone()));
-                    let _ =
-                        std::thread::Builder::new().spawn(move || (service.converse(&stream, is_owner), drop(guest)));
+                    let _ = std::thread::Builder::new()
+                        .spawn(move || (service.serve_client(&stream, is_owner), drop(guest)));
                 }
             }
         };
@@ -68,19 +82,19 @@ impl Listener {
 }
 
 impl Service {
-    fn converse(&self, mut stream: &UnixStream, is_owner: bool) -> io::Result<()> {
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_write_timeout(Some(PATIENCE))?;
+    fn serve_client(&self, mut stream: &UnixStream, is_owner: bool) -> io::Result<()> {
+        stream.set_read_timeout(Some(SOCKET_TIMEOUT))?;
+        stream.set_write_timeout(Some(SOCKET_TIMEOUT))?;
         let mut line = String::new();
-        BufReader::new(stream.take(if is_owner { u64::MAX } else { LONGEST_REQUEST })).read_line(&mut line)?;
+        BufReader::new(stream.take(if is_owner { u64::MAX } else { MAX_REQUEST_BYTES })).read_line(&mut line)?;
         let request =
             serde_json::from_str(&line).map_err(|_| "the daemon is too old for this; remount the pool".into());
         if is_owner
             && matches!(request, Ok(Request::Record))
-            && let Some(accesses) = self.pool.data.start_tap()
+            && let Some(accesses) = self.pool.files.cache.start_recording()
         {
             let outcome = record(stream, &accesses);
-            let missed = self.pool.data.stop_tap();
+            let missed = self.pool.files.cache.stop_recording();
             return outcome.and_then(|()| writeln!(stream, "{MISSED}{missed}"));
         }
         let answer: Answer<Value> = request.and_then(|request| self.answer(request, is_owner));
@@ -94,9 +108,9 @@ impl Service {
             }
             Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
             _ if !is_owner => Err("permission denied: only root and the user who mounted the pool may do this".into()),
-            Request::Flush => self.pool.flush().map(|()| Value::Null),
-            Request::Pin(paths) => self.pool.pin_files(&in_pool(paths)?).map(|()| Value::Null),
-            Request::Unpin(paths) => self.pool.unpin_files(&in_pool(paths)?).map(Value::from),
+            Request::Flush => block_on(self.pool.files.write_back.flush(&self.pool.trees())).map(|()| Value::Null),
+            Request::Pin(paths) => block_on(self.pool.pins.pin(&in_pool(paths)?)).map(|()| Value::Null),
+            Request::Unpin(paths) => block_on(self.pool.pins.unpin(&in_pool(paths)?)).map(Value::from),
             Request::Record => Err("a recording is under way already".into()),
             Request::Reload => {
                 self.reload().map(|()| Value::Null).map_err(|error| format!("{error}; nothing was changed"))
@@ -109,20 +123,20 @@ impl Service {
         let source =
             old.source.as_ref().ok_or("this pool was mounted from arguments, so it has no config to reload")?;
         let config = Config::from_file(source).and_then(|config| config.with_options(&old.options));
-        self.pool.reload(config.map_err(|error| error.to_string())?).map_err(|error| error.to_string())?;
-        log::info!("reloaded {}", crate::base::text::shown(source));
+        (self.reload)(config.map_err(|error| error.to_string())?).map_err(|error| error.to_string())?;
+        log::info!("reloaded {}", shown(source));
         Ok(())
     }
 }
 
-/// Sends a line for each access, as a fio iolog has them, until the client closes its side.
+/// Sends a line for each access, in the form of a fio iolog, until the client closes its side.
 fn record(stream: &UnixStream, accesses: &Receiver<Access>) -> io::Result<()> {
     let mut out = io::BufWriter::new(stream);
     writeln!(out, "{}", serde_json::to_string(&Answer::Ok(()))?)?;
     loop {
         let ending = rustix::net::recv(stream, &mut [0], RecvFlags::DONTWAIT) != Err(rustix::io::Errno::AGAIN);
-        for Access { medium, file, write, offset, len } in accesses.try_iter().take(accesses.len()) {
-            writeln!(out, "tierfs-{medium}-{file:016x} {} {offset} {len}", if write { "write" } else { "read" })?;
+        for Access { medium, file, is_write, offset, len } in accesses.try_iter().take(accesses.len()) {
+            writeln!(out, "tierfs-{medium}-{file:016x} {} {offset} {len}", if is_write { "write" } else { "read" })?;
         }
         out.flush()?;
         if ending {
@@ -132,6 +146,7 @@ fn record(stream: &UnixStream, accesses: &Receiver<Access>) -> io::Result<()> {
     }
 }
 
+/// Fails unless each path stays beneath the pool's root.
 fn in_pool(paths: Vec<OsString>) -> Answer<Vec<PathBuf>> {
     let is_plain = |path: &PathBuf| path.components().all(|part| matches!(part, Component::Normal(_)));
     let paths: Option<_> = paths.into_iter().map(|path| Some(PathBuf::from(path)).filter(is_plain)).collect();

@@ -2,11 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::PAGE;
 use crate::base::text::shown;
 use crate::cache::Pattern;
-use crate::config::PAGE;
-use crate::data::{GroupReport, JournalStatus};
+use crate::files::GroupReport;
 use crate::pool::Pool;
+use crate::ssd_cache::tier_tag;
+use crate::tier::{Tier, Totals};
+use crate::writeback::JournalStatus;
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
@@ -34,7 +37,7 @@ pub struct TierStatus {
     pub path: String,
     pub media: String,
     pub mode: String,
-    /// "through", "back", or "around" while the monitor has write-back stopped.
+    /// "through", "back", or "around" while the monitor sends writes past the journal.
     pub write: String,
     pub health: String,
     pub offline_reason: Option<String>,
@@ -42,7 +45,7 @@ pub struct TierStatus {
     pub segment_prefetch: bool,
     pub calls: u64,
     #[serde(flatten)]
-    pub totals: crate::tier::Totals,
+    pub totals: Totals,
     pub queued: usize,
     pub stuck: usize,
     pub groups: Vec<GroupStatus>,
@@ -62,27 +65,23 @@ pub struct GroupStatus {
 }
 
 impl Status {
-    /// Asks no tier anything.
+    /// No tier is asked anything, so this works while a tier hangs.
     pub fn of(pool: &Pool, passthrough: bool) -> Self {
-        let (config, tiers) = (pool.config(), pool.tiers());
-        let tiers = tiers.iter().zip(pool.data.report(&tiers)).map(|(tier, (segment_prefetch, groups))| {
-            let ((health, offline_reason), (queued, stuck)) = (tier.health(), tier.backlog());
+        let (config, trees) = (pool.config(), pool.trees());
+        let tiers: Vec<&Tier> = trees.iter().map(|tree| &*tree.tier).collect();
+        let tiers = tiers.iter().zip(pool.files.cache.report(&tiers)).map(|(tier, (segment_prefetch, groups))| {
+            let ((health, offline_reason), (queued, stuck)) = (tier.health.describe(), tier.backlog());
             TierStatus {
                 name: tier.name(),
-                path: shown(&tier.path),
+                path: shown(&tier.fs.path),
                 media: tier.medium.to_string(),
                 mode: tier.config().mode.to_string(),
-                write: pool
-                    .data
-                    .back_for(tier)
-                    .filter(|_| tier.config().write_back)
-                    .map_or("through", |back| back.mode(tier))
-                    .into(),
+                write: write_mode(pool, tier).into(),
                 health: health.into(),
                 offline_reason,
                 passthrough: passthrough && tier.wants_passthrough(),
                 segment_prefetch,
-                calls: tier.calls(),
+                calls: tier.call_count(),
                 totals: tier.meter.totals(),
                 queued,
                 stuck,
@@ -101,10 +100,10 @@ impl Status {
             mountpoint,
             version,
             pid: std::process::id(),
-            nodes: pool.node_count(),
+            nodes: pool.nodes.count(),
             cache,
             ssd_cache: SsdStatus::of(pool),
-            journal: pool.data.back.get().map(|back| back.report()),
+            journal: pool.files.write_back.report(),
             tiers,
         }
     }
@@ -130,9 +129,9 @@ impl GroupStatus {
 pub struct SsdStatus {
     pub path: String,
     pub evict: String,
-    /// "filling", "paused", "failing", or "off" if it could not be opened.
+    /// "filling", "paused", "failing", or "off" if the cache could not be opened.
     pub mode: String,
-    /// The groups that are not filling it now, each as a tier's name and a pattern.
+    /// The groups that are not filling the cache now, each as a tier's name and a pattern.
     pub paused: Vec<String>,
     pub size_bytes: u64,
     pub used_bytes: u64,
@@ -148,10 +147,10 @@ impl SsdStatus {
         let config = pool.config().ssd_cache.clone()?;
         let (path, evict) = (shown(&config.path), config.evict.to_string());
         let off = Self { path, evict, mode: "off".into(), size_bytes: config.size, ..Self::default() };
-        let Some(report) = pool.data.ssd.as_ref().map(|ssd| ssd.report()) else { return Some(off) };
-        let tiers = pool.tiers();
+        let Some(report) = pool.files.cache.ssd.as_ref().map(|ssd| ssd.report()) else { return Some(off) };
+        let trees = pool.trees();
         let name = |&(tag, pattern): &(u64, Pattern)| {
-            let tier = tiers.iter().find(|tier| crate::ssd_cache::tier_tag(tier) == tag)?;
+            let tier = &trees.iter().find(|tree| tier_tag(&tree.tier) == tag)?.tier;
             Some(format!("{} {}", tier.name(), pattern_name(pattern)))
         };
         let mode = if report.is_failing {
@@ -172,6 +171,14 @@ impl SsdStatus {
             damaged_segments: report.damaged_segments,
             ..off
         })
+    }
+}
+
+fn write_mode(pool: &Pool, tier: &Tier) -> &'static str {
+    match pool.files.write_back.parts_for(tier).filter(|_| tier.config().write_back) {
+        None => "through",
+        Some(parts) if parts.intake.is_paused(tier) => "around",
+        Some(_) => "back",
     }
 }
 

@@ -2,29 +2,31 @@
 
 use std::ffi::OsStr;
 
-use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use crate::base::Result;
 use crate::base::text::shown;
-use crate::pool::{NodeId, Pool};
+use crate::base::{Errno, Result};
+use crate::metadata::TierCopy;
+use crate::pool::{NodeId, Pool, lookup, open};
 
-/// The kernel checks no permission for a `system.` name, so reading it waits for no tier.
+/// The control socket's name. The kernel checks no permission for a `system.` xattr, so reading one waits for no tier.
 pub(super) const SOCKET: &str = "system.tierfs.socket";
+/// The key for `status`. The kernel gives a `user.` xattr only to those who can read its file, here the pool's root.
 pub(super) const KEY: &str = "user.tierfs.key";
-/// Followed by the hash of the file's name.
+/// A file's copies. The hash of the file's name follows, since a file with hard links has several names.
 pub(super) const WHERE: &str = "system.tierfs.where.";
 
-/// Followed by an offset. As with any `user.` name, the caller must be able to read the file.
+/// Reading this copies a piece of the file to the SSD cache. The piece's offset follows.
 pub(super) const WARM: &str = "user.tierfs.warm.";
 
+/// What a tool needs to reach the daemon.
 #[derive(Clone)]
 pub struct Address {
     pub(super) socket: String,
     pub(super) key: String,
 }
 
-/// One tier's copy of a path. The first is the one that the pool shows; a directory's are merged.
+/// One tier's copy of a path. The pool shows the first copy of a file, and merges the copies of a directory.
 #[derive(Serialize, Deserialize)]
 pub struct Copy {
     pub tier: String,
@@ -46,8 +48,8 @@ impl Address {
             SOCKET if node == NodeId::ROOT => Some(Ok(self.socket.clone().into())),
             KEY if node == NodeId::ROOT => Some(Ok(self.key.clone().into())),
             name if name.starts_with(WARM) => {
-                let end = pool.warm(node, name.strip_prefix(WARM)?.parse().ok()?).await;
-                Some(end.and_then(|end| serde_json::to_vec(&end).or(Err(Errno::IO))))
+                let end = open::warm(pool, node, name.strip_prefix(WARM)?.parse().ok()?).await;
+                Some(end.and_then(|end| serde_json::to_vec(&end).or(Err(Errno::IO.into()))))
             }
             name => Some(copies(pool, node, name.strip_prefix(WHERE)?.parse().ok()?).await),
         }
@@ -55,20 +57,16 @@ impl Address {
 }
 
 async fn copies(pool: &Pool, node: NodeId, name_hash: u64) -> Result<Vec<u8>> {
-    let (path, holders) = pool.locate(node, name_hash).await?;
-    let copies = holders.iter().map(|held| Copy {
-        tier: held.tier.name(),
-        media: held.tier.medium.to_string(),
-        path: shown(held.tier.path.join(&path).components().as_path()),
-        directory: held.attr.is_dir(),
-        size: held.attr.size,
-        ssd_bytes: pool.data.bytes_stored(&held.tier, &held.attr, &path),
-        pinned: pool.is_pinned(&path),
-        ram_bytes: pool
-            .data
-            .known(&held.tier, held.attr.inode)
-            .map_or(0, |content| content.bytes_held())
-            .min(held.attr.size),
+    let (path, copies) = lookup::locate(pool, node, name_hash).await?;
+    let copies = copies.iter().map(|TierCopy { tree, attr }| Copy {
+        tier: tree.tier.name(),
+        media: tree.tier.medium.to_string(),
+        path: shown(tree.tier.fs.path.join(&path).components().as_path()),
+        directory: attr.is_dir(),
+        size: attr.size,
+        ram_bytes: pool.files.cache.bytes_in_ram(&tree.tier, attr),
+        ssd_bytes: pool.files.cache.bytes_on_ssd(&tree.tier, attr, &path),
+        pinned: pool.pins.is_pinned(&path),
     });
-    serde_json::to_vec(&copies.collect::<Vec<_>>()).map_err(|_| Errno::IO)
+    serde_json::to_vec(&copies.collect::<Vec<_>>()).map_err(|_| Errno::IO.into())
 }

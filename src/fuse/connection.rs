@@ -1,4 +1,7 @@
-//! The kernel's end of a mount: whether it lasts, and how a thread waits for its next request.
+//! The kernel's end of a mount: whether it is still connected, and how a thread waits for its next request.
+//!
+//! Waking a core that has gone idle takes longer than most requests do. So while one program sends small requests back
+//! to back, one thread serves them all, and polls for each next request instead of sleeping.
 
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
@@ -6,31 +9,30 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use crate::tier::{CORES, naps};
+use super::parking;
+use crate::runtime::CORES;
 
-/// Waking a core that has gone idle takes longer than most requests do. So while one program sends small requests back
-/// to back, one thread serves them all, and waits this long for each without sleeping.
-const PATIENCE: Duration = Duration::from_micros(50);
-const LEAST_RUN: u32 = 16;
+const POLL_TIMEOUT: Duration = Duration::from_micros(50);
+/// Polling starts after this many requests in a row from one program.
+const MIN_RUN: u32 = 16;
 /// Larger reads and writes come several at once, and are worth several threads.
-pub const SMALL: usize = 32 << 10;
-
-/// A wait that takes this long has lost its core to another program, and waiting awake is given up for a while.
-const PREEMPTED: Duration = Duration::from_micros(500);
-const RESPITE: Duration = Duration::from_millis(200);
+pub const MAX_SERIAL_BYTES: usize = 32 << 10;
+/// A poll that takes this long has lost its core to another program. Polling then stops for `BACKOFF`.
+const PREEMPTED_AFTER: Duration = Duration::from_micros(500);
+const BACKOFF: Duration = Duration::from_millis(200);
 
 pub struct Connection {
     device: OwnedFd,
-    /// Held by the thread that waits awake.
+    /// Held by the thread that is polling.
     run: Mutex<Run>,
 }
 
-/// The latest requests, all from one thread.
+/// The latest requests that all came from one thread of one program.
 #[derive(Default)]
 struct Run {
     pid: u32,
     length: u32,
-    given_up: Option<Instant>,
+    backoff_since: Option<Instant>,
 }
 
 impl Connection {
@@ -38,11 +40,12 @@ impl Connection {
         Self { device, run: Mutex::default() }
     }
 
-    /// Once it is not, the mount's device number may be another's.
+    /// Once the connection has closed, the kernel may give the mount's device number to another mount.
     pub fn is_open(&self) -> bool {
         !self.events().contains(PollFlags::ERR)
     }
 
+    /// Whether a request is waiting to be read.
     pub fn has_backlog(&self) -> bool {
         !self.events().is_empty()
     }
@@ -53,36 +56,37 @@ impl Connection {
         outcome.map_or(PollFlags::empty(), |_| device[0].revents())
     }
 
-    /// Called by a thread that is done with a request, before it takes another. A close has no `pid`. Only requests that
-    /// are `lone` make a run: those that their program waits for, and small ones at that.
-    pub fn pause(&self, pid: Option<u32>, lone: bool) {
+    /// Parks this thread, or polls, between one request and the next. A close has no `pid`. `is_serial` says that the
+    /// request was small and that its program waited for it; only such requests make a run.
+    pub fn between_requests(&self, pid: Option<u32>, is_serial: bool) {
         let Some(mut run) = self.run.try_lock() else {
-            naps::nap_if_spare();
+            parking::park_if_surplus();
             return;
         };
-        run.given_up.take_if(|since| since.elapsed() > RESPITE);
-        // All programs outside our namespace have pid 0.
+        run.backoff_since.take_if(|since| since.elapsed() > BACKOFF);
         let pid = pid.unwrap_or(run.pid);
-        let goes_on = pid == run.pid && pid != 0 && lone && *CORES > 1 && run.given_up.is_none();
-        (run.pid, run.length) = (pid, if goes_on { run.length.saturating_add(1) } else { 0 });
-        let is_serial = run.length >= LEAST_RUN;
-        naps::set_serial(is_serial);
+        // Every program outside the daemon's pid namespace has pid 0.
+        let extends_run = pid == run.pid && pid != 0 && is_serial && *CORES > 1 && run.backoff_since.is_none();
+        run.pid = pid;
+        run.length = if extends_run { run.length.saturating_add(1) } else { 0 };
+        let is_long_run = run.length >= MIN_RUN;
+        parking::set_serial(is_long_run);
         drop(run);
-        if !naps::nap_if_spare() && is_serial {
-            self.linger();
+        if !parking::park_if_surplus() && is_long_run {
+            self.poll_for_request();
         }
     }
 
-    fn linger(&self) {
+    fn poll_for_request(&self) {
         let (Some(mut run), started) = (self.run.try_lock(), Instant::now()) else { return };
-        while !self.has_backlog() && started.elapsed() < PATIENCE {
+        while !self.has_backlog() && started.elapsed() < POLL_TIMEOUT {
             std::thread::yield_now();
         }
         let waited = started.elapsed();
-        run.given_up = (waited > PREEMPTED).then(Instant::now);
-        if waited >= PATIENCE {
+        run.backoff_since = (waited > PREEMPTED_AFTER).then(Instant::now);
+        if waited >= POLL_TIMEOUT {
             run.length = 0;
-            naps::set_serial(false);
+            parking::set_serial(false);
         }
     }
 }

@@ -1,32 +1,20 @@
-//! Between the pool's types and fuser's.
+//! Converts between the pool's types and fuser's.
 
 use std::time::{Duration, SystemTime};
 
 use fuser::{FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr, TimeOrNow};
-use rustix::io::Errno;
 
-use crate::base::{Result, TTL};
+use crate::backend::{Kind, NewTime, Time};
+use crate::base::TTL;
 use crate::pool::{NodeId, Stat};
-use crate::tier::object::NewTime;
-use crate::tier::{Kind, Time};
 
-/// Programs size their buffers by this, and each buffer is a round trip.
+type Result<T> = std::result::Result<T, fuser::Errno>;
+
+/// The block size that `stat` reports. Programs size their buffers by it, and each buffer costs a round trip.
 const PREFERRED_IO: u32 = 128 << 10;
 
 pub fn node(ino: INodeNo) -> NodeId {
     NodeId(ino.0)
-}
-
-/// Every error reaches the kernel through here.
-pub fn errno(error: Errno) -> fuser::Errno {
-    log::debug!("answering {error}");
-    // NFS lets out codes that are the kernel's own. It would reject an answer with one, and the caller would hang.
-    const KERNELS_NOT_SUPPORTED: i32 = 524;
-    fuser::Errno::from_i32(match error.raw_os_error() {
-        KERNELS_NOT_SUPPORTED => libc::EOPNOTSUPP,
-        512.. => libc::EIO,
-        code => code,
-    })
 }
 
 pub fn kind(kind: Kind) -> FileType {
@@ -48,13 +36,12 @@ fn system_time(time: Time) -> SystemTime {
 }
 
 pub fn new_time(time: TimeOrNow) -> NewTime {
-    const BILLION: i128 = 1_000_000_000;
     let TimeOrNow::SpecificTime(time) = time else { return NewTime::Now };
     let nanos = match time.duration_since(SystemTime::UNIX_EPOCH) {
         Ok(after) => after.as_nanos() as i128,
         Err(before) => -(before.duration().as_nanos() as i128),
     };
-    NewTime::At(Time { seconds: nanos.div_euclid(BILLION) as i64, nanos: nanos.rem_euclid(BILLION) as u32 })
+    NewTime::At(Time::from_nanos(nanos))
 }
 
 pub fn attr(stat: &Stat) -> FileAttr {
@@ -75,6 +62,7 @@ pub fn attr(stat: &Stat) -> FileAttr {
     }
 }
 
+/// Attributes that say nothing but the number and the kind.
 pub fn blank_attr(node: NodeId, of: Kind) -> FileAttr {
     let epoch = SystemTime::UNIX_EPOCH;
     FileAttr {
@@ -97,34 +85,34 @@ pub fn blank_attr(node: NodeId, of: Kind) -> FileAttr {
 }
 
 pub fn attr_ttl(stat: &Stat) -> Duration {
-    if stat.settled { TTL } else { Duration::ZERO }
+    if stat.is_complete { TTL } else { Duration::ZERO }
 }
 
 pub fn reply_entry(reply: ReplyEntry, outcome: Result<Stat>) {
     match outcome {
         Ok(stat) => reply.entry_with_ttls(&attr_ttl(&stat), &TTL, &attr(&stat), Generation(0)),
-        Err(error) => reply.error(errno(error)),
+        Err(error) => reply.error(error),
     }
 }
 
 pub fn reply_attr(reply: ReplyAttr, outcome: Result<Stat>) {
     match outcome {
         Ok(stat) => reply.attr(&attr_ttl(&stat), &attr(&stat)),
-        Err(error) => reply.error(errno(error)),
+        Err(error) => reply.error(error),
     }
 }
 
 pub fn reply_empty(reply: ReplyEmpty, outcome: Result<()>) {
     match outcome {
         Ok(()) => reply.ok(),
-        Err(error) => reply.error(errno(error)),
+        Err(error) => reply.error(error),
     }
 }
 
 pub fn reply_written(reply: fuser::ReplyWrite, outcome: Result<usize>) {
     match outcome {
         Ok(count) => reply.written(count as u32),
-        Err(error) => reply.error(errno(error)),
+        Err(error) => reply.error(error),
     }
 }
 
@@ -133,20 +121,14 @@ pub fn reply_xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>>) {
     match outcome {
         Ok(value) if room == 0 => reply.size(value.len() as u32),
         Ok(value) if value.len() <= room as usize => reply.data(&value),
-        Ok(_) => reply.error(errno(Errno::RANGE)),
-        Err(error) => reply.error(errno(error)),
+        Ok(_) => reply.error(fuser::Errno::ERANGE),
+        Err(error) => reply.error(error),
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn no_code_that_the_kernel_rejects_gets_out() {
-        let codes = [2, 512, 524, 527].map(|code| errno(Errno::from_raw_os_error(code)).code());
-        assert_eq!(codes, [2, libc::EIO, libc::EOPNOTSUPP, libc::EIO]);
-    }
 
     #[test]
     fn every_time_survives_the_round_trip() {

@@ -1,20 +1,21 @@
-//! Open handles, and whether a file's I/O passes us by.
+//! The kernel's open handles, and whether the kernel does a file's I/O itself (passthrough).
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use fuser::{BackingId, FileHandle, FopenFlags};
 use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashMap;
-use rustix::io::Errno;
 use slab::Slab;
 
-use crate::base::Result;
 use crate::base::text::cause;
-use crate::pool::{Handle, NodeId, Opened};
+use crate::base::{Errno, Result};
+use crate::pool::NodeId;
+use crate::pool::open::{Handle, Opened};
 
+/// Gives each value the number by which the kernel names it.
 pub struct Table<T>(RwLock<Slab<Arc<T>>>);
 
 impl<T> Default for Table<T> {
@@ -29,7 +30,7 @@ impl<T> Table<T> {
     }
 
     pub fn get(&self, handle: FileHandle) -> Result<Arc<T>> {
-        self.0.read().get(handle.0 as usize).cloned().ok_or(Errno::BADF)
+        self.0.read().get(handle.0 as usize).cloned().ok_or(Errno::BADF.into())
     }
 
     pub fn remove(&self, handle: FileHandle) -> Option<Arc<T>> {
@@ -37,20 +38,22 @@ impl<T> Table<T> {
     }
 }
 
-/// The kernel fails an open unless all of a file's handles are of one kind, and share one backing file.
+/// What all handles of one file share. The kernel fails an open unless either none of a file's handles is passed
+/// through, or all are passed through to the same backing file.
 struct Sharing {
     backing: Option<Arc<BackingId>>,
     handles: usize,
 }
 
 #[derive(Default)]
-pub struct Files {
+pub struct OpenFiles {
     table: Table<Handle>,
     by_node: Mutex<FxHashMap<NodeId, Sharing>>,
+    /// Whether the kernel offers passthrough, and the daemon may use it.
     passthrough: AtomicBool,
 }
 
-impl Files {
+impl OpenFiles {
     pub fn allow_passthrough(&self, allowed: bool) {
         self.passthrough.store(allowed, Ordering::Relaxed);
     }
@@ -59,14 +62,14 @@ impl Files {
         self.passthrough.load(Ordering::Relaxed)
     }
 
-    /// Returns what the kernel is to be told. `register` hands it a backing file.
+    /// Returns the handle's number, its flags and its backing file, for the reply. `register` gives the kernel a backing file.
     pub fn insert(
         &self,
-        Opened { handle, keep_pages, .. }: Opened,
+        Opened { handle, keeps_pages, .. }: Opened,
         register: impl FnOnce(BorrowedFd<'_>) -> io::Result<BackingId>,
     ) -> (FileHandle, FopenFlags, Option<Arc<BackingId>>) {
         let tier = handle.file.tier();
-        let pass_through = || match register(handle.file.as_fd()) {
+        let pass_through = || match register(handle.file.file().os_fd()?) {
             Ok(backing) => Some(Arc::new(backing)),
             Err(error) => {
                 if !tier.passthrough_refused.swap(true, Ordering::Relaxed) {
@@ -84,8 +87,8 @@ impl Files {
         let backing = sharing.backing.clone();
         drop(by_node);
         let mut flags = FopenFlags::empty();
-        flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.needs_flush());
-        flags.set(FopenFlags::FOPEN_KEEP_CACHE, keep_pages && backing.is_none());
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.file.needs_flush());
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages && backing.is_none());
         (self.table.insert(handle), flags, backing)
     }
 
@@ -107,6 +110,6 @@ impl Files {
     /// The files that may have dirty pages in the kernel.
     pub fn writable_nodes(&self) -> Vec<NodeId> {
         let handles = self.table.0.read();
-        handles.iter().filter(|(_, handle)| handle.file.is_writable()).map(|(_, handle)| handle.node).collect()
+        handles.iter().filter(|(_, handle)| handle.file.file().is_writable()).map(|(_, handle)| handle.node).collect()
     }
 }

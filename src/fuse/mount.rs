@@ -3,84 +3,90 @@
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::process::Command;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
-use fuser::{INodeNo, MountOption, Session, SessionACL};
+use fuser::{MountOption, Session, SessionACL};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::connection::Connection;
-use super::{Adapter, Shared};
+use super::parking;
+use super::requests::Adapter;
+use super::server::Server;
+use crate::backend::linux::resolve_mountpoint;
+use crate::base::SetupError;
 use crate::base::mounts::{Mount, MountTable};
-use crate::base::task;
 use crate::base::text::{cause, shown};
 use crate::config::Config;
 use crate::control;
-use crate::pool::{Notice, Pool, SetupError};
+use crate::pool::{Notice, Pool};
+use crate::runtime::{block_on, task};
 
-/// How long programs get to close their files after a signal, and then how long their mapped pages get to be written.
-const CLOSING_TIME: Duration = Duration::from_secs(1);
-const FLUSHING_TIME: Duration = Duration::from_secs(30);
+/// How long programs get to close their files after a signal.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long the dirty mapped pages of files that are still open then get to be written.
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Mounted {
-    shared: Arc<Shared>,
+    server: Arc<Server>,
     device: u64,
-    stopped: AtomicBool,
-    /// Disconnects when the kernel has let go of the pool.
+    is_stopped: AtomicBool,
+    /// Disconnects when the kernel has let go of the pool. If the connection failed, the error comes first.
     pub ended: Receiver<std::io::Error>,
 }
 
+/// Runs `work`, which may hang on the pool at `mountpoint`, in a thread that is left behind after `timeout`.
+fn run_with_timeout<T: Send + 'static>(
+    mountpoint: &Path,
+    timeout: Duration,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    block_on(task::timeout(timeout, task::spawn_blocking("unmount", mountpoint, work).ok()?))?.ok()
+}
+
 impl Mounted {
-    pub fn new(pool: Arc<Pool>) -> Result<Self, SetupError> {
+    /// Mounts `pool` and starts to serve it. `on_mount` gets the mount's device number before any request is served.
+    pub fn new(pool: Arc<Pool>, reload: control::Reload, on_mount: impl FnOnce(u64)) -> Result<Self, SetupError> {
         let config = pool.config();
         let fail = |problem: String| SetupError(format!("cannot mount on {}: {problem}", shown(&config.mountpoint)));
         let listener = control::Listener::bind().map_err(|error| fail(format!("control socket: {}", cause(error))))?;
-        let (control, notifier) = (listener.address.clone(), OnceLock::new());
-        let shared = Arc::new(Shared {
-            pool,
-            control,
-            files: Default::default(),
-            dirs: Default::default(),
-            notifier,
-            notifying: Default::default(),
-            connection: OnceLock::new(),
-        });
-        let session = Session::new(Adapter(shared.clone()), &config.mountpoint, &options(&config));
+        let server = Server::new(pool.clone(), listener.address.clone());
+        let session = Session::new(Adapter(server.clone()), &config.mountpoint, &options(&config));
         let session = session.map_err(|error| fail(explain(error)))?;
         let table = MountTable::read().map_err(|error| fail(cause(error)))?;
         let mount = table.at(&config.mountpoint).filter(|mount| mount.is_pool());
         let device = mount.ok_or_else(|| fail("it is missing from the mount table".into()))?.device;
-        shared.pool.mounted_as(device);
+        on_mount(device);
 
         let fuse_device = session.as_fd().try_clone_to_owned().map_err(|error| fail(cause(error)))?;
-        shared.connection.get_or_init(|| Connection::new(fuse_device));
-        shared.notifier.get_or_init(|| session.notifier());
-        let notifier = shared.clone();
-        let (notices, watched) = (shared.pool.notices(), Arc::downgrade(&shared.pool));
+        server.connection.get_or_init(|| Connection::new(fuse_device));
+        server.notifier.get_or_init(|| session.notifier());
+        let (notifier, notices) = (server.clone(), pool.nodes.notices());
         let (end, ended) = bounded(1);
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
-        crate::tier::watch_mounts(move || watched.upgrade().map(|pool| pool.tiers()).unwrap_or_default())
-            .and_then(|()| listener.serve(shared.pool.clone(), shared.files.allows_passthrough()))
+        listener
+            .serve(pool, reload, server.files.allows_passthrough())
             .and_then(|()| thread("notifier").spawn(move || notices.iter().for_each(|notice| notifier.notify(notice))))
             .and_then(|_| thread("session").spawn(move || session.run().map_err(|error| end.send(error))))
             .map_err(|error| fail(format!("cannot start a thread: {}", cause(error))))?;
-        Ok(Self { shared, device, stopped: AtomicBool::new(false), ended })
+        Ok(Self { server, device, is_stopped: AtomicBool::new(false), ended })
     }
 
     /// Unmounts even if the pool is in use. Files that are still open fail once this process has ended.
     pub fn stop(&self) -> Result<(), SetupError> {
-        if self.stopped.swap(true, Ordering::Relaxed) {
+        if self.is_stopped.swap(true, Ordering::Relaxed) {
             return Ok(());
         }
-        let mountpoint = &self.shared.pool.config().mountpoint;
-        let is_open = || self.shared.connection.get().is_some_and(Connection::is_open);
-        // A connection that was aborted leaves its mount behind. One that answers, or hangs, is a later pool's.
+        let mountpoint = &self.server.pool.config().mountpoint;
+        let is_open = || self.server.connection.get().is_some_and(Connection::is_open);
+        // An aborted connection leaves a dead mount behind, which is ours to clear. But once our connection has closed, a
+        // mount with our device number that answers or hangs belongs to a later pool.
         let is_dead = || {
             let path = mountpoint.clone();
-            matches!(task::within(CLOSING_TIME, move || control::is_dead(&path)), Ok(Some(true)))
+            run_with_timeout(mountpoint, CLOSE_TIMEOUT, move || control::is_dead(&path)) == Some(true)
         };
         let has_our_number = |mount: &Mount| mount.device == self.device && mount.is_pool();
         if MountTable::read().is_ok_and(|table| table.at(mountpoint).is_some_and(has_our_number))
@@ -88,13 +94,14 @@ impl Mounted {
         {
             unmount(mountpoint, true)?;
         }
-        if self.ended.recv_timeout(CLOSING_TIME).is_err_and(|error| error.is_timeout()) {
-            let shared = self.shared.clone();
-            // Dropping a file's pages writes out those that a mapping has dirtied.
-            let _ = task::within(FLUSHING_TIME, move || {
-                shared.files.writable_nodes().into_iter().for_each(|node| shared.notify(Notice::Pages(node)));
+        if self.ended.recv_timeout(CLOSE_TIMEOUT).is_err_and(|error| error.is_timeout()) {
+            let server = self.server.clone();
+            // When the kernel drops a file's pages, it first writes out the pages that a mapping has dirtied.
+            run_with_timeout(mountpoint, FLUSH_TIMEOUT, move || {
+                server.files.writable_nodes().into_iter().for_each(|node| server.notify(Notice::Pages(node)));
             });
-            std::mem::forget(self.shared.notifying.try_lock_for(FLUSHING_TIME));
+            // The lock is never released, so no notice can be under way when the process ends.
+            std::mem::forget(self.server.notifying.try_lock_for(FLUSH_TIMEOUT));
             // A thread that is stuck on a tier keeps this process, and so the connection, from ending.
             if is_open() {
                 let _ =
@@ -102,17 +109,6 @@ impl Mounted {
             }
         }
         Ok(())
-    }
-}
-
-impl Shared {
-    /// Blocks while a request holds what it is to drop. So no thread that serves requests may call it.
-    fn notify(&self, notice: Notice) {
-        let (Some(notifier), _notifying) = (self.notifier.get(), self.notifying.lock()) else { return };
-        let _ = match notice {
-            Notice::Pages(node) => notifier.inval_inode(INodeNo(node.0), 0, 0),
-            Notice::Name(parent, name) => notifier.inval_entry(INodeNo(parent.0), &name),
-        };
     }
 }
 
@@ -132,10 +128,11 @@ fn options(config: &Config) -> fuser::Config {
         if config.kernel.dev { MountOption::Dev } else { MountOption::NoDev },
     ];
     options.acl = if config.kernel.allow_other { SessionACL::All } else { SessionACL::Owner };
-    options.n_threads = Some(*crate::tier::REQUEST_THREADS);
+    options.n_threads = Some(parking::enable());
     options
 }
 
+/// Says what to do about a failed mount.
 fn explain(error: std::io::Error) -> String {
     let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
     match device {
@@ -150,8 +147,7 @@ pub fn check_mountpoint(config: &Config) -> Result<bool, SetupError> {
     let path = &config.mountpoint;
     let fail = |problem: &str| SetupError(format!("mountpoint {}: {problem}", shown(path)));
     let table = MountTable::read().map_err(|error| fail(&cause(error)))?;
-    let is_a_tier =
-        || config.tiers.iter().any(|tier| crate::pool::resolve_mountpoint(&tier.path).is_ok_and(|p| p == *path));
+    let is_a_tier = || config.tiers.iter().any(|tier| resolve_mountpoint(&tier.path).is_ok_and(|p| p == *path));
     match table.at(path) {
         Some(mount) if mount.is_pool() && control::is_dead(path) => Ok(true),
         Some(mount) if mount.is_pool() => Err(fail("busy: a pool is already mounted there; `tierfs unmount` it first")),

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
@@ -10,19 +11,32 @@ use fuser::{
     OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
     ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
-use rustix::fs::{FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFlags};
-use rustix::io::Errno;
 
-use super::connection::{Connection, SMALL};
-use super::convert::{self, errno, node, reply_attr, reply_empty, reply_entry, reply_written, reply_xattr};
-use super::{Adapter, caller};
-use crate::base::TTL;
-use crate::config::PAGE;
-use crate::pool::{Changes, WriteMode};
-use crate::tier::{Kind, NewObject};
+use super::connection::{Connection, MAX_SERIAL_BYTES};
+use super::convert::{self, node, reply_attr, reply_empty, reply_entry, reply_written, reply_xattr};
+use super::listing;
+use super::server::Server;
+use crate::backend::{Caller, FallocateFlags, Kind, NewObject, OFlags, RenameFlags, SeekFrom, XattrFlags};
+use crate::base::{PAGE, Result, TTL};
+use crate::files::change::WriteMode;
+use crate::files::{AttrChanges, Edit};
+use crate::pool::create::Permissions;
+use crate::pool::{attrs, create, list, lookup, open, place, remove, rename};
+use crate::runtime::{task, with_caller_runs};
 
-fn permissions(mode: u32) -> u16 {
+pub struct Adapter(pub Arc<Server>);
+
+fn caller(request: &Request) -> Caller {
+    const NOBODY: u32 = 65534;
+    Caller { uid: request.uid().unwrap_or(NOBODY), gid: request.gid().unwrap_or(NOBODY), pid: request.pid() }
+}
+
+fn permission_bits(mode: u32) -> u16 {
     (mode & 0o7777) as u16
+}
+
+fn permissions(mode: u32, umask: u32) -> Permissions {
+    Permissions { mode: permission_bits(mode), umask: permission_bits(umask) }
 }
 
 fn open_flags(flags: i32) -> OFlags {
@@ -30,28 +44,65 @@ fn open_flags(flags: i32) -> OFlags {
 }
 
 impl Adapter {
-    fn make(&self, req: &Request, place: (INodeNo, &OsStr), what: NewObject, mode: u32, umask: u32, reply: ReplyEntry) {
-        let (parent, name) = (node(place.0), place.1.to_owned());
+    /// Serves a small request that its program waits for.
+    fn serve<F>(&self, request: &Request, work: impl FnOnce(Arc<Server>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.start(request, work);
+        self.between_requests(Some(request.pid()), true);
+    }
+
+    /// Starts on a request in this thread. If the request has to wait, it goes on in another thread.
+    fn start<F>(&self, request: &Request, work: impl FnOnce(Arc<Server>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        with_caller_runs(|| task::spawn(caller(request).scope(work(self.0.clone()))));
+    }
+
+    fn between_requests(&self, pid: Option<u32>, is_serial: bool) {
+        if let Some(connection) = self.0.connection.get() {
+            connection.between_requests(pid, is_serial);
+        }
+    }
+
+    fn make(
+        &self,
+        req: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        what: NewObject,
+        mode: Permissions,
+        reply: ReplyEntry,
+    ) {
+        let operation = match what {
+            NewObject::Dir => "mkdir",
+            NewObject::Symlink(_) => "symlink",
+            _ => "mknod",
+        };
+        let name = name.to_owned();
         self.serve(req, async move |fs| {
-            reply_entry(reply, fs.pool.make(parent, &name, what, permissions(mode), permissions(umask)).await);
+            let outcome = create::make(&fs.pool, node(parent), &name, what, mode).await;
+            reply_entry(reply, outcome.map_err(|error| fs.fail(operation, &[(parent, Some(&name))], error)));
         });
     }
 
-    fn make_open(
+    fn make_and_open(
         &self,
         req: &Request,
-        place: (INodeNo, Option<&OsStr>),
-        mode: u32,
-        umask: u32,
+        parent: INodeNo,
+        name: Option<&OsStr>,
+        mode: Permissions,
         flags: i32,
         reply: ReplyCreate,
     ) {
-        let (parent, name, flags) = (node(place.0), place.1.map(OsStr::to_owned), open_flags(flags));
+        let name = name.map(OsStr::to_owned);
         self.serve(req, async move |fs| {
             let (stat, opened) =
-                match fs.pool.create(parent, name.as_deref(), flags, permissions(mode), permissions(umask)).await {
+                match create::create(&fs.pool, node(parent), name.as_deref(), open_flags(flags), mode).await {
                     Ok(created) => created,
-                    Err(error) => return reply.error(errno(error)),
+                    Err(error) => return reply.error(fs.fail("create", &[(parent, name.as_deref())], error)),
                 };
             let attr = convert::attr(&stat);
             match fs.files.insert(opened, |fd| reply.open_backing(fd)) {
@@ -60,6 +111,13 @@ impl Adapter {
                 }
                 (fh, flags, None) => reply.created(&TTL, &attr, Generation(0), fh, flags),
             }
+        });
+    }
+
+    fn edit_xattr(&self, req: &Request, operation: &'static str, ino: INodeNo, edit: Edit, reply: ReplyEmpty) {
+        self.serve(req, async move |fs| {
+            let outcome = attrs::edit_xattr(&fs.pool, node(ino), edit).await;
+            reply_empty(reply, outcome.map_err(|error| fs.fail(operation, &[(ino, None)], error)));
         });
     }
 }
@@ -72,15 +130,21 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
-        self.serve(req, async move |fs| reply_entry(reply, fs.pool.lookup(node(parent), &name).await));
+        self.serve(req, async move |fs| {
+            let outcome = lookup::lookup(&fs.pool, node(parent), &name).await;
+            reply_entry(reply, outcome.map_err(|error| fs.fail("lookup", &[(parent, Some(&name))], error)));
+        });
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        crate::tier::lending_thread(|| self.0.pool.forget(node(ino), count));
+        with_caller_runs(|| lookup::forget(&self.0.pool, node(ino), count));
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        self.serve(req, async move |fs| reply_attr(reply, fs.pool.getattr(node(ino)).await));
+        self.serve(req, async move |fs| {
+            let outcome = attrs::get(&fs.pool, node(ino)).await;
+            reply_attr(reply, outcome.map_err(|error| fs.fail("getattr", &[(ino, None)], error)));
+        });
     }
 
     fn setattr(
@@ -102,19 +166,26 @@ impl Filesystem for Adapter {
         kill_suid_gid: bool,
         reply: ReplyAttr,
     ) {
-        let (atime, mtime) = (atime.map(convert::new_time), mtime.map(convert::new_time));
-        let drops_privileges = kill_suid_gid && size.is_some();
-        let changes = Changes { permissions: mode.map(permissions), uid, gid, size, atime, mtime, drops_privileges };
+        let changes = AttrChanges {
+            permissions: mode.map(permission_bits),
+            uid,
+            gid,
+            size,
+            atime: atime.map(convert::new_time),
+            mtime: mtime.map(convert::new_time),
+            drops_privileges: kill_suid_gid && size.is_some(),
+        };
         let handle = fh.and_then(|fh| self.0.files.get(fh).ok()).filter(|handle| handle.node == node(ino));
         self.serve(req, async move |fs| {
-            reply_attr(reply, fs.pool.setattr(node(ino), handle.as_deref(), changes).await)
+            let outcome = attrs::set(&fs.pool, node(ino), handle.as_deref(), changes).await;
+            reply_attr(reply, outcome.map_err(|error| fs.fail("setattr", &[(ino, None)], error)));
         });
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(req, async move |fs| match fs.pool.read_link(node(ino)).await {
+        self.serve(req, async move |fs| match attrs::read_link(&fs.pool, node(ino)).await {
             Ok(target) => reply.data(target.as_bytes()),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => reply.error(fs.fail("readlink", &[(ino, None)], error)),
         });
     }
 
@@ -133,15 +204,15 @@ impl Filesystem for Adapter {
             Kind::RegularFile => NewObject::File(OFlags::RDONLY),
             kind => NewObject::Special(kind, rdev.into()),
         };
-        self.make(req, (parent, name), what, mode, umask, reply);
+        self.make(req, parent, name, what, permissions(mode, umask), reply);
     }
 
     fn mkdir(&self, req: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: Owner, reply: ReplyEntry) {
-        self.make(req, (parent, name), NewObject::Dir, mode, umask, reply);
+        self.make(req, parent, name, NewObject::Dir, permissions(mode, umask), reply);
     }
 
     fn symlink(&self, req: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
-        self.make(req, (parent, name), NewObject::Symlink(target.into()), 0o777, 0, reply);
+        self.make(req, parent, name, NewObject::Symlink(target.into()), permissions(0o777, 0), reply);
     }
 
     fn create(
@@ -156,7 +227,7 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(req, (parent, Some(name)), mode, umask, flags, reply);
+        self.make_and_open(req, parent, Some(name), permissions(mode, umask), flags, reply);
     }
 
     fn tmpfile(
@@ -170,22 +241,31 @@ impl Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_open(req, (parent, None), mode, umask, flags, reply);
+        self.make_and_open(req, parent, None, permissions(mode, umask), flags, reply);
     }
 
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
-        self.serve(req, async move |fs| reply_entry(reply, fs.pool.link(node(ino), node(parent), &name).await));
+        self.serve(req, async move |fs| {
+            let outcome = create::link(&fs.pool, node(ino), node(parent), &name).await;
+            reply_entry(reply, outcome.map_err(|error| fs.fail("link", &[(ino, None), (parent, Some(&name))], error)));
+        });
     }
 
     fn unlink(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.serve(req, async move |fs| reply_empty(reply, fs.pool.unlink(node(parent), &name).await));
+        self.serve(req, async move |fs| {
+            let outcome = remove::unlink(&fs.pool, node(parent), &name).await;
+            reply_empty(reply, outcome.map_err(|error| fs.fail("unlink", &[(parent, Some(&name))], error)));
+        });
     }
 
     fn rmdir(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
-        self.serve(req, async move |fs| reply_empty(reply, fs.pool.rmdir(node(parent), &name).await));
+        self.serve(req, async move |fs| {
+            let outcome = remove::rmdir(&fs.pool, node(parent), &name).await;
+            reply_empty(reply, outcome.map_err(|error| fs.fail("rmdir", &[(parent, Some(&name))], error)));
+        });
     }
 
     fn rename(
@@ -202,18 +282,20 @@ impl Filesystem for Adapter {
         let (name, new_name, flags) =
             (name.to_owned(), new_name.to_owned(), RenameFlags::from_bits_retain(flags.bits()));
         self.serve(req, async move |fs| {
-            reply_empty(reply, fs.pool.rename((node(parent), &name), (node(new_parent), &new_name), flags).await);
+            let outcome = rename::rename(&fs.pool, (node(parent), &name), (node(new_parent), &new_name), flags).await;
+            let places = [(parent, Some(&*name)), (new_parent, Some(&*new_name))];
+            reply_empty(reply, outcome.map_err(|error| fs.fail("rename", &places, error)));
         });
     }
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         self.serve(req, async move |fs| {
-            let opened = match fs.pool.open(node(ino), open_flags(flags.0)).await {
+            let opened = match open::open(&fs.pool, node(ino), open_flags(flags.0)).await {
                 Ok(opened) => opened,
-                Err(error) => return reply.error(errno(error)),
+                Err(error) => return reply.error(fs.fail("open", &[(ino, None)], error)),
             };
-            // Expiring attributes alone takes no lock that a request holds, so this may come before the reply.
-            if let Some(notifier) = fs.notifier.get().filter(|_| opened.attrs_changed) {
+            // Expiring only the attributes takes no lock that a request holds, so it may come before the reply.
+            if let Some(notifier) = fs.notifier.get().filter(|_| opened.has_new_attrs) {
                 let _ = notifier.inval_inode(ino, -1, 0);
             }
             match fs.files.insert(opened, |fd| reply.open_backing(fd)) {
@@ -226,7 +308,7 @@ impl Filesystem for Adapter {
     fn read(
         &self,
         req: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         size: u32,
@@ -234,20 +316,20 @@ impl Filesystem for Adapter {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        // Reads for the kernel's cache have no owner, and one program can have many of them under way.
-        let lone = size as usize <= SMALL
+        // A read that fills the kernel's cache has no lock owner, and one program can have many such reads under way.
+        let is_serial = size as usize <= MAX_SERIAL_BYTES
             && (owner.is_some() || !self.0.connection.get().is_some_and(Connection::has_backlog));
-        self.start(req, async move |fs| match async { fs.files.get(fh)?.read(offset, size.into()).await }.await {
+        self.start(req, async move |fs| match async { fs.files.get(fh)?.file.read(offset, size.into()).await }.await {
             Ok(bytes) => bytes.with_slice(|bytes| reply.data(bytes)),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => reply.error(fs.fail("read", &[(ino, None)], error)),
         });
-        self.pause(Some(req.pid()), lone);
+        self.between_requests(Some(req.pid()), is_serial);
     }
 
     fn write(
         &self,
         req: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         data: &[u8],
@@ -257,19 +339,26 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let mode = WriteMode {
+            // A write of a mapped page comes through any handle, and must land at its own offset.
             append: flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE),
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
+        let fs = self.0.clone();
+        let answer = move |outcome: Result<usize>| {
+            reply_written(reply, outcome.map_err(|error| fs.fail("write", &[(ino, None)], error)));
+        };
         match self.0.files.get(fh) {
-            Ok(handle) => caller(req)
-                .enter(|| self.0.pool.write(handle, offset, data, mode, |outcome| reply_written(reply, outcome))),
-            Err(error) => reply.error(errno(error)),
+            Ok(handle) => caller(req).enter(|| open::write(&self.0.pool, &handle, offset, data, mode, answer)),
+            Err(error) => answer(Err(error)),
         }
-        self.pause(Some(req.pid()), data.len() <= SMALL);
+        self.between_requests(Some(req.pid()), data.len() <= MAX_SERIAL_BYTES);
     }
 
-    fn flush(&self, req: &Request, _: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        self.serve(req, async move |fs| reply_empty(reply, async { fs.files.get(fh)?.flush().await }.await));
+    fn flush(&self, req: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        self.serve(req, async move |fs| {
+            let outcome = async { fs.files.get(fh)?.file.flush().await }.await;
+            reply_empty(reply, outcome.map_err(|error| fs.fail("close", &[(ino, None)], error)));
+        });
     }
 
     fn release(
@@ -282,23 +371,26 @@ impl Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        crate::tier::lending_thread(|| {
+        with_caller_runs(|| {
             if let Some(handle) = self.0.files.remove(fh) {
-                self.0.pool.release(&handle);
+                open::release(&self.0.pool, &handle);
             }
             reply.ok();
         });
-        self.pause(None, true);
+        self.between_requests(None, true);
     }
 
-    fn fsync(&self, req: &Request, _: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
-        self.serve(req, async move |fs| reply_empty(reply, async { fs.files.get(fh)?.sync(data_only).await }.await));
+    fn fsync(&self, req: &Request, ino: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        self.serve(req, async move |fs| {
+            let outcome = async { fs.files.get(fh)?.file.sync(data_only).await }.await;
+            reply_empty(reply, outcome.map_err(|error| fs.fail("fsync", &[(ino, None)], error)));
+        });
     }
 
     fn fallocate(
         &self,
         req: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         len: u64,
@@ -307,29 +399,30 @@ impl Filesystem for Adapter {
     ) {
         let flags = FallocateFlags::from_bits_retain(mode as u32);
         self.serve(req, async move |fs| {
-            reply_empty(reply, async { fs.files.get(fh)?.allocate(offset, len, flags).await }.await);
+            let outcome = async { open::allocate(&fs.pool, &*fs.files.get(fh)?, offset, len, flags).await }.await;
+            reply_empty(reply, outcome.map_err(|error| fs.fail("fallocate", &[(ino, None)], error)));
         });
     }
 
-    fn lseek(&self, req: &Request, _: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(&self, req: &Request, ino: INodeNo, fh: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         let position = match (whence, u64::try_from(offset)) {
             (libc::SEEK_DATA, Ok(offset)) => SeekFrom::Data(offset),
             (libc::SEEK_HOLE, Ok(offset)) => SeekFrom::Hole(offset),
-            _ => return reply.error(errno(Errno::NXIO)),
+            _ => return reply.error(fuser::Errno::ENXIO),
         };
-        self.serve(req, async move |fs| match async { fs.files.get(fh)?.seek(position).await }.await {
+        self.serve(req, async move |fs| match async { fs.files.get(fh)?.file.seek(position).await }.await {
             Ok(offset) => reply.offset(offset as i64),
-            Err(error) => reply.error(errno(error)),
+            Err(error) => reply.error(fs.fail("lseek", &[(ino, None)], error)),
         });
     }
 
     fn copy_file_range(
         &self,
         req: &Request,
-        _: INodeNo,
+        source_ino: INodeNo,
         source: FileHandle,
         from: u64,
-        _: INodeNo,
+        target_ino: INodeNo,
         target: FileHandle,
         to: u64,
         len: u64,
@@ -337,37 +430,43 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         self.serve(req, async move |fs| {
-            let copy = async { fs.files.get(target)?.copy_from(&*fs.files.get(source)?, from, to, len).await };
-            reply_written(reply, copy.await);
+            let copy = async {
+                open::copy_range(&fs.pool, (&*fs.files.get(source)?, from), (&*fs.files.get(target)?, to), len).await
+            };
+            let places = [(source_ino, None), (target_ino, None)];
+            reply_written(reply, copy.await.map_err(|error| fs.fail("copy_file_range", &places, error)));
         });
     }
 
     fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         reply.opened(self.0.dirs.insert(Default::default()), FopenFlags::empty());
-        self.pause(Some(req.pid()), true);
+        self.between_requests(Some(req.pid()), true);
     }
 
     fn readdir(&self, req: &Request, ino: INodeNo, fh: FileHandle, offset: u64, reply: ReplyDirectory) {
-        self.serve(req, async move |fs| fs.read_dir(node(ino), fh, offset, reply).await);
+        self.serve(req, async move |fs| listing::read_dir(&fs, ino, fh, offset, reply).await);
     }
 
     fn readdirplus(&self, req: &Request, ino: INodeNo, fh: FileHandle, offset: u64, reply: ReplyDirectoryPlus) {
-        self.serve(req, async move |fs| fs.read_dir_plus(node(ino), fh, offset, reply).await);
+        self.serve(req, async move |fs| listing::read_dir_plus(&fs, ino, fh, offset, reply).await);
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         self.0.dirs.remove(fh);
         reply.ok();
-        self.pause(None, true);
+        self.between_requests(None, true);
     }
 
     fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.serve(req, async move |fs| reply_empty(reply, fs.pool.sync_dir(node(ino)).await));
+        self.serve(req, async move |fs| {
+            let outcome = list::sync_dir(&fs.pool, node(ino)).await;
+            reply_empty(reply, outcome.map_err(|error| fs.fail("fsync", &[(ino, None)], error)));
+        });
     }
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.serve(req, async move |fs| {
-            let space = fs.pool.space().await;
+            let space = place::space(&fs.pool).await;
             let [total, free, available] = [space.total, space.free, space.available].map(|bytes| bytes / PAGE);
             let (block, longest_name) = (PAGE as u32, space.longest_name as u32);
             reply.statfs(total, free, available, space.files, space.files_free, block, longest_name, block);
@@ -379,23 +478,29 @@ impl Filesystem for Adapter {
         self.serve(req, async move |fs| {
             let value = match fs.control.answer(&fs.pool, node(ino), &name).await {
                 Some(value) => value,
-                None => fs.pool.get_xattr(node(ino), &name).await,
+                None => attrs::get_xattr(&fs.pool, node(ino), &name).await,
             };
-            reply_xattr(reply, room, value);
+            reply_xattr(reply, room, value.map_err(|error| fs.fail("getxattr", &[(ino, None)], error)));
         });
     }
 
     fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        self.serve(req, async move |fs| reply_xattr(reply, room, fs.pool.list_xattrs(node(ino)).await));
+        self.serve(req, async move |fs| {
+            let names = attrs::list_xattrs(&fs.pool, node(ino)).await;
+            reply_xattr(reply, room, names.map_err(|error| fs.fail("listxattr", &[(ino, None)], error)));
+        });
     }
 
     fn setxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32, reply: ReplyEmpty) {
-        let (name, value, flags) = (name.to_owned(), value.to_vec(), XattrFlags::from_bits_retain(flags as u32));
-        self.serve(req, async move |fs| reply_empty(reply, fs.pool.set_xattr(node(ino), name, value, flags).await));
+        let edit = Edit::SetXattr {
+            name: name.into(),
+            value: value.into(),
+            flags: XattrFlags::from_bits_retain(flags as u32),
+        };
+        self.edit_xattr(req, "setxattr", ino, edit, reply);
     }
 
     fn removexattr(&self, req: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.to_owned();
-        self.serve(req, async move |fs| reply_empty(reply, fs.pool.remove_xattr(node(ino), name).await));
+        self.edit_xattr(req, "removexattr", ino, Edit::RemoveXattr(name.into()), reply);
     }
 }

@@ -1,154 +1,142 @@
 //! New names: files, directories, symlinks, devices and hard links.
 
-use std::ffi::{OsStr, OsString};
-use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
-use rustix::fs::OFlags;
-use rustix::io::Errno;
-
-use super::find::{Found, Held, is_hidden};
-use super::pins::Want;
-use super::reach::{FileTarget, Prefer, Target, Way};
-use super::{NodeId, Opened, Pool, Stat};
-use crate::base::Result;
+use super::node_table::Want;
+use super::number::NodeId;
+use super::open::{Opened, attach};
+use super::place::choose_tier;
+use super::state::{Pool, Stat};
+use super::target::{Prefer, Target, find_target};
+use crate::backend::{NewObject, OFlags};
+use crate::base::{Errno, Error, Result, errno};
 use crate::config::Mode;
-use crate::data::Effect;
-use crate::tier::{Class, NewObject, Tier, TierFd, object};
+use crate::files::change::{self, Change};
+use crate::files::{Route, dirs, open};
+use crate::metadata::{TierCopy, Tree, is_reserved_name};
+use crate::tier::TierFd;
 
-impl Pool {
-    /// Makes anything that is not opened at the same time.
-    pub async fn make(&self, parent: NodeId, name: &OsStr, what: NewObject, mode: u16, umask: u16) -> Result<Stat> {
-        let (_pinned, [path]) = self.pin([Want::Name(parent, name)]).await?;
-        let (held, _) = self.make_somewhere(&path, &what, mode, umask).await?;
-        Ok(self.refer(parent, &path, &Found { held, settled: true }))
-    }
-
-    /// Makes and opens a regular file. With no name, it is `O_TMPFILE`'s.
-    pub async fn create(
-        &self,
-        parent: NodeId,
-        name: Option<&OsStr>,
-        flags: OFlags,
-        mode: u16,
-        umask: u16,
-    ) -> Result<(Stat, Opened)> {
-        let (_pinned, [path]) = self.pin([name.map_or(Want::Node(parent), |name| Want::Name(parent, name))]).await?;
-        let access = super::file::access(flags);
-        let what = if name.is_some() { NewObject::File(access) } else { NewObject::Unnamed(access) };
-        let (held, fd) = match self.make_somewhere(&path, &what, mode, umask).await {
-            // Another program has just made it. This has the kernel look again, and check its permissions.
-            Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => return Err(Errno::STALE),
-            outcome => outcome?,
-        };
-        let attr = held.attr;
-        let node = match name {
-            Some(_) => self.refer(parent, &path, &Found { held, settled: true }).node,
-            None => self.nodes.lock().refer_to_file(None, &held.tier, &attr),
-        };
-        let opened = self.adopt_new(node, fd, &attr, flags);
-        if let Some(back) = self.data.back_for(opened.handle.file.tier()).filter(|_| name.is_some()) {
-            back.note_made(opened.handle.writer(), &path, &attr).await;
-        }
-        Ok((Stat { node, attr, settled: true }, opened))
-    }
-
-    async fn make_somewhere(&self, path: &Path, what: &NewObject, mode: u16, umask: u16) -> Result<(Held, TierFd)> {
-        let unnamed = matches!(what, NewObject::Unnamed(_));
-        let dir = path.parent().filter(|_| !unnamed).unwrap_or(path);
-        check_name(path)?;
-        self.clear_strays(path).await?;
-        let (mut tried, mut failure) = (Vec::new(), None);
-        while let Some(tier) = self.place(dir, &tried).await {
-            let make = || {
-                let (path, what) = (path.to_owned(), what.clone());
-                tier.call(Class::Change, move |tier| {
-                    tier.make(&path, &what, mode, umask).map(|(fd, attr)| (TierFd::new(tier, fd), attr))
-                })
-            };
-            match self.with_dir(&tier, dir, make).await {
-                Ok((fd, attr)) => return Ok((Held { tier, attr }, fd)),
-                // This tier is full, or cannot have such a thing there. Another may.
-                Err(error @ (Errno::NOSPC | Errno::DQUOT | Errno::ROFS | Errno::NOTDIR | Errno::OPNOTSUPP)) => {
-                    failure.get_or_insert(error);
-                    tried.push(tier.id);
-                }
-                Err(error) => return Err(error),
-            }
-        }
-        let any_is_away = self.tiers().iter().any(|tier| tier.config().mode == Mode::ReadWrite);
-        Err(failure.unwrap_or(if any_is_away { Errno::IO } else { Errno::ROFS }))
-    }
-
-    pub async fn link(&self, node: NodeId, parent: NodeId, name: &OsStr) -> Result<Stat> {
-        let (pinned, Target::File(mut file)) = self.target(node, Prefer::OpenFile).await? else {
-            return Err(Errno::PERM);
-        };
-        drop(pinned);
-        file.tier.check_writable()?;
-        let source = if matches!(file.way, Way::Path(_)) { node } else { parent };
-        let (_pinned, [from, path]) = self.pin([Want::Node(source), Want::Name(parent, name)]).await?;
-        if source == node {
-            file.way = Way::Path(from);
-        }
-        check_name(&path)?;
-        let _gate = self.gate(&file.tier, file.identity).await?;
-        let link = || {
-            let (file, data, path): (FileTarget, _, _) = (file.clone(), self.data.clone(), path.clone());
-            let tier = file.tier.clone();
-            tier.call(Class::Change, move |tier| file.change(&data, Effect::None, |fd| tier.link(fd, &path)))
-        };
-        let attr = self.with_dir(&file.tier, path.parent().unwrap_or(&path), link).await?;
-        Ok(self.refer(parent, &path, &Found { held: Held { tier: file.tier, attr }, settled: true }))
-    }
-
-    /// Runs `attempt`, which needs `dir` on `tier`: a second time if the directory first has to be made there.
-    pub(super) async fn with_dir<T, F>(&self, tier: &Arc<Tier>, dir: &Path, attempt: impl Fn() -> F) -> Result<T>
-    where
-        F: Future<Output = Result<T>>,
-    {
-        match attempt().await {
-            Err(Errno::NOENT) => self.copy_dirs(tier, dir).await?,
-            outcome => return outcome,
-        }
-        attempt().await
-    }
-
-    /// Gives `tier` each directory on the way to `dir` that it lacks, as the pool shows it.
-    async fn copy_dirs(&self, tier: &Arc<Tier>, dir: &Path) -> Result<()> {
-        let owned = dir.to_owned();
-        let lacking = tier.call(Class::Query, move |tier| {
-            let lacks = |dir: &&Path| matches!(tier.resolve(dir), Err(Errno::NOENT));
-            Ok(owned.ancestors().take_while(lacks).inspect(|dir| tier.doubt(dir)).count())
-        });
-        let lacking: Vec<&Path> = dir.ancestors().take(lacking.await?).collect();
-        for dir in lacking.into_iter().rev() {
-            let model = self.find_dir(dir).await?.ok_or(Errno::NOENT)?.held;
-            let path = dir.to_owned();
-            let xattrs = model.tier.call(Class::Query, move |tier| all_xattrs(tier, &path)).await?;
-            let path = dir.to_owned();
-            tier.call(Class::Change, move |tier| tier.copy_dir(&path, &model.attr, &xattrs)).await?;
-        }
-        Ok(())
-    }
+/// The permissions that a program asks for in a new object, and the program's umask.
+#[derive(Clone, Copy)]
+pub struct Permissions {
+    pub mode: u16,
+    pub umask: u16,
 }
 
-/// The pool could make a name that it hides, but never show it.
-pub(super) fn check_name(path: &Path) -> Result<()> {
-    if path.file_name().is_some_and(is_hidden) { Err(Errno::INVAL) } else { Ok(()) }
+/// Makes anything that is not opened at the same time.
+pub async fn make(
+    pool: &Pool,
+    parent: NodeId,
+    name: &OsStr,
+    what: NewObject,
+    permissions: Permissions,
+) -> Result<Stat> {
+    let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
+    let (copy, _) = make_on_best_tier(pool, &path, &what, permissions).await?;
+    Ok(pool.add_reference(parent, &path, &copy.into()))
 }
 
-fn all_xattrs(tier: &Tier, path: &Path) -> Result<Vec<(OsString, Vec<u8>)>> {
-    let fd = tier.resolve(path)?;
-    let names = match object::list_xattrs(fd.as_fd()) {
-        Err(Errno::OPNOTSUPP | Errno::NOSYS) => Vec::new(),
+/// Makes a regular file and opens it. With no name, this is `O_TMPFILE`.
+pub async fn create(
+    pool: &Pool,
+    parent: NodeId,
+    name: Option<&OsStr>,
+    flags: OFlags,
+    permissions: Permissions,
+) -> Result<(Stat, Opened)> {
+    let (_guard, [path]) = pool.lock_paths([name.map_or(Want::Node(parent), |name| Want::Name(parent, name))]).await?;
+    let access = open::access_flags(flags);
+    let what = if name.is_some() { NewObject::File(access) } else { NewObject::Unnamed(access) };
+    let (copy, fd) = match make_on_best_tier(pool, &path, &what, permissions).await {
+        // ESTALE has the kernel look the name up again, and check the permissions of the file that is there.
+        Err(errno!(EXIST)) if !flags.contains(OFlags::EXCL) => {
+            return Err(Error::because(Errno::STALE, "another program has just made the file"));
+        }
         outcome => outcome?,
     };
-    let read = |name: &OsStr| match object::get_xattr(fd.as_fd(), name) {
-        Err(Errno::NODATA | Errno::OPNOTSUPP | Errno::ACCESS) => None,
-        value => Some(value.map(|value| (name.to_owned(), value))),
+    let node = match name {
+        Some(_) => pool.add_reference(parent, &path, &copy.clone().into()).node,
+        None => pool.nodes.lock().reference_file(None, &copy.tree, &copy.attr),
     };
-    names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(OsStr::from_bytes).filter_map(read).collect()
+    let opened = attach(pool, node, open::adopt_created(&pool.files, &copy, fd, flags));
+    if name.is_some() {
+        open::note_created(&opened.handle.file, &path, &copy.attr).await;
+    }
+    Ok((Stat { node, attr: copy.attr, is_complete: true }, opened))
+}
+
+/// Gives the file `node` a further name, on the file's own tier.
+pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Result<Stat> {
+    // Both paths must be locked at once, so the lock that this takes is given up again.
+    let (_, Target::File(mut file)) = find_target(pool, node, Prefer::OpenFile).await? else {
+        return Err(Errno::PERM.into());
+    };
+    file.tree.tier.check_writable()?;
+    let needs_path = file.path().is_some();
+    let source = Want::Node(if needs_path { node } else { parent });
+    let (_guard, [from, path]) = pool.lock_paths([source, Want::Name(parent, name)]).await?;
+    if needs_path {
+        file.route = Route::Path(from);
+    }
+    check_name(&path)?;
+    let link = || change::apply(&pool.files, &file, Change::Link(path.clone()));
+    let attr = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link).await?.attr.ok_or(Errno::IO)?;
+    Ok(pool.add_reference(parent, &path, &TierCopy { tree: file.tree, attr }.into()))
+}
+
+/// Tries the tiers in the order of the placement policy.
+async fn make_on_best_tier(
+    pool: &Pool,
+    path: &Path,
+    what: &NewObject,
+    permissions: Permissions,
+) -> Result<(TierCopy, TierFd)> {
+    let dir = path.parent().filter(|_| !matches!(what, NewObject::Unnamed(_))).unwrap_or(path);
+    check_name(path)?;
+    pool.files.reconcile_name(|| pool.trees(), path).await?;
+    let (mut tried, mut first_failure) = (Vec::new(), None);
+    while let Some(tree) = choose_tier(pool, dir, &tried).await {
+        match with_dir(pool, &tree, dir, || dirs::make(&tree, path, what, permissions.mode, permissions.umask)).await {
+            Ok((fd, attr)) => return Ok((TierCopy { tree, attr }, fd)),
+            // This tier is full, or cannot have such an object there. Another tier may take the object.
+            Err(error @ errno!(NOSPC | DQUOT | ROFS | NOTDIR | OPNOTSUPP)) => {
+                first_failure.get_or_insert(error);
+                tried.push(tree.tier.id);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    // If no tier was tried, any that takes new files is offline.
+    let offline = pool.trees().iter().find(|tree| tree.tier.config().mode == Mode::ReadWrite).cloned();
+    Err(first_failure.unwrap_or_else(|| offline.map_or(Errno::ROFS.into(), |tree| tree.tier.health.offline_error())))
+}
+
+/// Runs `attempt`, which needs `tree` to have the directory `dir`. If the tier lacks the directory, the tier is given a
+/// copy of it, and `attempt` runs again.
+pub(super) async fn with_dir<T, F>(pool: &Pool, tree: &Arc<Tree>, dir: &Path, attempt: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<T>>,
+{
+    match attempt().await {
+        Err(errno!(NOENT)) => Box::pin(copy_dirs(pool, tree, dir)).await?,
+        outcome => return outcome,
+    }
+    attempt().await
+}
+
+/// Gives `tree` each directory on the way to `dir` that it lacks, as the pool shows that directory.
+async fn copy_dirs(pool: &Pool, tree: &Arc<Tree>, dir: &Path) -> Result<()> {
+    let missing: Vec<&Path> = dir.ancestors().take(dirs::count_missing(tree, dir).await?).collect();
+    for dir in missing.into_iter().rev() {
+        let original = pool.resolver.find_dir(dir).await?.ok_or(Errno::NOENT)?.copy;
+        dirs::copy(original, tree, dir).await?;
+    }
+    Ok(())
+}
+
+/// Refuses a name that the pool could make but would never show.
+pub(super) fn check_name(path: &Path) -> Result<()> {
+    if path.file_name().is_some_and(is_reserved_name) { Err(Errno::INVAL.into()) } else { Ok(()) }
 }

@@ -1,130 +1,122 @@
-//! Listing a directory: a snapshot of its names, read out in chunks, each with attributes that are fresh then.
+//! Listing and syncing directories. A listing is a snapshot of names; attributes are fetched as the kernel reads it.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::sync::Arc;
-use std::time::Instant;
 
 use futures_util::future::{join, join_all};
-use rustix::io::Errno;
 
-use super::find::{Found, Held, is_hidden};
-use super::pins::Want;
-use super::{NodeId, Pool, Stat};
-use crate::base::Result;
+use super::node_table::Want;
+use super::number::NodeId;
+use super::resolver::dir_is_gone;
+use super::state::{Pool, Stat};
+use crate::backend::Kind;
+use crate::base::{Errno, Result, errno};
 use crate::config::Medium;
-use crate::tier::{Class, Entry, Kind, Tier};
+use crate::files::dirs;
+use crate::metadata::{TierCopy, Tree, is_reserved_name};
+use crate::tier::Entry;
 
-/// A server answers several calls at once, so a chunk's attributes are asked for in groups of this many.
+/// A server answers several calls at once, so a remote tier is asked for attributes in batches of this many.
 const REMOTE_BATCH: usize = 8;
+/// The node table is locked for this many entries at a time.
+const NUMBERING_BATCH: usize = 256;
 
 pub struct Listed {
     pub name: Arc<OsStr>,
     pub kind: Kind,
     pub number: NodeId,
-    /// `None` for `.` and `..`.
-    tier: Option<Arc<Tier>>,
+    /// The first tier that has the name. `None` for `.` and `..`.
+    tree: Option<Arc<Tree>>,
 }
 
 pub type Listing = Arc<[Listed]>;
 
-impl Pool {
-    /// Complete, or an error: a listing with a tier's files left out would look as if they had been deleted.
-    pub async fn list(&self, node: NodeId) -> Result<Listing> {
-        let (_pinned, [path]) = self.pin([Want::Node(node)]).await?;
-        let tiers = self.tiers();
-        let parts = join_all(tiers.iter().map(|tier| tier.list(&path))).await;
-        // To libc, ENOENT is the end of a listing.
-        let parts = parts.into_iter().collect::<Result<Vec<Option<Vec<Entry>>>>>();
-        let mut parts = parts.map_err(|error| if error == Errno::NOENT { Errno::IO } else { error })?;
-        if parts.iter().all(Option::is_none) {
-            return Err(Errno::STALE);
-        }
-        // In the order of their inodes, files are read with the fewest seeks.
-        for part in parts.iter_mut().flatten() {
-            part.sort_unstable_by(|a, b| (a.inode.number, &a.name).cmp(&(b.inode.number, &b.name)));
-        }
-        let shared = parts.iter().flatten().filter(|part| !part.is_empty()).count() > 1;
-        let mut seen = HashSet::new();
-        let parent = self.nodes.lock().get(node)?.links.first().map_or(node, |link| link.0);
-        let dot =
-            |name: &str, number| Listed { name: OsStr::new(name).into(), kind: Kind::Directory, number, tier: None };
-        let mut listing = vec![dot(".", node), dot("..", parent)];
-        for (tier, part) in tiers.iter().zip(&parts) {
-            for chunk in part.iter().flat_map(|part| part.chunks(256)) {
-                let nodes = self.nodes.lock();
-                for entry in chunk.iter().filter(|e| !is_hidden(&e.name) && (!shared || seen.insert(&*e.name))) {
-                    let file = (entry.kind != Kind::Directory).then_some((&**tier, entry.inode));
-                    let number = nodes.number(node, &path, &entry.name, file);
-                    listing.push(Listed {
-                        name: entry.name.clone(),
-                        kind: entry.kind,
-                        number,
-                        tier: Some(tier.clone()),
-                    });
-                }
-            }
-        }
-        Ok(listing.into())
+/// The listing is complete, or an error: with a tier's files left out, it would look as if they had been deleted.
+pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
+    let (_guard, [path]) = pool.lock_paths([Want::Node(node)]).await?;
+    let trees = pool.trees();
+    let parts = join_all(trees.iter().map(|tree| tree.lookups.list(&path))).await;
+    let mut parts = match parts.into_iter().collect::<Result<Vec<Option<Vec<Entry>>>>>() {
+        // libc would take ENOENT for the end of the listing.
+        Err(error @ errno!(NOENT)) => return Err(error.reported_as(Errno::IO)),
+        outcome => outcome?,
+    };
+    if parts.iter().all(Option::is_none) {
+        return Err(dir_is_gone());
     }
-
-    /// The attributes of `entries` of the directory `node`, each counted as a lookup. `None` where there are none.
-    pub async fn look_up_listed(&self, node: NodeId, entries: &[Listed]) -> Vec<Option<Stat>> {
-        let mut stats = vec![None; entries.len()];
-        let Ok((_pinned, [dir])) = self.pin([Want::Node(node)]).await else { return stats };
-        let mut batches: Vec<(&Arc<Tier>, Vec<usize>)> = Vec::new();
-        let mut subdirs = Vec::new();
-        for (index, entry) in entries.iter().enumerate() {
-            match (&entry.tier, batches.last_mut()) {
-                (None, _) => {}
-                _ if entry.kind == Kind::Directory => subdirs.push(index),
-                (Some(tier), Some((last, batch))) if last.id == tier.id && !is_full(tier, batch) => batch.push(index),
-                (Some(tier), _) => batches.push((tier, vec![index])),
-            }
-        }
-        let strays = self.data.back.get().filter(|back| back.has_strays());
-        let path = |index: usize| dir.join(&*entries[index].name);
-        let files = batches.iter().map(|(tier, batch)| {
-            tier.stat_files(&dir, batch.iter().map(|&index| entries[index].name.clone()).collect())
-        });
-        let dirs = subdirs.iter().map(async |&index| self.find_dir(&path(index)).await);
-        let (files, dirs) = join(join_all(files), join_all(dirs)).await;
-        for ((tier, batch), attrs) in batches.iter().zip(files) {
-            for (&index, attr) in batch.iter().zip(attrs) {
-                // The kernel must look a stray up, which puts it in place first.
-                let attr = attr.filter(|_| !strays.is_some_and(|back| back.is_stray(&path(index))));
-                let found = attr.map(|attr| Found { held: Held { tier: (*tier).clone(), attr }, settled: true });
-                stats[index] = found.map(|found| self.refer(node, &path(index), &found));
-            }
-        }
-        for (&index, found) in subdirs.iter().zip(dirs) {
-            stats[index] = found.ok().flatten().map(|found| self.refer(node, &path(index), &found));
-        }
-        stats
+    // A program that reads files in the order of their inodes causes the fewest seeks.
+    for part in parts.iter_mut().flatten() {
+        part.sort_unstable_by(|a, b| (a.inode.number, &a.name).cmp(&(b.inode.number, &b.name)));
     }
-
-    pub async fn sync_dir(&self, node: NodeId) -> Result<()> {
-        let (_pinned, [path]) = match self.pin([Want::Node(node)]).await {
-            Err(Errno::NOENT) => return Ok(()),
-            outcome => outcome?,
-        };
-        // A server has made a change of names durable by the time that it answers.
-        let tiers = self.tiers();
-        let local = tiers.iter().filter(|tier| tier.medium != Medium::Network && tier.has_changed_names());
-        let sync = async |tier: &Arc<Tier>| {
-            let Some(attr) = tier.stat(&path).await?.filter(|attr| attr.is_dir()) else { return Ok(()) };
-            if let Some(back) = self.data.back_for(tier)
-                && back.sync_dir(tier, &path, &attr).await
-            {
-                return Ok(());
+    let may_repeat = parts.iter().flatten().filter(|part| !part.is_empty()).count() > 1;
+    let mut seen = HashSet::new();
+    let parent = pool.nodes.lock().get(node)?.links.first().map_or(node, |link| link.0);
+    let dot = |name: &str, number| Listed { name: OsStr::new(name).into(), kind: Kind::Directory, number, tree: None };
+    let mut listing = vec![dot(".", node), dot("..", parent)];
+    for (tree, part) in trees.iter().zip(&parts) {
+        for batch in part.iter().flat_map(|part| part.chunks(NUMBERING_BATCH)) {
+            let nodes = pool.nodes.lock();
+            for entry in batch.iter().filter(|e| !is_reserved_name(&e.name) && (!may_repeat || seen.insert(&*e.name))) {
+                let number = match entry.kind {
+                    Kind::Directory => nodes.number_of_dir(node, &path, &entry.name),
+                    _ => nodes.number_of_file(tree, entry.inode),
+                };
+                listing.push(Listed { name: entry.name.clone(), kind: entry.kind, number, tree: Some(tree.clone()) });
             }
-            let (path, asked) = (path.clone(), Instant::now());
-            tier.call(Class::Long, move |tier| tier.sync_dir(&path, asked)).await
-        };
-        join_all(local.map(sync)).await.into_iter().collect()
+        }
     }
+    Ok(listing.into())
 }
 
-fn is_full(tier: &Tier, batch: &[usize]) -> bool {
-    batch.len() >= REMOTE_BATCH && tier.is_remote()
+/// The attributes of `entries` of the directory `node`, each counted as a lookup. `None` where they cannot be had.
+pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed]) -> Vec<Option<Stat>> {
+    let mut stats = vec![None; entries.len()];
+    let Ok((_guard, [dir])) = pool.lock_paths([Want::Node(node)]).await else { return stats };
+    // Files are asked for in batches from their own tiers. Each subdirectory has to be merged from all tiers.
+    let mut batches: Vec<(&Arc<Tree>, Vec<usize>)> = Vec::new();
+    let mut subdirs = Vec::new();
+    for (index, entry) in entries.iter().enumerate() {
+        match (&entry.tree, batches.last_mut()) {
+            (None, _) => {}
+            _ if entry.kind == Kind::Directory => subdirs.push(index),
+            (Some(tree), Some((last, batch))) if Arc::ptr_eq(last, tree) && !is_full(tree, batch) => batch.push(index),
+            (Some(tree), _) => batches.push((tree, vec![index])),
+        }
+    }
+    let path = |index: usize| dir.join(&*entries[index].name);
+    let files = batches.iter().map(|(tree, batch)| {
+        tree.lookups.stat_files(&dir, batch.iter().map(|&index| entries[index].name.clone()).collect())
+    });
+    let dirs = subdirs.iter().map(async |&index| pool.resolver.find_dir(&path(index)).await);
+    let (files, dirs) = join(join_all(files), join_all(dirs)).await;
+    for ((tree, batch), attrs) in batches.iter().zip(files) {
+        for (&index, attr) in batch.iter().zip(attrs) {
+            // With no attributes, the kernel looks an unreconciled name up, and the lookup puts the name right first.
+            let Some(attr) = attr.filter(|_| !pool.files.is_unreconciled(&dir, &entries[index].name)) else { continue };
+            stats[index] =
+                Some(pool.add_reference(node, &path(index), &TierCopy { tree: (*tree).clone(), attr }.into()));
+        }
+    }
+    for (&index, found) in subdirs.iter().zip(dirs) {
+        stats[index] = found.ok().flatten().map(|found| pool.add_reference(node, &path(index), &found));
+    }
+    stats
+}
+
+fn is_full(tree: &Tree, batch: &[usize]) -> bool {
+    batch.len() >= REMOTE_BATCH && tree.tier.fs.trust().is_remote
+}
+
+/// Makes the changes so far to the directory `node` durable.
+pub async fn sync_dir(pool: &Pool, node: NodeId) -> Result<()> {
+    let (_guard, [path]) = match pool.lock_paths([Want::Node(node)]).await {
+        // The directory has been removed.
+        Err(errno!(NOENT)) => return Ok(()),
+        outcome => outcome?,
+    };
+    // A server has made a change of names durable by the time that it answers.
+    let trees = pool.trees();
+    let changed = trees.iter().filter(|tree| tree.tier.medium != Medium::Network && tree.names.has_made_changes());
+    join_all(changed.map(|tree| dirs::sync(&pool.files, tree, &path))).await.into_iter().collect()
 }

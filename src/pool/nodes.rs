@@ -5,33 +5,28 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
-use rustix::io::Errno;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
-use super::number::{self, Numbering};
-use super::pins::Pin;
-use crate::base::Result;
-use crate::data::Content;
-use crate::tier::{Attr, Identity, Inode, Tier, TierFd, TierFile};
+use super::number::{NodeId, Numbering};
+use super::path_lock::PathLocks;
+use crate::backend::{Attr, Identity, Inode, Time};
+use crate::base::hash::stable_hash;
+use crate::base::{Errno, Error, Result};
+use crate::files::{Content, FileRef, Remains, Route};
+use crate::metadata::Tree;
+use crate::tier::{TierFd, TierFile, TierId};
 
 /// Beyond this many nodes, the kernel is asked to forget the files that it learnt of first.
-const MOST_NODES: usize = 200_000;
+const MAX_NODES: usize = 200_000;
 
-/// Also the inode number that programs see.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct NodeId(pub u64);
-
-impl NodeId {
-    pub const ROOT: Self = Self(1);
-}
-
+/// A directory, and a name in it.
 pub type Link = (NodeId, Arc<OsStr>);
 
 pub struct Node {
-    /// The kernel's references.
+    /// How many references the kernel holds.
     lookups: u64,
-    /// The names that we know it by, the last used first. A directory has at most one.
+    /// The node's known names, the most recently used first. A directory has at most one.
     pub links: SmallVec<[Link; 1]>,
     pub body: Body,
 }
@@ -39,7 +34,7 @@ pub struct Node {
 pub enum Body {
     Dir {
         children: HashMap<Arc<OsStr>, NodeId>,
-        /// What it was like when it was removed.
+        /// The directory's last attributes, once it has been removed.
         remains: Option<Box<Attr>>,
     },
     /// Anything but a directory.
@@ -47,12 +42,14 @@ pub enum Body {
 }
 
 pub struct FileNode {
-    pub tier: Arc<Tier>,
+    pub tree: Arc<Tree>,
     pub identity: Identity,
     /// A digest of the attributes that the kernel last got.
     shown: u64,
-    /// From the first open on, since the kernel keeps pages as long as it keeps the node.
+    /// Set from the first open on. The kernel keeps a file's pages for as long as it keeps the node, so the cache must
+    /// remember for just as long whether those pages are right.
     pub content: Option<Arc<Content>>,
+    /// The file's open handles.
     pub open: Vec<Arc<TierFile>>,
     /// Leads to a file that has lost its last known name while the kernel may still use it.
     pub orphan: Option<Arc<TierFd>>,
@@ -60,11 +57,11 @@ pub struct FileNode {
 
 pub struct Nodes {
     nodes: FxHashMap<NodeId, Box<Node>>,
-    by_inode: FxHashMap<(usize, Inode), NodeId>,
-    /// Files, oldest first. Some may be gone.
+    by_inode: FxHashMap<(TierId, Inode), NodeId>,
+    /// The file nodes, oldest first. Some may have been forgotten since.
     arrivals: VecDeque<NodeId>,
     numbering: Numbering,
-    pub pins: FxHashMap<NodeId, Pin>,
+    pub path_locks: PathLocks,
 }
 
 impl FileNode {
@@ -76,14 +73,23 @@ impl FileNode {
         self.shown = digest(attr);
     }
 
+    pub fn reached_by(&self, route: Route) -> FileRef {
+        FileRef { tree: self.tree.clone(), identity: self.identity, route }
+    }
+
+    pub fn is_open_for_writing(&self) -> bool {
+        self.open.iter().any(|open| open.is_writable())
+    }
+
+    /// Whether `attr` is of another version of the file than the kernel last got.
     pub fn differs_from_shown(&self, attr: &Attr) -> bool {
         self.shown != digest(attr)
     }
 }
 
 fn digest(attr: &Attr) -> u64 {
-    let time = |time: crate::tier::Time| (time.seconds << 30 ^ i64::from(time.nanos)).to_le_bytes();
-    number::hash(&[&attr.size.to_le_bytes(), &time(attr.mtime), &time(attr.ctime)])
+    let time = |time: Time| (time.seconds << 30 ^ i64::from(time.nanos)).to_le_bytes();
+    stable_hash(&[&attr.size.to_le_bytes(), &time(attr.mtime), &time(attr.ctime)])
 }
 
 impl Nodes {
@@ -94,7 +100,7 @@ impl Nodes {
             by_inode: FxHashMap::default(),
             arrivals: VecDeque::new(),
             numbering,
-            pins: FxHashMap::default(),
+            path_locks: PathLocks::default(),
         }
     }
 
@@ -107,7 +113,7 @@ impl Nodes {
     }
 
     pub fn get(&self, id: NodeId) -> Result<&Node> {
-        self.nodes.get(&id).map(Box::as_ref).ok_or(Errno::STALE)
+        self.nodes.get(&id).map(Box::as_ref).ok_or_else(|| Error::because(Errno::STALE, "the node has been forgotten"))
     }
 
     pub fn body(&mut self, id: NodeId) -> Option<&mut Body> {
@@ -122,13 +128,15 @@ impl Nodes {
         if let Body::Dir { children, .. } = &self.nodes.get(&parent)?.body { children.get(name).copied() } else { None }
     }
 
-    /// The path of `id`. Adds each node on it but the root to `chain`.
+    /// The path of `id`. Each node on the path, apart from the root, is added to `chain`.
     pub fn path(&self, mut id: NodeId, chain: &mut impl Extend<NodeId>) -> Result<PathBuf> {
         let mut names: SmallVec<[&OsStr; 16]> = SmallVec::new();
         while id != NodeId::ROOT {
             let node = self.get(id)?;
-            let removed = matches!(node.body, Body::Dir { remains: Some(_), .. });
-            let (parent, name) = node.links.first().ok_or(if removed { Errno::NOENT } else { Errno::STALE })?;
+            let (parent, name) = node.links.first().ok_or_else(|| match node.body {
+                Body::Dir { remains: Some(_), .. } => Errno::NOENT.into(),
+                _ => Error::because(Errno::STALE, "the name has gone to another file"),
+            })?;
             chain.extend([id]);
             names.push(name);
             id = *parent;
@@ -138,43 +146,44 @@ impl Nodes {
         Ok(path)
     }
 
-    /// The number that a listing gives for an entry of the directory `parent`, which is at `dir`.
-    pub fn number(&self, parent: NodeId, dir: &Path, name: &OsStr, file: Option<(&Tier, Inode)>) -> NodeId {
-        match file {
-            Some((tier, inode)) => {
-                self.by_inode.get(&(tier.id, inode)).copied().unwrap_or_else(|| self.numbering.file(tier, inode))
-            }
-            None => self.child(parent, name).unwrap_or_else(|| self.numbering.dir(&dir.join(name))),
-        }
+    /// The number that a listing gives for a file.
+    pub fn number_of_file(&self, tree: &Tree, inode: Inode) -> NodeId {
+        self.by_inode.get(&(tree.tier.id, inode)).copied().unwrap_or_else(|| self.numbering.file(tree, inode))
+    }
+
+    /// The number that a listing gives for the subdirectory `name` of `parent`, which is at `parent_path`.
+    pub fn number_of_dir(&self, parent: NodeId, parent_path: &Path, name: &OsStr) -> NodeId {
+        self.child(parent, name).unwrap_or_else(|| self.numbering.dir(&parent_path.join(name)))
     }
 
     /// Adds a reference to the directory at `path`, which is in `parent`.
-    pub fn refer_to_dir(&mut self, parent: NodeId, path: &Path) -> NodeId {
+    pub fn reference_dir(&mut self, parent: NodeId, path: &Path) -> NodeId {
         let name = path.file_name().unwrap_or_default();
         let known = self.child(parent, name).filter(|&id| self.file(id).is_none());
         let id = known.unwrap_or_else(|| self.insert(self.numbering.dir(path), Self::new_dir()));
-        self.refer(id, Some((parent, name)))
+        self.reference(id, Some((parent, name)))
     }
 
     /// Adds a reference to a file, under a name if it has one.
-    pub fn refer_to_file(&mut self, link: Option<(NodeId, &OsStr)>, tier: &Arc<Tier>, attr: &Attr) -> NodeId {
-        let known = self.by_inode.get(&(tier.id, attr.inode)).copied();
+    pub fn reference_file(&mut self, link: Option<(NodeId, &OsStr)>, tree: &Arc<Tree>, attr: &Attr) -> NodeId {
+        let known = self.by_inode.get(&(tree.tier.id, attr.inode)).copied();
         let known = known.filter(|&id| self.file(id).is_some_and(|file| file.identity.matches(attr)));
         let id = known.unwrap_or_else(|| {
             let identity = attr.identity();
             let file =
-                FileNode { tier: tier.clone(), identity, shown: 0, content: None, open: Vec::new(), orphan: None };
-            let id = self.insert(self.numbering.file(tier, attr.inode), Body::File(file));
-            self.by_inode.insert((tier.id, attr.inode), id);
+                FileNode { tree: tree.clone(), identity, shown: 0, content: None, open: Vec::new(), orphan: None };
+            let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file));
+            self.by_inode.insert((tree.tier.id, attr.inode), id);
             self.arrivals.push_back(id);
             id
         });
         if let Some(file) = self.file(id) {
             file.show(attr);
         }
-        self.refer(id, link)
+        self.reference(id, link)
     }
 
+    /// Adds a node under the number `id` or, if that is taken, under the next free one.
     fn insert(&mut self, mut id: NodeId, body: Body) -> NodeId {
         let mut attempt = 0;
         while self.nodes.contains_key(&id) {
@@ -185,7 +194,7 @@ impl Nodes {
         id
     }
 
-    fn refer(&mut self, id: NodeId, link: Option<(NodeId, &OsStr)>) -> NodeId {
+    fn reference(&mut self, id: NodeId, link: Option<(NodeId, &OsStr)>) -> NodeId {
         self.nodes.entry(id).and_modify(|node| node.lookups += 1);
         if let Some((parent, name)) = link {
             self.link(id, parent, name);
@@ -193,7 +202,7 @@ impl Nodes {
         id
     }
 
-    /// Makes `name` in `parent` lead to `id`, and be the name that it is reached by.
+    /// Makes `name` in `parent` lead to `id`, and makes that the name by which the node is reached.
     pub fn link(&mut self, id: NodeId, parent: NodeId, name: &OsStr) {
         if self.get(id).map_or(true, |node| node.links.first().is_some_and(|l| l.0 == parent && *l.1 == *name)) {
             return;
@@ -205,7 +214,7 @@ impl Nodes {
         self.nodes.entry(id).and_modify(|node| node.links.insert(0, (parent, name)));
     }
 
-    /// Returns the node that the name led to.
+    /// Removes a name, and returns the node that the name led to.
     pub fn unlink(&mut self, parent: NodeId, name: &OsStr) -> Option<NodeId> {
         let Body::Dir { children, .. } = self.body(parent)? else { return None };
         let id = children.remove(name)?;
@@ -216,7 +225,21 @@ impl Nodes {
         Some(id)
     }
 
-    /// Returns the node if that was its last reference, for the caller to drop once it has released its lock.
+    /// Removes a name whose file or directory has been removed. The node takes from `remains` what it needs to stay
+    /// usable. The caller drops the rest once the table is unlocked, since closing a descriptor can block.
+    pub fn orphan(&mut self, parent: NodeId, name: &OsStr, remains: &mut Option<Remains>) {
+        let Some((id, remains)) = self.unlink(parent, name).zip(remains.as_mut()) else { return };
+        let is_nameless = self.get(id).is_ok_and(|node| node.links.is_empty());
+        match self.body(id) {
+            Some(Body::Dir { remains: kept, .. }) => *kept = Some(Box::new(remains.attr)),
+            Some(Body::File(file)) if is_nameless && file.identity.matches(&remains.attr) => {
+                std::mem::swap(&mut file.orphan, &mut remains.fd);
+            }
+            _ => {}
+        }
+    }
+
+    /// Drops `count` references. If none is left, returns the node for the caller to drop once the table is unlocked.
     pub fn forget(&mut self, id: NodeId, count: u64) -> Option<Box<Node>> {
         let node = self.nodes.get_mut(&id).filter(|_| id != NodeId::ROOT)?;
         node.lookups = node.lookups.saturating_sub(count);
@@ -228,12 +251,12 @@ impl Nodes {
         }
         let node = self.nodes.remove(&id)?;
         match &node.body {
-            // They outlive it when they have other names, or when the kernel's messages cross.
+            // A child outlives its directory if the child has other names, or if the kernel's messages cross.
             Body::Dir { children, .. } => children.values().for_each(|child| {
                 self.nodes.entry(*child).and_modify(|child| child.links.retain(|link| link.0 != id));
             }),
             Body::File(file) => {
-                let key = (file.tier.id, file.identity.inode);
+                let key = (file.tree.tier.id, file.identity.inode);
                 if self.by_inode.get(&key) == Some(&id) {
                     self.by_inode.remove(&key);
                 }
@@ -242,13 +265,14 @@ impl Nodes {
         Some(node)
     }
 
-    /// Offers `evict` the names of a few files that are not open, if there are too many nodes.
+    /// If there are too many nodes, has `evict` ask the kernel to forget the names of two old files that are not open.
+    /// `evict` returns false if it could not ask.
     pub fn prune(&mut self, mut evict: impl FnMut(&Link) -> bool) {
         if self.arrivals.len() > 2 * self.nodes.len() + 1024 {
-            let mut seen = rustc_hash::FxHashSet::default();
+            let mut seen = FxHashSet::default();
             self.arrivals.retain(|id| self.nodes.contains_key(id) && seen.insert(*id));
         }
-        for _ in 0..if self.nodes.len() > MOST_NODES { 2 } else { 0 } {
+        for _ in 0..if self.nodes.len() > MAX_NODES { 2 } else { 0 } {
             let Some(id) = self.arrivals.pop_front() else { return };
             if let Some(Node { links, body: Body::File(file), .. }) = self.nodes.get(&id).map(Box::as_ref)
                 && !(file.open.is_empty() && links.iter().all(&mut evict))

@@ -2,16 +2,25 @@
 //!
 //! They stay under 2^53, so that they survive JavaScript and JSON.
 
-use std::hash::Hasher;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use super::NodeId;
-use crate::tier::{Inode, Tier};
+use crate::backend::Inode;
+use crate::base::hash::stable_hash;
+use crate::metadata::Tree;
 
-const RAW_BITS: u32 = 40;
-/// Set in a number that is a hash.
+/// A file's own inode number is kept in this many low bits, if it fits.
+const OWN_NUMBER_BITS: u32 = 40;
+/// This bit is set in a number that is a hash.
 const HASHED: u64 = 1 << 52;
+
+/// Names a file or directory to the kernel. It is also the inode number that programs see.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct NodeId(pub u64);
+
+impl NodeId {
+    pub const ROOT: Self = Self(1);
+}
 
 #[derive(Clone, Copy)]
 pub struct Numbering {
@@ -19,42 +28,34 @@ pub struct Numbering {
 }
 
 impl Numbering {
-    /// Twelve bits of the hash of the tier's path, above the file's own number if that fits.
-    pub fn file(self, tier: &Tier, inode: Inode) -> NodeId {
-        let path = tier.path.as_os_str().as_bytes();
-        if self.only_32_bits || inode.volume != 0 || inode.number >> RAW_BITS != 0 {
+    /// The tier's prefix above the file's own number if that fits, and otherwise a hash.
+    pub fn file(self, tree: &Tree, inode: Inode) -> NodeId {
+        if self.only_32_bits || inode.volume != 0 || inode.number >> OWN_NUMBER_BITS != 0 {
+            let path = tree.tier.fs.path.as_os_str().as_bytes();
             return self.hashed(&[path, &inode.volume.to_le_bytes(), &inode.number.to_le_bytes()]);
         }
-        NodeId(tier.salt << RAW_BITS | inode.number)
+        NodeId(tree.inode_prefix << OWN_NUMBER_BITS | inode.number)
     }
 
-    /// A directory may be on any of the tiers, and come to be on more, so its path is all that is steady.
+    /// A directory may be on any of the tiers, and may come to be on more, so only its path is steady.
     pub fn dir(self, path: &Path) -> NodeId {
         self.hashed(&[path.as_os_str().as_bytes()])
     }
 
-    /// What to try when `taken` is another node's.
+    /// The number to try when the number `taken` belongs to another node.
     pub fn next(self, taken: NodeId, attempt: u64) -> NodeId {
         self.hashed(&[&taken.0.to_le_bytes(), &attempt.to_le_bytes()])
     }
 
     fn hashed(self, parts: &[&[u8]]) -> NodeId {
-        let hash = hash(parts);
+        let hash = stable_hash(parts);
         NodeId(if self.only_32_bits { (hash >> 32).max(2) } else { hash >> 12 | HASHED })
     }
 }
 
-/// A tier's twelve bits, which are none of `taken` and not zero.
-pub fn salt(path: &Path, taken: &[u64]) -> u64 {
-    const SALTS: u64 = (HASHED >> RAW_BITS) - 1;
-    let first = hash(&[path.as_os_str().as_bytes()]) % SALTS;
-    (first..first + SALTS).map(|n| n % SALTS + 1).find(|salt| !taken.contains(salt)).unwrap_or(1)
-}
-
-/// FNV is fixed for all time, unlike std's hasher. The multiplication spreads its last bytes into the high bits.
-pub fn hash(parts: &[&[u8]]) -> u64 {
-    let mut hasher = fnv::FnvHasher::default();
-    parts.iter().for_each(|part| hasher.write(part));
-    let hash = hasher.finish();
-    (hash ^ hash >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15)
+/// Twelve bits for the tier at `path`, taken from a hash of the path. They are not zero, and none of `taken`.
+pub fn inode_prefix(path: &Path, taken: &[u64]) -> u64 {
+    const PREFIXES: u64 = (HASHED >> OWN_NUMBER_BITS) - 1;
+    let first = stable_hash(&[path.as_os_str().as_bytes()]) % PREFIXES;
+    (first..first + PREFIXES).map(|n| n % PREFIXES + 1).find(|prefix| !taken.contains(prefix)).unwrap_or(1)
 }

@@ -12,7 +12,7 @@ use super::setup::{Contender, Setup};
 use super::trace::{Request, Trace};
 use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
 use crate::config::{PAGE, Policy};
-use crate::data;
+use crate::files;
 
 /// The kernel sends a mount no larger request, so a run splits larger ones.
 const MAX_REQUEST_PAGES: u64 = (1 << 20) / PAGE;
@@ -72,7 +72,7 @@ impl<'a> Run<'a> {
         let mut cache = Cache::new(setup.cache_pages.min(max_capacity), policy, setup.prefetch);
         cache.set_culling(setup.cull);
         for device in 0..MEDIA.len() {
-            let shape = data::shape(devices.meters[device].profile, None, devices.throughput(device));
+            let shape = files::shape(devices.meters[device].profile, None, devices.throughput(device));
             cache.add_tier(Shape { write_penalty: devices.write_penalty(device), ..shape });
         }
         Self { layout, setup, cache, devices, streams: layout.trace.files.iter().map(|_| Default::default()).collect() }

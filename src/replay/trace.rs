@@ -10,9 +10,9 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use rustc_hash::FxHashMap;
 
 use super::parse::{self, Format};
+use crate::base::ranges::pages_of;
 use crate::base::text::cause;
 use crate::config::Medium;
-use crate::data::pages_of;
 
 /// A longer line shows that the input is not a trace. The limit keeps such input from filling memory.
 const MAX_LINE_BYTES: u64 = 8192;

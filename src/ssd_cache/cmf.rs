@@ -1,10 +1,10 @@
-//! The cache miss frequency monitor: traffic that the cache does not help stops filling it for a while.
+//! The cache miss frequency monitor: traffic that the cache does not help stops filling the cache for a while.
 
-use std::time::Instant;
+use crate::base::PAGE;
+use crate::config::SsdConfig;
+use crate::runtime::Instant;
 
-use crate::config::{PAGE, SsdConfig};
-
-/// Watches one group's reads.
+/// Counts the hits of one kind of traffic, a window at a time.
 #[derive(Default)]
 pub struct Monitor {
     pages: u64,
@@ -13,6 +13,7 @@ pub struct Monitor {
 }
 
 impl Monitor {
+    /// Counts an access of `pages`. At the end of a window with too few hits, a pause begins.
     pub fn note(&mut self, config: &SsdConfig, pages: u64, hit: bool, now: Instant) {
         if self.is_paused(now) {
             return;
@@ -20,8 +21,8 @@ impl Monitor {
         self.pages += pages;
         self.hits += if hit { pages } else { 0 };
         if self.pages * PAGE >= config.cmf_window {
-            let poor = 100.0 * (self.hits as f64) < config.cmf_threshold * self.pages as f64;
-            *self = Self { paused_until: now.checked_add(config.cmf_pause).filter(|_| poor), ..Self::default() };
+            let is_poor = 100.0 * (self.hits as f64) < config.cmf_threshold * self.pages as f64;
+            *self = Self { paused_until: is_poor.then(|| now + config.cmf_pause), ..Self::default() };
         }
     }
 

@@ -2,9 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use twox_hash::XxHash3_64;
-
-use super::{Key, Version};
+use super::key::{Key, Version, hash};
 
 pub const FORMAT_PREFIX: &str = "tierfs ssd cache ";
 pub const FORMAT: &str = "tierfs ssd cache 1\n";
@@ -14,21 +12,24 @@ pub const INDEX_HEADER: &[u8] = b"tierfs index 1\n\0";
 pub struct FileRecord {
     pub key: Key,
     pub version: Version,
-    /// The boot in which the file last changed, if its tier may not have made that durable. Otherwise 0.
-    pub unsettled: u64,
+    /// The boot in which the file last changed, if its tier may not have made the change durable. Otherwise 0.
+    pub unsynced_boot: u64,
 }
 
-/// What one slot holds.
+/// What one slot of the page file holds: some pages of one segment.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Slot {
+    /// The id of the segment's file.
     pub file: u32,
-    /// The pages of the segment that are present. None in a free slot.
+    /// One bit for each page of the segment that is present. 0 in a free slot.
     pub pages: u32,
+    /// The segment's number in its file.
     pub number: u64,
-    /// New at each use of a slot, so that what an earlier use left there never passes for this one's.
+    /// New at each use of a slot, so that pages left by an earlier use fail their checksums.
     pub nonce: u64,
 }
 
+/// One change to the index. `File` and `Forget` carry a file's id, and `Put` and `Free` a slot's number.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Record {
     File(u32, FileRecord),
@@ -44,23 +45,19 @@ pub struct Snapshot {
     pub slots: BTreeMap<u32, Slot>,
 }
 
-pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
-    XxHash3_64::oneshot_with_seed(seed, bytes)
-}
-
 /// `page` is the page's number in its file.
-pub fn page_sum(nonce: u64, page: u64, bytes: &[u8]) -> u64 {
+pub fn page_checksum(nonce: u64, page: u64, bytes: &[u8]) -> u64 {
     hash(nonce.wrapping_add(page), bytes)
 }
 
-/// Each record's checksum starts from the one before, so a reader gets a prefix of what was written, or nothing.
+/// The checksum of the last record. It seeds the next record's, so a reader always gets a prefix of what was written.
 #[derive(Clone, Copy, Default)]
 pub struct Chain(u64);
 
 impl Chain {
     pub fn encode(&mut self, record: &Record, out: &mut Vec<u8>) {
         let (kind, id, fields, key): (u8, _, &[u64], &[u8]) = match record {
-            Record::File(id, file) => (1, id, &[file.version.size, file.version.times, file.unsettled], &file.key),
+            Record::File(id, file) => (1, id, &[file.version.size, file.version.times, file.unsynced_boot], &file.key),
             Record::Forget(id) => (2, id, &[], &[]),
             Record::Put(id, slot) => {
                 (3, id, &[u64::from(slot.pages) << 32 | u64::from(slot.file), slot.number, slot.nonce], &[])
@@ -77,18 +74,20 @@ impl Chain {
         out.extend(self.0.to_le_bytes());
     }
 
+    /// Takes the next record off the front of `bytes`. `None` if the record is torn or damaged.
     fn decode(&mut self, bytes: &mut &[u8]) -> Option<Record> {
         let len = u32::from_le_bytes(*bytes.first_chunk()?) as usize;
         let (framed, rest) = bytes.split_at_checked(len.checked_add(4)?)?;
         let (sum, rest) = rest.split_first_chunk()?;
-        (self.0, *bytes) = (Some(hash(self.0, framed)).filter(|hash| hash.to_le_bytes() == *sum)?, rest);
+        self.0 = Some(hash(self.0, framed)).filter(|hash| hash.to_le_bytes() == *sum)?;
+        *bytes = rest;
         let (kind, body) = framed[4..].split_first()?;
         let (id, body) = body.split_first_chunk().map(|(id, body)| (u32::from_le_bytes(*id), body))?;
         let field = |place: usize| Some(u64::from_le_bytes(*body.get(8 * place..)?.first_chunk()?));
         Some(match kind {
             1 => {
                 let version = Version { size: field(0)?, times: field(1)? };
-                Record::File(id, FileRecord { version, unsettled: field(2)?, key: body.get(24..)?.into() })
+                Record::File(id, FileRecord { version, unsynced_boot: field(2)?, key: body.get(24..)?.into() })
             }
             2 => Record::Forget(id),
             3 => Record::Put(

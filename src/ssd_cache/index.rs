@@ -1,26 +1,35 @@
-//! Which slot holds which segment, and which goes next. No I/O: each change leaves a record for the log.
+//! Which slot holds which segment, and which segment is evicted next. No I/O: each change leaves a record for the
+//! index file.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::{Bound, Range};
 use std::sync::Weak;
 
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
-use super::format::{self, FileRecord, Record, Slot, Snapshot};
-use super::{Key, SEGMENT_PAGES, Version, mask, numbers, sizes, tier_of};
+use super::format::{FileRecord, Record, Slot, Snapshot};
+use super::key::{Key, Version, hash, tier_of};
+use super::segments::{SEGMENT_PAGES, mask, numbers};
+use super::sizes::{self, Candidate};
+use crate::base::PAGE;
+use crate::base::ranges::WHOLE_FILE;
 use crate::cache::{Cache, FileId, Pattern, Shape, Source};
-use crate::config::{PAGE, Policy, Prefetch};
+use crate::config::{Policy, Prefetch};
+use crate::runtime::random;
 
 /// There is a slot for each four pages of room, which bounds the index when segments are sparse or files are small.
 const PAGES_PER_SLOT: u64 = 4;
 
+/// What is held of one file.
 pub struct Entry {
     pub record: FileRecord,
+    /// The slot of each segment, by the segment's number.
     pub segments: FxHashMap<u64, u32>,
     pub pages: u64,
-    /// How many times it was read after a pause, and when it was last read.
+    /// At how many different times, by `Index::clock`, the file was read.
     pub uses: u64,
+    /// When the file was last read, by the same clock.
     pub used_at: u64,
 }
 
@@ -28,8 +37,10 @@ pub struct Entry {
 pub struct Reservation {
     pub slot: u32,
     pub nonce: u64,
+    /// One bit for each page that is to be written.
     pub pages: u32,
     number: u64,
+    /// Whether the segment had no slot before.
     is_new: bool,
 }
 
@@ -37,29 +48,33 @@ pub struct Index {
     pub(super) files: Slab<Entry>,
     by_key: BTreeMap<Key, u32>,
     slots: Vec<Slot>,
+    /// Slots that are ready for use.
     free: Vec<u32>,
-    /// Slots that still take room on the disk. They must be cleared before anything more is written.
+    /// Evicted slots that still take room on the SSD. They must be cleared before anything more is written.
     pub freed: Vec<u32>,
-    /// Ranks the segments that may be evicted. To it, each segment is a page. `None` if whole files are evicted.
+    /// Ranks the segments that may be evicted, by treating each as one page whose payload is its slot. `None` if whole
+    /// files are evicted.
     order: Option<Cache<u32>>,
-    /// The tiers that `order` knows.
+    /// The tags of the tiers that `order` knows, by their index there.
     tiers: Vec<u64>,
-    pub(super) pinned: HashSet<Key>,
+    pub(super) pinned: BTreeSet<Key>,
     /// Files that are open.
     pub leases: HashMap<Key, Weak<()>>,
-    /// In pages.
+    /// In pages, as is `used`.
     pub budget: u64,
     pub used: u64,
-    pub(super) clock: u64,
+    /// Counts the files that have been let in.
+    clock: u64,
+    /// Changes that have yet to be written to the index file.
     pub records: Vec<Record>,
-    /// Files that are gone, but that a power cut could bring back.
+    /// Files that have been dropped, but not durably, so that a power cut could bring them back.
     pub forgotten: HashSet<Key>,
 }
 
 impl Index {
     /// With no `policy`, whole files are evicted, by size.
     pub fn new(size: u64, policy: Option<Policy>) -> Self {
-        // The rest is for checksums, the index, a second one while that is rewritten, and the filesystem's own maps.
+        // The remaining room is for checksums, the index, a second index during a rewrite, and the filesystem's maps.
         let budget = (size / 16 * 15).saturating_sub(256 << 10) / PAGE;
         Self {
             files: Slab::new(),
@@ -69,7 +84,7 @@ impl Index {
             freed: Vec::new(),
             order: policy.map(|policy| Cache::new(budget / SEGMENT_PAGES, policy, Prefetch::Off).evicting_on_request()),
             tiers: Vec::new(),
-            pinned: HashSet::new(),
+            pinned: BTreeSet::new(),
             leases: HashMap::new(),
             budget,
             used: 0,
@@ -79,12 +94,14 @@ impl Index {
         }
     }
 
-    /// Takes in what `snapshot` has that makes sense and fits. A file that was unsettled in another `boot` does not.
+    /// Takes in the segments of `snapshot` that are consistent and fit. A file is left out if it changed in an earlier
+    /// boot than `boot`, and its tier was not synced afterwards.
     pub fn load(&mut self, snapshot: Snapshot, boot: u64) {
-        for (place, slot) in snapshot.slots.range(..self.most_slots()) {
-            let sound =
-                |file: &&FileRecord| [0, boot].contains(&file.unsettled) && slot.number < 1 << 46 && slot.pages != 0;
-            let Some(record) = snapshot.files.get(&slot.file).filter(sound) else { continue };
+        for (place, slot) in snapshot.slots.range(..self.max_slots()) {
+            let is_valid = |file: &&FileRecord| {
+                [0, boot].contains(&file.unsynced_boot) && slot.number < 1 << 46 && slot.pages != 0
+            };
+            let Some(record) = snapshot.files.get(&slot.file).filter(is_valid) else { continue };
             let clashes =
                 self.entry(&record.key).is_some_and(|e| e.record != *record || e.segments.contains_key(&slot.number));
             if !clashes && self.used + u64::from(slot.pages.count_ones()) <= self.budget {
@@ -112,7 +129,7 @@ impl Index {
         self.by_key.get(key).map(|&id| &self.files[id as usize])
     }
 
-    /// The file's number, if this `version` of it is held. Any other is dropped.
+    /// The file's id, if this `version` of the file is held. Any other version is dropped.
     fn current(&mut self, key: &[u8], version: Version) -> Option<u32> {
         if self.entry(key)?.record.version != version {
             self.forget(key);
@@ -120,7 +137,7 @@ impl Index {
         self.by_key.get(key).copied()
     }
 
-    /// The slot of each segment of `pages`, if all of them are held.
+    /// The slot and the nonce of each segment of `pages`, if all of the pages are held.
     pub fn locate(&mut self, key: &[u8], version: Version, pages: &Range<u64>) -> Option<Vec<(u32, u64)>> {
         let id = self.current(key, version)?;
         let holding = |number: u64| {
@@ -137,11 +154,13 @@ impl Index {
         let (source, entry) = (self.source(id), &mut self.files[id as usize]);
         entry.uses += u64::from(entry.used_at != self.clock);
         entry.used_at = self.clock;
-        self.order.iter_mut().for_each(|order| _ = order.read(source, pattern, &numbers(pages), |_, _| {}));
+        if let Some(order) = &mut self.order {
+            order.read(source, pattern, &numbers(pages), |_, _| {});
+        }
     }
 
     /// Sets a tier's throughput, by `Pattern`.
-    pub fn price(&mut self, tier: u64, throughput: [f64; 2]) {
+    pub fn set_throughput(&mut self, tier: u64, throughput: [f64; 2]) {
         let tier = self.tier(tier);
         if let Some(order) = &mut self.order {
             Pattern::BOTH
@@ -150,10 +169,13 @@ impl Index {
         }
     }
 
+    /// The index in `order` of the tier with this tag.
     fn tier(&mut self, tag: u64) -> usize {
         self.tiers.iter().position(|&known| known == tag).unwrap_or_else(|| {
             let shape = Shape { segment: 1, window: 0, break_even: 0.0, throughput: [150e6, 12e6], write_penalty: 0.0 };
-            self.order.iter_mut().for_each(|order| _ = order.add_tier(shape));
+            if let Some(order) = &mut self.order {
+                order.add_tier(shape);
+            }
             self.tiers.push(tag);
             self.tiers.len() - 1
         })
@@ -161,19 +183,19 @@ impl Index {
 
     fn source(&mut self, id: u32) -> Source {
         let key = self.files[id as usize].record.key.clone();
-        Source { tier: self.tier(tier_of(&key)), file: FileId(id.into()), name: format::hash(0, &key) }
+        Source { tier: self.tier(tier_of(&key)), file: FileId(id.into()), name: hash(0, &key) }
     }
 
-    fn most_slots(&self) -> u32 {
+    fn max_slots(&self) -> u32 {
         (self.budget / PAGES_PER_SLOT).min(u32::MAX.into()) as u32
     }
 
     pub fn has_room(&self, pages: u64) -> bool {
         self.used + pages <= self.budget
-            && self.slots.len() - self.free.len() - self.freed.len() < self.most_slots() as usize
+            && self.slots.len() - self.free.len() - self.freed.len() < self.max_slots() as usize
     }
 
-    /// Evicts what it must to take `pages` of a segment. `None` if all that is left is pinned or open.
+    /// Makes room for the `pages`, a mask, of the segment `number`. `None` if all that could be evicted is pinned or open.
     pub fn reserve(&mut self, file: &FileRecord, number: u64, pages: u32) -> Option<Reservation> {
         let id = self.current(&file.key, file.version);
         self.clock += u64::from(id.is_none());
@@ -191,7 +213,7 @@ impl Index {
                 self.slots.push(Slot::default());
                 self.slots.len() as u32 - 1
             });
-            let nonce = place.map_or_else(|| fastrand::u64(..), |place| self.slots[place as usize].nonce);
+            let nonce = place.map_or_else(|| random(), |place| self.slots[place as usize].nonce);
             return Some(Reservation { slot, nonce, pages, number, is_new: place.is_none() });
         }
     }
@@ -201,22 +223,33 @@ impl Index {
         self.free.extend(cleared.into_iter().rev().filter(|&slot| Some(slot) != reserved));
     }
 
+    /// Evicts one segment or, if eviction is by size, enough files for `lacking` pages but never the file `except`.
     fn evict(&mut self, except: &Key, lacking: u64) -> Option<()> {
         match &mut self.order {
             Some(order) => {
                 order.evict_one()?;
                 self.release_evicted();
             }
-            None => sizes::victims(self, except, lacking.max(1))?.iter().for_each(|key| self.forget(key)),
+            None => {
+                let is_open = |key: &Key| self.leases.get(key).is_some_and(|lease| lease.strong_count() > 0);
+                let files = self.files.iter().map(|(_, entry)| Candidate {
+                    key: &entry.record.key,
+                    pages: entry.pages,
+                    worth: entry.uses as f64 / (self.clock - entry.used_at + 1) as f64,
+                });
+                let candidates =
+                    files.filter(|file| file.key != except && !self.pinned.contains(file.key) && !is_open(file.key));
+                sizes::victims(candidates, lacking.max(1))?.iter().for_each(|key| self.forget(key));
+            }
         }
         Some(())
     }
 
-    /// The reserved pages have been written. If they are not `sound` any more, their whole slot goes.
-    pub fn commit(&mut self, file: &FileRecord, reserved: &Reservation, pattern: Pattern, sound: bool) {
+    /// The reserved pages have been written. Unless they are still valid, their whole slot is dropped.
+    pub fn commit(&mut self, file: &FileRecord, reserved: &Reservation, pattern: Pattern, is_valid: bool) {
         let held = self.slots[reserved.slot as usize];
         let is_there = held.pages != 0 && held.nonce == reserved.nonce;
-        if sound && (reserved.is_new || is_there) {
+        if is_valid && (reserved.is_new || is_there) {
             let slot = Slot { file: 0, pages: reserved.pages, number: reserved.number, nonce: reserved.nonce };
             return self.put(reserved.slot, slot, file, pattern);
         }
@@ -226,6 +259,7 @@ impl Index {
         }
     }
 
+    /// Adds the pages of `new` to the slot `place`.
     fn put(&mut self, place: u32, new: Slot, file: &FileRecord, pattern: Pattern) {
         let id = self.by_key.get(&file.key).copied().unwrap_or_else(|| {
             let entry =
@@ -245,12 +279,15 @@ impl Index {
         }
     }
 
+    /// Makes a segment eligible for eviction.
     fn rank(&mut self, id: u32, number: u64, place: u32, pattern: Pattern) {
         let (source, one) = (self.source(id), number..number + 1);
-        self.order.iter_mut().for_each(|order| order.fill(source, pattern, &one, &one, |_| place));
+        if let Some(order) = &mut self.order {
+            order.fill(source, pattern, &one, &one, |_| place);
+        }
     }
 
-    /// Takes segments out of `order`, while they keep their slots.
+    /// Takes segments out of the running for eviction. They keep their slots.
     fn unrank(&mut self, id: u32, numbers: &Range<u64>) {
         let source = self.source(id);
         if let Some(order) = &mut self.order {
@@ -302,10 +339,10 @@ impl Index {
     }
 
     pub fn forget(&mut self, key: &[u8]) {
-        self.drop_pages(key, &(0..u64::MAX));
+        self.drop_pages(key, &WHOLE_FILE);
     }
 
-    /// Returns whether `change` made a difference to the file's record. A new key must be no other file's.
+    /// Applies `change` to a file's record, and returns whether that made a difference. A new key must be unused.
     pub fn amend(&mut self, key: &[u8], change: impl FnOnce(&mut FileRecord)) -> bool {
         let Some((key, id)) = self.by_key.remove_entry(key) else { return false };
         let record = &mut self.files[id as usize].record;
@@ -324,11 +361,11 @@ impl Index {
         from.map(|(key, _)| key).take_while(|key| key.starts_with(prefix)).cloned().collect()
     }
 
-    pub fn set_pinned(&mut self, keys: HashSet<Key>) {
+    pub fn set_pinned(&mut self, keys: BTreeSet<Key>) {
         let old = std::mem::replace(&mut self.pinned, keys.clone());
         for key in old.symmetric_difference(&keys) {
             let Some(&id) = self.by_key.get(key) else { continue };
-            self.unrank(id, &(0..u64::MAX));
+            self.unrank(id, &WHOLE_FILE);
             for (number, place) in self.files[id as usize].segments.clone().into_iter().filter(|_| !keys.contains(key))
             {
                 self.rank(id, number, place, Pattern::Random);

@@ -1,13 +1,15 @@
-//! Naming a file, and a version of it, in a way that outlasts a reboot.
+//! Naming a file, and a version of the file, in a way that outlasts a reboot.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::format::hash;
-use crate::tier::{Inode, Tier, Time};
+use twox_hash::XxHash3_64;
 
-/// A tier's tag, then `i` and an inode number, or `p` and a path that ends in a slash.
+use crate::backend::{Attr, Inode, Time};
+use crate::tier::Tier;
+
+/// A tier's tag, and then either `i` and an inode number, or `p` and a path that ends in a slash.
 pub type Key = Arc<[u8]>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -17,37 +19,57 @@ pub struct Version {
     pub times: u64,
 }
 
+/// The version of a file that some pages were read from.
+#[derive(Clone)]
+pub struct Origin {
+    pub key: Key,
+    pub version: Version,
+    /// The file changed so recently that its tier may not have made the change durable.
+    pub is_recent: bool,
+}
+
+/// The hash that all of the cache's stored formats use.
+pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
+    XxHash3_64::oneshot_with_seed(seed, bytes)
+}
+
 impl Version {
     pub fn new(size: u64, (mtime, ctime, born): (Time, Time, Option<Time>)) -> Self {
         let bytes = |time: Time| time.seconds.to_le_bytes().into_iter().chain(time.nanos.to_le_bytes());
         let times: Vec<u8> = [mtime, ctime, born.unwrap_or_default()].into_iter().flat_map(bytes).collect();
         Self { size, times: hash(0, &times) }
     }
+
+    pub fn of(attr: &Attr) -> Self {
+        Self::new(attr.size, (attr.mtime, attr.ctime, attr.born))
+    }
 }
 
+/// The number that starts the key of each of a tier's files.
 pub fn tier_tag(tier: &Tier) -> u64 {
     hash(0, tier.config().path.as_os_str().as_bytes())
 }
 
+/// The tag of the tier that a key belongs to.
 pub(super) fn tier_of(key: &[u8]) -> u64 {
     key.first_chunk().copied().map_or(0, u64::from_le_bytes)
 }
 
-/// `None` if the file can be known only by a path, and none is given.
+/// `None` if the tier's files can be known only by their paths, and no `path` is given.
 pub fn key_of(tier: &Tier, inode: Inode, path: Option<&Path>) -> Option<Key> {
-    if tier.keeps_inode_numbers() {
+    if tier.fs.trust().keeps_inode_numbers {
         let numbers = [inode.volume.to_le_bytes(), inode.number.to_le_bytes()];
         return Some([&tier_tag(tier).to_le_bytes()[..], b"i", numbers.as_flattened()].concat().into());
     }
     path.map(|path| path_key(tier, path))
 }
 
-/// It is also the start of the keys of all that lies beneath `path`.
+/// The key of the file at `path`. It is also a prefix of the key of every file beneath `path`.
 pub fn path_key(tier: &Tier, path: &Path) -> Key {
     [&tier_tag(tier).to_le_bytes()[..], b"p", path.as_os_str().as_bytes(), b"/"].concat().into()
 }
 
-/// What `key` becomes when `from` is renamed `to`, if it is affected.
+/// What `key` becomes when the path with the key `from` is renamed to the one with `to`. `None` if it is not affected.
 pub fn moved(key: &[u8], from: &[u8], to: &[u8]) -> Option<Key> {
     key.strip_prefix(from).map(|rest| [to, rest].concat().into())
 }

@@ -1,19 +1,31 @@
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::format::{Chain, INDEX_HEADER, Record, Slot};
+use super::format::{Chain, FileRecord, INDEX_HEADER, Record, Slot, Snapshot};
+use super::index::Index;
+use super::segments::{mask, numbers, within};
 use super::*;
-use crate::base::task;
+use crate::backend::linux::Linux;
+use crate::base::{PAGE, Page};
+use crate::cache::Pattern;
+use crate::config::{Policy, SsdConfig};
+use crate::runtime::{Class, Instant, block_on, boot_id};
+use crate::tier::TierId;
 
 fn config(dir: &Path) -> SsdConfig {
     SsdConfig { path: dir.join("cache"), size: 4 << 20, ..SsdConfig::default() }
 }
 
 fn open(dir: &Path) -> Arc<SsdCache> {
-    // The last one's writer may not have let go of the lock yet.
-    let opened = (0..200)
-        .find_map(|_| SsdCache::open(&config(dir)).inspect_err(|_| std::thread::sleep(Duration::from_millis(5))).ok());
+    // The writer of a cache that was just dropped may still hold the directory's lock.
+    let opened = (0..200).find_map(|_| {
+        block_on(SsdCache::open(&Linux::shared(), &config(dir), TierId(0)))
+            .inspect_err(|_| std::thread::sleep(Duration::from_millis(5)))
+            .ok()
+    });
     opened.unwrap()
 }
 
@@ -30,14 +42,13 @@ fn pages(origin: &Origin, range: Range<u64>) -> Vec<Page> {
 }
 
 fn store(cache: &SsdCache, origin: &Origin, range: Range<u64>) {
-    task::wait(cache.store(origin, range.start, &pages(origin, range))).unwrap();
+    block_on(cache.insert(origin, range.start, &pages(origin, range))).unwrap();
 }
 
 /// Whether the pages are served. It fails if they are served wrong.
 fn serves(cache: &Arc<SsdCache>, origin: &Origin, range: Range<u64>) -> bool {
-    let read = cache
-        .locate(origin, &range, Pattern::Random)
-        .and_then(|place| task::wait(cache.read(place, Class::Query)).ok());
+    let read =
+        cache.locate(origin, &range, Pattern::Random).and_then(|place| block_on(cache.read(place, Class::Query)).ok());
     read.inspect(|read| assert!(read[..] == pages(origin, range))).is_some()
 }
 
@@ -57,11 +68,7 @@ fn a_cache_of_format_1_opens_whole() {
     let dir = fixture_copy();
     let cache = open(dir.path());
     assert!(serves(&cache, &origin("a", 1), 64..66) && !serves(&cache, &origin("b", 1), 0..1));
-    assert_eq!(
-        cache.load_pins().iter().map(|pin| (pin.path.to_str(), pin.size)).collect::<Vec<_>>(),
-        [(Some("a"), 1 << 30)]
-    );
-    let time = |seconds| crate::tier::Time { seconds, nanos: 5 };
+    let time = |seconds| crate::backend::Time { seconds, nanos: 5 };
     assert_eq!(Version::new(7, (time(1), time(2), None)).times, 3903619732658031677);
 }
 
@@ -71,10 +78,10 @@ fn only_the_version_that_was_stored_is_served_and_our_changes_keep_the_rest() {
     let (cache, old) = (open(dir.path()), origin("a", 0));
     store(&cache, &old, 30..70);
     assert!(serves(&cache, &old, 31..69) && !serves(&cache, &old, 29..31));
-    // 256 more leaves the test's bytes the same.
+    // The test's page contents depend on `times` modulo 256, so the new version has the same bytes.
     let new = origin("a", 256);
-    cache.changed(&old.key, old.version, new.version, &(40..41));
-    cache.save();
+    cache.coherence.note_change(&old.key, old.version, new.version, &(40..41));
+    cache.coherence.save();
     drop(cache);
     let cache = open(dir.path());
     assert_eq!([30..32, 32..33, 64..70].map(|range| serves(&cache, &new, range)), [true, false, true]);
@@ -86,10 +93,10 @@ fn a_file_that_was_changing_survives_a_kill_but_not_a_reboot() {
     let dir = tempfile::tempdir().unwrap();
     let cache = open(dir.path());
     ["a", "b"].iter().for_each(|name| store(&cache, &origin(name, 0), 0..1));
-    cache.unsettle(&origin("a", 0).key);
-    for (boot, kept) in [(cache.boot, 2), (cache.boot ^ 2, 1)] {
+    cache.coherence.mark_unsynced(&origin("a", 0).key);
+    for (boot, kept) in [(boot_id(), 2), (boot_id() ^ 2, 1)] {
         let mut index = Index::new(4 << 20, None);
-        index.load(Snapshot::read(&cache.disk.read_file(disk::INDEX).unwrap()), boot);
+        index.load(Snapshot::read(&cache.store.disk.read_index().unwrap()), boot);
         assert!(index.used == kept && index.entry(&origin("b", 0).key).is_some());
     }
 }
@@ -101,9 +108,9 @@ fn damage_to_any_file_never_gives_a_wrong_page() {
         let (dir, mut random) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(seed));
         let (cache, origins) = (open(dir.path()), ["a", "b", "c"].map(|name| origin(name, seed)));
         for origin in origins.iter().cycle().take(6) {
-            cache.forget(&origins[random.usize(..3)].key);
+            cache.coherence.forget(&origins[random.usize(..3)].key);
             store(&cache, origin, 28..36);
-            cache.save();
+            cache.coherence.save();
         }
         drop(cache);
         let name = ["index", "pages", "sums", "format"][seed as usize % 4];
@@ -134,7 +141,7 @@ fn no_run_of_records_breaks_the_index() {
             let file = FileRecord {
                 key: vec![b as u8; c as usize % 12].into(),
                 version: Version { size: c, times: d },
-                unsettled: d / 4,
+                unsynced_boot: d / 4,
             };
             let slot = Slot { file: b as u32, pages: random.u32(..) >> random.u32(..32), number: c, nonce: d };
             let record = [
@@ -150,7 +157,6 @@ fn no_run_of_records_breaks_the_index() {
         assert_eq!(index.files.iter().map(|(_, entry)| entry.pages).sum::<u64>(), index.used);
         index.keys_with_prefix(b"").iter().for_each(|key| index.forget(key));
         assert!(index.used == 0 && index.all_records().is_empty());
-        assert!(pins::decode(&bytes).is_none());
     }
 }
 
@@ -168,7 +174,8 @@ fn the_monitor_pauses_below_its_threshold_and_tries_again() {
 /// Reads a whole file of `size` pages. Returns how many had to be fetched.
 fn read_whole(index: &mut Index, name: usize, size: u64) -> u64 {
     let Origin { key, .. } = origin(&name.to_string(), 0);
-    let (file, mut fetched) = (FileRecord { key, version: Version { size: size * PAGE, times: 0 }, unsettled: 0 }, 0);
+    let (file, mut fetched) =
+        (FileRecord { key, version: Version { size: size * PAGE, times: 0 }, unsynced_boot: 0 }, 0);
     for (number, pages) in numbers(&(0..size)).map(|number| (number, within(number, &(0..size)))) {
         if index.locate(&file.key, file.version, &pages).is_some() {
             index.touch(&file.key, &pages, Pattern::Sequential);
@@ -204,7 +211,7 @@ fn a_file_that_cannot_fit_evicts_nothing() {
     let mut index = Index::new(4 << 20, None);
     read_whole(&mut index, 0, 100);
     let Origin { key, version, .. } = origin("huge", 0);
-    assert!(index.reserve(&FileRecord { key, version, unsettled: 0 }, 0, 1).is_none() && index.used == 100);
+    assert!(index.reserve(&FileRecord { key, version, unsynced_boot: 0 }, 0, 1).is_none() && index.used == 100);
 }
 
 /// Prints the table in docs/ssd-cache.md.

@@ -1,304 +1,311 @@
-//! Whether a tier answers: deadlines, going offline, and coming back.
+//! Whether a tier answers: enforcing deadlines, going offline, and coming back.
 //!
-//! An idle tier is never touched. It is probed only while it is offline, or when a call gives cause for doubt.
+//! An idle tier is never touched, so its disk can sleep. A tier is probed only while it is offline, when the mount
+//! table changes, or when a call fails or takes long.
 
-use std::collections::VecDeque;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags};
-use rustix::fs::{AtFlags, StatxFlags};
-use rustix::io::Errno;
-
-use super::attr::Home;
+use super::fs::TierFs;
 use super::root::Root;
-use super::workers::Ticket;
-use super::{Class, Tier};
-use crate::base::mounts::{MOUNTINFO, MountTable};
-use crate::base::text::{cause, shown};
-use crate::base::{task, timer};
+use crate::backend::Freshness;
+use crate::base::mounts::MountTable;
+use crate::base::text::shown;
+use crate::base::{Errno, Error};
+use crate::config::TierConfig;
+use crate::runtime::sync::{Mutex, RwLock};
+use crate::runtime::{Admission, Busy, CallerRuns, Class, Instant, Job, WorkQueue, sleep, task};
 
-const TICK: Duration = Duration::from_millis(100);
-const SLOW_AFTER: Duration = Duration::from_secs(1);
+const WATCHDOG_INTERVAL: Duration = Duration::from_millis(100);
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-/// A probe that is stuck on an old mount must not keep us from finding a new one.
-const MOST_PROBES: usize = 4;
-/// How many timeouts a long call may take while the tier seems well.
-const LONG_TIMEOUTS: u32 = 10;
+/// More than one, since a probe that is stuck on an old mount must not keep the next from finding a new mount.
+const MAX_PROBES: usize = 4;
+/// How many timeouts a long call, such as an fsync, may take while the tier seems well otherwise.
+const LONG_CALL_TIMEOUTS: u32 = 10;
 
-#[derive(Default)]
-pub(super) struct Health {
-    offline: AtomicBool,
-    slow: AtomicBool,
-    retired: AtomicBool,
+pub struct Health {
+    fs: Arc<TierFs>,
+    queue: Arc<WorkQueue>,
+    config: Arc<RwLock<Arc<TierConfig>>>,
+    /// Whether descriptors are closed by the thread that drops them, as on an SSD.
+    closes_inline: bool,
+    /// A copy of `state.offline_reason.is_some()` that can be read without the lock.
+    is_offline: AtomicBool,
+    is_slow: AtomicBool,
+    is_retired: AtomicBool,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    reason: Option<String>,
-    /// Where the tier's filesystem was mounted. Without that mount, its path is a bare directory on another disk.
-    point: Option<PathBuf>,
-    probes: usize,
-    last_probe: Option<Instant>,
-    /// Whether the last probe is still out.
-    awaiting: bool,
+    offline_reason: Option<String>,
+    /// Where the tier's filesystem was mounted. Without that mount, the tier's path is a bare directory on another disk.
+    mountpoint: Option<PathBuf>,
+    running_probes: usize,
+    /// Counts the probes. Only the latest one's verdict is used.
+    probe_number: u64,
+    probe_started: Option<Instant>,
+    /// Whether the latest probe has yet to return.
+    is_probing: bool,
 }
 
-impl Tier {
+/// A job that drops a value, where the drop may block on the tier.
+struct Disposal<T>(Mutex<Option<T>>);
+
+impl<T: Send> Job for Disposal<T> {
+    fn run(&self) {
+        let value = self.0.lock().take();
+        drop(value);
+    }
+
+    fn answer(&self, _: Option<Error>) {}
+}
+
+impl Health {
+    /// Starts the tier on `root`, or offline for the reason that the error gives.
+    pub(super) fn new(
+        fs: Arc<TierFs>,
+        queue: Arc<WorkQueue>,
+        config: Arc<RwLock<Arc<TierConfig>>>,
+        closes_inline: bool,
+        root: Result<Root, String>,
+    ) -> Arc<Self> {
+        let health = Arc::new(Self {
+            fs,
+            queue,
+            config,
+            closes_inline,
+            is_offline: AtomicBool::new(false),
+            is_slow: AtomicBool::new(false),
+            is_retired: AtomicBool::new(false),
+            state: Mutex::default(),
+        });
+        match root {
+            Ok(root) => health.attach(root),
+            Err(reason) => health.go_offline(reason),
+        }
+        health
+    }
+
     pub fn is_offline(&self) -> bool {
-        self.health.offline.load(Ordering::Acquire)
+        self.is_offline.load(Ordering::Acquire)
     }
 
-    /// Whether there is no use in waiting briefly for the tier.
+    /// Whether the tier is offline or slow, so that a brief wait for it would be in vain.
     pub fn is_unresponsive(&self) -> bool {
-        self.is_offline() || self.health.slow.load(Ordering::Relaxed)
+        self.is_offline() || self.is_slow.load(Ordering::Relaxed)
     }
 
-    /// "online", "slow" or "offline", and for the last, why.
-    pub fn health(&self) -> (&'static str, Option<String>) {
-        match self.health.state.lock().reason.clone() {
-            Some(reason) => ("offline", Some(reason)),
-            None => (if self.is_unresponsive() { "slow" } else { "online" }, None),
-        }
-    }
-
-    /// How many calls are queued, and how many threads are stuck past their deadline.
-    pub fn backlog(&self) -> (usize, usize) {
-        let queues = self.workers.queues.lock();
-        (queues.waiting(), queues.overdue().count())
-    }
-
-    /// Lets go of the tier for good. Files that are open on it keep working until they are closed.
-    pub fn retire(self: &Arc<Self>) {
-        self.health.retired.store(true, Ordering::Relaxed);
-        self.with_memo(|memo| memo.reset(false));
-        self.replace_root(None);
-    }
-
+    /// Whether a reload has taken the tier out of the pool.
     pub fn is_retired(&self) -> bool {
-        self.health.retired.load(Ordering::Relaxed)
+        self.is_retired.load(Ordering::Relaxed)
     }
 
-    fn replace_root(self: &Arc<Self>, root: Option<Root>) {
-        let old = std::mem::replace(&mut *self.root.write(), root.map(Arc::new));
-        let anchors = std::mem::take(&mut *self.anchors.lock());
-        self.dispose((old, anchors));
-    }
-
-    pub(super) fn attach(self: &Arc<Self>, root: Root) {
-        self.health.state.lock().point = Some(root.mount.point.clone());
-        let local = !root.remote;
-        let era = self.home.read().era.wrapping_add(1);
-        let fs_type = root.mount.fs_type.as_str();
-        let userspace = fs_type.split('.').next() == Some("fuse");
-        let keeps_numbers = matches!(
-            fs_type,
-            "ext2" | "ext3" | "ext4" | "xfs" | "btrfs" | "zfs" | "f2fs" | "bcachefs" | "nfs" | "nfs4"
-        );
-        *self.home.write() = Home { device: root.device, era, remote: root.remote, userspace, keeps_numbers };
-        self.replace_root(Some(root));
-        self.with_memo(|memo| memo.reset(local));
-    }
-
-    pub(super) fn go_offline(self: &Arc<Self>, reason: String) {
-        {
-            let mut state = self.health.state.lock();
-            if !self.health.offline.swap(true, Ordering::AcqRel) {
-                log::warn!("tier {} is offline: {reason}", self.name());
-            }
-            state.reason = Some(reason);
+    /// "online", "slow" or "offline", and for an offline tier, the reason.
+    pub fn describe(&self) -> (&'static str, Option<String>) {
+        match self.state.lock().offline_reason.clone() {
+            Some(reason) => ("offline", Some(reason)),
+            None if self.is_unresponsive() => ("slow", None),
+            None => ("online", None),
         }
-        let mut failed = VecDeque::new();
-        {
-            let queues = &mut *self.workers.queues.lock();
-            for queue in [&mut queues.demand, &mut queues.long, &mut queues.prefetch] {
-                failed.append(queue);
-            }
-        }
-        failed.into_iter().for_each(|ticket| ticket.job.answer(Some(Errno::IO)));
-        self.start_watchdog();
     }
 
-    /// Looks at an error for signs that the whole tier is gone. Returns the error to pass on.
-    pub(super) fn note_failure(self: &Arc<Self>, error: Errno) -> Errno {
-        if matches!(
-            error,
-            Errno::IO
-                | Errno::STALE
-                | Errno::NOTCONN
-                | Errno::CONNABORTED
-                | Errno::HOSTDOWN
-                | Errno::NODEV
-                | Errno::TIMEDOUT
-        ) {
+    /// The error for a call that is refused because the tier is offline.
+    pub fn offline_error(&self) -> Error {
+        let reason = self.state.lock().offline_reason.clone().unwrap_or_else(|| "it has since come back".into());
+        Error::because(Errno::IO, format!("the tier is offline: {reason}")).on_tier(&self.name())
+    }
+
+    /// Lets go of the tier for good. Files that are open on the tier keep working until they are closed.
+    pub fn retire(self: &Arc<Self>) {
+        self.is_retired.store(true, Ordering::Relaxed);
+        self.dispose(self.fs.replace_root(None));
+    }
+
+    /// Probes the tier at once if `table` shows another mount at its path than the one in use.
+    pub fn check_mount(self: &Arc<Self>, table: &MountTable) {
+        if table.holding(&self.fs.path).map(|mount| mount.id) != self.fs.root().ok().map(|root| root.mount.id) {
+            self.probe(true);
+        }
+    }
+
+    /// Probes the tier if a call's error may mean that the whole tier is gone.
+    pub(super) fn note_failure(self: &Arc<Self>, errno: Errno) {
+        const SIGNS: [Errno; 7] = [
+            Errno::IO,
+            Errno::STALE,
+            Errno::NOTCONN,
+            Errno::CONNABORTED,
+            Errno::HOSTDOWN,
+            Errno::NODEV,
+            Errno::TIMEDOUT,
+        ];
+        if SIGNS.contains(&errno) {
             self.probe(false);
         }
-        match error {
-            // The kernel would take ENOSYS to mean that the whole pool lacks the operation, for good.
-            Errno::NOSYS => Errno::OPNOTSUPP,
-            // And programs take this to mean that the pool's own daemon is dead.
-            Errno::NOTCONN => Errno::IO,
-            error => error,
+    }
+
+    /// Drops `value`, whose drop may block on the tier, in a thread that may wait for the tier.
+    pub(super) fn dispose(self: &Arc<Self>, value: impl Send + 'static) {
+        if self.closes_inline || self.queue.is_in_job() {
+            let _busy = Busy::unless_in_job();
+            return drop(value);
+        }
+        let admission = self.admission(Class::Close);
+        if let Ok(true) = self.queue.submit(Arc::new(Disposal(Mutex::new(Some(value)))), admission) {
+            self.start_watchdog();
         }
     }
 
-    pub(super) fn start_watchdog(self: &Arc<Self>) {
-        if std::mem::replace(&mut self.workers.queues.lock().watchdog_on, true) {
-            return;
+    /// The terms for a call of `class` now. A request thread may make a brief call to a healthy local disk itself.
+    pub(super) fn admission(&self, class: Class) -> Admission {
+        let caller_runs = match class {
+            // An SSD's sync takes little longer than waking a worker. Allowing one at a time leaves threads for all else.
+            Class::Long if self.closes_inline => CallerRuns::IfIdle,
+            Class::Long | Class::Prefetch => CallerRuns::Never,
+            _ if self.closes_inline || self.is_unresponsive() || self.fs.trust().is_remote => CallerRuns::Never,
+            _ => CallerRuns::IfNoBacklog,
+        };
+        Admission { class, generation: self.fs.generation(), caller_runs }
+    }
+
+    fn name(&self) -> String {
+        self.config.read().name.clone()
+    }
+
+    fn attach(self: &Arc<Self>, root: Root) {
+        self.state.lock().mountpoint = Some(root.mount.point.clone());
+        self.dispose(self.fs.replace_root(Some(root)));
+    }
+
+    fn go_offline(self: &Arc<Self>, reason: String) {
+        let mut state = self.state.lock();
+        if !self.is_offline.swap(true, Ordering::AcqRel) {
+            log::warn!("tier {} is offline: {reason}", self.name());
         }
-        let tier = self.clone();
+        state.offline_reason = Some(reason);
+        let (waiting, must_watch) = self.queue.suspend();
+        drop(state);
+        waiting.iter().for_each(|job| job.answer(Some(self.offline_error())));
+        if must_watch {
+            self.start_watchdog();
+        }
+    }
+
+    /// Call this when the queue asks for someone to review its deadlines.
+    pub(super) fn start_watchdog(self: &Arc<Self>) {
+        let health = self.clone();
         task::spawn(async move {
-            timer::sleep(TICK).await;
-            while tier.enforce_deadlines() {
-                timer::sleep(TICK).await;
+            sleep(WATCHDOG_INTERVAL).await;
+            while health.enforce_deadlines() {
+                sleep(WATCHDOG_INTERVAL).await;
             }
         });
     }
 
-    /// Returns whether there is still anything to watch.
+    /// Returns whether the watchdog is still needed.
     fn enforce_deadlines(self: &Arc<Self>) -> bool {
-        let timeout = self.config().timeout;
+        let timeout = self.config.read().timeout;
         let probe_is_late = {
-            let state = self.health.state.lock();
-            state.awaiting && state.last_probe.is_some_and(|started| started.elapsed() > timeout)
+            let state = self.state.lock();
+            state.is_probing && state.probe_started.is_some_and(|started| started.elapsed() > timeout)
         };
-        let doubted = probe_is_late || self.is_offline();
-        let is_long = |ticket: &Ticket| matches!(ticket.class, Class::Long | Class::Close);
-        let (mut late, mut slow, mut long_running) = (Vec::new(), false, false);
-
-        let mut queues = self.workers.queues.lock();
-        for (_, ticket) in queues.running.iter_mut().filter(|(_, ticket)| !ticket.overdue) {
-            let age = ticket.since.elapsed();
-            *(if is_long(ticket) { &mut long_running } else { &mut slow }) |= age > SLOW_AFTER;
-            if age > timeout * if is_long(ticket) && !doubted { LONG_TIMEOUTS } else { 1 } {
-                ticket.overdue = true;
-                late.push(ticket.job.clone());
-            }
+        let long_timeout = if probe_is_late || self.is_offline() { timeout } else { timeout * LONG_CALL_TIMEOUTS };
+        let review = self.queue.review(timeout, long_timeout, !self.is_retired());
+        if !review.overdue.is_empty() || review.is_stalled {
+            let reason = format!("no answer within {}", humantime::format_duration(timeout));
+            let error = Error::because(Errno::TIMEDOUT, &reason).on_tier(&self.name());
+            self.go_offline(reason);
+            review.overdue.iter().for_each(|job| job.answer(Some(error.clone())));
         }
-        // However long the queue, it is no outage while it moves.
-        let starved = |queue: &VecDeque<Ticket>| queue.front().is_some_and(|ticket| ticket.since.elapsed() > timeout);
-        let all_stuck = queues.running.iter().all(|(_, ticket)| ticket.overdue);
-        let stalled = (starved(&queues.demand) || (all_stuck && (starved(&queues.long) || starved(&queues.prefetch))))
-            && queues.last_progress.is_none_or(|progress| progress.elapsed() > timeout);
-        let busy = !queues.running.is_empty() || queues.waiting() > 0;
-        let keep_watching = busy || (self.is_offline() && !self.is_retired());
-        queues.watchdog_on = keep_watching;
-        drop(queues);
-
-        if !late.is_empty() || stalled {
-            self.go_offline(format!("no answer within {}", humantime::format_duration(timeout)));
-            late.iter().for_each(|job| job.answer(Some(Errno::TIMEDOUT)));
+        if self.is_slow.swap(review.is_slow, Ordering::Relaxed) != review.is_slow && !self.is_offline() {
+            log::info!("tier {} {}", self.name(), if review.is_slow { "is slow" } else { "is no longer slow" });
         }
-        if self.health.slow.swap(slow, Ordering::Relaxed) != slow && !self.is_offline() {
-            log::info!("tier {} {}", self.name(), if slow { "is slow" } else { "is no longer slow" });
-        }
-        if self.is_offline() || (long_running && self.is_remote()) {
+        if self.is_offline() || (review.has_long_job && self.fs.trust().is_remote) {
             self.probe(false);
         }
-        keep_watching
+        review.keep_watching
     }
 
-    /// Examines the tier in a thread of its own, unless that was just done.
-    fn probe(self: &Arc<Self>, mounts_changed: bool) {
-        let started = Instant::now();
-        let mut state = self.health.state.lock();
-        let due = !state.awaiting && state.last_probe.is_none_or(|last| last.elapsed() >= PROBE_INTERVAL);
-        if !(due || mounts_changed) || self.is_retired() || state.probes >= MOST_PROBES {
+    /// Examines the tier in a thread of its own. Unless `is_urgent`, nothing is done if another probe is running or has
+    /// just run.
+    fn probe(self: &Arc<Self>, is_urgent: bool) {
+        let mut state = self.state.lock();
+        let is_due = !state.is_probing && state.probe_started.is_none_or(|last| last.elapsed() >= PROBE_INTERVAL);
+        if !(is_due || is_urgent) || self.is_retired() || state.running_probes >= MAX_PROBES {
             return;
         }
-        let tier = self.clone();
-        let probe = move || {
-            let verdict = tier.examine();
-            let mut state = tier.health.state.lock();
-            state.probes -= 1;
-            if state.last_probe != Some(started) {
-                return;
+        let (health, number) = (self.clone(), state.probe_number + 1);
+        if task::spawn_blocking("probe", &self.fs.path, move || health.end_probe(number, health.examine())).is_ok() {
+            state.running_probes += 1;
+            state.probe_number = number;
+            state.probe_started = Some(Instant::now());
+            state.is_probing = true;
+        }
+    }
+
+    fn end_probe(self: &Arc<Self>, number: u64, verdict: Result<bool, String>) {
+        let mut state = self.state.lock();
+        state.running_probes -= 1;
+        if state.probe_number != number {
+            return;
+        }
+        state.is_probing = false;
+        match verdict {
+            Ok(true) if state.offline_reason.take().is_some() => {
+                self.queue.resume();
+                self.is_offline.store(false, Ordering::Release);
+                log::warn!("tier {} is back online", self.name());
             }
-            state.awaiting = false;
-            match verdict {
-                Ok(true) if state.reason.take().is_some() => {
-                    tier.health.offline.store(false, Ordering::Release);
-                    log::warn!("tier {} is back online", tier.name());
-                }
-                Ok(_) => {}
-                Err(reason) => {
-                    drop(state);
-                    tier.go_offline(reason);
-                }
+            Ok(_) => {}
+            Err(reason) => {
+                drop(state);
+                self.go_offline(reason);
             }
-        };
-        if std::thread::Builder::new().name(format!("probe-{}", self.id)).spawn(probe).is_ok() {
-            (state.probes, state.last_probe, state.awaiting) = (state.probes + 1, Some(started), true);
         }
     }
 
     /// Blocks. Returns whether the tier is fit to serve, or why it is gone.
     fn examine(self: &Arc<Self>) -> Result<bool, String> {
-        let mut replaced = false;
-        let table = MountTable::read().map_err(cause)?;
-        if !self.is_covered(&table) && !self.is_retired() {
-            let point = self.health.state.lock().point.clone();
-            let found = Root::open(&self.path).and_then(|root| match point {
-                Some(point) if !root.mount.point.starts_with(&point) => Err(format!("{} is not mounted", shown(point))),
-                _ => Ok(root),
-            });
-            match found {
-                Ok(root) if self.root().is_ok_and(|old| (old.mount.id, old.number) == (root.mount.id, root.number)) => {
-                }
-                Ok(root) => {
-                    self.attach(root);
-                    replaced = true;
-                }
-                Err(reason) => {
-                    // Holding the old root would keep an unmounted disk busy. One that is still mounted keeps its era.
-                    self.go_offline(reason.clone());
-                    if self.root().is_ok_and(|old| table.at(&old.mount.point).is_none_or(|now| now.id != old.mount.id))
-                    {
-                        self.replace_root(None);
-                    }
-                    return Err(reason);
-                }
-            }
+        let table = self.fs.backend.mount_table().map_err(|error| error.to_string())?;
+        let is_remounted = !self.fs.is_covered(&table) && !self.is_retired() && self.follow_remount(&table)?;
+        let path = shown(&self.fs.path);
+        let root = self.fs.root().map_err(|_| format!("{path} is hidden beneath the pool"))?;
+        let attr = root.fd.space().and_then(|_| root.fd.stat_at("".as_ref(), Freshness::FromServer));
+        if attr.map_err(|error| format!("{path}: {error}"))?.links == 0 {
+            return Err(format!("{path} was deleted"));
         }
-        let root = self.root().map_err(|_| format!("{} is hidden beneath the pool", shown(&self.path)))?;
-        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
-        let stat =
-            rustix::fs::fstatvfs(&root.fd).and_then(|_| rustix::fs::statx(&root.fd, "", flags, StatxFlags::NLINK));
-        match stat.map_err(|error| format!("{}: {}", shown(&self.path), cause(error)))?.stx_nlink {
-            0 => Err(format!("{} was deleted", shown(&self.path))),
-            // A local filesystem answers all that from memory. Only its stuck calls can tell that the disk is back.
-            _ => Ok(replaced || root.remote || !self.has_overdue(&self.workers.queues.lock(), |_| true)),
-        }
+        // A local filesystem answers those calls from memory. Only the end of its stuck calls shows that its disk is back.
+        Ok(is_remounted || root.trust.is_remote || !self.queue.has_overdue(self.fs.generation()))
     }
 
-    /// Whether the pool is mounted over the tier's path, so that only the descriptor we have leads to the tier.
-    fn is_covered(&self, table: &MountTable) -> bool {
-        table.holding(&self.path).is_some_and(|mount| mount.device == self.pool_device.load(Ordering::Relaxed))
-    }
-}
-
-/// Starts a thread that notices when the filesystem of any of `tiers()` is unmounted or mounted anew.
-pub fn watch_mounts(tiers: impl Fn() -> Arc<[Arc<Tier>]> + Send + 'static) -> std::io::Result<()> {
-    let mountinfo = std::fs::File::open(MOUNTINFO)?;
-    let mut before = MountTable::read()?;
-    let watch = move || {
-        while let Ok(_) | Err(Errno::INTR) = rustix::event::poll(&mut [PollFd::new(&mountinfo, PollFlags::PRI)], None) {
-            let Ok(table) = MountTable::read() else { continue };
-            for tier in tiers().iter().filter(|tier| !tier.is_covered(&table)) {
-                if table.holding(&tier.path).map(|mount| mount.id) != tier.root().ok().map(|root| root.mount.id) {
-                    tier.probe(true);
-                }
-                // No watch reports a filesystem that is mounted inside the tier.
-                if table.beneath(&tier.path).ne(before.beneath(&tier.path)) {
-                    tier.doubt("".as_ref());
-                }
+    /// Blocks. Opens the tier's path again. Returns true if that leads to a new root, which the tier then uses.
+    fn follow_remount(self: &Arc<Self>, table: &MountTable) -> Result<bool, String> {
+        let mountpoint = self.state.lock().mountpoint.clone();
+        let found = Root::open(&*self.fs.backend, &self.fs.path).and_then(|root| match mountpoint {
+            Some(point) if !root.mount.point.starts_with(&point) => Err(format!("{} is not mounted", shown(point))),
+            _ => Ok(root),
+        });
+        let old = self.fs.root().ok().map(|old| (old.mount.clone(), old.inode_number));
+        match found {
+            Ok(new) if old.as_ref().is_some_and(|old| (old.0.id, old.1) == (new.mount.id, new.inode_number)) => {
+                Ok(false)
             }
-            before = table;
+            Ok(new) => {
+                self.attach(new);
+                Ok(true)
+            }
+            Err(reason) => {
+                self.go_offline(reason.clone());
+                // Holding the old root would keep an unmounted disk busy. A disk that is still mounted keeps its root,
+                // and so its mount generation.
+                if old.is_some_and(|(mount, _)| table.at(&mount.point).is_none_or(|now| now.id != mount.id)) {
+                    self.dispose(self.fs.replace_root(None));
+                }
+                Err(reason)
+            }
         }
-    };
-    std::thread::Builder::new().name("mounts".into()).spawn(watch).map(drop)
+    }
 }

@@ -1,26 +1,28 @@
 //! What a miss on a tier costs: its medium's defaults at first, then what real misses take.
 
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::time::{Duration, Instant};
-
-use parking_lot::Mutex;
+use std::time::Duration;
 
 use crate::base::Result;
 use crate::config::Medium;
+use crate::runtime::Instant;
+use crate::runtime::sync::Mutex;
 
 const MB: f64 = 1e6;
+/// The weight of a new measurement in the moving averages.
 const SMOOTHING: f64 = 1.0 / 16.0;
 
-/// What we assume of a medium. Arrays are indexed sequential, then random.
+/// What is assumed of a medium. Sizes are in bytes.
 pub struct Profile {
+    /// How much a random miss reads when segment prefetch pays.
     pub segment: u64,
-    /// The largest step of a stream's window.
+    /// The most that is read ahead of a stream in one step.
     pub window: u64,
     /// The largest single read ahead of a stream.
     pub largest_read: u64,
-    /// The time to read the rest of a segment, over the time to reach it.
+    /// The time to read the rest of a segment, divided by the time to seek to the segment.
     pub break_even: f64,
-    /// Bytes a second: the least that we believe, the default, and the most.
+    /// Bytes a second for sequential and then random reads: the lowest credible value, the default, and the highest.
     throughput: [[f64; 3]; 2],
 }
 
@@ -46,7 +48,7 @@ const NETWORK: Profile = Profile {
     throughput: [[0.5 * MB, 60.0 * MB, 1200.0 * MB], [0.05 * MB, 10.0 * MB, 400.0 * MB]],
 };
 
-/// A smoothed miss.
+/// The moving average of a miss's size and duration.
 #[derive(Clone, Copy)]
 struct Miss {
     bytes: f64,
@@ -65,7 +67,9 @@ pub struct Totals {
 
 pub struct Meter {
     pub profile: &'static Profile,
+    /// Sequential, then random.
     misses: Mutex<[Miss; 2]>,
+    /// How many reads are under way.
     reading: AtomicU32,
     totals: Mutex<Totals>,
 }
@@ -99,10 +103,11 @@ impl Meter {
         outcome
     }
 
+    /// Takes in a miss of `bytes` that took `time`.
     pub fn record(&self, random: bool, bytes: usize, time: Duration) {
         // One read that waited for a disk to spin up must not set the price for long.
-        let [least, ..] = self.profile.throughput[usize::from(random)];
-        let seconds = time.as_secs_f64().min(bytes as f64 / least);
+        let [lowest, ..] = self.profile.throughput[usize::from(random)];
+        let seconds = time.as_secs_f64().min(bytes as f64 / lowest);
         let miss = &mut self.misses.lock()[usize::from(random)];
         miss.bytes += (bytes as f64 - miss.bytes) * SMOOTHING;
         miss.seconds += (seconds - miss.seconds) * SMOOTHING;
@@ -116,10 +121,11 @@ impl Meter {
         *self.totals.lock()
     }
 
+    /// In bytes a second.
     pub fn throughput(&self, random: bool) -> f64 {
-        let [least, _, most] = self.profile.throughput[usize::from(random)];
+        let [lowest, _, highest] = self.profile.throughput[usize::from(random)];
         let miss = self.misses.lock()[usize::from(random)];
-        (miss.bytes / miss.seconds).clamp(least, most)
+        (miss.bytes / miss.seconds).clamp(lowest, highest)
     }
 
     pub fn seconds_per_random_miss(&self) -> f64 {

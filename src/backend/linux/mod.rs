@@ -1,0 +1,8 @@
+//! The real backend: Linux system calls.
+
+mod descriptor;
+mod inotify;
+mod machine;
+mod medium;
+
+pub use machine::{Linux, resolve_mountpoint, watch_mounts};

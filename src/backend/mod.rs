@@ -1,0 +1,23 @@
+//! The seam for storage: every system call beneath a tier or the cache directory, and what each filesystem can be
+//! trusted with. `linux/` is the real implementation; the simulator has another.
+
+mod attr;
+mod caller;
+mod interface;
+pub mod linux;
+mod private_dir;
+mod throttled;
+mod trust;
+
+pub use attr::{Attr, Identity, Inode, Kind, NewTime, Time, stat_sequence};
+pub use caller::Caller;
+#[cfg(test)]
+pub use interface::RawEntry;
+pub use interface::{
+    ACCESS_ACL, Backend, DEFAULT_ACL, Descriptor, Fd, Freshness, NewObject, OpenedDir, Space, WatchEvent, WatchId,
+    Watcher,
+};
+pub use private_dir::PrivateDir;
+pub use rustix::fs::{Advice, FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFlags};
+pub use throttled::{Speed, Throttled};
+pub use trust::Trust;

@@ -1,0 +1,27 @@
+//! What passes over the control socket: one line of JSON each way.
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Request {
+    Status {
+        /// Needed only by users other than root and the daemon's own.
+        key: String,
+    },
+    Reload,
+    Flush,
+    /// The paths are relative to the pool's root.
+    Pin(Vec<OsString>),
+    Unpin(Vec<OsString>),
+    /// After the answer come the lines of a trace, until the client closes its side.
+    Record,
+}
+
+/// The error is a message for the user.
+pub type Answer<T> = Result<T, String>;
+
+/// Starts the last line of a recording, which counts the accesses that came too fast to be sent.
+pub const MISSED: &str = "# missed: ";

@@ -1,0 +1,301 @@
+//! The daemon's life, in order: start, recovery, mount, reload and shutdown.
+//!
+//! The async functions here block between their awaits. Poll them with `block_on`, in a thread that serves no requests.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use futures_channel::oneshot;
+use futures_util::future::join_all;
+
+use crate::backend::{Backend, linux};
+use crate::base::SetupError;
+use crate::base::mounts::MountTable;
+use crate::base::text::{cause, shown};
+use crate::config::{Config, SsdConfig, TierConfig};
+use crate::files::Files;
+use crate::fuse::Mounted;
+use crate::metadata::{Tree, Trees};
+use crate::pool::{Pool, inode_prefix};
+use crate::runtime::{AsyncLock, block_on, task};
+use crate::ssd_cache::{OpenError, SsdCache};
+use crate::tier::{Survey, Tier, TierId, check_nesting, survey_all, survey_each};
+use crate::writeback::journal_exists;
+
+/// A tier that takes longer than this to list its root does not hold up the mount.
+const PRIME_TIMEOUT: Duration = Duration::from_secs(2);
+/// A boot waits only so long for a mount. After this, the journal is applied while the pool is in use.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(20);
+/// A tier is synced for the SSD cache's sake once its cached files have had no change for this long.
+const QUIET_BEFORE_SYNC: Duration = Duration::from_secs(15);
+const LAST_SYNC_TIMEOUT: Duration = Duration::from_secs(5);
+
+type Result<T> = std::result::Result<T, SetupError>;
+
+pub struct Daemon {
+    pub pool: Arc<Pool>,
+    tiers: TierFactory,
+    reloading: AsyncLock,
+}
+
+/// Turns surveyed directories into tiers.
+struct TierFactory {
+    backend: Arc<dyn Backend>,
+    next_id: AtomicUsize,
+    /// The device number of the pool's mount. 0 until the pool is mounted.
+    pool_device: AtomicU64,
+}
+
+impl TierFactory {
+    fn next_id(&self) -> TierId {
+        TierId(self.next_id.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// `prefixes` are the inode prefixes in use, and get the new tier's.
+    fn start(&self, config: &TierConfig, survey: Survey, prefixes: &mut Vec<u64>) -> Arc<Tree> {
+        let prefix = inode_prefix(&survey.path, prefixes);
+        prefixes.push(prefix);
+        let tier = Tier::new(self.backend.clone(), self.next_id(), config.clone(), survey);
+        tier.fs.set_pool_device(self.pool_device.load(Ordering::Relaxed));
+        Tree::new(tier, prefix)
+    }
+
+    /// Readies new tiers for their first request.
+    async fn prepare(&self, config: &Config, trees: Trees) {
+        if let Some(ssd) = &config.ssd_cache {
+            let cache_path = self.backend.real_path(&ssd.path).unwrap_or_else(|_| ssd.path.clone());
+            trees.iter().for_each(|tree| tree.tier.fs.hide(&cache_path));
+        }
+        let prime = async move { drop(join_all(trees.iter().map(|tree| tree.lookups.prime())).await) };
+        task::spawn_and_wait(PRIME_TIMEOUT, prime).await;
+    }
+
+    /// `None` if the pool has to do without its SSD cache.
+    async fn open_ssd_cache(&self, config: &SsdConfig) -> Result<Option<Arc<SsdCache>>> {
+        match SsdCache::open(&self.backend, config, self.next_id()).await {
+            Ok(ssd) => Ok(Some(ssd)),
+            Err(OpenError::Refused(problem)) => Err(SetupError(problem)),
+            Err(OpenError::Unusable(error)) => {
+                log::warn!("going on without the SSD cache {}: {error}", shown(&config.path));
+                Ok(None)
+            }
+        }
+    }
+}
+
+fn no_thread(error: std::io::Error) -> SetupError {
+    SetupError(format!("cannot start a thread: {}", cause(error)))
+}
+
+impl Daemon {
+    /// Opens the tiers, the SSD cache, the pins and the journal. The config's mountpoint must be free of symlinks.
+    pub async fn start(backend: Arc<dyn Backend>, config: Config) -> Result<Arc<Self>> {
+        let surveys = survey_all(&backend, &config).await?;
+        let tiers = TierFactory { backend, next_id: AtomicUsize::new(0), pool_device: AtomicU64::new(0) };
+        let mut prefixes = Vec::new();
+        let trees: Trees =
+            config.tiers.iter().zip(surveys).map(|(tier, survey)| tiers.start(tier, survey, &mut prefixes)).collect();
+        if trees.iter().all(|tree| tree.tier.health.is_offline()) {
+            return Err(SetupError("every tier is away, so there is nothing to mount".into()));
+        }
+        let ssd = match &config.ssd_cache {
+            Some(ssd) => tiers.open_ssd_cache(ssd).await?,
+            None => None,
+        };
+        tiers.prepare(&config, trees.clone()).await;
+        // A journal that an earlier daemon has left is applied even if no tier asks for write-back any more.
+        let has_journal = config.ssd_cache.as_ref().is_some_and(|ssd| journal_exists(&*tiers.backend, &ssd.path));
+        let needs_journal = has_journal || config.tiers.iter().any(|tier| tier.write_back);
+        let files = Files::new(&config.cache, ssd);
+        let daemon = Self { pool: Pool::new(config, trees, files), tiers, reloading: AsyncLock::default() };
+        if needs_journal {
+            daemon.turn_on_write_back()?;
+        }
+        Ok(Arc::new(daemon))
+    }
+
+    fn turn_on_write_back(&self) -> Result<()> {
+        let files = &self.pool.files;
+        let Some(ssd) = &files.cache.ssd else {
+            return Err(SetupError(
+                "the [ssd_cache] cannot be opened, and its write-back journal may hold writes".into(),
+            ));
+        };
+        let outcome = files.write_back.turn_on(ssd, Arc::new(files.cache.clone()), &self.pool.trees());
+        outcome.map_err(|error| SetupError(format!("{}: {error}", shown(&ssd.config().path))))
+    }
+
+    /// Applies what an earlier daemon has left in the journal. If that takes long, it goes on in the background, and the
+    /// pool shows the pending writes meanwhile.
+    pub async fn recover(&self) -> Result<()> {
+        let (pool, (done, finished)) = (self.pool.clone(), oneshot::channel());
+        let apply = async move {
+            if let Err(problem) = pool.files.write_back.flush(&pool.trees()).await {
+                log::warn!("{problem}");
+            }
+            let _ = done.send(());
+        };
+        task::spawn_service("recovery", apply).map_err(no_thread)?;
+        if task::timeout(RECOVERY_TIMEOUT, finished).await.is_none() {
+            log::info!("the journal is still being applied; `tierfs flush` waits for that");
+        }
+        Ok(())
+    }
+
+    /// Blocks. Mounts the pool, and starts to serve the kernel and the control socket.
+    pub fn mount(self: &Arc<Self>) -> Result<Mounted> {
+        let (reloader, watcher) = (self.clone(), Arc::downgrade(self));
+        let reload = Box::new(move |config| block_on(reloader.reload(config)));
+        let mounted = Mounted::new(self.pool.clone(), reload, |device| self.set_pool_device(device))?;
+        let watching = linux::watch_mounts(move |before, after| {
+            if let Some(daemon) = watcher.upgrade() {
+                daemon.note_mounts_changed(before, after);
+            }
+        });
+        if let Err(error) = watching {
+            mounted.stop()?;
+            return Err(no_thread(error));
+        }
+        Ok(mounted)
+    }
+
+    fn set_pool_device(&self, device: u64) {
+        self.tiers.pool_device.store(device, Ordering::Relaxed);
+        self.pool.trees().iter().for_each(|tree| tree.tier.fs.set_pool_device(device));
+        if let Some(ssd) = &self.pool.files.cache.ssd {
+            ssd.device.fs.set_pool_device(device);
+        }
+    }
+
+    /// Call this whenever the machine's mount table changes.
+    pub fn note_mounts_changed(&self, before: &MountTable, after: &MountTable) {
+        for tree in self.pool.trees().iter().filter(|tree| !tree.tier.fs.is_covered(after)) {
+            tree.tier.health.check_mount(after);
+            // No watch reports a filesystem that is mounted or unmounted inside the tier.
+            if after.beneath(&tree.tier.fs.path).ne(before.beneath(&tree.tier.fs.path)) {
+                tree.cache.invalidate(Path::new(""));
+            }
+        }
+    }
+
+    /// Starts destaging, and the upkeep of the pins and the SSD cache. These run for as long as the process does.
+    pub fn start_services(&self) -> Result<()> {
+        if self.pool.files.cache.ssd.is_none() {
+            return Ok(());
+        }
+        let pool = self.pool.clone();
+        let upkeep = async move {
+            loop {
+                pool.pins.refresh().await;
+                for tree in pool.trees().iter() {
+                    sync_for_ssd_cache(&pool, tree, QUIET_BEFORE_SYNC).await;
+                }
+                pool.pins.wait_until_due().await;
+            }
+        };
+        let pool = self.pool.clone();
+        let destage = async move {
+            loop {
+                pool.files.write_back.destage_when_due(|| pool.trees()).await;
+            }
+        };
+        task::spawn_service("upkeep", upkeep).and_then(|()| task::spawn_service("destage", destage)).map_err(no_thread)
+    }
+
+    /// Takes on all of `config`, or none of it.
+    pub async fn reload(&self, mut config: Config) -> Result<()> {
+        let _reloading = self.reloading.lock().await;
+        let (backend, old_config, old_trees) = (&self.tiers.backend, self.pool.config(), self.pool.trees());
+        let mountpoint = backend.real_path(&config.mountpoint);
+        config.mountpoint =
+            mountpoint.map_err(|error| SetupError(format!("mountpoint {}: {error}", shown(&config.mountpoint))))?;
+        config.kernel.fsname.clone_from(&old_config.kernel.fsname);
+        // A tier that stays is not looked at again: it may be asleep, hung, or hidden beneath the mount.
+        let kept = |tier: &TierConfig| {
+            old_trees.iter().find(|old| old.tier.config().path == tier.path || old.tier.fs.path == tier.path)
+        };
+        check_reloadable(&old_config, &config, |tier| kept(tier).map(|tree| &*tree.tier))?;
+
+        let added: Vec<&TierConfig> = config.tiers.iter().filter(|tier| kept(tier).is_none()).collect();
+        let surveys = survey_each(backend, &added).await?;
+        if let Some(survey) = surveys.iter().find(|survey| survey.path == config.mountpoint) {
+            return Err(SetupError(format!(
+                "{} is beneath the pool, so adding it needs a remount",
+                shown(&survey.path)
+            )));
+        }
+        let mut new_paths = surveys.iter().map(|survey| &*survey.path);
+        let real_path = |tier: &TierConfig| kept(tier).map(|old| &*old.tier.fs.path).or_else(|| new_paths.next());
+        check_nesting(&**backend, &config, &config.tiers.iter().filter_map(real_path).collect::<Vec<_>>())?;
+        if config.tiers.iter().any(|tier| tier.write_back) {
+            self.turn_on_write_back()?;
+        }
+
+        // Nothing fails from here on.
+        let mut prefixes = old_trees.iter().map(|tree| tree.inode_prefix).collect();
+        let new_trees: Trees =
+            added.iter().zip(surveys).map(|(tier, survey)| self.tiers.start(tier, survey, &mut prefixes)).collect();
+        let mut unplaced = new_trees.iter();
+        let tree_for = |tier: &TierConfig| {
+            kept(tier).inspect(|old| old.tier.reconfigure(tier.clone())).or_else(|| unplaced.next()).cloned()
+        };
+        let trees: Trees = config.tiers.iter().filter_map(tree_for).collect();
+        self.tiers.prepare(&config, new_trees).await;
+        let memory = config.cache.memory;
+        self.pool.reconfigure(config, trees.clone());
+        for removed in old_trees.iter().filter(|old| !trees.iter().any(|tree| Arc::ptr_eq(tree, old))) {
+            removed.tier.health.retire();
+            removed.cache.close();
+            self.pool.files.cache.drop_tier(&removed.tier);
+        }
+        self.pool.files.cache.resize(memory);
+        Ok(())
+    }
+
+    /// Call this once the pool is unmounted. The error says which writes stay in the journal, and why.
+    pub async fn shut_down(&self) -> std::result::Result<(), String> {
+        let pool = &self.pool;
+        let flushed = pool.files.write_back.flush(&pool.trees()).await;
+        if let Some(ssd) = &pool.files.cache.ssd {
+            ssd.drain().await;
+            ssd.coherence.save();
+            pool.pins.save_at_unmount().await;
+            let trees = pool.trees();
+            let syncs = trees.iter().map(|tree| sync_for_ssd_cache(pool, tree, Duration::ZERO));
+            task::timeout(LAST_SYNC_TIMEOUT, join_all(syncs)).await;
+            ssd.coherence.save();
+        }
+        flushed
+    }
+}
+
+/// Syncs a tier whose cached files have changed, so that the SSD cache can keep those files across a reboot.
+async fn sync_for_ssd_cache(pool: &Pool, tree: &Tree, quiet: Duration) {
+    if let Some(ssd) = &pool.files.cache.ssd {
+        ssd.coherence.sync_tier(&tree.tier, quiet, || tree.cache.has_writers()).await;
+    }
+}
+
+/// Fails if `new` differs from `old` in a key that only a mount can set. `kept` finds a tier that is in the pool now.
+fn check_reloadable<'a>(old: &Config, new: &Config, kept: impl Fn(&TierConfig) -> Option<&'a Tier>) -> Result<()> {
+    let keeps_medium = |tier: &TierConfig| {
+        kept(tier).is_none_or(|old| {
+            tier.medium.is_none_or(|medium| medium == old.medium) && tier.segment == old.config().segment
+        })
+    };
+    let fixed = [
+        ("mountpoint", old.mountpoint == new.mountpoint),
+        ("inode32", old.inode32 == new.inode32),
+        ("allow_other`, `suid`, `dev` or `exec", old.kernel == new.kernel),
+        ("[ssd_cache]", old.ssd_cache == new.ssd_cache),
+        ("policy", old.cache.policy == new.cache.policy),
+        ("prefetch", old.cache.prefetch == new.cache.prefetch),
+        ("media` or `segment", new.tiers.iter().all(keeps_medium)),
+    ];
+    match fixed.iter().find(|(_, is_same)| !is_same) {
+        Some((key, _)) => Err(SetupError(format!("a change of `{key}` needs an unmount and a mount"))),
+        None => Ok(()),
+    }
+}

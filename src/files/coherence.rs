@@ -1,0 +1,260 @@
+//! Keeping the caches true across the pool's own changes, which go to the tier first and to the caches afterwards.
+//!
+//! Everything here blocks. It runs inside `Tier::call`, so a change that outlives its deadline still ends right.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::content::Content;
+use super::page_cache::PageCache;
+use super::signature::is_within_coarse_tick;
+use super::table::{Epoch, File, Table};
+use crate::backend::{Attr, Descriptor, Inode, NewTime, Time};
+use crate::base::ranges::{WHOLE_FILE, overlap, pages_of};
+use crate::base::{PAGE, Result, errno};
+use crate::cache::Pattern;
+use crate::metadata::Tree;
+use crate::runtime::{AsyncLock, Instant};
+use crate::ssd_cache::{self, Version};
+use crate::tier::{Tier, TierFile};
+use crate::writeback::{CachedFile, DirtyPages, FileCache};
+
+/// Dirty pages count as sequential once they are part of a run of writes longer than this.
+const MIN_SEQUENTIAL_RUN: u64 = 32 * PAGE;
+
+/// What a change does to a file's bytes.
+#[derive(Clone)]
+pub enum Effect<'a> {
+    /// Only the file's attributes or names change.
+    None,
+    /// These bytes may change in any way.
+    Unknown(Range<u64>),
+    Write {
+        offset: u64,
+        data: &'a [u8],
+    },
+}
+
+impl Effect<'_> {
+    fn pages(&self) -> Range<u64> {
+        match self {
+            Self::None => 0..0,
+            Self::Unknown(bytes) => pages_of(bytes.start, bytes.end - bytes.start),
+            Self::Write { offset, data } => pages_of(*offset, data.len() as u64),
+        }
+    }
+}
+
+/// Runs `work`, which has `effect` on the file `inode` behind `fd`. Even a new name moves a file's ctime, and the caches
+/// must not take that for a sign of new bytes.
+pub fn change_file<T>(
+    cache: &Arc<PageCache>,
+    tree: &Tree,
+    inode: Inode,
+    fd: &dyn Descriptor,
+    effect: Effect<'_>,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let _changing = tree.cache.begin_change(inode);
+    let content = match effect {
+        Effect::None => Content::if_known(cache, &tree.tier, inode, None),
+        // Someone may open the file and read it while the change runs.
+        _ => Some(Content::of(cache, &tree.tier, inode)),
+    };
+    match content {
+        Some(content) => change_content(&content, effect, || tree.tier.fs.stat_from_server(fd), work),
+        None => work(),
+    }
+}
+
+/// Runs `work`, which has `effect`, and keeps the pages that it leaves alone. `stat` gets the file's attributes.
+pub fn change_content<T>(
+    content: &Content,
+    effect: Effect<'_>,
+    stat: impl Fn() -> Result<Attr>,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    around_change(content, !matches!(effect, Effect::None), stat, |_| (work(), effect))
+}
+
+/// Writes to the tier. `may_be_replaced` says that `file` may no longer be the file whose pages are cached.
+pub fn write(
+    content: &Content,
+    file: &TierFile,
+    may_be_replaced: bool,
+    offset: u64,
+    data: &[u8],
+    append: bool,
+) -> Result<usize> {
+    let write = |size: Option<u64>| match file.write(offset, data, append) {
+        outcome if may_be_replaced || (append && size != Some(offset)) => (outcome, Effect::Unknown(WHOLE_FILE)),
+        Ok(count) if count == data.len() => (Ok(count), Effect::Write { offset, data }),
+        outcome => (outcome, Effect::Unknown(offset..offset.saturating_add(data.len() as u64))),
+    };
+    around_change(content, true, || file.stat_from_server(), write)
+}
+
+/// Stats the file before and after `work`, which tells the pool's change from another program's. `work` is given the
+/// file's size if that is known, and returns its outcome and its effect.
+fn around_change<'a, T>(
+    content: &Content,
+    changes_bytes: bool,
+    stat: impl Fn() -> Result<Attr>,
+    work: impl FnOnce(Option<u64>) -> (Result<T>, Effect<'a>),
+) -> Result<T> {
+    let _one_change = content.locks.change.lock();
+    let (signature, on_ssd) = content.with_table(|table, slot| {
+        let file = &mut table.files[slot];
+        file.change_count += 1;
+        let on_ssd = content.cache().ssd.as_ref().map(|ssd| &ssd.coherence).zip(file.ssd_key.clone());
+        let on_ssd = on_ssd.filter(|(ssd, key)| ssd.knows(key));
+        // With no cached page to save, the two stats are not worth their time.
+        if on_ssd.is_none() && file.fetches.is_empty() && !table.cache.holds(file.source.file) {
+            table.discard(slot);
+        }
+        (table.files[slot].signature, on_ssd)
+    });
+    if let Some((ssd, key)) = on_ssd.as_ref().filter(|_| changes_bytes) {
+        ssd.mark_unsynced(key);
+    }
+    let before = (signature.is_some() || on_ssd.is_some()).then(&stat).and_then(Result::ok);
+    if signature.is_some_and(|signature| !before.is_some_and(|attr| signature.describes(&attr))) {
+        content.with_table(Table::discard_after_outside_change);
+    }
+    let (outcome, effect) = work(before.map(|before| before.size));
+    let after = before.and_then(|before| {
+        stat().ok().filter(|after| match effect {
+            // Any other size after a write is the work of another program.
+            Effect::Write { offset, data } => after.size == before.size.max(offset + data.len() as u64),
+            _ => true,
+        })
+    });
+    content.with_table(|table, slot| {
+        table.files[slot].change_count += 1;
+        match after.filter(|_| table.files[slot].signature.is_some()) {
+            Some(attr) => apply_to_pages(table, slot, &effect, &attr),
+            None => table.discard(slot),
+        }
+        match (&on_ssd, before.zip(after.filter(|after| !is_within_coarse_tick(after)))) {
+            (Some((ssd, key)), Some((before, after))) => {
+                ssd.note_change(key, Version::of(&before), Version::of(&after), &effect.pages());
+            }
+            (Some((ssd, key)), None) => ssd.forget(key),
+            (None, _) => {}
+        }
+    });
+    // If the change has left the ctime as it was, only the index can tell a later daemon that the bytes are new.
+    let keeps_ctime = before.map(|attr| attr.ctime) == after.map(|attr| attr.ctime);
+    if let Some((ssd, _)) = on_ssd.filter(|_| changes_bytes && keeps_ctime) {
+        ssd.save();
+    }
+    outcome
+}
+
+/// Gives the cached pages the `effect` of a change, after which the file has `attr`. A fetch that ended during the
+/// change may have brought in old bytes, and those are put right here too.
+fn apply_to_pages(table: &mut Table, slot: usize, effect: &Effect<'_>, attr: &Attr) {
+    let (file, pages) = (&mut table.files[slot], effect.pages());
+    file.fetches.retain(|fetch| overlap(&fetch.pages, &pages).is_empty());
+    file.signature = file.signature.map(|old| old.after_own_change(attr));
+    file.checked_at = Some(Instant::now());
+    let Effect::Write { offset, data } = *effect else { return table.cache.invalidate(file.source, &pages) };
+    table.cache.update(file.source, &pages, |number, page| {
+        let start = number * PAGE;
+        let bytes = overlap(&(start..start + PAGE), &(offset..offset + data.len() as u64));
+        let relative_to = |base: u64| (bytes.start - base) as usize..(bytes.end - base) as usize;
+        Arc::make_mut(page)[relative_to(start)].copy_from_slice(&data[relative_to(offset)]);
+    });
+}
+
+/// Runs `work`, which takes the name `from` away from the file or directory with `attr`, and gives it the name `to` if
+/// there is one. On a tier whose files the SSD cache knows by path, their keys follow.
+pub fn move_name<T>(
+    cache: &PageCache,
+    tier: &Tier,
+    attr: &Attr,
+    from: &Path,
+    to: Option<&Path>,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let Some(ssd) = cache.ssd_for(tier).filter(|_| !tier.fs.trust().keeps_inode_numbers) else { return work() };
+    let (from, to) = (ssd_cache::path_key(tier, from), to.map(|to| ssd_cache::path_key(tier, to)));
+    ssd.coherence.forget_tree(to.as_ref().unwrap_or(&from));
+    let outcome = work();
+    // A call that failed may have worked all the same, so the files then get neither key.
+    let to = to.filter(|_| outcome.is_ok());
+    cache.with_table(|table| {
+        let rekey = |file: &mut File| {
+            if let Some(key) = file.ssd_key.take_if(|key| key.starts_with(&from)) {
+                file.ssd_key = to.as_ref().and_then(|to| ssd_cache::moved(&key, &from, to));
+            }
+        };
+        if attr.is_dir() {
+            table.files.iter_mut().for_each(|(_, file)| rekey(file));
+        } else if let Some(&slot) = table.slots.get(&(tier.id, attr.inode)) {
+            rekey(&mut table.files[slot]);
+        }
+    });
+    match &to {
+        Some(to) => ssd.coherence.rename(&from, to),
+        None if matches!(outcome, Err(errno!(NOENT))) => {}
+        None => ssd.coherence.forget_tree(&from),
+    }
+    outcome
+}
+
+/// The journal has the bytes of every dirty page, so a dirty page can be evicted at any time.
+impl CachedFile for Content {
+    fn barrier_lock(&self) -> &AsyncLock {
+        &self.locks.barrier
+    }
+
+    fn hold_dirty(&self, offset: u64, data: &[u8]) -> DirtyPages {
+        self.with_table(|table, slot| {
+            let file = &table.files[slot];
+            // The cache holds no page beyond the end that the file has on its tier.
+            let end = (offset + data.len() as u64).min(file.signature.map_or(0, |signature| signature.size));
+            let (source, pages) = (file.source, offset.div_ceil(PAGE)..end / PAGE);
+            if pages.is_empty() {
+                return DirtyPages::default();
+            }
+            let page = |number: u64| Arc::new(data[(number * PAGE - offset) as usize..].as_chunks().0[0]);
+            let is_sequential = file.write_run.end - file.write_run.start > MIN_SEQUENTIAL_RUN;
+            let pattern = if is_sequential { Pattern::Sequential } else { Pattern::Random };
+            table.cache.update(source, &pages, |number, cached| *cached = page(number));
+            let hits = table.cache.write(source, pattern, &pages, page);
+            DirtyPages { were_cached: hits > 0, evicted_others: table.cache.take_write_backs().count() > 0 }
+        })
+    }
+
+    fn write_destaged(&self, file: &TierFile, offset: u64, data: &[u8]) -> Result<usize> {
+        let count = write(self, file, false, offset, data, false)?;
+        self.with_table(|table, slot| table.cache.clean(table.files[slot].source, &pages_of(offset, count as u64)));
+        Ok(count)
+    }
+
+    fn set_mtime(&self, file: &TierFile, mtime: Time) -> Result<()> {
+        let set = || file.fd()?.set_times(None, Some(NewTime::At(mtime)));
+        change_content(self, Effect::None, || file.stat_from_server(), set)
+    }
+
+    fn lose_writes(&self) {
+        self.invalidate();
+        self.with_file(|file| {
+            file.has_lost_writes = true;
+            file.has_unannounced_change = true;
+            file.kernel_epoch = Epoch::NEVER;
+        });
+    }
+}
+
+impl FileCache for Arc<PageCache> {
+    fn file(&self, tier: &Tier, inode: Inode, path: Option<&Path>) -> Arc<dyn CachedFile> {
+        let content = Content::of(self, tier, inode);
+        if let Some(path) = path {
+            content.opened_by_path(tier, inode, path);
+        }
+        content
+    }
+}

@@ -1,0 +1,95 @@
+//! One tier's copy of a directory: making entries in it, copying it to another tier, changing it, and syncing it.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::edit::Edit;
+use super::file_ref::FileRef;
+use super::service::Files;
+use crate::backend::{Attr, Caller, NewObject};
+use crate::base::{Errno, Result, errno};
+use crate::metadata::{TierCopy, Tree};
+use crate::runtime::{Class, Instant};
+use crate::tier::{Tier, TierFd};
+
+/// Makes a new object at `path`. For a regular file, the descriptor is the open file.
+pub async fn make(tree: &Arc<Tree>, path: &Path, what: &NewObject, mode: u16, umask: u16) -> Result<(TierFd, Attr)> {
+    let (path, what) = (path.to_owned(), what.clone());
+    let make = move |tree: &Arc<Tree>| {
+        let (fd, attr) = tree.names.make(&path, &what, mode, umask)?;
+        Ok((TierFd::new(&tree.tier, fd), attr))
+    };
+    tree.call(Class::Change, make).await
+}
+
+/// How many of the last components of `dir` the tier lacks.
+pub async fn count_missing(tree: &Arc<Tree>, dir: &Path) -> Result<usize> {
+    let dir = dir.to_owned();
+    let count = move |tree: &Arc<Tree>| {
+        let is_missing = |dir: &&Path| matches!(tree.tier.fs.resolve(dir), Err(errno!(NOENT)));
+        Ok(dir.ancestors().take_while(is_missing).inspect(|dir| tree.cache.invalidate(dir)).count())
+    };
+    tree.call(Class::Query, count).await
+}
+
+/// Makes the directory `path` on `tree`, empty, with the attributes and xattrs of `original`.
+pub async fn copy(original: TierCopy, tree: &Arc<Tree>, path: &Path) -> Result<()> {
+    let (source, target) = (path.to_owned(), path.to_owned());
+    let xattrs = original.tree.tier.call(Class::Query, move |tier| all_xattrs(tier, &source)).await?;
+    tree.call(Class::Change, move |tree| tree.names.copy_dir(&target, &original.attr, &xattrs)).await
+}
+
+/// Blocks. Leaves out the xattrs that the daemon may not read.
+fn all_xattrs(tier: &Tier, path: &Path) -> Result<Vec<(OsString, Vec<u8>)>> {
+    let fd = tier.fs.resolve(path)?;
+    let names = match fd.list_xattrs() {
+        Err(errno!(OPNOTSUPP | NOSYS)) => Vec::new(),
+        outcome => outcome?,
+    };
+    let read = |name: &OsStr| match fd.get_xattr(name) {
+        Err(errno!(NODATA | OPNOTSUPP | ACCESS)) => None,
+        value => Some(value.map(|value| (name.to_owned(), value))),
+    };
+    names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(OsStr::from_bytes).filter_map(read).collect()
+}
+
+pub async fn edit(dir: &TierCopy, path: &Path, edit: Edit) -> Result<()> {
+    let (target, path) = (FileRef::at(&dir.tree, &dir.attr, path), path.to_owned());
+    let apply = move |tree: &Arc<Tree>| {
+        let _changing = tree.cache.begin_change(target.identity.inode);
+        let _mtimes = tree.names.lock_dir_mtimes();
+        let (fd, attr) = target.resolve()?;
+        // The kernel has checked the owner of only the copy that it was shown, as that copy was up to a second ago.
+        if edit.needs_owner() && ![0, attr.uid].contains(&Caller::current().uid) {
+            return Err(Errno::PERM.into());
+        }
+        let outcome = edit.apply(&tree.tier, &*fd, false);
+        tree.dir_syncs.mark_unsynced(&path);
+        outcome
+    };
+    dir.tree.call(Class::Change, apply).await
+}
+
+/// Makes the changes so far to the tier's copy of the directory `path` durable, if the tier has a copy.
+pub async fn sync(files: &Files, tree: &Arc<Tree>, path: &Path) -> Result<()> {
+    let Some(attr) = tree.lookups.stat(path).await?.filter(Attr::is_dir) else { return Ok(()) };
+    if let Some(parts) = files.write_back.parts_for(&tree.tier)
+        && parts.names.sync_dir(tree, path, &attr).await
+    {
+        return Ok(());
+    }
+    let (path, asked_at) = (path.to_owned(), Instant::now());
+    tree.call(Class::Long, move |tree| tree.dir_syncs.sync(&path, asked_at)).await
+}
+
+/// Syncs the file or directory at `path` on the tier itself, as a step of a rename.
+pub async fn sync_on_tier(tree: &Tree, path: &Path) -> Result<()> {
+    let path = path.to_owned();
+    match tree.tier.call(Class::Long, move |tier| tier.fs.resolve(&path)?.reopen_and_sync()).await {
+        // An unprivileged daemon may rename what it cannot read.
+        Err(errno!(ACCESS)) => Ok(()),
+        outcome => outcome,
+    }
+}

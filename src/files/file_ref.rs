@@ -1,0 +1,71 @@
+//! A way to reach one file on its tier. Here, a file is anything but a directory.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::backend::{Attr, Descriptor, Fd, Identity};
+use crate::base::{Errno, Error, Result, errno};
+use crate::metadata::Tree;
+use crate::tier::{TierFd, TierFile};
+
+#[derive(Clone)]
+pub struct FileRef {
+    pub tree: Arc<Tree>,
+    pub identity: Identity,
+    pub route: Route,
+}
+
+#[derive(Clone)]
+pub enum Route {
+    /// The holder keeps the path locked.
+    Path(PathBuf),
+    Open(Arc<TierFile>),
+    /// A descriptor that was kept when the file lost its last known name.
+    Orphan(Arc<TierFd>),
+}
+
+impl FileRef {
+    /// The file that has `attr` and is at `path`.
+    pub fn at(tree: &Arc<Tree>, attr: &Attr, path: &Path) -> Self {
+        Self { tree: tree.clone(), identity: attr.identity(), route: Route::Path(path.to_owned()) }
+    }
+
+    pub fn path(&self) -> Option<&Path> {
+        if let Route::Path(path) = &self.route { Some(path) } else { None }
+    }
+
+    /// The error for a path that no longer leads to this file. It makes the kernel look the name up again.
+    pub(super) fn stale(&self) -> Error {
+        let cause = match self.tree.tier.health.is_retired() {
+            true => "a reload has taken the tier out of the pool",
+            false => "the name no longer leads to the same file",
+        };
+        self.tree.tier.error(Errno::STALE, cause)
+    }
+
+    /// Blocks. Runs `work` on a descriptor for the file, which need not allow I/O.
+    pub(super) fn with_fd<T>(&self, work: impl FnOnce(&dyn Descriptor) -> Result<T>) -> Result<T> {
+        match &self.route {
+            Route::Path(_) => work(&*self.resolve()?.0),
+            Route::Open(file) => work(file.fd()?),
+            Route::Orphan(fd) => work(fd.get()?),
+        }
+    }
+
+    /// Blocks. A descriptor for the file, and the file's attributes.
+    pub(super) fn resolve(&self) -> Result<(Fd, Attr)> {
+        let fs = &self.tree.tier.fs;
+        let Route::Path(path) = &self.route else { return self.with_fd(|fd| Ok((fd.duplicate()?, fs.stat(fd)?))) };
+        if self.tree.tier.health.is_retired() {
+            return Err(self.stale());
+        }
+        match fs.resolve_fresh(path).and_then(|fd| fs.stat(&*fd).map(|attr| (fd, attr))) {
+            Ok((fd, attr)) if self.identity.matches(&attr) => Ok((fd, attr)),
+            Ok(_) | Err(errno!(NOENT | NOTDIR)) => {
+                self.tree.cache.invalidate(path);
+                Err(self.stale())
+            }
+            Err(error) => Err(error),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! An open regular file, and what can be done with it that does not change the file.
+
+use std::sync::Arc;
+
+use super::bytes::Bytes;
+use super::content::Content;
+use super::file_ref::{FileRef, Route};
+use super::read::{read, read_offline};
+use super::reader::Reader;
+use super::service::Files;
+use crate::backend::{Identity, SeekFrom};
+use crate::base::{Errno, Result, errno};
+use crate::metadata::OfflineEntry;
+use crate::runtime::Class;
+use crate::tier::{Tier, TierFile};
+use crate::writeback::{Barrier, OpenFile};
+
+pub struct Handle {
+    pub(super) files: Arc<Files>,
+    pub(super) reader: Reader,
+    /// The same file, as write-back sees it.
+    pub(super) open: OpenFile,
+    pub(super) identity: Identity,
+    /// The file had setuid or setgid when it was opened.
+    pub(super) is_privileged: bool,
+    /// Set for a pinned file that was opened while its tier was offline.
+    pub(super) offline: Option<OfflineEntry>,
+    /// Keeps the SSD cache from evicting the file whole.
+    pub(super) _lease: Option<Arc<()>>,
+}
+
+impl Handle {
+    pub fn file(&self) -> &Arc<TierFile> {
+        &self.reader.file
+    }
+
+    pub fn content(&self) -> &Arc<Content> {
+        &self.reader.content
+    }
+
+    pub fn tier(&self) -> &Arc<Tier> {
+        self.reader.file.tier()
+    }
+
+    pub fn as_file_ref(&self) -> FileRef {
+        FileRef { tree: self.open.tree.clone(), identity: self.identity, route: Route::Open(self.file().clone()) }
+    }
+
+    /// Gives fewer than `len` bytes only at the end of the file.
+    pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
+        let write_back = self.files.write_back.parts_for(self.tier());
+        let Some(overlay) = write_back.and_then(|parts| parts.intake.overlay(self.open.key(), offset, len)) else {
+            return self.read_tier(offset, len).await;
+        };
+        // Boxing keeps this rarer path from adding to the size of every read's future.
+        Box::pin(async move {
+            let under = if overlay.is_complete() { Bytes::default() } else { self.read_tier(offset, len).await? };
+            if !overlay.changes(under.len) {
+                return Ok(under);
+            }
+            Ok(Bytes::copy_of(&overlay.read_over(move || under.with_slice(<[u8]>::to_vec)).await?))
+        })
+        .await
+    }
+
+    /// Reads the file as its tier has it, without its pending writes.
+    async fn read_tier(&self, offset: u64, len: u64) -> Result<Bytes> {
+        let entry = match &self.offline {
+            Some(entry) => entry.clone(),
+            None => match read(&self.reader, offset, len).await {
+                Err(error) => self.open.tree.lookups.offline_entry(self.open.inode).ok_or(error)?,
+                bytes => return bytes,
+            },
+        };
+        Box::pin(async move { read_offline(self.content(), &entry, offset, len).await }).await
+    }
+
+    /// Finds the next data or the next hole.
+    pub async fn seek(self: &Arc<Self>, position: SeekFrom) -> Result<u64> {
+        if let Some(OfflineEntry { attr, .. }) = &self.offline {
+            return match position {
+                SeekFrom::Data(offset) if offset < attr.size => Ok(offset),
+                SeekFrom::Hole(offset) if offset < attr.size => Ok(attr.size),
+                _ => Err(Errno::NXIO.into()),
+            };
+        }
+        drop(self.barrier().await?);
+        self.call(Class::Query, move |this| this.file().fd()?.seek(position)).await
+    }
+
+    pub async fn sync(self: &Arc<Self>, data_only: bool) -> Result<()> {
+        let is_journaled = match self.files.write_back.parts_for(self.tier()) {
+            Some(parts) => parts.intake.sync(self.open.key()).await?,
+            None => false,
+        };
+        if !is_journaled {
+            drop(self.barrier().await?);
+            self.call(Class::Long, move |this| this.check_late_error(this.file().fd()?.sync(data_only))).await?;
+        }
+        if self.content().with_file(|file| std::mem::take(&mut file.has_lost_writes)) {
+            return Err(self.tier().error(Errno::IO, "earlier writes did not reach the file; see `tierfs status`"));
+        }
+        Ok(())
+    }
+
+    /// Whether closing the file can report an error.
+    pub fn needs_flush(&self) -> bool {
+        self.file().is_writable() && self.tier().fs.trust().is_remote
+    }
+
+    /// Reports what closing the file on its tier would report.
+    pub async fn flush(self: &Arc<Self>) -> Result<()> {
+        if !self.needs_flush() {
+            return Ok(());
+        }
+        self.call(Class::Long, |this| this.check_late_error(this.file().fd()?.flush())).await
+    }
+
+    /// Passes on the outcome of a sync or a flush. After a failure, the caches may hold bytes that the tier lacks.
+    fn check_late_error(&self, outcome: Result<()>) -> Result<()> {
+        match outcome.inspect_err(|_| self.content().invalidate()) {
+            // A refusal would be tried again as the caller, and would then succeed: a tier reports such an error once.
+            Err(error @ errno!(ACCESS | PERM)) => Err(error.reported_as(Errno::IO)),
+            outcome => outcome,
+        }
+    }
+
+    pub(super) async fn barrier(&self) -> Result<Barrier> {
+        self.files.write_back.barrier(&self.open.tree, self.identity).await
+    }
+
+    pub(super) fn call<T, F>(self: &Arc<Self>, class: Class, work: F) -> impl Future<Output = Result<T>> + use<T, F>
+    where
+        T: Send + 'static,
+        F: Fn(&Self) -> Result<T> + Send + 'static,
+    {
+        let this = self.clone();
+        self.tier().call(class, move |_| work(&this))
+    }
+}

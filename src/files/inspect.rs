@@ -1,0 +1,69 @@
+//! Reading attributes, xattrs and symlinks from one tier.
+
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+use std::sync::Arc;
+
+use super::content::Content;
+use super::file_ref::{FileRef, Route};
+use super::service::Files;
+use crate::backend::{ACCESS_ACL, Attr, Descriptor, Kind};
+use crate::base::{Errno, Result};
+use crate::metadata::Tree;
+use crate::runtime::Class;
+use crate::tier::Tier;
+
+/// A file's attributes now, and whether the kernel's pages of the file are out of date.
+pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
+    let (tree, inode) = (&file.tree, file.identity.inode);
+    let (attr, has_stale_pages) = match file.route.clone() {
+        Route::Path(_) if tree.tier.health.is_retired() => return Err(file.stale()),
+        Route::Path(path) => {
+            let found = tree.lookups.stat(&path).await?.filter(|attr| file.identity.matches(attr));
+            (found.ok_or_else(|| file.stale())?, false)
+        }
+        Route::Orphan(fd) => (tree.tier.call(Class::Query, move |tier| tier.fs.stat(fd.get()?)).await?, false),
+        Route::Open(open) => {
+            let content = Content::of(&files.cache, &tree.tier, inode);
+            let checker = content.clone();
+            let check = move |tier: &Arc<Tier>| checker.check(tier, || Ok(((), open.stat_from_server()?)));
+            match tree.tier.call(Class::Query, check).await {
+                Ok(((), attr)) => (attr, content.with_file(|file| std::mem::take(&mut file.has_unannounced_change))),
+                Err(error) => (tree.lookups.offline_entry(inode).ok_or(error)?.attr, false),
+            }
+        }
+    };
+    Ok((files.current_attr(tree, attr), has_stale_pages))
+}
+
+pub async fn read_link(file: FileRef) -> Result<OsString> {
+    file.tree.tier.clone().call(Class::Query, move |_| file.with_fd(|fd| fd.read_link())).await
+}
+
+/// The value of the xattr `name` or, with no name, the list of all xattr names, each ended by a NUL.
+pub async fn read_xattrs(object: FileRef, name: Option<&OsStr>) -> Result<Vec<u8>> {
+    let (tree, inode) = (object.tree.clone(), object.identity.inode);
+    if name.is_some_and(|name| tree.lookups.lacks_xattr(inode, name)) {
+        return Err(Errno::NODATA.into());
+    }
+    let name = name.map(OsStr::to_owned);
+    let read = move |tree: &Arc<Tree>| {
+        let read = |fd: &dyn Descriptor| match &name {
+            Some(name) => tree.cache.get_xattr(fd, inode, name),
+            None => fd.list_xattrs(),
+        };
+        match object.path().filter(|_| object.identity.kind == Kind::Directory) {
+            // The pool knows a directory by its path, so whichever directory is there now will do.
+            Some(path) => read(&*tree.tier.fs.resolve(path)?),
+            None => object.with_fd(read),
+        }
+    };
+    tree.call(Class::Query, read).await
+}
+
+/// Whether the object at `path` has an access ACL.
+pub async fn has_acl(tree: &Tree, path: &Path) -> Result<bool> {
+    let path = path.to_owned();
+    let check = move |tier: &Arc<Tier>| Ok(tier.fs.resolve(&path)?.get_xattr(ACCESS_ACL.as_ref()).is_ok());
+    tree.tier.call(Class::Query, check).await
+}

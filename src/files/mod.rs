@@ -1,0 +1,36 @@
+//! One tier's copy of a file or directory: reading it through the caches, and changing it.
+//!
+//! `change.rs` is the one way to change a file, and `unlink.rs` the one way to take a name from a file. Both pass
+//! write-back's barrier first, so no caller has to remember the barrier.
+
+mod bytes;
+pub mod change;
+mod coherence;
+mod content;
+pub mod dirs;
+mod edit;
+mod fetch;
+mod file_ref;
+mod handle;
+pub mod inspect;
+pub mod open;
+mod page_cache;
+mod plan;
+mod read;
+mod reader;
+mod service;
+mod signature;
+mod table;
+mod tap;
+mod unlink;
+mod warm;
+
+pub use content::Content;
+pub use edit::{AttrChanges, Edit};
+pub use file_ref::{FileRef, Route};
+pub use handle::Handle;
+pub use page_cache::GroupReport;
+pub use service::Files;
+pub use table::shape;
+pub use tap::Access;
+pub use unlink::{Movable, Remains, unlink};

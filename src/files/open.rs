@@ -1,0 +1,140 @@
+//! Opening regular files.
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::content::Content;
+use super::file_ref::FileRef;
+use super::handle::Handle;
+use super::reader::Reader;
+use super::service::Files;
+use super::warm::warm_range;
+use crate::backend::{Attr, OFlags};
+use crate::base::{Result, errno};
+use crate::metadata::{OfflineEntry, TierCopy, Tree};
+use crate::runtime::{Class, Instant, sleep};
+use crate::tier::{TierFd, TierFile};
+use crate::writeback::OpenFile;
+
+/// The kernel gives a program 45 seconds, by default, to give up a lease.
+const LEASE_TIMEOUT: Duration = Duration::from_secs(60);
+const LEASE_RETRY_INTERVAL: Duration = Duration::from_millis(20);
+
+pub struct Opened {
+    pub handle: Arc<Handle>,
+    /// The pages that the kernel has of the file are still right.
+    pub keeps_pages: bool,
+    /// The file's attributes now. `None` if the file was opened from its pinned copy.
+    pub attr: Option<Attr>,
+}
+
+/// The flags of an open that matter on the tier. The kernel truncates, appends and syncs through other requests.
+pub fn access_flags(flags: OFlags) -> OFlags {
+    (flags & (OFlags::ACCMODE | OFlags::NOATIME)) | OFlags::LARGEFILE
+}
+
+fn is_for_writing(flags: OFlags) -> bool {
+    flags & OFlags::ACCMODE != OFlags::RDONLY
+}
+
+/// Opens a file on its tier or, for reading while the tier is offline, from its pinned copy.
+pub async fn open(files: &Arc<Files>, target: FileRef, flags: OFlags) -> Result<Opened> {
+    let (tree, inode) = (target.tree.clone(), target.identity.inode);
+    if is_for_writing(flags) || flags.contains(OFlags::TRUNC) {
+        tree.tier.check_writable()?;
+    }
+    if let Some((parts, path)) = files.write_back.parts_for(&tree.tier).zip(target.path()) {
+        Box::pin(parts.barriers.reconcile_name(&tree, path)).await?;
+    }
+    match open_on_tier(files, target, flags).await {
+        Ok(opened) => Ok(opened),
+        Err(error) => {
+            let entry = tree.lookups.offline_entry(inode).filter(|_| !is_for_writing(flags)).ok_or(error)?;
+            Ok(open_offline(files, &tree, entry))
+        }
+    }
+}
+
+/// Wraps the descriptor of a file that has just been made.
+pub fn adopt_created(files: &Arc<Files>, copy: &TierCopy, fd: TierFd, flags: OFlags) -> Opened {
+    let TierCopy { tree, attr } = copy;
+    let content = Content::of(&files.cache, &tree.tier, attr.inode);
+    // The file may have the inode number of a deleted file whose pages are still cached.
+    let _ = content.check(&tree.tier, || Ok(((), *attr)));
+    let (handle, keeps_pages) = new_handle(files, tree, tree.open_file(fd, attr, is_for_writing(flags)), content, attr);
+    Opened { handle: Arc::new(handle), keeps_pages, attr: Some(*attr) }
+}
+
+/// Call this once a file from `adopt_created` has its name `path`, and before the creator is answered.
+pub async fn note_created(handle: &Handle, path: &Path, attr: &Attr) {
+    if let Some(parts) = handle.files.write_back.parts_for(handle.tier()) {
+        Box::pin(parts.names.note_created(&handle.open, path, attr)).await;
+    }
+}
+
+/// Copies `bytes` of a file to the SSD cache, and returns where the copy ends.
+pub async fn open_and_warm(files: &Arc<Files>, target: FileRef, bytes: Range<u64>) -> Result<u64> {
+    warm_range(&open_on_tier(files, target, OFlags::RDONLY).await?.handle.reader, bytes).await
+}
+
+async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags) -> Result<Opened> {
+    let (tree, target) = (target.tree.clone(), Arc::new(target));
+    let (content, started) = (Content::of(&files.cache, &tree.tier, target.identity.inode), Instant::now());
+    let (file, attr) = loop {
+        let (content, target) = (content.clone(), target.clone());
+        match tree.tier.call(Class::Query, move |tier| content.check(tier, || reopen(&target, flags))).await {
+            // Another program has a lease on the file, and has been asked to give the lease up.
+            Err(errno!(AGAIN)) if !flags.contains(OFlags::NONBLOCK) && started.elapsed() < LEASE_TIMEOUT => {
+                sleep(LEASE_RETRY_INTERVAL).await;
+            }
+            outcome => break outcome?,
+        }
+    };
+    let lease = target.path().and_then(|path| content.opened_by_path(&tree.tier, attr.inode, path));
+    let (handle, keeps_pages) = new_handle(files, &tree, file, content, &attr);
+    let handle = Arc::new(Handle { _lease: lease, ..handle });
+    Ok(Opened { handle, keeps_pages, attr: Some(files.current_attr(&tree, attr)) })
+}
+
+/// Blocks.
+fn reopen(target: &FileRef, flags: OFlags) -> Result<(TierFile, Attr)> {
+    let (tree, tier) = (&target.tree, &target.tree.tier);
+    let (found, attr) = target.resolve()?;
+    let file = tree.open_file(TierFd::new(tier, found.reopen(access_flags(flags))?), &attr, is_for_writing(flags));
+    let attr = if tier.fs.trust().is_remote { file.stat_from_server()? } else { attr };
+    if target.path().is_some() {
+        tier.fs.hold_inode(attr.inode, found);
+    }
+    tree.cache.compare(&attr);
+    Ok((file, attr))
+}
+
+fn open_offline(files: &Arc<Files>, tree: &Arc<Tree>, entry: OfflineEntry) -> Opened {
+    let file = tree.open_file(TierFd::absent(&tree.tier), &entry.attr, false);
+    let content = Content::of(&files.cache, &tree.tier, entry.attr.inode);
+    let (handle, _) = new_handle(files, tree, file, content, &entry.attr);
+    Opened { handle: Arc::new(Handle { offline: Some(entry), ..handle }), keeps_pages: false, attr: None }
+}
+
+/// Also returns whether the kernel may keep its pages of the file.
+fn new_handle(
+    files: &Arc<Files>,
+    tree: &Arc<Tree>,
+    file: TierFile,
+    content: Arc<Content>,
+    attr: &Attr,
+) -> (Handle, bool) {
+    let (file, (opened, keeps_pages)) = (Arc::new(file), content.epoch_at_open());
+    let handle = Handle {
+        files: files.clone(),
+        open: OpenFile { tree: tree.clone(), inode: attr.inode, file: file.clone(), cached: content.clone() },
+        reader: Reader { file, content, opened },
+        identity: attr.identity(),
+        is_privileged: attr.is_privileged(),
+        offline: None,
+        _lease: None,
+    };
+    (handle, keeps_pages)
+}

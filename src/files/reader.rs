@@ -1,0 +1,15 @@
+//! A file that is open on its tier, together with its place in the cache.
+
+use std::sync::Arc;
+
+use super::content::Content;
+use super::table::Epoch;
+use crate::tier::TierFile;
+
+#[derive(Clone)]
+pub struct Reader {
+    pub file: Arc<TierFile>,
+    pub content: Arc<Content>,
+    /// The file's epoch when `file` was opened.
+    pub opened: Epoch,
+}

@@ -1,0 +1,62 @@
+//! What all files share: the caches, and write-back.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::page_cache::PageCache;
+use crate::backend::{Attr, Inode};
+use crate::base::Result;
+use crate::config::CacheConfig;
+use crate::metadata::{Tree, Trees};
+use crate::ssd_cache::SsdCache;
+use crate::writeback::WriteBack;
+
+pub struct Files {
+    pub cache: Arc<PageCache>,
+    pub write_back: WriteBack,
+}
+
+impl Files {
+    pub fn new(config: &CacheConfig, ssd: Option<Arc<SsdCache>>) -> Arc<Self> {
+        Arc::new(Self { cache: Arc::new(PageCache::new(config, ssd)), write_back: WriteBack::default() })
+    }
+
+    /// Call this before any use of a name. A tier that has just come back first gets the names that it missed.
+    pub async fn catch_up(&self, trees: impl Fn() -> Trees) {
+        if let Some(parts) = self.write_back.parts()
+            && trees().iter().any(|tree| parts.recovery.is_needed(&tree.tier))
+        {
+            Box::pin(parts.recovery.run(&trees())).await;
+        }
+    }
+
+    /// Call this before looking `path` up or making it. Fails while an online tier shows something there that is out of
+    /// date, and cannot be put right.
+    pub async fn reconcile_name(&self, trees: impl FnOnce() -> Trees, path: &Path) -> Result<()> {
+        if let Some(parts) = self.write_back.parts().filter(|parts| parts.barriers.has_unreconciled_names()) {
+            for tree in trees().iter().filter(|tree| !tree.tier.health.is_offline()) {
+                Box::pin(parts.barriers.reconcile_name(tree, path)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the entry `name` of `dir` must go through `reconcile_name` before it is shown.
+    pub fn is_unreconciled(&self, dir: &Path, name: &OsStr) -> bool {
+        let barriers = self.write_back.parts().map(|parts| &parts.barriers);
+        barriers.is_some_and(|barriers| barriers.has_unreconciled_names() && barriers.is_unreconciled(&dir.join(name)))
+    }
+
+    /// A file's attributes from its tier, with the effect of any writes that the tier does not have yet.
+    pub fn current_attr(&self, tree: &Tree, attr: Attr) -> Attr {
+        self.write_back.overlay(&tree.tier, attr)
+    }
+
+    /// The kernel has forgotten a file that has no name left.
+    pub fn forget_unlinked(&self, tree: &Tree, inode: Inode) {
+        if let Some(parts) = self.write_back.parts_for(&tree.tier) {
+            parts.names.forget((tree.tier.id, inode));
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! The RAM cache's pages, and all that is known of the files that the pages belong to. No I/O.
+
+use std::hash::BuildHasher;
+use std::ops::Range;
+use std::sync::{Arc, Weak};
+
+use futures_channel::oneshot;
+use futures_util::future::Shared;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+use slab::Slab;
+
+use super::signature::Signature;
+use super::tap::{Access, Tap};
+use crate::backend::Inode;
+use crate::base::ranges::WHOLE_FILE;
+use crate::base::{PAGE, Page};
+use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
+use crate::config::CacheConfig;
+use crate::runtime::sync::Mutex;
+use crate::runtime::{AsyncLock, Instant};
+use crate::ssd_cache::{Key, Origin};
+use crate::tier::{Profile, Tier, TierId};
+use crate::writeback::FileKey;
+
+/// Counts the times that the cache lost track of a file's bytes. Pages from an earlier epoch may be wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Epoch(u64);
+
+impl Epoch {
+    /// Earlier than any epoch that a file has.
+    pub const NEVER: Self = Self(0);
+}
+
+/// A fetch's pages, or `None` if the fetch failed or its pages may be wrong.
+pub type Fetched = Option<Arc<[Page]>>;
+
+/// A fetch that is under way. A change removes it from its file's list, and its pages are then thrown away.
+#[derive(Clone)]
+pub struct Fetch {
+    pub pages: Range<u64>,
+    /// `Shared` wakes its waiters under a lock of its own. So only a future may send to this, or drop its sender: the
+    /// waiters are then polled after that future has yielded.
+    pub done: Shared<oneshot::Receiver<Fetched>>,
+}
+
+/// A file's locks, which live for as long as anyone is using the file.
+#[derive(Default)]
+pub struct FileLocks {
+    /// Held across a change, so that the cache takes changes in the same order as the tier.
+    pub change: Mutex<()>,
+    /// The lock behind write-back's barrier.
+    pub barrier: AsyncLock,
+}
+
+pub struct File {
+    pub key: FileKey,
+    pub source: Source,
+    pub locks: Weak<FileLocks>,
+    /// What the file was like when its pages were right. A file with no signature has no pages.
+    pub signature: Option<Signature>,
+    /// When the tier last confirmed the signature. `None` if there is reason to think that the file has changed.
+    pub checked_at: Option<Instant>,
+    /// Counts the starts and the ends of the pool's own changes, so it is odd during a change.
+    pub change_count: u64,
+    /// Counts the times that the file was seen to differ from its signature.
+    pub mismatch_count: u64,
+    pub epoch: Epoch,
+    /// The epoch that began with the last outside change.
+    pub outside_change_epoch: Epoch,
+    /// The kernel holds no pages from before this epoch.
+    pub kernel_epoch: Epoch,
+    /// Another program has changed the file, and the kernel has not been told.
+    pub has_unannounced_change: bool,
+    /// Acknowledged writes were lost, and no `fsync` has reported that yet.
+    pub has_lost_writes: bool,
+    pub is_deleted: bool,
+    /// The file's key in the SSD cache.
+    pub ssd_key: Option<Key>,
+    /// The whole file is being copied to the SSD cache in the background.
+    pub is_warming: bool,
+    /// The bytes of the latest sequential run of writes.
+    pub write_run: Range<u64>,
+    pub streams: Streams,
+    pub fetches: Vec<Fetch>,
+}
+
+impl File {
+    pub fn is_changing(&self) -> bool {
+        self.change_count % 2 == 1
+    }
+
+    /// The file's version for the SSD cache. `None` if its bytes are changing, or could change with no sign.
+    pub fn origin(&self) -> Option<Origin> {
+        self.signature.filter(|_| !self.is_changing())?.origin(self.ssd_key.clone()?)
+    }
+
+    /// sshfs stats by name and reads by handle. So a handle that was `opened` before an outside change may lead to a
+    /// file that has since been replaced, and its bytes must not be cached as those of the replacement.
+    pub fn may_be_replaced(&self, tier: &Tier, opened: Epoch) -> bool {
+        opened < self.outside_change_epoch && tier.fs.trust().is_userspace
+    }
+}
+
+/// A tier's place in the cache, and what its hits are worth. The arrays are indexed by `Pattern`.
+pub struct TierCosts {
+    pub index: usize,
+    /// A random miss takes about the same time whatever its size. A sequential miss is priced by the page.
+    pub miss_seconds: [f64; 2],
+    pub saved_seconds: [f64; 2],
+}
+
+pub struct Table {
+    pub cache: Cache<Page>,
+    /// A file is here while it has pages or is in use. Its index, or *slot*, is its `FileId`.
+    pub files: Slab<File>,
+    pub slots: FxHashMap<FileKey, usize>,
+    tiers: FxHashMap<TierId, TierCosts>,
+    pub tap: Option<Tap>,
+}
+
+impl Table {
+    pub fn new(config: &CacheConfig) -> Self {
+        let cache = Cache::new(config.memory / PAGE, config.policy, config.prefetch);
+        Self { cache, files: Slab::new(), slots: FxHashMap::default(), tiers: FxHashMap::default(), tap: None }
+    }
+
+    /// The slot of a file, which is added if it is not here.
+    pub fn slot(&mut self, tier: &Tier, inode: Inode, ssd_key: impl FnOnce() -> Option<Key>) -> usize {
+        let key = (tier.id, inode);
+        if let Some(&slot) = self.slots.get(&key) {
+            return slot;
+        }
+        let slot = self.files.vacant_key();
+        let source =
+            Source { tier: self.costs(tier).index, file: FileId(slot as u64), name: FxBuildHasher.hash_one(key) };
+        self.slots.insert(key, slot);
+        self.files.insert(File {
+            key,
+            source,
+            locks: Weak::new(),
+            signature: None,
+            checked_at: None,
+            change_count: 0,
+            mismatch_count: 0,
+            epoch: Epoch(1),
+            outside_change_epoch: Epoch::NEVER,
+            kernel_epoch: Epoch::NEVER,
+            has_unannounced_change: false,
+            has_lost_writes: false,
+            is_deleted: false,
+            ssd_key: ssd_key(),
+            is_warming: false,
+            write_run: 0..0,
+            streams: Streams::default(),
+            fetches: Vec::new(),
+        })
+    }
+
+    pub fn costs(&mut self, tier: &Tier) -> &mut TierCosts {
+        self.tiers.entry(tier.id).or_insert_with(|| {
+            let shape = shape(tier.meter.profile, tier.config().segment, throughput(tier));
+            let index = self.cache.add_tier(Shape { write_penalty: tier.config().write_penalty, ..shape });
+            TierCosts { index, miss_seconds: [0.0; 2], saved_seconds: [0.0; 2] }
+        })
+    }
+
+    /// Brings a tier's costs up to date with its measurements.
+    pub fn update_costs(&mut self, tier: &Tier) {
+        let throughput = throughput(tier);
+        let costs = self.costs(tier);
+        costs.miss_seconds = [PAGE as f64 / throughput[0], tier.meter.seconds_per_random_miss()];
+        let index = costs.index;
+        for pattern in Pattern::BOTH {
+            self.cache.set_throughput(index, pattern, throughput[pattern as usize]);
+        }
+    }
+
+    /// Drops a file's pages, including those that are being fetched.
+    pub fn discard(&mut self, slot: usize) {
+        let file = &mut self.files[slot];
+        if file.signature.take().is_some() {
+            file.epoch.0 += 1;
+        }
+        file.fetches.clear();
+        self.cache.invalidate(file.source, &WHOLE_FILE);
+    }
+
+    /// Like `discard`, where the kernel's pages of the file may be wrong too.
+    pub fn discard_after_outside_change(&mut self, slot: usize) {
+        let file = &mut self.files[slot];
+        file.has_unannounced_change |= file.signature.is_some();
+        self.discard(slot);
+    }
+
+    pub fn remove_if_unused(&mut self, slot: usize) {
+        let Some(file) = self.files.get(slot).filter(|file| file.locks.strong_count() == 0) else { return };
+        if file.is_deleted {
+            self.discard(slot);
+        }
+        if !self.cache.holds(FileId(slot as u64)) {
+            self.slots.remove(&self.files.remove(slot).key);
+        }
+    }
+
+    /// Tells the recorder of an access, if there is a recorder.
+    pub fn record(&mut self, slot: usize, tier: &Tier, is_write: bool, offset: u64, len: u64) {
+        if let Some(tap) = &mut self.tap {
+            tap.note(Access { medium: tier.medium, file: self.files[slot].source.name, is_write, offset, len });
+        }
+    }
+}
+
+/// A tier's configured or measured bytes a second, by `Pattern`.
+pub fn throughput(tier: &Tier) -> [f64; 2] {
+    let config = tier.config();
+    let pick =
+        |fixed: Option<u64>, is_random: bool| fixed.map_or_else(|| tier.meter.throughput(is_random), |f| f as f64);
+    [pick(config.sequential_throughput, false), pick(config.random_throughput, true)]
+}
+
+/// A medium as the cache sees it. `segment` is in bytes, and overrides the profile's.
+pub fn shape(profile: &Profile, segment: Option<u64>, throughput: [f64; 2]) -> Shape {
+    let (segment, window) = (segment.unwrap_or(profile.segment) / PAGE, profile.window / PAGE);
+    Shape { segment, window, break_even: profile.break_even, throughput, write_penalty: 1.0 }
+}

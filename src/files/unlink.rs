@@ -1,0 +1,169 @@
+//! Taking a name from one tier's copy of a file or directory, by removing or renaming it.
+//!
+//! The journal knows pending files by path. So only a `Movable` can lose a name, and making one passes the barriers of
+//! all the files whose paths the name is part of.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::coherence::{Effect, change_file, move_name};
+use super::content::Content;
+use super::file_ref::FileRef;
+use super::page_cache::PageCache;
+use super::service::Files;
+use crate::backend::{Attr, Kind, RenameFlags};
+use crate::base::Result;
+use crate::metadata::{TierCopy, Tree};
+use crate::runtime::Class;
+use crate::tier::TierFd;
+
+/// What is left of something that has lost a name. The kernel may go on using it.
+pub struct Remains {
+    pub attr: Attr,
+    /// Leads to a file on a local tier even if it has no name left.
+    pub fd: Option<Arc<TierFd>>,
+}
+
+/// A copy that has no pending writes at or beneath its path. Its maker holds that path's lock exclusively.
+pub struct Movable {
+    pub tree: Arc<Tree>,
+    pub attr: Attr,
+    cache: Arc<PageCache>,
+}
+
+/// Removes the name `path` from the only copy that has it. Unlike `Movable::remove`, this lets a pending file be
+/// unlinked without being destaged. The caller holds the path's lock exclusively.
+pub async fn unlink(files: &Files, copy: TierCopy, path: &Path) -> Result<Remains> {
+    let parts = files.write_back.parts_for(&copy.tree.tier).filter(|_| copy.attr.kind == Kind::RegularFile);
+    let Some(parts) = parts else { return Movable::new(files, copy, path).await?.remove(path).await };
+    let file = Movable { tree: copy.tree, attr: copy.attr, cache: files.cache.clone() };
+    Box::pin(parts.names.unlink(&file.tree, path, &file.attr, file.remove(path))).await
+}
+
+impl Movable {
+    pub async fn new(files: &Files, TierCopy { tree, attr }: TierCopy, path: &Path) -> Result<Self> {
+        files.write_back.name_barrier(&tree, path, attr.identity()).await?;
+        Ok(Self { tree, attr, cache: files.cache.clone() })
+    }
+
+    /// A `Movable` for each of the `copies` at `path`.
+    pub async fn all(files: &Files, copies: Vec<TierCopy>, path: &Path) -> Result<Vec<Self>> {
+        let mut movables = Vec::with_capacity(copies.len());
+        for copy in copies {
+            movables.push(Self::new(files, copy, path).await?);
+        }
+        Ok(movables)
+    }
+
+    pub async fn remove(&self, path: &Path) -> Result<Remains> {
+        let (cache, path, attr) = (self.cache.clone(), path.to_owned(), self.attr);
+        let remove =
+            move |tree: &Arc<Tree>| take_name(&cache, tree, &path, &attr, || tree.names.remove(&path, attr.is_dir()));
+        self.tree.call(Class::Change, remove).await
+    }
+
+    /// Renames this copy. `replaced` is what the same tier has at `to`; its remains are returned.
+    pub async fn rename(
+        &self,
+        from: &Path,
+        to: &Path,
+        flags: RenameFlags,
+        replaced: Option<&Self>,
+    ) -> Result<Option<Remains>> {
+        let rename = Rename {
+            cache: self.cache.clone(),
+            from: from.to_owned(),
+            to: to.to_owned(),
+            flags,
+            moved: self.attr,
+            replaced: replaced.map(|copy| copy.attr),
+        };
+        self.tree.call(Class::Change, move |tree| rename.run(tree)).await
+    }
+
+    /// Swaps this copy, at `own_path`, with `other`, which the same tier has at `other_path`.
+    pub async fn exchange(&self, own_path: &Path, other: &Self, other_path: &Path) -> Result<()> {
+        let _changing = other.tree.cache.begin_change(other.attr.inode);
+        self.rename(own_path, other_path, RenameFlags::EXCHANGE, None).await.map(drop)
+    }
+}
+
+struct Rename {
+    cache: Arc<PageCache>,
+    from: PathBuf,
+    to: PathBuf,
+    flags: RenameFlags,
+    moved: Attr,
+    replaced: Option<Attr>,
+}
+
+/// These block.
+impl Rename {
+    fn run(&self, tree: &Arc<Tree>) -> Result<Option<Remains>> {
+        let Self { cache, from, to, moved, .. } = self;
+        let _changing = tree.cache.begin_change(moved.inode);
+        // Both names lead to one file. Either they are two hard links, between which a rename would do nothing, or the
+        // tier ignores letter case.
+        if let Some(same) = self.replaced.filter(|replaced| replaced.inode == moved.inode) {
+            let are_links = same.links > 1 && !same.is_dir() && !from.as_os_str().eq_ignore_ascii_case(to);
+            let outcome =
+                if are_links { tree.names.remove(from, false) } else { tree.names.rename(from, to, self.flags) };
+            return outcome.map(|()| None);
+        }
+        move_name(cache, &tree.tier, moved, from, Some(to), || match &self.replaced {
+            Some(replaced) => take_name(cache, tree, to, replaced, || self.rename_keeping_pages(tree)).map(Some),
+            None => self.rename_keeping_pages(tree).map(|()| None),
+        })
+    }
+
+    fn rename_keeping_pages(&self, tree: &Tree) -> Result<()> {
+        let Self { cache, from, moved, .. } = self;
+        match Content::if_known(cache, &tree.tier, moved.inode, Some(from)) {
+            Some(_known) => {
+                change_file(cache, tree, moved.inode, &*tree.tier.fs.resolve(from)?, Effect::None, || self.rename(tree))
+            }
+            None => self.rename(tree),
+        }
+    }
+
+    fn rename(&self, tree: &Tree) -> Result<()> {
+        let Self { cache, from, to, .. } = self;
+        let rename = || tree.names.rename(from, to, self.flags);
+        if self.flags != RenameFlags::EXCHANGE {
+            return rename();
+        }
+        // The SSD cache drops all that it knows by either path. Treating both as directories covers every case.
+        let dir = Attr { kind: Kind::Directory, ..self.moved };
+        move_name(cache, &tree.tier, &dir, from, None, || move_name(cache, &tree.tier, &dir, to, None, rename))
+    }
+}
+
+/// Blocks. Runs `work`, which takes the name `path` from the file or directory with `attr`.
+fn take_name(
+    cache: &Arc<PageCache>,
+    tree: &Arc<Tree>,
+    path: &Path,
+    attr: &Attr,
+    work: impl FnOnce() -> Result<()>,
+) -> Result<Remains> {
+    if attr.is_dir() {
+        return work().map(|()| Remains { attr: Attr { links: 0, ..*attr }, fd: None });
+    }
+    let (tier, inode) = (&tree.tier, attr.inode);
+    let work = || move_name(cache, tier, attr, path, None, work);
+    let (fd, attr) = FileRef::at(tree, attr, path).resolve()?;
+    let fd = if tier.fs.trust().is_remote {
+        // A network filesystem keeps a file that is in use under another name, and the directory is then not empty.
+        drop(fd);
+        let _changing = tree.cache.begin_change(inode);
+        work()?;
+        None
+    } else {
+        change_file(cache, tree, inode, &*fd, Effect::None, work)?;
+        Some(Arc::new(TierFd::new(tier, fd)))
+    };
+    if let Some(content) = Content::if_known(cache, tier, inode, None).filter(|_| attr.links <= 1) {
+        content.mark_deleted();
+    }
+    Ok(Remains { attr, fd })
+}

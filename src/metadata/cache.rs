@@ -1,0 +1,199 @@
+//! One tier's metadata cache: filling it from the tier, and invalidating it.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::attr_store::{Age, Stamp};
+use super::store::{Cached, Store};
+use crate::backend::{ACCESS_ACL, Attr, DEFAULT_ACL, Descriptor, Fd, Freshness, Inode};
+use crate::base::{Errno, Error, Result, errno};
+use crate::runtime::Instant;
+use crate::runtime::sync::Mutex;
+use crate::tier::{Entry, Tier};
+
+/// The kernel and `ls` ask for these over and over, and files seldom have them. So their absence is cached.
+const COMMON_XATTRS: [&str; 4] = [ACCESS_ACL, DEFAULT_ACL, "security.capability", "security.selinux"];
+
+fn xattr_bit(name: &OsStr) -> Option<u8> {
+    COMMON_XATTRS.iter().position(|common| name == *common).map(|position| 1 << position)
+}
+
+/// Turns the errors that mean "nothing is there" into `None`.
+fn if_present<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(errno!(NOENT | NOTDIR)) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
+/// The `fetch` methods and `get_xattr` block: call them from inside `Tier::call`. No other method does.
+pub struct MetadataCache {
+    tier: Arc<Tier>,
+    /// The store, and the mount generation that it describes. An SSD has none: asking one is as fast as a cache.
+    store: Option<Mutex<(Store, u32)>>,
+}
+
+/// While this lives, the attributes of its file are not cached.
+pub struct ChangeGuard(Arc<MetadataCache>, Inode);
+
+impl Drop for ChangeGuard {
+    fn drop(&mut self) {
+        self.0.with_store(|store| {
+            store.attrs.remove_writer(self.1);
+            store.inode_changed(self.1);
+        });
+    }
+}
+
+impl MetadataCache {
+    pub(super) fn new(tier: Arc<Tier>) -> Self {
+        Self { store: (!tier.is_ssd()).then(Mutex::default), tier }
+    }
+
+    pub(super) fn is_enabled(&self) -> bool {
+        self.store.is_some()
+    }
+
+    /// Runs `use_store` on an up-to-date store, under its lock. `None` if the tier has no store.
+    pub(super) fn with_store<T>(&self, use_store: impl FnOnce(&mut Store) -> T) -> Option<T> {
+        let (store, generation) = &mut *self.store.as_ref()?.lock();
+        let fs = &self.tier.fs;
+        let current = fs.generation();
+        if std::mem::replace(generation, current) != current {
+            // A server's files can change with no event on this machine.
+            store.reset((!fs.trust().is_remote).then(|| fs.backend.new_watcher()).flatten());
+        }
+        store.catch_up();
+        Some(use_store(store))
+    }
+
+    /// Forgets everything, and stops watching.
+    pub fn close(&self) {
+        self.with_store(|store| store.reset(None));
+    }
+
+    /// Forgets what is at and beneath `path`.
+    pub fn invalidate(&self, path: &Path) {
+        self.with_store(|store| store.name_changed(path));
+    }
+
+    /// Invalidates a file's cached attributes if `attr`, which was read past the cache, contradicts them.
+    pub fn compare(&self, attr: &Attr) {
+        self.with_store(|store| {
+            if store.attrs.contradicts(attr) {
+                store.inode_changed(attr.inode);
+            }
+        });
+    }
+
+    /// Hold the result across any change to the file.
+    pub fn begin_change(self: &Arc<Self>, inode: Inode) -> ChangeGuard {
+        self.with_store(|store| {
+            store.attrs.add_writer(inode);
+            store.inode_changed(inode);
+        });
+        ChangeGuard(self.clone(), inode)
+    }
+
+    /// Whether any file may be open for writing, or being changed.
+    pub fn has_writers(&self) -> bool {
+        self.with_store(|store| store.attrs.has_writers()) != Some(false)
+    }
+
+    pub(super) fn lacks_xattr(&self, inode: Inode, name: &OsStr) -> bool {
+        let max_age = if self.tier.health.is_unresponsive() { Age::Old } else { Age::Fresh };
+        xattr_bit(name).and_then(|bit| self.with_store(|store| store.attrs.lacks_xattr(inode, bit, max_age)))
+            == Some(true)
+    }
+
+    /// Reads an xattr of the file `inode` through `fd`, and caches the absence of a common one.
+    pub fn get_xattr(&self, fd: &dyn Descriptor, inode: Inode, name: &OsStr) -> Result<Vec<u8>> {
+        let stamp = self.stamp();
+        match (fd.get_xattr(name), xattr_bit(name)) {
+            // The kernel would take "not supported" for an ACL as a failed permission check.
+            (Err(errno!(NODATA | OPNOTSUPP)), Some(bit)) => {
+                self.with_store(|store| store.attrs.store_absent_xattr(inode, stamp, bit));
+                Err(Errno::NODATA.into())
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// Asks the tier what is at `path`.
+    pub(super) fn fetch(&self, path: &Path) -> Result<Option<Attr>> {
+        Ok(self.fetch_with_ancestors(path)?.map(|(_, attr)| attr))
+    }
+
+    /// Fills in each of `attrs` that is `None` from the entry of `dir` with the matching name, unless the entry is
+    /// gone or is a directory.
+    pub(super) fn fetch_files(&self, dir: &Path, names: &[Arc<OsStr>], attrs: &mut [Option<Attr>]) -> Result<()> {
+        let (stamp, fs) = (self.stamp(), &self.tier.fs);
+        let fd = fs.resolve(dir)?;
+        for (name, attr) in names.iter().zip(attrs).filter(|(_, attr)| attr.is_none()) {
+            *attr = fs.stat_at(&*fd, name, Freshness::Normal).ok().filter(|attr| !attr.is_dir());
+            if attr.is_some() {
+                self.with_store(|store| store.store(&dir.join(&**name), stamp, attr.as_ref()));
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks the tier for the entries of the directory at `path`. `None` if there is no such directory.
+    pub(super) fn fetch_listing(&self, path: &Path) -> Result<Option<Vec<Entry>>> {
+        let started = Instant::now();
+        let Some((dir, attr)) = self.fetch_with_ancestors(path)?.filter(|(_, attr)| attr.is_dir()) else {
+            return Ok(None);
+        };
+        let stamp = self.stamp();
+        let Some(entries) = if_present(self.tier.fs.read_dir(&*dir, path))? else {
+            self.invalidate(path);
+            return Ok(None);
+        };
+        // Another directory may have taken the path between opening and listing.
+        self.with_store(|store| {
+            if matches!(store.look_up(path), Cached::Present { attr: Some(cached), .. } if cached.inode == attr.inode) {
+                store.store_listing(path, stamp, &entries, started.elapsed());
+            }
+        });
+        Ok(Some(entries))
+    }
+
+    fn stamp(&self) -> Stamp {
+        self.with_store(|store| store.stamp()).unwrap_or(0)
+    }
+
+    /// The store takes a name only if it has the name's directory, so the missing ancestors are fetched first.
+    fn fetch_with_ancestors(&self, path: &Path) -> Result<Option<(Fd, Attr)>> {
+        let missing: Option<Vec<&Path>> =
+            self.with_store(|store| path.ancestors().skip(1).take_while(|dir| !store.holds_dir(dir)).collect());
+        for dir in missing.unwrap_or_default().into_iter().rev() {
+            if !self.fetch_one(dir)?.is_some_and(|(_, attr)| attr.is_dir()) {
+                return Ok(None);
+            }
+        }
+        self.fetch_one(path)
+    }
+
+    fn fetch_one(&self, path: &Path) -> Result<Option<(Fd, Attr)>> {
+        let (mut stamp, fs) = (self.stamp(), &self.tier.fs);
+        let mut found = if_present(fs.resolve_fresh(path).and_then(|fd| fs.stat(&*fd).map(|attr| (fd, attr))))?;
+        if path.as_os_str().is_empty() && found.as_ref().is_none_or(|(_, root)| root.links == 0) {
+            return Err(Error::because(Errno::IO, "the tier's top directory was deleted"));
+        }
+        if let Some((fd, attr)) = found.as_mut().filter(|(_, attr)| attr.is_dir()) {
+            // A filesystem that is mounted inside the tier may be one that reports no changes.
+            let watchable = (attr.inode.volume == 0).then_some(&**fd);
+            let added = self.with_store(|store| Some((store.add_dir(path, stamp, watchable)?, store.stamp())));
+            if let Some((is_watched, new_stamp)) = added.flatten() {
+                stamp = new_stamp;
+                // A change just before the watch began would otherwise never be seen.
+                if is_watched {
+                    *attr = fs.stat(&**fd)?;
+                }
+            }
+        }
+        self.with_store(|store| store.store(path, stamp, found.as_ref().map(|(_, attr)| attr)));
+        Ok(found)
+    }
+}

@@ -1,0 +1,230 @@
+//! Asking one tier what it holds: from the metadata cache where that will do, and otherwise with a call.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use super::attr_store::Age;
+use super::cache::MetadataCache;
+use super::offline::{OfflineEntry, OfflineView};
+use super::store::Cached;
+use crate::backend::{Attr, Caller, Inode};
+use crate::base::Result;
+use crate::runtime::sync::{Mutex, RwLock};
+use crate::runtime::{Class, Instant, task};
+use crate::tier::{Entry, Tier};
+
+const MAX_REFRESHES: usize = 256;
+/// How long an old "this tier lacks the directory" waits to be confirmed.
+const ABSENCE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// A question that is being put to the tier in the background.
+#[derive(Clone, PartialEq)]
+enum Refresh {
+    Attr(PathBuf),
+    Listing(PathBuf),
+}
+
+pub struct Lookups {
+    tier: Arc<Tier>,
+    cache: Arc<MetadataCache>,
+    refreshes: Mutex<Vec<Refresh>>,
+    offline_view: RwLock<Option<Arc<dyn OfflineView>>>,
+}
+
+impl Lookups {
+    pub(super) fn new(tier: Arc<Tier>, cache: Arc<MetadataCache>) -> Arc<Self> {
+        Arc::new(Self { tier, cache, refreshes: Mutex::default(), offline_view: RwLock::default() })
+    }
+
+    pub fn set_offline_view(&self, view: Arc<dyn OfflineView>) {
+        *self.offline_view.write() = Some(view);
+    }
+
+    /// `None` while the tier is online.
+    pub fn offline_entry(&self, inode: Inode) -> Option<OfflineEntry> {
+        self.view_if_offline()?.entry_of(inode)
+    }
+
+    fn view_if_offline(&self) -> Option<Arc<dyn OfflineView>> {
+        self.tier.health.is_offline().then(|| self.offline_view.read().clone()).flatten()
+    }
+
+    /// What can be said of `path` without waiting. An SSD has no cache, and is simply asked.
+    pub fn peek(&self, path: &Path) -> Cached {
+        const ABSENT: Cached = Cached::Absent { age: Age::Fresh, in_ancestor: true };
+        let present = |attr: Attr| Cached::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh };
+        if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(path)) {
+            return present(entry.attr);
+        }
+        if self.tier.is_left_out() {
+            return ABSENT;
+        }
+        match self.cache.with_store(|store| store.look_up(path)) {
+            Some(cached) => cached,
+            None if self.tier.runs_inline() => match self.tier.call_here(|_| self.cache.fetch(path)) {
+                Ok(found) => found.map_or(ABSENT, present),
+                Err(_) => Cached::Unknown,
+            },
+            None => Cached::Unknown,
+        }
+    }
+
+    /// What is at `path`, by an answer no older than the TTL. While the tier is offline, its last answer.
+    pub async fn stat(self: &Arc<Self>, path: &Path) -> Result<Option<Attr>> {
+        match self.peek(path) {
+            Cached::Absent { age: Age::Fresh, .. } => Ok(None),
+            Cached::Present { attr: Some(attr), age: Age::Fresh, .. } => Ok(Some(attr)),
+            _ => self.ask(path).await,
+        }
+    }
+
+    /// Like `stat`, but less ready to trust a cached absence. Use it where a wrong "absent" would be the pool's answer.
+    pub async fn stat_thoroughly(self: &Arc<Self>, path: &Path) -> Result<Option<Attr>> {
+        match self.peek(path) {
+            Cached::Absent { in_ancestor: false, age: Age::Fresh } => {
+                let parent = path.parent().unwrap_or(path);
+                let may_recheck = self.cache.with_store(|store| store.take_recheck(parent)) == Some(true);
+                if may_recheck && !self.tier.health.is_unresponsive() { self.ask(path).await } else { Ok(None) }
+            }
+            Cached::Absent { in_ancestor: true, age: Age::Fresh } => Ok(None),
+            Cached::Absent { in_ancestor: true, .. } if self.stays_absent(path).await? => Ok(None),
+            _ => self.stat(path).await,
+        }
+    }
+
+    /// Whether the tier is known to have lacked `path`, and still lacks it. Work in a directory that a tier has no copy
+    /// of must not hang with that tier, so the old answer stands if no new answer comes soon.
+    pub async fn stays_absent(self: &Arc<Self>, path: &Path) -> Result<bool> {
+        if matches!(self.peek(path), Cached::Absent { age: Age::Old, .. }) {
+            if self.tier.health.is_unresponsive() {
+                self.refresh(path, Duration::ZERO).await;
+            } else {
+                let (this, path) = (self.clone(), path.to_owned());
+                let ask = Caller::current().scope(async move { this.ask(&path).await });
+                task::spawn_and_wait(ABSENCE_TIMEOUT, ask).await.transpose()?;
+            }
+        }
+        Ok(self.cache.is_enabled() && matches!(self.peek(path), Cached::Absent { .. }))
+    }
+
+    async fn ask(self: &Arc<Self>, path: &Path) -> Result<Option<Attr>> {
+        let (cache, owned, started) = (self.cache.clone(), path.to_owned(), Instant::now());
+        let outcome = self.tier.call(Class::Query, move |_| cache.fetch(&owned)).await;
+        match (outcome, path.parent()) {
+            (Err(error), _) if self.tier.health.is_offline() => match self.peek(path) {
+                Cached::Absent { .. } => Ok(None),
+                Cached::Present { attr: Some(attr), age, .. } if age != Age::Changed || attr.is_dir() => Ok(Some(attr)),
+                _ => Err(error),
+            },
+            (Ok(None), Some(parent)) => {
+                if self.cache.with_store(|store| store.note_miss(parent, started.elapsed())) == Some(true) {
+                    self.refresh_listing(parent);
+                }
+                Ok(None)
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    /// Brings the cache up to date on `path` in the background, and waits for that no longer than `max_wait`.
+    pub async fn refresh(self: &Arc<Self>, path: &Path, max_wait: Duration) {
+        if let Some(refresh) = self.claim(Refresh::Attr(path.to_owned())) {
+            let max_wait = if self.tier.health.is_unresponsive() { Duration::ZERO } else { max_wait };
+            task::spawn_and_wait(max_wait, refresh).await;
+        }
+    }
+
+    /// Confirms in the background that `path` is absent. If its directory was listed before, one listing confirms the
+    /// absence of all its neighbours too.
+    pub async fn refresh_absence(self: &Arc<Self>, path: &Path) {
+        match path.parent().filter(|parent| self.cache.with_store(|store| store.was_listed(parent)) == Some(true)) {
+            Some(parent) => self.refresh_listing(parent),
+            None => self.refresh(path, Duration::ZERO).await,
+        }
+    }
+
+    fn refresh_listing(self: &Arc<Self>, dir: &Path) {
+        if let Some(refresh) = self.claim(Refresh::Listing(dir.to_owned())) {
+            task::spawn(refresh);
+        }
+    }
+
+    /// A future that carries out `refresh`. `None` if the same refresh is under way, or would be of no use.
+    fn claim(self: &Arc<Self>, refresh: Refresh) -> Option<BoxFuture<'static, ()>> {
+        let mut refreshes = self.refreshes.lock();
+        let is_of_use = self.cache.is_enabled() && !self.tier.health.is_offline();
+        if !is_of_use || refreshes.len() >= MAX_REFRESHES || refreshes.contains(&refresh) {
+            return None;
+        }
+        refreshes.push(refresh.clone());
+        let this = self.clone();
+        Some(Box::pin(Caller::current().scope(async move {
+            match &refresh {
+                Refresh::Attr(path) => drop(this.ask(path).await),
+                Refresh::Listing(dir) => drop(this.list_uncached(dir).await),
+            }
+            this.refreshes.lock().retain(|other| *other != refresh);
+        })))
+    }
+
+    /// The entries of `dir`, no older than the TTL, or `None` if the tier has no such directory. While the tier is
+    /// offline, its last complete listing or, if the tier is optional, its offline entries.
+    pub async fn list(self: &Arc<Self>, dir: &Path) -> Result<Option<Vec<Entry>>> {
+        let cached = || self.cache.with_store(|store| store.listing(dir)).flatten();
+        let offline_entries = || self.offline_view.read().as_ref()?.list(dir);
+        if self.tier.is_left_out() {
+            return Ok(offline_entries());
+        }
+        if self.cache.is_enabled() && self.stays_absent(dir).await? {
+            return Ok(None);
+        }
+        if let Some((entries, Age::Fresh)) = cached() {
+            return Ok(Some(entries));
+        }
+        match self.list_uncached(dir).await {
+            Err(_) if self.tier.is_left_out() => Ok(offline_entries()),
+            Err(error) if self.tier.health.is_offline() => cached().map(|(entries, _)| Some(entries)).ok_or(error),
+            outcome => outcome,
+        }
+    }
+
+    /// The entries of `dir`, from the tier itself.
+    pub async fn list_uncached(&self, dir: &Path) -> Result<Option<Vec<Entry>>> {
+        let (cache, dir) = (self.cache.clone(), dir.to_owned());
+        self.tier.call(Class::Query, move |_| cache.fetch_listing(&dir)).await
+    }
+
+    /// Caches the listing of the tier's root, so that the pool can do without the tier from the start.
+    pub async fn prime(&self) {
+        if self.cache.is_enabled() && self.list_uncached(Path::new("")).await.is_ok() {
+            self.cache.with_store(|store| store.expire_listing(Path::new("")));
+        }
+    }
+
+    /// The attributes of the entries `names` of `dir`, in at most one call. `None` for a directory, and on any failure.
+    pub async fn stat_files(&self, dir: &Path, names: Vec<Arc<OsStr>>) -> Vec<Option<Attr>> {
+        let cached = |name: &Arc<OsStr>| match self.cache.is_enabled().then(|| self.peek(&dir.join(&**name)))? {
+            Cached::Present { attr, age: Age::Fresh, .. } => attr,
+            _ => None,
+        };
+        let known: Vec<Option<Attr>> = names.iter().map(cached).collect();
+        if known.iter().all(Option::is_some) {
+            return known;
+        }
+        let (cache, dir, partial) = (self.cache.clone(), dir.to_owned(), known.clone());
+        let fetch = self.tier.call(Class::Query, move |_| {
+            let mut attrs = partial.clone();
+            cache.fetch_files(&dir, &names, &mut attrs).map(|()| attrs)
+        });
+        fetch.await.unwrap_or(known)
+    }
+
+    /// Whether a file can be said to lack an xattr without asking the tier.
+    pub fn lacks_xattr(&self, inode: Inode, name: &OsStr) -> bool {
+        self.cache.lacks_xattr(inode, name) || self.offline_entry(inode).is_some_and(|entry| !entry.has_acl)
+    }
+}

@@ -1,0 +1,17 @@
+//! A tier's names and attributes: caching them, watching them, and keeping the cache true when the pool changes them.
+
+mod attr_store;
+mod cache;
+mod lookups;
+mod names;
+mod offline;
+mod space;
+mod store;
+mod synced_dirs;
+mod tree;
+
+pub use attr_store::Age;
+pub use names::is_reserved_name;
+pub use offline::{OfflineEntry, OfflineView};
+pub use store::Cached;
+pub use tree::{TierCopy, Tree, Trees};

@@ -1,0 +1,203 @@
+//! Making, removing and renaming names on one tier.
+//!
+//! Each change invalidates the metadata cache itself, before and after. So a change that outlives its deadline still
+//! leaves nothing stale.
+
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use super::cache::MetadataCache;
+use super::synced_dirs::DirSyncs;
+use crate::backend::{
+    ACCESS_ACL, Attr, Caller, DEFAULT_ACL, Descriptor, Fd, Freshness, NewObject, NewTime, RenameFlags, XattrFlags,
+};
+use crate::base::{Errno, Result, errno};
+use crate::runtime::random;
+use crate::runtime::sync::{RwLock, RwLockReadGuard};
+use crate::tier::Tier;
+
+/// A copy of a directory has a name with this prefix while it is being given its owner and mode.
+const STAGING_PREFIX: &str = ".tierfs-mkdir-";
+const DIR_MTIME_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Whether the pool hides `name`, and refuses to make it.
+pub fn is_reserved_name(name: &OsStr) -> bool {
+    name.as_bytes().starts_with(STAGING_PREFIX.as_bytes())
+}
+
+/// Every method but `has_made_changes` blocks: call them from inside `Tier::call`.
+pub struct NameChanges {
+    tier: Arc<Tier>,
+    cache: Arc<MetadataCache>,
+    dir_syncs: Arc<DirSyncs>,
+    has_made_changes: AtomicBool,
+    /// Shared by whatever may move a directory's mtime. Held alone by `copy_dir`, which restores an mtime.
+    dir_mtimes: RwLock<()>,
+}
+
+impl NameChanges {
+    pub(super) fn new(tier: Arc<Tier>, cache: Arc<MetadataCache>, dir_syncs: Arc<DirSyncs>) -> Self {
+        Self { tier, cache, dir_syncs, has_made_changes: AtomicBool::new(false), dir_mtimes: RwLock::new(()) }
+    }
+
+    /// Whether this daemon has ever made, renamed or removed anything on the tier.
+    pub fn has_made_changes(&self) -> bool {
+        self.has_made_changes.load(Ordering::Relaxed)
+    }
+
+    /// Hold the result across anything that may set a directory's mtime.
+    pub fn lock_dir_mtimes(&self) -> RwLockReadGuard<'_, ()> {
+        self.dir_mtimes.read()
+    }
+
+    /// Runs `change`, which makes, moves or removes the names `paths`.
+    fn changing<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _mtimes = self.lock_dir_mtimes();
+        self.changing_unlocked(paths, change)
+    }
+
+    fn changing_unlocked<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.has_made_changes.store(true, Ordering::Relaxed);
+        paths.iter().for_each(|path| self.cache.invalidate(path));
+        let outcome = self.dir_syncs.track(paths, change);
+        paths.iter().for_each(|path| self.cache.invalidate(path));
+        outcome
+    }
+
+    /// Makes a new object that the current caller owns. For a regular file, the descriptor is the open file.
+    pub fn make(&self, path: &Path, what: &NewObject, permissions: u16, umask: u16) -> Result<(Fd, Attr)> {
+        let (fs, trust, caller) = (&self.tier.fs, self.tier.fs.trust(), Caller::current());
+        let is_unnamed = matches!(what, NewObject::Unnamed(_));
+        let (dir, name) = if is_unnamed { (fs.resolve(path)?, OsStr::new(".")) } else { fs.resolve_parent(path)? };
+        // A default ACL takes the place of the umask.
+        let is_masked = permissions & umask != 0 && dir.get_xattr(DEFAULT_ACL.as_ref()).is_err();
+        let permissions = if is_masked { permissions & !umask } else { permissions };
+        let make = || match dir.make_at(name, what, permissions)? {
+            Some(file) => Ok(file),
+            None => fs.resolve_in(&*dir, name.as_ref()),
+        };
+        let fd = self.changing(if is_unnamed { &[] } else { std::slice::from_ref(&path) }, || {
+            if !caller.can_be_impersonated() {
+                return make();
+            }
+            match caller.impersonate(trust.is_remote, make) {
+                // A FUSE tier that root mounted without allow_other lets in root alone.
+                Err(errno!(ACCESS)) if trust.is_userspace => make(),
+                outcome => outcome,
+            }
+        })?;
+        let mut attr = fs.stat(&*fd)?;
+        // sshfs gives every new file to the user that it logged in as.
+        let has_wrong_owner = trust.is_remote && caller.can_be_impersonated() && attr.uid != caller.uid;
+        if has_wrong_owner && (attr.is_dir() || attr.links <= 1) {
+            let inherits_group = fs.stat(&*dir)?.permissions & 0o2000 != 0;
+            if fd.chown(Some(caller.uid), Some(caller.gid).filter(|_| !inherits_group)).is_err() {
+                fd.drop_privileges(&attr, || attr.is_dir())?;
+            }
+            attr = fs.stat(&*fd)?;
+        }
+        Ok((fd, attr))
+    }
+
+    /// Makes the directory `path` with the attributes and xattrs of its `original` on another tier. The directory
+    /// appears complete or not at all.
+    pub fn copy_dir(&self, path: &Path, original: &Attr, xattrs: &[(OsString, Vec<u8>)]) -> Result<()> {
+        let fs = &self.tier.fs;
+        let (parent, name) = fs.resolve_parent(path)?;
+        let staged = OsString::from(format!("{STAGING_PREFIX}{:016x}", random()));
+        // The pool showed this directory already, so its parent keeps its mtime. Restoring the mtime could hide a
+        // concurrent change, so that is done only if no other change is running.
+        let exclusive = self.dir_mtimes.try_write_for(DIR_MTIME_LOCK_TIMEOUT);
+        let parent_mtime = exclusive.as_ref().and_then(|_| fs.stat_from_server(&*parent).ok()).map(|attr| attr.mtime);
+        self.changing_unlocked(&[path, &path.with_file_name(&staged)], || {
+            parent.make_at(&staged, &NewObject::Dir, 0o700)?;
+            let outcome = fs.resolve_in(&*parent, staged.as_ref()).and_then(|dir| {
+                self.copy_metadata(&*dir, original, xattrs)?;
+                parent.rename_no_replace(&staged, &*parent, name)
+            });
+            let Err(error) = outcome else {
+                if let Some(mtime) = parent_mtime {
+                    let _ = parent.set_times(None, Some(NewTime::At(mtime)));
+                }
+                return Ok(());
+            };
+            let _ = parent.unlink_at(&staged, true);
+            // Another request may have made the same directory meanwhile.
+            match fs.resolve_in(&*parent, name.as_ref()).and_then(|fd| fs.stat(&*fd)) {
+                Ok(attr) if attr.is_dir() => Ok(()),
+                Ok(_) => Err(Errno::NOTDIR.into()),
+                Err(_) => Err(error),
+            }
+        })
+    }
+
+    fn copy_metadata(&self, dir: &dyn Descriptor, original: &Attr, xattrs: &[(OsString, Vec<u8>)]) -> Result<()> {
+        // Whoever can write to the parent could have put another directory under the staging name.
+        if !dir.read_dir()?.is_empty() {
+            return Err(Errno::NOTEMPTY.into());
+        }
+        // An unprivileged daemon cannot give directories away, and FAT has no owners.
+        let if_possible = |outcome: Result<()>| match outcome {
+            Err(errno!(PERM | ACCESS | OPNOTSUPP | NOSYS | NODATA | INVAL)) => Ok(()),
+            outcome => outcome,
+        };
+        for inherited in [ACCESS_ACL, DEFAULT_ACL] {
+            if_possible(dir.remove_xattr(inherited.as_ref()))?;
+        }
+        if dir.chown(Some(original.uid), Some(original.gid)).is_err() {
+            // On a server that squashes root, failing here has the whole call repeated as the directory's owner.
+            let caller = Caller::current();
+            let is_owner = caller.can_be_impersonated() && caller.uid == original.uid;
+            if self.tier.fs.trust().is_remote && is_owner && !Caller::is_impersonating() {
+                return Err(Errno::PERM.into());
+            }
+            if_possible(dir.chown(None, Some(original.gid)))?;
+        }
+        for (name, value) in xattrs {
+            match dir.set_xattr(name, value, XattrFlags::empty()) {
+                // Without its ACL, the copy could let in someone whom the original keeps out.
+                Err(error) if name == ACCESS_ACL => return Err(error),
+                outcome => if_possible(outcome)?,
+            }
+        }
+        if_possible(dir.chmod(original.permissions))?;
+        if_possible(dir.set_times(Some(NewTime::At(original.atime)), Some(NewTime::At(original.mtime))))
+    }
+
+    /// Gives the file `existing` the further name `path`, and returns the file's new attributes.
+    pub fn link(&self, existing: &dyn Descriptor, path: &Path) -> Result<Attr> {
+        let (dir, name) = self.tier.fs.resolve_parent(path)?;
+        self.changing(&[path], || dir.link_at(name, existing))?;
+        self.tier.fs.stat_at(&*dir, name, Freshness::Normal)
+    }
+
+    pub fn remove(&self, path: &Path, is_dir: bool) -> Result<()> {
+        let (dir, name) = self.tier.fs.resolve_parent(path)?;
+        self.changing(&[path], || match dir.unlink_at(name, is_dir) {
+            Err(errno!(NOTEMPTY)) => self.remove_staged_dirs(path).and_then(|()| dir.unlink_at(name, is_dir)),
+            outcome => outcome,
+        })
+    }
+
+    /// Removes the staged directories that a crash has left in the directory `path`. They are always empty.
+    fn remove_staged_dirs(&self, path: &Path) -> Result<()> {
+        let dir = self.tier.fs.resolve(path)?;
+        for entry in dir.read_dir()?.iter().filter(|entry| is_reserved_name(&entry.name)) {
+            let _ = dir.unlink_at(&entry.name, true);
+        }
+        Ok(())
+    }
+
+    pub fn rename(&self, from: &Path, to: &Path, flags: RenameFlags) -> Result<()> {
+        let (from_dir, from_name) = self.tier.fs.resolve_parent(from)?;
+        let (to_dir, to_name) = self.tier.fs.resolve_parent(to)?;
+        self.changing(&[from, to], || match flags {
+            RenameFlags::NOREPLACE => from_dir.rename_no_replace(from_name, &*to_dir, to_name),
+            flags => from_dir.rename_at(from_name, &*to_dir, to_name, flags),
+        })
+    }
+}

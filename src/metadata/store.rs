@@ -1,0 +1,425 @@
+//! What a slow tier last said of its names and attributes. The store is bounded, and never blocks.
+//!
+//! An answer is fresh for the TTL. In a directory that is watched, along with every directory above it, an answer is
+//! fresh until an event comes.
+//!
+//! Answers race with changes. So whoever asks the tier takes a `Stamp` first, every change leaves a later stamp on what
+//! it touched, and an answer is stored only if nothing that the answer describes has a later stamp.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsStr;
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustc_hash::FxHashMap;
+
+use super::attr_store::{Age, AttrStore, Stamp};
+use crate::backend::{Attr, Descriptor, Inode, Kind, WatchEvent, WatchId, Watcher};
+use crate::base::TTL;
+use crate::runtime::Instant;
+use crate::tier::Entry;
+
+const MAX_NAMES: usize = 1 << 17;
+const MAX_DIRS: usize = 1 << 14;
+/// How many cached absences in one unwatched directory are put to the tier anyway, in each TTL.
+const MAX_RECHECKS: u32 = 4;
+
+/// What the cache knows of a path.
+#[derive(Clone, Copy, Debug)]
+pub enum Cached {
+    Absent {
+        age: Age,
+        /// Whether a directory on the way is absent, rather than only the last name.
+        in_ancestor: bool,
+    },
+    Present {
+        kind: Kind,
+        /// `None` if the name is known only from a listing.
+        attr: Option<Attr>,
+        age: Age,
+    },
+    Unknown,
+}
+
+#[derive(Clone, Copy)]
+enum Presence {
+    Absent,
+    Present(Kind, Inode),
+    /// The name has changed since the tier was asked.
+    Unknown,
+}
+
+/// One name in a directory.
+#[derive(Clone, Copy)]
+struct Slot {
+    presence: Presence,
+    stored_at: Instant,
+    last_change: Stamp,
+}
+
+struct Dir {
+    names: HashMap<Arc<OsStr>, Slot>,
+    /// When `names` was last complete. If this is set, a name with no slot is absent.
+    listed_at: Option<Instant>,
+    watch: Option<WatchId>,
+    /// Answers with an earlier stamp are not stored, since the slots that would have refused them are gone.
+    min_stamp: Stamp,
+    /// The last change to the directory's own attributes.
+    last_change: Stamp,
+    last_use: u64,
+    /// When the current count of rechecks began, and the count.
+    rechecks: (Instant, u32),
+    /// How many absent names were asked about one by one since the last listing, and how long that took in all.
+    misses: (u32, Duration),
+    listing_time: Duration,
+}
+
+#[derive(Default)]
+pub(super) struct Store {
+    /// With each directory, this holds every directory above it.
+    dirs: BTreeMap<PathBuf, Dir>,
+    /// The number of slots in all of `dirs`.
+    name_count: usize,
+    root: Option<Inode>,
+    pub attrs: AttrStore,
+    /// The stamp of the latest change.
+    clock: Stamp,
+    use_count: u64,
+    watcher: Option<Box<dyn Watcher>>,
+    watches: FxHashMap<WatchId, PathBuf>,
+}
+
+/// Reading.
+impl Store {
+    pub fn look_up(&mut self, path: &Path) -> Cached {
+        self.use_count += 1;
+        let mut found = self.root.map(|inode| (Kind::Directory, inode));
+        let (mut reached, mut is_watched, mut name_age) = (PathBuf::new(), true, Age::Fresh);
+        let mut names = path.iter().peekable();
+        while let Some(name) = names.next() {
+            let Some(dir) = self.dirs.get_mut(&reached) else { return Cached::Unknown };
+            dir.last_use = self.use_count;
+            is_watched &= dir.watch.is_some();
+            let is_ancestor = names.peek().is_some();
+            let by_listing = dir.listed_at.map(|at| (Presence::Absent, at));
+            found = match dir.names.get(name).map(|slot| (slot.presence, slot.stored_at)).or(by_listing) {
+                Some((Presence::Present(kind, inode), at)) if !is_ancestor || kind == Kind::Directory => {
+                    name_age = Age::of(is_watched, at);
+                    Some((kind, inode))
+                }
+                Some((Presence::Unknown, _)) if !is_ancestor => return Cached::Unknown,
+                Some((Presence::Unknown, _)) | None => None,
+                Some((_, at)) => return Cached::Absent { age: Age::of(is_watched, at), in_ancestor: is_ancestor },
+            };
+            reached.push(name);
+        }
+        let Some((kind, inode)) = found else { return Cached::Unknown };
+        let (attr, attr_age) = self.attrs.get(inode, kind).unzip();
+        // Fresh attributes do not prove the name: the file may have lost this name and be in use under another.
+        Cached::Present { kind, attr, age: attr_age.unwrap_or(Age::Old).max(name_age) }
+    }
+
+    /// The entries of the directory at `path`, if all of them are known.
+    pub fn listing(&self, path: &Path) -> Option<(Vec<Entry>, Age)> {
+        let dir = self.dirs.get(path)?;
+        let age = Age::of(self.is_watched(path), dir.listed_at?);
+        let mut entries = Vec::with_capacity(dir.names.len());
+        for (name, slot) in &dir.names {
+            match slot.presence {
+                Presence::Present(kind, inode) => entries.push(Entry { name: name.clone(), kind, inode }),
+                Presence::Absent => {}
+                Presence::Unknown => return None,
+            }
+        }
+        Some((entries, age))
+    }
+
+    pub fn was_listed(&self, path: &Path) -> bool {
+        self.dirs.get(path).is_some_and(|dir| dir.listed_at.is_some())
+    }
+
+    /// Whether to ask the tier about a name in the directory `path` that is cached as absent. That is worth doing a
+    /// few times a second: someone who has just put a file on the server expects to find the file.
+    pub fn take_recheck(&mut self, path: &Path) -> bool {
+        let is_watched = self.is_watched(path);
+        let Some(dir) = self.dirs.get_mut(path).filter(|_| !is_watched) else { return false };
+        if dir.rechecks.0.elapsed() >= TTL {
+            dir.rechecks = (Instant::now(), 0);
+        }
+        dir.rechecks.1 = dir.rechecks.1.saturating_add(1);
+        dir.rechecks.1 <= MAX_RECHECKS
+    }
+
+    /// Notes that the tier `took` some time to say that a name in the directory `path` is absent. Returns true once
+    /// listing the directory has become cheaper than asking name by name.
+    pub fn note_miss(&mut self, path: &Path, took: Duration) -> bool {
+        let is_watched = self.is_watched(path);
+        let Some(dir) = self.dirs.get_mut(path) else { return false };
+        dir.misses = (dir.misses.0.saturating_add(1), dir.misses.1 + took);
+        dir.misses.0 >= MAX_RECHECKS
+            && dir.misses.1 >= dir.listing_time
+            && dir.listed_at.is_none_or(|at| Age::of(is_watched, at) == Age::Old)
+    }
+
+    pub fn holds_dir(&self, path: &Path) -> bool {
+        self.dirs.contains_key(path)
+    }
+
+    /// Take this before asking the tier, and store the answer with it.
+    pub fn stamp(&self) -> Stamp {
+        self.clock
+    }
+
+    fn is_watched(&self, path: &Path) -> bool {
+        path.ancestors().all(|path| self.dirs.get(path).is_some_and(|dir| dir.watch.is_some()))
+    }
+
+    fn presence_at(&self, path: &Path) -> Option<Presence> {
+        Some(self.dirs.get(path.parent()?)?.names.get(path.file_name()?)?.presence)
+    }
+
+    fn inode_at(&self, path: &Path) -> Option<Inode> {
+        match self.presence_at(path) {
+            Some(Presence::Present(_, inode)) => Some(inode),
+            _ => self.root.filter(|_| path.as_os_str().is_empty()),
+        }
+    }
+}
+
+/// Storing answers.
+impl Store {
+    /// Whether an answer about `path` that was asked for at `stamp` still holds.
+    fn admits(&self, path: &Path, stamp: Stamp) -> bool {
+        let Some((parent, name)) = path.parent().zip(path.file_name()) else { return true };
+        let Some(dir) = self.dirs.get(parent) else { return false };
+        dir.min_stamp <= stamp && dir.names.get(name).is_none_or(|slot| slot.last_change <= stamp)
+    }
+
+    /// Starts to cache the directory at `path`, which was opened after `stamp`, and to watch it through `fd`.
+    /// Returns whether the directory is watched, or `None` if nothing was done.
+    pub fn add_dir(&mut self, path: &Path, stamp: Stamp, fd: Option<&dyn Descriptor>) -> Option<bool> {
+        if self.holds_dir(path) || !self.admits(path, stamp) {
+            return None;
+        }
+        // The kernel has one watch for a directory, however many paths lead to the directory. Only one path gets it.
+        let watch = self.watcher.as_ref().zip(fd).and_then(|(watcher, fd)| watcher.add(fd));
+        let watch = watch.filter(|id| !self.watches.contains_key(id));
+        self.watches.extend(watch.map(|id| (id, path.to_owned())));
+        let stamp = self.next_stamp();
+        let dir = Dir {
+            names: HashMap::new(),
+            listed_at: None,
+            watch,
+            min_stamp: stamp,
+            last_change: stamp,
+            last_use: self.use_count,
+            rechecks: (Instant::now(), 0),
+            misses: (0, Duration::ZERO),
+            listing_time: Duration::ZERO,
+        };
+        self.dirs.insert(path.to_owned(), dir);
+        Some(watch.is_some())
+    }
+
+    /// Stores what was `found` at `path`, or that nothing was.
+    pub fn store(&mut self, path: &Path, stamp: Stamp, found: Option<&Attr>) {
+        if !self.admits(path, stamp) {
+            return;
+        }
+        if !found.is_some_and(Attr::is_dir) {
+            self.drop_tree(path);
+        }
+        self.set_slot(path, found.map_or(Presence::Absent, |attr| Presence::Present(attr.kind, attr.inode)), None);
+        if let Some(attr) = found {
+            let is_changed = attr.is_dir() && self.dirs.get(path).is_some_and(|dir| dir.last_change > stamp);
+            // A change inside a directory, which moves the directory's times, is reported only to its own watch.
+            let is_watched = self.is_watched(path.parent().filter(|_| !attr.is_dir()).unwrap_or(path));
+            self.attrs.store(attr, stamp, is_watched, is_changed);
+        }
+        self.keep_in_bounds();
+    }
+
+    /// The slot keeps the stamp of its last change, unless `change` gives a new one.
+    fn set_slot(&mut self, path: &Path, presence: Presence, change: Option<Stamp>) {
+        let Some((parent, name)) = path.parent().zip(path.file_name()) else {
+            if let Presence::Present(_, inode) = presence {
+                self.root = Some(inode);
+            }
+            return;
+        };
+        let Some(dir) = self.dirs.get_mut(parent) else { return };
+        let stored_at = Instant::now();
+        let Some(slot) = dir.names.get_mut(name) else {
+            dir.names.insert(name.into(), Slot { presence, stored_at, last_change: change.unwrap_or(0) });
+            self.name_count += 1;
+            return;
+        };
+        let old =
+            std::mem::replace(slot, Slot { presence, stored_at, last_change: change.unwrap_or(slot.last_change) });
+        if let Presence::Present(_, inode) = old.presence
+            && !matches!(presence, Presence::Present(_, same) if same == inode)
+        {
+            self.attrs.remove(inode);
+        }
+    }
+
+    /// Stores the complete `entries` of the directory at `path`, which the tier `took` some time to list.
+    pub fn store_listing(&mut self, path: &Path, stamp: Stamp, entries: &[Entry], took: Duration) {
+        let Some(dir) = self.dirs.get_mut(path).filter(|dir| dir.min_stamp <= stamp) else { return };
+        dir.misses = (0, Duration::ZERO);
+        dir.listing_time = took;
+        if entries.len() > MAX_NAMES * 7 / 8 {
+            dir.listed_at = None;
+            return;
+        }
+        let stored_at = Instant::now();
+        let slot =
+            |entry: &Entry| Slot { presence: Presence::Present(entry.kind, entry.inode), stored_at, last_change: 0 };
+        let mut names: HashMap<_, _> = entries.iter().map(|entry| (entry.name.clone(), slot(entry))).collect();
+        let mut gone = Vec::new();
+        self.name_count -= dir.names.len();
+        for (name, old) in std::mem::take(&mut dir.names) {
+            match (old.presence, names.get_mut(&name).map(|new| &mut new.presence)) {
+                _ if old.last_change > stamp => drop(names.insert(name, old)),
+                (Presence::Present(kind, inode), Some(Presence::Present(new_kind, new_inode)))
+                    // A listing gives no true number for a mountpoint, and on some FUSE filesystems none at all.
+                    if kind == *new_kind && (inode == *new_inode || kind == Kind::Directory || self.watcher.is_none()) =>
+                {
+                    *new_inode = inode;
+                }
+                (Presence::Present(_, inode), _) => gone.push((name, inode)),
+                _ => {}
+            }
+        }
+        self.name_count += names.len();
+        dir.names = names;
+        dir.listed_at = Some(stored_at);
+        dir.min_stamp = stamp;
+        for (name, inode) in gone {
+            self.attrs.remove(inode);
+            self.drop_tree(&path.join(&*name));
+        }
+        self.keep_in_bounds();
+    }
+
+    /// Makes a listing old, so that it serves only while the tier is away.
+    pub fn expire_listing(&mut self, path: &Path) {
+        if let Some(listed_at) = self.dirs.get_mut(path).and_then(|dir| dir.listed_at.as_mut()) {
+            *listed_at = listed_at.earlier_by(TTL);
+        }
+    }
+}
+
+/// Invalidating and evicting.
+impl Store {
+    /// Forgets everything. Give a `watcher` only for a filesystem that reports all of its changes.
+    pub fn reset(&mut self, watcher: Option<Box<dyn Watcher>>) {
+        self.drop_tree(Path::new(""));
+        self.attrs.clear();
+        self.root = None;
+        self.watcher = watcher;
+    }
+
+    /// Applies the changes that the watcher has seen.
+    pub fn catch_up(&mut self) {
+        for event in self.watcher.as_ref().map(|watcher| watcher.drain()).unwrap_or_default() {
+            let (WatchEvent::Name(id, _) | WatchEvent::Attr(id, _) | WatchEvent::Ended(id)) = event else {
+                self.drop_tree(Path::new(""));
+                continue;
+            };
+            let Some(dir) = self.watches.get(&id).cloned() else { continue };
+            match event {
+                WatchEvent::Name(_, name) => self.name_changed(&dir.join(name)),
+                WatchEvent::Attr(_, Some(name)) => self.attr_changed(&dir.join(name)),
+                WatchEvent::Attr(_, None) => self.dir_changed(&dir),
+                WatchEvent::Ended(_) | WatchEvent::Overflow => self.drop_tree(&dir),
+            }
+        }
+        self.keep_in_bounds();
+    }
+
+    /// The name `path` may have come, gone, or been given to another file.
+    pub fn name_changed(&mut self, path: &Path) {
+        self.drop_tree(path);
+        let stamp = self.next_stamp();
+        self.set_slot(path, Presence::Unknown, Some(stamp));
+        if let Some(parent) = path.parent() {
+            self.dir_changed(parent);
+        }
+    }
+
+    pub fn inode_changed(&mut self, inode: Inode) {
+        let stamp = self.next_stamp();
+        self.attrs.mark_changed(inode, stamp);
+    }
+
+    fn dir_changed(&mut self, path: &Path) {
+        let stamp = self.next_stamp();
+        if let Some(dir) = self.dirs.get_mut(path) {
+            dir.last_change = stamp;
+        }
+        if let Some(inode) = self.inode_at(path) {
+            self.inode_changed(inode);
+        }
+    }
+
+    fn attr_changed(&mut self, path: &Path) {
+        let (stamp, presence) = (self.next_stamp(), self.presence_at(path).unwrap_or(Presence::Unknown));
+        self.set_slot(path, presence, Some(stamp));
+        if let Presence::Present(_, inode) = presence {
+            self.inode_changed(inode);
+        }
+    }
+
+    fn next_stamp(&mut self) -> Stamp {
+        self.clock += 1;
+        self.clock
+    }
+
+    /// Forgets what is in and below the directory at `path`.
+    fn drop_tree(&mut self, path: &Path) {
+        if !self.holds_dir(path) {
+            return;
+        }
+        if let Some(inode) = self.inode_at(path) {
+            self.attrs.mark_unwatched(inode);
+        }
+        let from = self.dirs.range::<Path, _>((Bound::Included(path), Bound::Unbounded));
+        let below: Vec<PathBuf> = from.map(|(key, _)| key).take_while(|key| key.starts_with(path)).cloned().collect();
+        for key in below {
+            let Some(dir) = self.dirs.remove(&key) else { continue };
+            self.name_count -= dir.names.len();
+            for slot in dir.names.values() {
+                if let Presence::Present(_, inode) = slot.presence {
+                    self.attrs.remove(inode);
+                }
+            }
+            if let Some((id, watcher)) = dir.watch.zip(self.watcher.as_ref()) {
+                self.watches.remove(&id);
+                watcher.remove(id);
+            }
+        }
+    }
+
+    /// Above a limit, drops the least recently used directories until an eighth of the room is free. A lookup touches
+    /// every directory on its way, so the deepest directories go first.
+    fn keep_in_bounds(&mut self) {
+        let is_within = |store: &Self, eighths: usize| {
+            store.name_count <= MAX_NAMES * eighths / 8 && store.dirs.len() <= MAX_DIRS * eighths / 8
+        };
+        if is_within(self, 8) {
+            return;
+        }
+        let mut by_use: Vec<(u64, PathBuf)> =
+            self.dirs.iter().map(|(path, dir)| (dir.last_use, path.clone())).collect();
+        by_use.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| b.1.cmp(&a.1)));
+        for (_, path) in by_use {
+            if is_within(self, 7) {
+                break;
+            }
+            self.drop_tree(&path);
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Looking names up, and forgetting nodes.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use super::node_table::Want;
+use super::nodes::Body;
+use super::number::NodeId;
+use super::state::{Pool, Stat};
+use crate::base::hash::stable_hash;
+use crate::base::{Errno, Result};
+use crate::metadata::{TierCopy, is_reserved_name};
+
+const MAX_NAME_LEN: usize = 255;
+
+pub async fn lookup(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
+    if name.len() > MAX_NAME_LEN {
+        return Err(Errno::NAMETOOLONG.into());
+    }
+    if is_reserved_name(name) || name == "." || name == ".." {
+        return Err(Errno::NOENT.into());
+    }
+    let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
+    pool.files.reconcile_name(|| pool.trees(), &path).await?;
+    // The node of a name that is gone stays in the table: a program may be working in it, and the name may come back.
+    let found = pool.resolver.find(&path).await?.ok_or(Errno::NOENT)?;
+    Ok(pool.add_reference(parent, &path, &found))
+}
+
+/// Drops `count` of the kernel's references to a node.
+pub fn forget(pool: &Pool, node: NodeId, count: u64) {
+    let removed = pool.nodes.lock().forget(node, count);
+    if let Some(Body::File(file)) = removed.as_ref().map(|node| &node.body)
+        && file.orphan.is_some()
+    {
+        pool.files.forget_unlinked(&file.tree, file.identity.inode);
+    }
+}
+
+/// A node's path, and every copy at that path. If the node has several names, `wanted_name`, a `name_hash`, picks one.
+pub async fn locate(pool: &Pool, node: NodeId, wanted_name: u64) -> Result<(PathBuf, Vec<TierCopy>)> {
+    let links = pool.nodes.lock().get(node)?.links.clone();
+    let link = links.iter().find(|(_, name)| name_hash(name) == wanted_name);
+    let (_guard, [path]) = pool.lock_paths([link.map_or(Want::Node(node), |link| Want::Name(link.0, &link.1))]).await?;
+    let copies = pool.resolver.copies(&path).await?;
+    Ok((path, copies))
+}
+
+pub fn name_hash(name: &OsStr) -> u64 {
+    stable_hash(&[name.as_bytes()])
+}

@@ -1,0 +1,113 @@
+//! The nodes behind their lock, the path locks on them, and the notices that the kernel is sent about them.
+
+use std::ffi::OsStr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use crossbeam_channel::{Receiver, Sender};
+
+use super::nodes::Nodes;
+use super::number::{NodeId, Numbering};
+use super::path_lock::NodeIds;
+use crate::base::Result;
+use crate::runtime::sync::{Mutex, MutexGuard};
+
+const MAX_NOTICES: usize = 4096;
+
+/// What the kernel should drop from its caches.
+#[derive(Clone)]
+pub enum Notice {
+    Pages(NodeId),
+    /// A name in a directory.
+    Name(NodeId, Arc<OsStr>),
+}
+
+/// A path to lock.
+#[derive(Clone, Copy)]
+pub enum Want<'a> {
+    /// The path of a node.
+    Node(NodeId),
+    /// A name in a directory, which need not exist.
+    Name(NodeId, &'a OsStr),
+    /// A name that is to be removed, renamed or replaced. Its node is locked exclusively.
+    Exclusive(NodeId, &'a OsStr),
+}
+
+pub struct NodeTable {
+    /// Never held across I/O. The RAM cache's lock may be taken under it.
+    nodes: Mutex<Nodes>,
+    notices: (Sender<Notice>, Receiver<Notice>),
+}
+
+/// Holds path locks until it is dropped.
+pub struct PathGuard {
+    table: Arc<NodeTable>,
+    held: NodeIds,
+}
+
+impl Drop for PathGuard {
+    fn drop(&mut self) {
+        if !self.held.is_empty() {
+            let woken = self.table.lock().path_locks.unlock(&self.held);
+            drop(woken);
+        }
+    }
+}
+
+impl NodeTable {
+    pub(super) fn new(numbering: Numbering) -> Arc<Self> {
+        Arc::new(Self { nodes: Mutex::new(Nodes::new(numbering)), notices: crossbeam_channel::bounded(MAX_NOTICES) })
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, Nodes> {
+        self.nodes.lock()
+    }
+
+    /// Locks each path that is wanted, and returns the paths.
+    pub(super) async fn lock_paths<const N: usize>(
+        self: &Arc<Self>,
+        wants: [Want<'_>; N],
+    ) -> Result<(PathGuard, [PathBuf; N])> {
+        loop {
+            let released = {
+                let mut nodes = self.lock();
+                let (mut shared, mut exclusive) = (NodeIds::new(), NodeIds::new());
+                let mut paths = wants.map(|_| PathBuf::new());
+                for (want, path) in wants.iter().zip(&mut paths) {
+                    let (Want::Node(node) | Want::Name(node, _) | Want::Exclusive(node, _)) = *want;
+                    *path = nodes.path(node, &mut shared)?;
+                    if let Want::Name(_, name) | Want::Exclusive(_, name) = *want {
+                        path.push(name);
+                        let list = if matches!(want, Want::Exclusive(..)) { &mut exclusive } else { &mut shared };
+                        list.extend(nodes.child(node, name));
+                    }
+                }
+                match nodes.path_locks.try_lock(shared, exclusive) {
+                    Ok(held) => return Ok((PathGuard { table: self.clone(), held }, paths)),
+                    Err(released) => released,
+                }
+            };
+            let _ = released.await;
+        }
+    }
+
+    /// Queues a notice without waiting. Returns false if the kernel is too far behind to be told.
+    pub(super) fn notify(&self, notice: Notice) -> bool {
+        self.notices.0.try_send(notice).is_ok()
+    }
+
+    pub fn notices(&self) -> Receiver<Notice> {
+        self.notices.1.clone()
+    }
+
+    pub fn count(&self) -> usize {
+        self.lock().len()
+    }
+
+    /// For a log line: a node's path if it still has one, and its tier's name if the node is a file.
+    pub fn describe(&self, node: NodeId) -> (Option<PathBuf>, Option<String>) {
+        let mut nodes = self.lock();
+        let path = nodes.path(node, &mut NodeIds::new()).ok();
+        (path, nodes.file(node).map(|file| file.tree.tier.name()))
+    }
+}

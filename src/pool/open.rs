@@ -1,0 +1,100 @@
+//! Opening files, and the changes to an open file that need the namespace.
+
+use std::sync::Arc;
+
+use super::node_table::Want;
+use super::number::NodeId;
+use super::state::Pool;
+use super::target::{Prefer, Target, find_target};
+use crate::backend::{FallocateFlags, Kind, OFlags};
+use crate::base::{Errno, Result};
+use crate::files::change::{self, Change, WriteMode};
+use crate::files::{self, open};
+
+/// `tierfs warm` copies this much of a file in one request, so that it can show progress and be interrupted.
+const WARM_STEP_BYTES: u64 = 16 << 20;
+
+/// An open file, and its node.
+pub struct Handle {
+    pub node: NodeId,
+    pub file: Arc<files::Handle>,
+}
+
+pub struct Opened {
+    pub handle: Handle,
+    /// The pages that the kernel has of the file are still right.
+    pub keeps_pages: bool,
+    /// The attributes that the kernel has of the file are out of date.
+    pub has_new_attrs: bool,
+}
+
+pub async fn open(pool: &Pool, node: NodeId, flags: OFlags) -> Result<Opened> {
+    match find_target(pool, node, Prefer::Path).await? {
+        (_guard, Target::File(file)) => Ok(attach(pool, node, open::open(&pool.files, file, flags).await?)),
+        _ => Err(Errno::ISDIR.into()),
+    }
+}
+
+/// Tells a node of its new handle.
+pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened) -> Opened {
+    let open::Opened { handle: file, keeps_pages, attr } = opened;
+    // A handle on a pinned copy cannot reach the tier, so its node has no use for it.
+    let has_new_attrs = attr.is_none_or(|attr| {
+        pool.nodes.lock().file(node).is_some_and(|node| {
+            node.open.push(file.file().clone());
+            node.content.get_or_insert_with(|| file.content().clone());
+            node.differs_from_shown(&attr)
+        })
+    });
+    Opened { handle: Handle { node, file }, keeps_pages, has_new_attrs }
+}
+
+/// Call this when the kernel has closed a handle, before dropping the handle.
+pub fn release(pool: &Pool, handle: &Handle) {
+    let mut nodes = pool.nodes.lock();
+    let Some(node) = nodes.file(handle.node) else { return };
+    node.open.retain(|open| !Arc::ptr_eq(open, handle.file.file()));
+    if node.open.is_empty() {
+        node.open = Vec::new();
+        handle.file.content().shrink();
+    }
+}
+
+/// Calls `answer` with the count of bytes written, in this thread or later in another.
+pub fn write(
+    pool: &Arc<Pool>,
+    handle: &Handle,
+    offset: u64,
+    data: &[u8],
+    mode: WriteMode,
+    answer: impl FnOnce(Result<usize>) + Send + 'static,
+) {
+    let lock_path = || {
+        let (pool, node) = (pool.clone(), handle.node);
+        async move { pool.lock_paths([Want::Node(node)]).await.ok().map(|(guard, [path])| (guard, path)) }
+    };
+    change::write(&handle.file, offset, data, mode, lock_path, answer);
+}
+
+pub async fn allocate(pool: &Pool, handle: &Handle, offset: u64, len: u64, flags: FallocateFlags) -> Result<()> {
+    let change = Change::Allocate { handle: handle.file.clone(), flags, offset, len };
+    change::apply(&pool.files, &handle.file.as_file_ref(), change).await.map(drop)
+}
+
+/// Copies up to `len` bytes from an offset of one file to an offset of another, and returns how many that was.
+pub async fn copy_range(pool: &Pool, source: (&Handle, u64), target: (&Handle, u64), len: u64) -> Result<usize> {
+    let (handle, from, to) = (&target.0.file, source.1, target.1);
+    let change = Change::Copy { handle: handle.clone(), source: source.0.file.clone(), from, to, len };
+    Ok(change::apply(&pool.files, &handle.as_file_ref(), change).await?.copied)
+}
+
+/// Copies a piece of a file, from `offset` on, to the SSD cache, and returns where the piece ends. `None` if the SSD
+/// cache does not take this file.
+pub async fn warm(pool: &Pool, node: NodeId, offset: u64) -> Result<Option<u64>> {
+    // The path is not kept locked: a rename should not wait for the copy.
+    let (_, Target::File(file)) = find_target(pool, node, Prefer::Path).await? else { return Err(Errno::ISDIR.into()) };
+    if pool.files.cache.ssd_for(&file.tree.tier).is_none() || file.identity.kind != Kind::RegularFile {
+        return Ok(None);
+    }
+    open::open_and_warm(&pool.files, file, offset..offset.saturating_add(WARM_STEP_BYTES)).await.map(Some)
+}

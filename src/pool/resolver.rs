@@ -1,0 +1,242 @@
+//! Which tiers have a path, and what the pool shows for a directory that several tiers have.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all};
+use smallvec::SmallVec;
+
+use crate::backend::{Attr, Kind};
+use crate::base::{Errno, Error, Result};
+use crate::metadata::{Age, Cached, TierCopy, Tree, Trees, is_reserved_name};
+use crate::pinning::Namespace;
+use crate::runtime::sync::RwLock;
+
+/// How long a directory's attributes wait for a slower tier's copy, if that copy's cached attributes are merely old.
+const OLD_COPY_TIMEOUT: Duration = Duration::from_millis(5);
+/// The same, if nothing is cached of the copy.
+const UNKNOWN_COPY_TIMEOUT: Duration = Duration::from_millis(250);
+
+/// What the pool shows at a path. For a directory, the copy is the one that gives the directory its owner and mode, and
+/// its times and link count are merged from all copies.
+pub struct Found {
+    pub copy: TierCopy,
+    /// False if a slow tier's copy of a directory is still being asked for.
+    pub is_complete: bool,
+}
+
+impl From<TierCopy> for Found {
+    fn from(copy: TierCopy) -> Self {
+        Self { copy, is_complete: true }
+    }
+}
+
+/// The error for a directory that the kernel knows and no tier has. It makes the kernel look the name up again.
+pub fn dir_is_gone() -> Error {
+    Error::because(Errno::STALE, "no tier has the directory any more")
+}
+
+pub struct Resolver {
+    trees: RwLock<Trees>,
+}
+
+impl Resolver {
+    pub fn new(trees: Trees) -> Arc<Self> {
+        Arc::new(Self { trees: RwLock::new(trees) })
+    }
+
+    /// In search order.
+    pub fn trees(&self) -> Trees {
+        self.trees.read().clone()
+    }
+
+    pub fn set_trees(&self, trees: Trees) {
+        *self.trees.write() = trees;
+    }
+
+    fn trees_by_speed(&self) -> SmallVec<[Arc<Tree>; 4]> {
+        let mut trees: SmallVec<[Arc<Tree>; 4]> = self.trees().iter().cloned().collect();
+        trees.sort_by_key(|tree| tree.tier.medium);
+        trees
+    }
+
+    /// The first tier that has `path` decides what is there. A tier that cannot say gives an error, never an absence.
+    pub async fn find(&self, path: &Path) -> Result<Option<Found>> {
+        let trees = self.trees();
+        // Slow tiers that lacked the path when last asked. If a later tier has the path, their absences are confirmed
+        // only in the background.
+        let mut passed: SmallVec<[(&Arc<Tree>, Age); 4]> = SmallVec::new();
+        for (position, tree) in trees.iter().enumerate() {
+            let attr = match tree.lookups.peek(path) {
+                Cached::Absent { age, .. } => {
+                    passed.extend((!tree.tier.is_ssd()).then_some((tree, age)));
+                    continue;
+                }
+                Cached::Present { attr: Some(attr), age: Age::Fresh, .. } => Some(attr),
+                Cached::Present { kind: Kind::Directory, .. } => match self.find_dir(path).await? {
+                    None => tree.lookups.stat(path).await?,
+                    found => return Ok(found),
+                },
+                // A later tier is known to have a directory there, so this tier is not worth a long wait.
+                Cached::Unknown if !tree.tier.is_ssd() && has_fresh_dir(&trees[position + 1..], path) => {
+                    tree.lookups.refresh(path, UNKNOWN_COPY_TIMEOUT).await;
+                    match tree.lookups.peek(path) {
+                        Cached::Present { attr, .. } => attr,
+                        _ => None,
+                    }
+                }
+                _ => tree.lookups.stat(path).await?,
+            };
+            if let Some(attr) = attr {
+                for (tree, _) in passed.iter().filter(|(_, age)| *age != Age::Fresh) {
+                    tree.lookups.refresh_absence(path).await;
+                }
+                return self.merge_if_dir(path, tree, attr).await;
+            }
+        }
+        for (tree, _) in passed {
+            if let Some(attr) = tree.lookups.stat_thoroughly(path).await? {
+                return self.merge_if_dir(path, tree, attr).await;
+            }
+        }
+        Ok(None)
+    }
+
+    async fn merge_if_dir(&self, path: &Path, tree: &Arc<Tree>, attr: Attr) -> Result<Option<Found>> {
+        if attr.is_dir() { self.find_dir(path).await } else { Ok(Some(TierCopy { tree: tree.clone(), attr }.into())) }
+    }
+
+    /// The fastest copy of the directory at `path`, unmerged. It is complete if every faster tier said that it has none.
+    pub async fn fastest_dir(&self, path: &Path) -> Result<Option<Found>> {
+        let (trees, mut failure) = (self.trees_by_speed(), None);
+        // Cached absences are trusted at first, and questioned only if no tier has the directory.
+        for trusts_absences in [true, false] {
+            for tree in &trees {
+                let attr = match tree.lookups.peek(path) {
+                    Cached::Present { attr: attr @ Some(_), age: Age::Fresh, .. } => Ok(attr),
+                    Cached::Absent { .. } if trusts_absences => continue,
+                    _ => tree.lookups.stat_thoroughly(path).await,
+                };
+                match attr {
+                    Ok(Some(attr)) if attr.is_dir() => {
+                        return Ok(Some(Found {
+                            copy: TierCopy { tree: tree.clone(), attr },
+                            is_complete: failure.is_none(),
+                        }));
+                    }
+                    Ok(_) => {}
+                    Err(error) => failure = Some(error),
+                }
+            }
+        }
+        failure.map_or(Ok(None), Err)
+    }
+
+    /// The merged directory at `path`. This waits for the fastest tier that has a copy, and only briefly for the others.
+    pub async fn find_dir(&self, path: &Path) -> Result<Option<Found>> {
+        let Some(mut found) = self.fastest_dir(path).await? else { return Ok(None) };
+        let (trees, fastest) = (self.trees_by_speed(), found.copy.tree.tier.id);
+        let slower = trees.iter().skip_while(|tree| tree.tier.id != fastest).skip(1);
+        let copies = join_all(slower.clone().map(|tree| stat_briefly(tree, path))).await;
+        let merged = &mut found.copy.attr;
+        for (tree, (copy, is_fresh)) in slower.zip(copies) {
+            found.is_complete &= is_fresh;
+            let Some(copy) = copy.filter(Attr::is_dir) else { continue };
+            merged.mtime = merged.mtime.max(copy.mtime);
+            merged.ctime = merged.ctime.max(copy.ctime);
+            if !tree.tier.fs.trust().is_remote && path.parent().is_some() && is_private_to_another(&copy, merged) {
+                merged.permissions &= !0o777;
+            }
+            // `find` takes a link count of 2 to mean that there are no subdirectories, and 1 to mean that it must look.
+            merged.links = match (merged.links, copy.links) {
+                (2, links @ 2..) | (links @ 2.., 2) => links,
+                _ => 1,
+            };
+        }
+        if !found.is_complete {
+            merged.links = 1;
+        }
+        Ok(Some(found))
+    }
+
+    /// Every copy of `path`, in search order.
+    pub async fn copies(&self, path: &Path) -> Result<Vec<TierCopy>> {
+        let trees = self.trees();
+        let attrs = join_all(trees.iter().map(|tree| tree.lookups.stat_thoroughly(path))).await;
+        collect_copies(&trees, attrs)
+    }
+
+    /// Every copy of the directory at `path`, fastest first. There is at least one.
+    pub async fn dir_copies(&self, path: &Path) -> Result<Vec<TierCopy>> {
+        let trees = self.trees();
+        let ask = async |tree: &Arc<Tree>| {
+            let attr = if tree.lookups.stays_absent(path).await? { None } else { tree.lookups.stat(path).await? };
+            Ok(attr.filter(Attr::is_dir))
+        };
+        let mut copies = collect_copies(&trees, join_all(trees.iter().map(ask)).await)?;
+        copies.sort_by_key(|copy| copy.tree.tier.medium);
+        if copies.is_empty() { Err(dir_is_gone()) } else { Ok(copies) }
+    }
+}
+
+impl Namespace for Resolver {
+    fn trees(&self) -> Trees {
+        self.trees()
+    }
+
+    fn shown_copy<'a>(&'a self, path: &'a Path) -> BoxFuture<'a, Result<Option<TierCopy>>> {
+        Box::pin(async move { Ok(self.find(path).await?.map(|found| found.copy)) })
+    }
+}
+
+/// Fails unless the directory at `path` is empty on each of `trees`.
+pub async fn check_empty(trees: Vec<&Arc<Tree>>, path: &Path) -> Result<()> {
+    let check = async |tree: &&Arc<Tree>| {
+        tree.tier.wait_for_closes().await;
+        let entries = tree.lookups.list_uncached(path).await?.unwrap_or_default();
+        if entries.iter().all(|entry| is_reserved_name(&entry.name)) { Ok(()) } else { Err(Errno::NOTEMPTY.into()) }
+    };
+    join_all(trees.iter().map(check)).await.into_iter().collect()
+}
+
+/// Pairs each tier with its answer, and keeps the tiers that have something. Any failure fails the whole.
+fn collect_copies(trees: &[Arc<Tree>], answers: Vec<Result<Option<Attr>>>) -> Result<Vec<TierCopy>> {
+    let mut copies = Vec::new();
+    for (tree, answer) in trees.iter().zip(answers) {
+        copies.extend(answer?.map(|attr| TierCopy { tree: tree.clone(), attr }));
+    }
+    Ok(copies)
+}
+
+/// Whether `copy` is another user's private directory. Making the `shown` copy on a faster tier must not give its maker
+/// a way in.
+fn is_private_to_another(copy: &Attr, shown: &Attr) -> bool {
+    let search_bits = if copy.gid == shown.gid { 0o011 } else { 0o001 };
+    shown.uid != 0 && copy.uid != shown.uid && copy.permissions & search_bits == 0
+}
+
+fn has_fresh_dir(trees: &[Arc<Tree>], path: &Path) -> bool {
+    let is_fresh_dir =
+        |cached: Cached| matches!(cached, Cached::Present { kind: Kind::Directory, age: Age::Fresh, .. });
+    trees.iter().any(|tree| is_fresh_dir(tree.lookups.peek(path)))
+}
+
+/// What a tier has at `path`, as far as the tier says within a moment, and whether that answer is up to date.
+async fn stat_briefly(tree: &Tree, path: &Path) -> (Option<Attr>, bool) {
+    match tree.lookups.peek(path) {
+        Cached::Present { attr: Some(attr), age: Age::Fresh, .. } => return (Some(attr), true),
+        Cached::Absent { age, .. } => {
+            if age != Age::Fresh {
+                tree.lookups.refresh_absence(path).await;
+            }
+            return (None, true);
+        }
+        Cached::Present { attr: Some(_), age: Age::Old, .. } => tree.lookups.refresh(path, OLD_COPY_TIMEOUT).await,
+        _ => tree.lookups.refresh(path, UNKNOWN_COPY_TIMEOUT).await,
+    }
+    match tree.lookups.peek(path) {
+        Cached::Present { attr, age, .. } => (attr, age == Age::Fresh),
+        cached => (None, matches!(cached, Cached::Absent { .. })),
+    }
+}

@@ -1,0 +1,78 @@
+//! The pool: the owners of state that its operations work with.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::node_table::{NodeTable, Notice, PathGuard, Want};
+use super::number::{NodeId, Numbering};
+use super::resolver::{Found, Resolver};
+use crate::backend::Attr;
+use crate::base::Result;
+use crate::config::Config;
+use crate::files::Files;
+use crate::metadata::Trees;
+use crate::pinning::Pins;
+use crate::runtime::sync::RwLock;
+
+pub struct Pool {
+    pub nodes: Arc<NodeTable>,
+    pub(super) resolver: Arc<Resolver>,
+    pub files: Arc<Files>,
+    pub pins: Pins,
+    config: RwLock<Arc<Config>>,
+}
+
+/// A node's attributes. If the reply gives the kernel a name for the node, it counts as a reference until `forget`.
+#[derive(Clone, Copy, Debug)]
+pub struct Stat {
+    pub node: NodeId,
+    pub attr: Attr,
+    /// False if a slow tier's copy of a directory is still being asked for. The kernel must not cache such attributes.
+    pub is_complete: bool,
+}
+
+impl Pool {
+    /// Blocks, to load the pins.
+    pub fn new(config: Config, trees: Trees, files: Arc<Files>) -> Arc<Self> {
+        let resolver = Resolver::new(trees);
+        Arc::new(Self {
+            nodes: NodeTable::new(Numbering { only_32_bits: config.inode32 }),
+            pins: Pins::load(files.clone(), resolver.clone()),
+            resolver,
+            files,
+            config: RwLock::new(Arc::new(config)),
+        })
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.config.read().clone()
+    }
+
+    /// In search order.
+    pub fn trees(&self) -> Trees {
+        self.resolver.trees()
+    }
+
+    pub fn reconfigure(&self, config: Config, trees: Trees) {
+        self.resolver.set_trees(trees);
+        *self.config.write() = Arc::new(config);
+    }
+
+    /// Locks each path that is wanted, and returns the paths. Every operation on a name starts here.
+    pub(super) async fn lock_paths<const N: usize>(&self, wants: [Want<'_>; N]) -> Result<(PathGuard, [PathBuf; N])> {
+        self.files.catch_up(|| self.trees()).await;
+        self.nodes.lock_paths(wants).await
+    }
+
+    /// Counts a reference from the kernel to what was `found` at `path`, in the directory `parent`.
+    pub(super) fn add_reference(&self, parent: NodeId, path: &Path, found: &Found) -> Stat {
+        let (tree, attr) = (&found.copy.tree, self.files.current_attr(&found.copy.tree, found.copy.attr));
+        let mut nodes = self.nodes.lock();
+        let node = match attr.is_dir() {
+            true => nodes.reference_dir(parent, path),
+            false => nodes.reference_file(path.file_name().map(|name| (parent, name)), tree, &attr),
+        };
+        nodes.prune(|(parent, name)| self.nodes.notify(Notice::Name(*parent, name.clone())));
+        Stat { node, attr, is_complete: found.is_complete }
+    }
+}

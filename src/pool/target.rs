@@ -1,0 +1,57 @@
+//! Getting from a node to what it stands for on the tiers.
+
+use std::path::PathBuf;
+
+use super::node_table::{PathGuard, Want};
+use super::nodes::Body;
+use super::number::NodeId;
+use super::state::Pool;
+use crate::backend::Attr;
+use crate::base::Result;
+use crate::files::{FileRef, Route};
+
+pub enum Target {
+    Dir(PathBuf),
+    /// A directory that has been removed, with its last attributes.
+    RemovedDir(Attr),
+    File(FileRef),
+}
+
+/// How to reach a file that has both a path and an open handle.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Prefer {
+    /// An open file is the same file whatever has happened to its names.
+    OpenFile,
+    /// A path shows whether another program has replaced the file.
+    Path,
+}
+
+/// If the target is reached by a path, the guard keeps that path true.
+pub async fn find_target(pool: &Pool, node: NodeId, prefer: Prefer) -> Result<(Option<PathGuard>, Target)> {
+    if let Some(target) = without_path(pool, node, prefer == Prefer::OpenFile, false)? {
+        return Ok((None, target));
+    }
+    // The node may lose or gain a name during the wait for the lock, so it is looked at again afterwards.
+    let (guard, [path]) = match pool.lock_paths([Want::Node(node)]).await {
+        Ok(locked) => locked,
+        Err(error) => return Ok((None, without_path(pool, node, true, true)?.ok_or(error)?)),
+    };
+    let target = match &pool.nodes.lock().get(node)?.body {
+        Body::Dir { remains: Some(attr), .. } => Target::RemovedDir(**attr),
+        Body::Dir { .. } => Target::Dir(path),
+        Body::File(file) => Target::File(file.reached_by(Route::Path(path))),
+    };
+    Ok((Some(guard), target))
+}
+
+/// The target, if it is a removed directory, or a file that can be reached in one of the allowed ways.
+fn without_path(pool: &Pool, node: NodeId, by_open_file: bool, by_orphan: bool) -> Result<Option<Target>> {
+    Ok(match &pool.nodes.lock().get(node)?.body {
+        Body::Dir { remains, .. } => remains.as_deref().copied().map(Target::RemovedDir),
+        Body::File(file) => {
+            let open = file.open.last().filter(|_| by_open_file).cloned().map(Route::Open);
+            let orphan = || file.orphan.as_ref().filter(|_| by_orphan).cloned().map(Route::Orphan);
+            open.or_else(orphan).map(|route| Target::File(file.reached_by(route)))
+        }
+    })
+}

@@ -1,0 +1,120 @@
+//! Keeping the SSD cache true while files change through the pool.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::key::{Key, Version, moved, tier_of, tier_tag};
+use super::store::Store;
+use crate::base::ranges::WHOLE_FILE;
+use crate::runtime::{Class, Instant, boot_id};
+use crate::tier::Tier;
+
+pub struct Coherence {
+    store: Arc<Store>,
+}
+
+impl Coherence {
+    pub(super) fn new(store: Arc<Store>) -> Self {
+        Self { store }
+    }
+
+    /// Whether any page of the file is held, is queued, or could come back with a power cut. If so, the cache must be
+    /// told of changes to the file.
+    pub fn knows(&self, key: &[u8]) -> bool {
+        let state = self.store.state.lock();
+        state.index.entry(key).is_some() || state.queue.has_file(key) || state.index.forgotten.contains(key)
+    }
+
+    /// Blocks. Call this before changing a file's bytes.
+    ///
+    /// After a power cut, a tier can have a file's new bytes under its old times. The durable note that is made here has
+    /// the file dropped from the cache after a reboot, unless `sync_tier` has withdrawn the note.
+    pub fn mark_unsynced(&self, key: &[u8]) {
+        let mut state = self.store.state.lock();
+        state.queue.cancel(key);
+        state.unsynced_tiers.insert(tier_of(key), Instant::now());
+        if state.index.amend(key, |record| record.unsynced_boot = boot_id()) || state.index.forgotten.contains(key) {
+            drop(state);
+            self.store.save_index(true);
+        }
+    }
+
+    /// The pool has changed `pages` of a file, and so taken the file from the version `before` to the version `after`.
+    pub fn note_change(&self, key: &[u8], before: Version, after: Version, pages: &Range<u64>) {
+        let state = &mut *self.store.state.lock();
+        state.queue.cancel(key);
+        state.has_pinned_change |= state.index.pinned.contains(key);
+        let is_current = state.index.entry(key).is_some_and(|entry| entry.record.version == before);
+        // The segments are freed first, so that no prefix of the index file has them under the new version.
+        state.index.drop_pages(key, if is_current { pages } else { &WHOLE_FILE });
+        state.index.amend(key, |record| record.version = after);
+    }
+
+    /// Drops all pages of a file.
+    pub fn forget(&self, key: &[u8]) {
+        let mut state = self.store.state.lock();
+        state.queue.cancel(key);
+        state.has_pinned_change |= state.index.pinned.contains(key);
+        state.index.forget(key);
+    }
+
+    /// Whether a pinned file has changed through the pool since the last call.
+    pub fn take_pinned_change(&self) -> bool {
+        std::mem::take(&mut self.store.state.lock().has_pinned_change)
+    }
+
+    /// Blocks. Durably drops every file whose key is a path at or beneath `prefix`. Call this before another file can
+    /// come to have such a path.
+    pub fn forget_tree(&self, prefix: &[u8]) {
+        let mut state = self.store.state.lock();
+        state.queue.cancel_prefix(prefix);
+        let keys = state.index.keys_with_prefix(prefix);
+        keys.iter().for_each(|key| state.index.forget(key));
+        drop(state);
+        if !keys.is_empty() {
+            self.store.save_index(true);
+        }
+    }
+
+    /// Blocks. Follows a rename, for files whose keys are their paths.
+    pub fn rename(&self, from: &[u8], to: &[u8]) {
+        self.forget_tree(to);
+        let mut state = self.store.state.lock();
+        state.queue.cancel_prefix(from);
+        let keys = state.index.keys_with_prefix(from);
+        for (key, new_key) in keys.iter().filter_map(|key| Some((key, moved(key, from, to)?))) {
+            state.index.forget(&new_key);
+            state.index.amend(key, |record| record.key = new_key);
+        }
+        drop(state);
+        if !keys.is_empty() {
+            self.store.save_index(true);
+        }
+    }
+
+    /// Syncs `tier` and withdraws the notes of `mark_unsynced`, if the tier has any and none is newer than `quiet`.
+    /// The notes stay if the tier `has_writers`, since a writer can change a file without making a new note.
+    pub async fn sync_tier(&self, tier: &Arc<Tier>, quiet: Duration, has_writers: impl FnOnce() -> bool) {
+        let tag = tier_tag(tier);
+        let last_note = self.store.state.lock().unsynced_tiers.get(&tag).copied();
+        let Some(last_note) = last_note.filter(|noted| noted.elapsed() >= quiet) else { return };
+        if tier.call(Class::Long, |tier| tier.fs.sync_all()).await.is_err() {
+            return;
+        }
+        let state = &mut *self.store.state.lock();
+        if state.unsynced_tiers.get(&tag) == Some(&last_note) && !has_writers() && !state.queue.has_files() {
+            state.unsynced_tiers.remove(&tag);
+            let records = state.index.files.iter().map(|(_, entry)| &entry.record);
+            let unsynced = records.filter(|record| record.unsynced_boot != 0 && tier_of(&record.key) == tag);
+            for key in unsynced.map(|record| record.key.clone()).collect::<Vec<Key>>() {
+                state.index.amend(&key, |record| record.unsynced_boot = 0);
+            }
+        }
+    }
+
+    /// Blocks. Writes the index's new records, without syncing them.
+    pub fn save(&self) {
+        self.store.save_index(false);
+    }
+}

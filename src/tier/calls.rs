@@ -1,0 +1,250 @@
+//! A tier, and making calls to it: in which thread, under which deadline, and as which user.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_channel::oneshot;
+use futures_util::future::{Either, FutureExt, ready};
+
+use super::fs::TierFs;
+use super::health::Health;
+use super::meter::Meter;
+use super::survey::Survey;
+use crate::backend::{Backend, Caller};
+use crate::base::{Errno, Error, Result, errno};
+use crate::config::{Medium, Mode, TierConfig};
+use crate::runtime::sync::{Mutex, RwLock};
+use crate::runtime::{Busy, CallerRuns, Class, Job, Limits, Rejection, WorkQueue, sleep};
+
+/// Identifies a tier for as long as the daemon runs. A tier that a reload adds gets a new id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct TierId(pub usize);
+
+pub struct Tier {
+    pub id: TierId,
+    pub medium: Medium,
+    pub fs: Arc<TierFs>,
+    pub health: Arc<Health>,
+    pub meter: Meter,
+    /// Set once the kernel has refused to pass a file of this tier through.
+    pub passthrough_refused: AtomicBool,
+    config: Arc<RwLock<Arc<TierConfig>>>,
+    queue: Arc<WorkQueue>,
+    call_count: AtomicU64,
+}
+
+/// A call that a worker runs.
+struct QueuedCall<T, F> {
+    work: Mutex<Option<F>>,
+    outcome: Mutex<Option<Result<T>>>,
+    reply: Mutex<Option<oneshot::Sender<Result<T>>>>,
+}
+
+impl<T: Send, F: FnOnce() -> Result<T> + Send> Job for QueuedCall<T, F> {
+    fn run(&self) {
+        let work = self.work.lock().take();
+        let outcome = work.map(|work| work());
+        *self.outcome.lock() = outcome;
+    }
+
+    fn answer(&self, failure: Option<Error>) {
+        let Some(reply) = self.reply.lock().take() else { return };
+        let outcome = self.outcome.lock().take();
+        let _ = reply.send(outcome.unwrap_or_else(|| Err(failure.unwrap_or(Errno::IO.into()))));
+    }
+}
+
+/// The callback of a write that its own request thread is running. The queue uses it only at the deadline.
+struct WriteInProgress<A>(Mutex<Option<A>>);
+
+impl<A: FnOnce(Result<usize>) + Send> Job for WriteInProgress<A> {
+    fn run(&self) {}
+
+    fn answer(&self, failure: Option<Error>) {
+        let answer = self.0.lock().take();
+        if let Some(answer) = answer {
+            answer(Err(failure.unwrap_or(Errno::IO.into())));
+        }
+    }
+}
+
+impl Tier {
+    pub fn new(backend: Arc<dyn Backend>, id: TierId, config: TierConfig, survey: Survey) -> Arc<Self> {
+        let limits = match survey.medium {
+            Medium::Ssd => Limits { workers: 8, prefetches: 2 },
+            // A disk has one head, so a second prefetch would only put a demand read further back.
+            Medium::Hdd => Limits { workers: 8, prefetches: 1 },
+            Medium::Network => Limits { workers: 16, prefetches: 4 },
+        };
+        let queue = WorkQueue::new(format!("tier-{}", id.0), survey.path.clone(), limits);
+        let fs = Arc::new(TierFs::new(backend, survey.path));
+        let config = Arc::new(RwLock::new(Arc::new(config)));
+        Arc::new(Self {
+            id,
+            medium: survey.medium,
+            health: Health::new(fs.clone(), queue.clone(), config.clone(), survey.medium == Medium::Ssd, survey.root),
+            fs,
+            meter: Meter::new(survey.medium),
+            passthrough_refused: AtomicBool::new(false),
+            config,
+            queue,
+            call_count: AtomicU64::new(0),
+        })
+    }
+
+    pub fn config(&self) -> Arc<TierConfig> {
+        self.config.read().clone()
+    }
+
+    pub fn reconfigure(&self, config: TierConfig) {
+        *self.config.write() = Arc::new(config);
+    }
+
+    pub fn name(&self) -> String {
+        self.config().name.clone()
+    }
+
+    pub fn is_ssd(&self) -> bool {
+        self.medium == Medium::Ssd
+    }
+
+    /// Whether the tier is optional and offline, and so counts as empty.
+    pub fn is_left_out(&self) -> bool {
+        self.health.is_offline() && self.config().optional
+    }
+
+    pub fn wants_passthrough(&self) -> bool {
+        self.is_ssd() && self.config().passthrough && !self.passthrough_refused.load(Ordering::Relaxed)
+    }
+
+    pub fn check_writable(&self) -> Result<()> {
+        if self.is_left_out() || self.config.read().mode == Mode::ReadOnly { Err(Errno::ROFS.into()) } else { Ok(()) }
+    }
+
+    /// An error that names this tier.
+    pub fn error(&self, errno: Errno, cause: &str) -> Error {
+        Error::because(errno, cause).on_tier(&self.config().name)
+    }
+
+    /// Starts `work`, which may block on this tier, and returns a future for its outcome. The future resolves by the
+    /// tier's timeout even if `work` is stuck. `work` may then still finish, so it must itself leave the caches right.
+    ///
+    /// If a server refuses `work` to root, `work` runs a second time as the caller.
+    pub fn call<T, F>(self: &Arc<Self>, class: Class, mut work: F) -> impl Future<Output = Result<T>> + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnMut(&Arc<Tier>) -> Result<T> + Send + 'static,
+    {
+        if self.runs_inline() && matches!(class, Class::Query | Class::Change) {
+            return Either::Left(ready(self.call_here(work)));
+        }
+        let (tier, caller) = (self.clone(), Caller::current());
+        let (reply, outcome) = oneshot::channel();
+        let job = Arc::new(QueuedCall {
+            work: Mutex::new(Some(move || caller.enter(|| tier.call_here(&mut work)))),
+            outcome: Mutex::new(None),
+            reply: Mutex::new(Some(reply)),
+        });
+        match self.queue.submit(job.clone(), self.health.admission(class)) {
+            Ok(true) => self.health.start_watchdog(),
+            Ok(false) => {}
+            Err(rejection) => job.answer(Some(self.explain(rejection))),
+        }
+        Either::Right(outcome.map(|outcome| outcome.unwrap_or(Err(Errno::IO.into()))))
+    }
+
+    /// Whether a brief call would run in this thread now, with no deadline. That is so on an SSD, but even an SSD can
+    /// stall, and must not take the last request thread with it.
+    pub fn runs_inline(&self) -> bool {
+        self.is_ssd() && Busy::would_leave_one_free()
+    }
+
+    /// Runs `work` in this thread. Outside a job, use this only for an SSD tier.
+    pub fn call_here<T>(self: &Arc<Self>, mut work: impl FnMut(&Arc<Tier>) -> Result<T>) -> Result<T> {
+        if self.health.is_offline() {
+            return Err(self.health.offline_error());
+        }
+        self.call_count.fetch_add(1, Ordering::Relaxed);
+        let (caller, _busy) = (Caller::current(), Busy::unless_in_job());
+        let outcome = match work(self) {
+            Err(errno!(ACCESS | PERM)) if self.fs.trust().is_remote && caller.can_be_impersonated() => {
+                caller.impersonate(true, || work(self))
+            }
+            outcome => outcome,
+        };
+        outcome.map_err(|error| self.translate(error))
+    }
+
+    /// Runs a write in this thread, which spares `work` a copy of the data that it borrows. `answer` gets the outcome,
+    /// or a timeout from another thread. Returns `answer`, having done nothing, if the write must go to a worker.
+    pub fn write_here<A>(self: &Arc<Self>, answer: A, work: impl FnMut(&Arc<Tier>) -> Result<usize>) -> Option<A>
+    where
+        A: FnOnce(Result<usize>) + Send + 'static,
+    {
+        if self.runs_inline() {
+            answer(self.call_here(work));
+            return None;
+        }
+        let admission = self.health.admission(Class::Change);
+        if admission.caller_runs == CallerRuns::Never {
+            return Some(answer);
+        }
+        let job = Arc::new(WriteInProgress(Mutex::new(Some(answer))));
+        let outcome =
+            self.queue.run_here(job.clone(), admission, || self.health.start_watchdog(), || self.call_here(work));
+        let answer = job.0.lock().take()?;
+        match outcome {
+            Some(outcome) => answer(outcome),
+            None => return Some(answer),
+        }
+        None
+    }
+
+    /// Waits up to half a second for files that programs have closed to be closed on the tier too. A network filesystem
+    /// renames a file that is unlinked while open, and the file's directory is then not empty.
+    pub async fn wait_for_closes(&self) {
+        for _ in 0..500 {
+            if !self.fs.trust().is_remote || !self.queue.holds_closed_files() || self.health.is_unresponsive() {
+                return;
+            }
+            sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    /// How many calls the tier has been given.
+    pub fn call_count(&self) -> u64 {
+        self.call_count.load(Ordering::Relaxed)
+    }
+
+    /// How many calls are queued, and how many are stuck past their deadline.
+    pub fn backlog(&self) -> (usize, usize) {
+        self.queue.backlog()
+    }
+
+    fn explain(&self, rejection: Rejection) -> Error {
+        match rejection {
+            Rejection::Suspended => self.health.offline_error(),
+            Rejection::ChangeOverdue => self.error(Errno::IO, "an earlier change has timed out, and is still running"),
+            Rejection::Full => self.error(Errno::IO, "too many calls are waiting for the tier"),
+        }
+    }
+
+    /// Turns the error of a call into the error that the pool passes on.
+    fn translate(&self, error: Error) -> Error {
+        /// Codes from here on are internal to the kernel. NFS lets some out.
+        const FIRST_INTERNAL_CODE: i32 = 512;
+        const INTERNAL_NOT_SUPPORTED: i32 = 524;
+        self.health.note_failure(error.errno);
+        let error = match error.errno {
+            // The kernel would take ENOSYS to mean that the whole pool lacks the operation, for good.
+            Errno::NOSYS => Errno::OPNOTSUPP.into(),
+            // Programs would take ENOTCONN to mean that the pool's own daemon is dead.
+            Errno::NOTCONN => error.reported_as(Errno::IO),
+            _ => error,
+        };
+        let code = error.errno.raw_os_error();
+        let reaches_log = error.is_fault() || (code >= FIRST_INTERNAL_CODE && code != INTERNAL_NOT_SUPPORTED);
+        if reaches_log { error.on_tier(&self.config().name) } else { error }
+    }
+}

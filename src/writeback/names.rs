@@ -1,0 +1,139 @@
+//! Journaling a pending file's creation and unlinking, so that neither waits for a sync of the file's tier.
+//!
+//! The tier gets both changes at once, but only as far as the kernel's memory. The journal keeps each change until the
+//! directory has been synced, and recovery repeats the change if a power cut comes first. This is for local tiers only,
+//! since a server makes names durable by itself.
+//!
+//! An unlinked file stays pending, since someone may have it open. The daemon's descriptor also keeps the file's inode
+//! number from going to a new file, which recovery would take for the old one.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::barrier::{BarrierLock, Barriers};
+use super::intake::Intake;
+use super::journal::crash_point;
+use super::open_file::{FileKey, OpenFile};
+use super::pending::Pending;
+use super::state::{Event, Phase};
+use super::store::Store;
+use crate::backend::{Attr, Caller};
+use crate::base::{Result, errno};
+use crate::metadata::Tree;
+use crate::runtime::{Class, Instant, wall_clock};
+use crate::tier::Tier;
+
+fn journals_names(tier: &Tier) -> bool {
+    let trust = tier.fs.trust();
+    tier.config().write_back && !trust.is_remote && trust.keeps_inode_numbers
+}
+
+pub struct Names {
+    store: Arc<Store>,
+    intake: Arc<Intake>,
+    barriers: Arc<Barriers>,
+}
+
+impl Names {
+    pub(super) fn new(store: Arc<Store>, intake: Arc<Intake>, barriers: Arc<Barriers>) -> Self {
+        Self { store, intake, barriers }
+    }
+
+    /// Makes a file pending that has just been made at `path`, if every other change to its directory is durable. So
+    /// this does anything only in directories in which programs sync.
+    pub async fn note_created(&self, open: &OpenFile, path: &Path, attr: &Attr) {
+        let (tier, dir_syncs) = (&open.tree.tier, &open.tree.dir_syncs);
+        // Recovery makes a file again from nothing but its mode and its writer.
+        let is_plain = open.file.is_writable() && !attr.is_privileged() && attr.uid == Caller::current().uid;
+        if !(is_plain && journals_names(tier) && self.intake.has_room(tier, 0) && dir_syncs.mark_journaled(path)) {
+            return;
+        }
+        let lock = BarrierLock::take(open.cached.clone()).await;
+        match self.intake.register(open, path, attr, Some(attr.permissions), &lock) {
+            Some(pending) if self.journal_name(&pending, false).await.is_ok() => {
+                self.store.tell(&pending, Event::BaseSynced);
+            }
+            _ => dir_syncs.mark_unsynced(path.parent().unwrap_or(path)),
+        }
+    }
+
+    /// Awaits `unlink`, which takes the name `path` from the regular file with `attr`. The unlink is journaled if it can
+    /// be; otherwise the file is destaged first. The caller holds the path's lock exclusively.
+    pub async fn unlink<T>(
+        &self,
+        tree: &Arc<Tree>,
+        path: &Path,
+        attr: &Attr,
+        unlink: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let pending = self.store.find((tree.tier.id, attr.inode));
+        if let Some(pending) = pending.filter(|pending| pending.place.path == path && journals_names(&tree.tier)) {
+            let _destaging = pending.destaging.lock().await;
+            if self.is_last_name(tree, &pending).await? {
+                // The journal hears first: recovery would take a file that is gone unannounced for an outside change.
+                self.store.tell(&pending, Event::UnlinkIntended);
+                if self.journal_name(&pending, true).await.is_ok() {
+                    crash_point("unlinking");
+                    let outcome = unlink.await;
+                    return self.end_unlink(tree, &pending, outcome).await;
+                }
+                let _ = self.withdraw_unlink(&pending).await;
+            }
+        }
+        self.barriers.destage_tree(tree, path).await?;
+        drop(self.barriers.pass(tree, attr.inode).await?);
+        unlink.await
+    }
+
+    /// Whether the file has only one name, and has been changed by nobody else.
+    async fn is_last_name(&self, tree: &Tree, pending: &Arc<Pending>) -> Result<bool> {
+        let Some(open) = pending.open_on(&tree.tier) else { return Ok(false) };
+        let attr = tree.tier.call(Class::Change, move |_| open.file.stat_from_server()).await?;
+        Ok(self.store.send(pending, Event::UnlinkChecked { attr: &attr, trust: tree.tier.fs.trust() }).is_ok())
+    }
+
+    async fn end_unlink<T>(&self, tree: &Tree, pending: &Arc<Pending>, outcome: Result<T>) -> Result<T> {
+        if let Err(error) = &outcome {
+            if matches!(error, errno!(TIMEDOUT | IO)) {
+                self.store.tell(pending, Event::UnlinkInDoubt);
+            }
+            return self.withdraw_unlink(pending).await.and(outcome);
+        }
+        tree.dir_syncs.mark_journaled(&pending.place.path);
+        self.store.tell(pending, Event::Unlinked { now: Instant::now() });
+        outcome
+    }
+
+    async fn withdraw_unlink(&self, pending: &Arc<Pending>) -> Result<()> {
+        self.store.tell(pending, Event::UnlinkWithdrawn);
+        self.journal_name(pending, true).await
+    }
+
+    async fn journal_name(&self, pending: &Arc<Pending>, durably: bool) -> Result<()> {
+        let (pending, class) = (pending.clone(), if durably { Class::Long } else { Class::Change });
+        self.store.on_ssd(class, move |store| store.send(&pending, Event::NameChanging { durably })).await
+    }
+
+    /// The kernel has forgotten the file. If the file is unlinked, its pending writes need never reach the tier.
+    pub fn forget(&self, key: FileKey) {
+        if let Some(pending) = self.store.find(key) {
+            self.store.tell(&pending, Event::Forgotten);
+        }
+    }
+
+    /// Makes `dir`, which has `attr`, durable by syncing the journal. Returns false if the tier must sync the directory.
+    pub async fn sync_dir(&self, tree: &Tree, dir: &Path, attr: &Attr) -> bool {
+        journals_names(&tree.tier) && tree.dir_syncs.is_durable(dir, attr) && self.store.sync_journal().await.is_ok()
+    }
+
+    /// Advances a pending file's ctime, which is all that a `chown` to the file's own owner does. Returns false if that
+    /// must be left to the tier.
+    pub fn touch(&self, key: FileKey) -> bool {
+        let Some(pending) = self.store.find(key) else { return false };
+        let locked = pending.lock();
+        // The tier's ctime will pass the new one at the next destage. A destage that is running may have set it already.
+        let can_wait = locked.state.phase() == Phase::Accepting && locked.state.has_work();
+        let Some(_destaging) = can_wait.then(|| pending.destaging.try_lock()).flatten() else { return false };
+        self.store.send_locked(&pending, locked, Event::Touched { now_nanos: wall_clock() }).is_ok()
+    }
+}

@@ -1,0 +1,137 @@
+//! Write-back as the rest of the daemon sees it. It is off until a tier asks for it, or a journal is found.
+
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use super::barrier::{Barrier, Barriers};
+use super::destager::Destager;
+use super::intake::Intake;
+use super::journal::Journal;
+use super::names::Names;
+use super::open_file::{FileCache, FileKey, OpenFile};
+use super::pending::Pending;
+use super::recovery::Recovery;
+use super::registry::Registry;
+use super::state::FileState;
+use super::store::{Report, Store};
+use crate::backend::{Attr, Identity, Kind};
+use crate::base::Result;
+use crate::metadata::Tree;
+use crate::runtime::sync::Mutex;
+use crate::runtime::{Instant, Signal, sleep, task};
+use crate::ssd_cache::SsdCache;
+use crate::tier::Tier;
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// Keeps a journal that stays full from making the background service spin.
+const MIN_SWEEP_GAP: Duration = Duration::from_millis(10);
+
+#[derive(Default)]
+pub struct WriteBack {
+    parts: OnceLock<Parts>,
+    destage_wanted: Arc<Signal>,
+}
+
+/// The parts of write-back, once it is on.
+pub struct Parts {
+    pub intake: Arc<Intake>,
+    pub names: Names,
+    pub barriers: Arc<Barriers>,
+    pub recovery: Arc<Recovery>,
+    destager: Arc<Destager>,
+    store: Arc<Store>,
+}
+
+impl WriteBack {
+    /// Blocks. Opens the journal, and registers the files that an earlier daemon has left pending.
+    pub fn turn_on(&self, ssd: &Arc<SsdCache>, cache: Arc<dyn FileCache>, trees: &[Arc<Tree>]) -> Result<()> {
+        if self.parts().is_some() {
+            return Ok(());
+        }
+        let (journal, recovered) = Journal::open(ssd.dir().clone(), ssd.config().journal_size)?;
+        let mut registry = Registry::default();
+        for mut file in recovered {
+            // The config may have come to spell the tier's path in another way.
+            if !trees.iter().any(|tree| file.record.tier == tree.tier.config().path) {
+                let real = ssd.device.fs.backend.real_path(Path::new(&file.record.tier)).ok();
+                if let Some(tree) = trees.iter().find(|tree| real.as_ref() == Some(&tree.tier.fs.path)) {
+                    file.record.tier = tree.tier.config().path.clone().into();
+                }
+            }
+            let (id, is_unlinked) = (file.id, file.record.removed);
+            registry.add_recovered(Pending::new(id, FileState::recovered(file, Instant::now()), None), is_unlinked);
+        }
+        let (registry, destage_wanted) = (Mutex::new(registry), self.destage_wanted.clone());
+        let store = Arc::new(Store { journal, ssd: ssd.clone(), registry, destage_wanted });
+        let recovery = Arc::new(Recovery::new(store.clone(), cache.clone()));
+        let destager = Arc::new(Destager::new(store.clone(), recovery.clone()));
+        let barriers = Arc::new(Barriers::new(store.clone(), destager.clone(), cache));
+        let intake = Arc::new(Intake::new(store.clone(), barriers.clone()));
+        let names = Names::new(store.clone(), intake.clone(), barriers.clone());
+        self.parts.get_or_init(|| Parts { intake, names, barriers, recovery, destager, store });
+        Ok(())
+    }
+
+    /// `None` while write-back is off.
+    pub fn parts(&self) -> Option<&Parts> {
+        self.parts.get()
+    }
+
+    /// `None` if no file of `tier` can be pending. An SSD would gain nothing by write-back.
+    pub fn parts_for(&self, tier: &Tier) -> Option<&Parts> {
+        self.parts().filter(|_| !tier.is_ssd())
+    }
+
+    /// Destages a file, and keeps it from becoming pending until the result is dropped.
+    pub async fn barrier(&self, tree: &Arc<Tree>, file: Identity) -> Result<Barrier> {
+        match self.parts_for(&tree.tier).filter(|_| file.kind == Kind::RegularFile) {
+            Some(parts) => Box::pin(parts.barriers.pass(tree, file.inode)).await,
+            None => Ok(Barrier::NOT_NEEDED),
+        }
+    }
+
+    /// Like `barrier`, but `None` if that would have to wait.
+    pub fn try_barrier(&self, file: &OpenFile) -> Option<Barrier> {
+        self.parts_for(&file.tree.tier).map_or(Some(Barrier::NOT_NEEDED), |parts| parts.barriers.try_pass(file))
+    }
+
+    /// Destages all that loses its path if `file` loses the name `path`. The caller holds that path's lock exclusively.
+    pub async fn name_barrier(&self, tree: &Arc<Tree>, path: &Path, file: Identity) -> Result<()> {
+        if let Some(parts) = self.parts_for(&tree.tier) {
+            Box::pin(parts.barriers.destage_tree(tree, path)).await?;
+        }
+        self.barrier(tree, file).await.map(drop)
+    }
+
+    pub fn is_pending(&self, key: FileKey) -> bool {
+        self.parts().is_some_and(|parts| parts.store.find(key).is_some())
+    }
+
+    /// A file's attributes from its tier, as its pending writes make them.
+    pub fn overlay(&self, tier: &Tier, attr: Attr) -> Attr {
+        let parts = self.parts_for(tier).filter(|_| attr.kind == Kind::RegularFile);
+        parts.map_or(attr, |parts| parts.store.overlay((tier.id, attr.inode), attr))
+    }
+
+    /// Destages all that is pending now. It blocks between its awaits. The error says what is left, and why.
+    pub async fn flush(&self, trees: &[Arc<Tree>]) -> Result<(), String> {
+        let Some(parts) = self.parts() else { return Ok(()) };
+        parts.destager.sweep(trees, true).await
+    }
+
+    /// Waits until files may be due, and destages those that are. It blocks between its awaits.
+    pub async fn destage_when_due(&self, trees: impl FnOnce() -> Arc<[Arc<Tree>]>) {
+        task::timeout(SWEEP_INTERVAL, self.destage_wanted.raised()).await;
+        if let Some(parts) = self.parts() {
+            // Each file logs its own failure.
+            let _ = parts.destager.sweep(&trees(), false).await;
+        }
+        sleep(MIN_SWEEP_GAP).await;
+    }
+
+    /// Blocks. `None` while write-back is off.
+    pub fn report(&self) -> Option<Report> {
+        self.parts().map(|parts| parts.store.report())
+    }
+}

@@ -1,0 +1,468 @@
+//! The state machine of one pending file: events go in, and actions come out. It does no I/O and reads no clock.
+//!
+//! ```text
+//!  first write, or creation        barrier, unlink or conflict        all writes destaged or set aside
+//! ──────────────────────▶ Accepting ─────────────────────────▶ Closed ────────────────────────────────▶ Retired
+//!                             │                                  ▲ recovery starts here                    ▲
+//!                             └────────────────────────────────────────────────────────────────────────────┘
+//!                                                 a background destage leaves no write behind
+//! ```
+//!
+//! A crash must not make the daemon's own half-done destage look like another program's change. So before the daemon
+//! touches the tier, the journal gets the time. A file whose ctime is no later than shortly after that time counts as
+//! changed by nobody else.
+
+use std::time::Duration;
+
+use smallvec::{SmallVec, smallvec};
+
+use super::journal::{Base, Extent, Extents, FileRecord, Position, Recovered};
+use super::open_file::FileKey;
+use crate::backend::{Attr, Kind, Time, Trust};
+use crate::runtime::Instant;
+
+const NANOS_PER_SECOND: i64 = 1_000_000_000;
+/// A file is destaged this long after its first pending write, or after its last destage.
+const MAX_AGE: Duration = Duration::from_secs(5);
+/// While a destage runs, the time in the journal is renewed at this interval, in nanoseconds.
+const TOUCH_INTERVAL: i128 = 200_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Phase {
+    /// The journal takes the file's writes.
+    Accepting,
+    /// The journal takes no more writes, and the file waits for its last destage.
+    Closed,
+    /// The file is no longer pending.
+    Retired,
+}
+
+/// The file on the tier is not the one that the writes were for, or someone else has changed it.
+#[derive(Debug, PartialEq)]
+pub struct Conflict;
+
+/// Times in nanoseconds are from the wall clock.
+pub enum Event<'a> {
+    /// The journal has taken a write.
+    Written {
+        extent: Extent,
+        mtime: i64,
+        evicted_dirty_pages: bool,
+    },
+    /// A program has called `fsync`, and will rely on the writes so far being durable.
+    SyncRequested,
+    /// The file's name and its base are durable, on the tier or in the journal.
+    BaseSynced,
+    /// A `chown` has given the file the owner that it has. Only the ctime moves.
+    Touched {
+        now_nanos: i64,
+    },
+
+    /// The file's creation or unlinking is to be journaled.
+    NameChanging {
+        durably: bool,
+    },
+    NameJournaled(Position),
+    /// The file is about to be unlinked, and has `attr`. A conflict, unless this is its last name and it is unchanged.
+    UnlinkChecked {
+        attr: &'a Attr,
+        trust: Trust,
+    },
+    UnlinkIntended,
+    /// The tier has refused the unlink, or the journal could not take it.
+    UnlinkWithdrawn,
+    /// The unlink has failed in such a way that it may yet land.
+    UnlinkInDoubt,
+    Unlinked {
+        now: Instant,
+    },
+    /// Recovery has repeated an unlink that a power cut had undone.
+    UnlinkedAgain {
+        now: Instant,
+    },
+    /// The kernel has forgotten the file, so nobody can read the file if it is unlinked.
+    Forgotten,
+
+    /// Recovery has found a file with `attr` at the path. `remade_with` is the mode with which it may have made the file.
+    Reopened {
+        attr: &'a Attr,
+        trust: Trust,
+        remade_with: Option<u16>,
+        now: Instant,
+    },
+
+    Close,
+    /// A batch of writes is about to be destaged to a file that has `attr`.
+    BatchChecked {
+        attr: &'a Attr,
+        trust: Trust,
+    },
+    /// The daemon is about to change the file on the tier.
+    Touching {
+        now_nanos: i64,
+        durably: bool,
+    },
+    BatchWritten {
+        attr: &'a Attr,
+    },
+    /// `is_synced` says whether whatever the batch did write is durable.
+    BatchFailed {
+        attr: &'a Attr,
+        is_synced: bool,
+    },
+    /// The writes before a position are on the tier or set aside, and the journal is to be told.
+    Finishing {
+        done_before: Position,
+    },
+    /// The journal durably knows what `Finishing` said. `last` is what the destage left on the tier.
+    Finished {
+        done_before: Position,
+        last: Option<(FileKey, Attr)>,
+    },
+    DestageEnded {
+        problem: Option<String>,
+        now: Instant,
+    },
+    /// The file is due, but no tier of the pool has the path in its record.
+    TierMissing,
+}
+
+/// Actions are carried out in order, under the file's lock, until one fails.
+#[derive(Debug, PartialEq)]
+pub enum Action {
+    Append(FileRecord),
+    /// Like `Append`, but a failure is no error.
+    TryAppend(FileRecord),
+    /// Appends a record that the journal must keep, and answers with `Event::NameJournaled`.
+    AppendName(FileRecord),
+    /// Has the next write bring the file's record with it.
+    ResendRecord,
+    /// Always the last action. It alone runs after the file's lock has been released.
+    SyncJournal,
+    /// Keeps everyone from using the file's name, which on the tier may not be as the journal has it.
+    MarkUnreconciled,
+    MarkReconciled,
+    /// Frees the file's name in the registry for another file.
+    ListAsUnlinked,
+    /// Takes the file out of the registry, and closes it.
+    Delist {
+        last: Option<(FileKey, Attr)>,
+    },
+    /// Logs that the writes stay in the journal.
+    Warn(String),
+}
+
+pub type Actions = SmallVec<[Action; 2]>;
+
+/// The journal's part in the file's name. The record's `made` and `removed` say what has happened to the name.
+struct Name {
+    /// When the tier was last told to make or unlink the file.
+    changed_at: Instant,
+    /// Where the journal has that change, for as long as the change may not be durable on the tier.
+    journaled_at: Option<Position>,
+    /// The file is unlinked, and nobody can read it any more.
+    is_abandoned: bool,
+    is_unlink_in_doubt: bool,
+}
+
+/// When the next destage is due.
+struct Schedule {
+    /// When the file became pending, or its last destage ended.
+    since: Instant,
+    /// The file was recovered, or the RAM cache has evicted a dirty page for its sake.
+    is_urgent: bool,
+    /// Why the last destage failed.
+    problem: Option<String>,
+}
+
+pub struct FileState {
+    phase: Phase,
+    /// What the journal is told of the file.
+    record: FileRecord,
+    extents: Extents,
+    /// Of the last write, in nanoseconds.
+    mtime: i64,
+    /// Of the last `Touched`, in nanoseconds.
+    ctime: i64,
+    name: Name,
+    schedule: Schedule,
+    /// Someone may rely on the writes being durable.
+    is_synced: bool,
+    is_base_synced: bool,
+    /// The record is from before the machine last restarted.
+    is_from_earlier_boot: bool,
+}
+
+impl FileState {
+    /// A file that has just become pending.
+    pub fn new(record: FileRecord, now: Instant) -> Self {
+        Self {
+            phase: Phase::Accepting,
+            mtime: record.base.mtime as i64,
+            ctime: i64::MIN,
+            record,
+            extents: Extents::default(),
+            name: Name { changed_at: now, journaled_at: None, is_abandoned: false, is_unlink_in_doubt: false },
+            schedule: Schedule { since: now, is_urgent: false, problem: None },
+            is_synced: false,
+            is_base_synced: false,
+            is_from_earlier_boot: false,
+        }
+    }
+
+    /// A file that an earlier daemon has left pending.
+    pub fn recovered(file: Recovered, now: Instant) -> Self {
+        let mut state = Self::new(file.record, now);
+        state.phase = Phase::Closed;
+        state.extents = file.extents;
+        state.mtime = file.mtime;
+        state.name.journaled_at = file.name_position;
+        state.schedule.is_urgent = true;
+        state.is_synced = true;
+        state.is_from_earlier_boot = file.is_from_earlier_boot;
+        state
+    }
+
+    pub fn apply(&mut self, event: Event<'_>) -> Result<Actions, Conflict> {
+        let mut actions = Actions::new();
+        match event {
+            Event::Written { extent, mtime, evicted_dirty_pages } => {
+                self.extents.insert(extent);
+                self.mtime = mtime;
+                self.schedule.is_urgent |= evicted_dirty_pages;
+            }
+            Event::SyncRequested => self.is_synced = true,
+            Event::BaseSynced => self.is_base_synced = true,
+            Event::Touched { now_nanos } => self.ctime = self.ctime.max(self.in_tier_units(now_nanos)),
+
+            Event::NameChanging { durably } => {
+                actions.extend((self.phase != Phase::Retired).then(|| Action::AppendName(self.record.clone())));
+                actions.extend(durably.then_some(Action::SyncJournal));
+            }
+            Event::NameJournaled(position) => self.name.journaled_at = Some(position),
+            Event::UnlinkChecked { attr, trust } => {
+                if attr.links != 1 || !self.is_unchanged(attr, trust) {
+                    return Err(Conflict);
+                }
+                self.record.base = Base::of(attr);
+            }
+            Event::UnlinkIntended => {
+                self.record.removed = true;
+                actions.push(Action::ResendRecord);
+            }
+            Event::UnlinkWithdrawn => {
+                self.record.removed = false;
+                self.name.is_abandoned = false;
+                actions.push(Action::ResendRecord);
+            }
+            Event::UnlinkInDoubt => {
+                self.name.is_unlink_in_doubt = true;
+                actions.push(Action::MarkUnreconciled);
+            }
+            Event::Unlinked { now } => {
+                self.name.changed_at = now;
+                // Whatever kept the writes from the tier no longer matters.
+                self.schedule.problem = None;
+                actions = smallvec![Action::MarkReconciled, Action::ListAsUnlinked];
+            }
+            Event::UnlinkedAgain { now } => self.name.changed_at = now,
+            Event::Forgotten => self.name.is_abandoned = self.record.removed,
+
+            Event::Reopened { attr, trust, remade_with, now } => {
+                if self.is_remade(attr, remade_with) {
+                    self.rebase(attr);
+                    self.name.changed_at = now;
+                }
+                if !self.is_unchanged(attr, trust) {
+                    return Err(Conflict);
+                }
+            }
+
+            Event::Close if self.phase == Phase::Accepting => self.phase = Phase::Closed,
+            Event::Close => {}
+            Event::BatchChecked { attr, trust } => return self.check_batch(attr, trust),
+            Event::Touching { now_nanos, durably } => {
+                let is_noted = |noted: i128| (0..TOUCH_INTERVAL).contains(&(i128::from(now_nanos) - noted));
+                if !self.record.touching.is_some_and(is_noted) {
+                    self.record.touching = Some(now_nanos.into());
+                    actions.push(Action::Append(self.record.clone()));
+                    actions.extend(durably.then_some(Action::SyncJournal));
+                }
+            }
+            Event::BatchWritten { attr } => self.record.base = Base::of(attr),
+            Event::BatchFailed { attr, is_synced } => {
+                // What the batch did before it failed is the daemon's own work. The next attempt may be long in coming,
+                // and no change until then is the daemon's.
+                let was_touching = self.record.touching.is_some();
+                self.rebase(attr);
+                actions.extend((was_touching && is_synced).then(|| Action::TryAppend(self.record.clone())));
+            }
+            Event::Finishing { done_before } => return Ok(self.begin_finish(done_before)),
+            Event::Finished { done_before, last } => {
+                self.extents.drop_before(done_before);
+                self.name.journaled_at = None;
+                if self.extents.bytes == 0 {
+                    self.phase = Phase::Retired;
+                    self.record.done_before = Position::MAX;
+                    actions.push(Action::Delist { last });
+                }
+            }
+            Event::DestageEnded { problem, now } => {
+                actions.extend(problem.clone().filter(|_| self.schedule.problem.is_none()).map(Action::Warn));
+                self.schedule = Schedule { since: now, is_urgent: false, problem };
+            }
+            Event::TierMissing => self.schedule.problem = Some("its tier is not in the pool".into()),
+        }
+        Ok(actions)
+    }
+
+    fn check_batch(&mut self, attr: &Attr, trust: Trust) -> Result<Actions, Conflict> {
+        // An unlink moves the ctime, and nobody else can reach an unlinked file.
+        let is_unlinked = self.record.removed || (self.name.is_unlink_in_doubt && attr.links == 0);
+        if !is_unlinked && !self.is_unchanged(attr, trust) {
+            return Err(Conflict);
+        }
+        self.rebase(attr);
+        self.is_from_earlier_boot = false;
+        // A tier refuses changes while an earlier one is overdue. This batch is running, so the unlink can no longer land.
+        let keeps_name = self.name.is_unlink_in_doubt && attr.links > 0;
+        Ok(keeps_name.then_some(Action::MarkReconciled).into_iter().collect())
+    }
+
+    fn begin_finish(&mut self, done_before: Position) -> Actions {
+        self.record.done_before = self.record.done_before.max(done_before);
+        self.record.touching = None;
+        // The tier has the file's name by now, or the name is no longer the daemon's to make.
+        self.record.made = None;
+        let mut actions = Actions::new();
+        if self.record.removed {
+            actions.push(Action::Append(FileRecord { done_before: Position::MAX, ..self.record.clone() }));
+        } else if done_before > 0 || self.name.journaled_at.is_some() {
+            actions.push(Action::Append(self.record.clone()));
+        }
+        // Otherwise a power cut could have the writes applied again, over whatever is written through next.
+        actions.push(Action::SyncJournal);
+        actions
+    }
+
+    /// Takes `attr` as what the daemon last knew of the file.
+    fn rebase(&mut self, attr: &Attr) {
+        self.record.base = Base::of(attr);
+        self.record.touching = None;
+    }
+
+    /// Whether `attr` is of a file that recovery has made with the mode `made_with`, in this attempt or an interrupted
+    /// one. If another program made such a file, the file is empty, and so there is still nothing to overwrite.
+    pub fn is_remade(&self, attr: &Attr, made_with: Option<u16>) -> bool {
+        let is_blank = (attr.kind, attr.size, attr.links, attr.uid) == (Kind::RegularFile, 0, 1, self.record.uid);
+        is_blank && made_with == Some(attr.permissions)
+    }
+
+    /// Whether `attr` can be of the file that the writes were for.
+    pub fn is_same_file(&self, attr: &Attr, trust: Trust) -> bool {
+        let (found, base) = (Base::of(attr), &self.record.base);
+        attr.kind == Kind::RegularFile
+            && (!trust.keeps_inode_numbers || (found.inode, found.born) == (base.inode, base.born))
+    }
+
+    /// Whether `attr` is of the same file, changed by nobody but the daemon.
+    fn is_unchanged(&self, attr: &Attr, trust: Trust) -> bool {
+        let (found, base) = (Base::of(attr), &self.record.base);
+        // How many seconds after the noted time a change still counts as the daemon's own. A server has its own clock,
+        // and may apply a write late. Across a reboot the window can be wider than for a restart of the daemon alone,
+        // since no other program can have changed the file that soon after the power went.
+        let window: i128 = match (trust.is_remote, self.is_from_earlier_boot) {
+            (true, _) => 120,
+            (false, true) => 20,
+            (false, false) => 1,
+        };
+        let is_own_work = |touching: i128| {
+            found.ctime <= touching.saturating_add(window * i128::from(NANOS_PER_SECOND)) && found.size <= self.size()
+        };
+        let is_as_known = (found.size, found.mtime, found.ctime) == (base.size, base.mtime, base.ctime);
+        self.is_same_file(attr, trust) && (is_as_known || self.record.touching.is_some_and(is_own_work))
+    }
+
+    /// Rounds a time down on a tier that keeps whole seconds. Otherwise the destage would change a time that was shown.
+    pub fn in_tier_units(&self, nanos: i64) -> i64 {
+        let keeps_whole_seconds = self.record.base.ctime % i128::from(NANOS_PER_SECOND) == 0;
+        if keeps_whole_seconds { nanos / NANOS_PER_SECOND * NANOS_PER_SECOND } else { nanos }
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn record(&self) -> &FileRecord {
+        &self.record
+    }
+
+    pub fn extents(&self) -> &Extents {
+        &self.extents
+    }
+
+    /// The file's size, with its pending writes.
+    pub fn size(&self) -> u64 {
+        self.record.base.size.max(self.extents.end())
+    }
+
+    pub fn mtime(&self) -> Time {
+        Time::from_nanos(self.mtime.into())
+    }
+
+    /// `attr`, which is from the tier, as the pending writes make it.
+    pub fn overlay(&self, attr: Attr) -> Attr {
+        Attr {
+            size: attr.size.max(self.size()),
+            blocks: attr.blocks.max(self.extents.bytes.div_ceil(512)),
+            mtime: self.mtime(),
+            ctime: Time::from_nanos(self.mtime.max(self.ctime).into()),
+            ..attr
+        }
+    }
+
+    /// A file whose destage is failing takes no more writes, so that its writer gets the tier's error.
+    pub fn accepts_writes(&self) -> bool {
+        self.phase == Phase::Accepting && self.schedule.problem.is_none()
+    }
+
+    /// Whether a destage would change the file on the tier.
+    pub fn has_work(&self) -> bool {
+        self.extents.bytes > 0 || self.record.made.is_some()
+    }
+
+    pub fn is_synced(&self) -> bool {
+        self.is_synced
+    }
+
+    pub fn is_base_synced(&self) -> bool {
+        self.is_base_synced
+    }
+
+    pub fn is_abandoned(&self) -> bool {
+        self.name.is_abandoned
+    }
+
+    pub fn is_from_earlier_boot(&self) -> bool {
+        self.is_from_earlier_boot
+    }
+
+    pub fn name_changed_at(&self) -> Instant {
+        self.name.changed_at
+    }
+
+    pub fn problem(&self) -> Option<&str> {
+        self.schedule.problem.as_deref()
+    }
+
+    /// The oldest position in the journal that the file still needs.
+    pub fn oldest_needed(&self) -> Option<Position> {
+        self.extents.oldest().into_iter().chain(self.name.journaled_at).min()
+    }
+
+    /// Whether a background destage should start. `is_pressed` says that the journal or the registry is short of room.
+    pub fn is_due(&self, now: Instant, is_pressed: bool) -> bool {
+        let is_urgent = (is_pressed || self.schedule.is_urgent) && self.schedule.problem.is_none();
+        is_urgent || self.schedule.since + MAX_AGE <= now
+    }
+}

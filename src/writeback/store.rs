@@ -1,0 +1,168 @@
+//! The journal together with the registry of pending files. This is where the state machines' actions are carried out.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::journal::Journal;
+use super::open_file::FileKey;
+use super::pending::{Locked, Pending};
+use super::plan::Failure;
+use super::registry::Registry;
+use super::state::{Action, Event};
+use crate::backend::Attr;
+use crate::base::Result;
+use crate::base::text::shown;
+use crate::metadata::Tree;
+use crate::runtime::sync::{Mutex, MutexGuard};
+use crate::runtime::{Class, Signal, wall_clock};
+use crate::ssd_cache::SsdCache;
+
+/// Part of `tierfs status --json`.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Report {
+    pub size_bytes: u64,
+    pub used_bytes: u64,
+    pub pending_bytes: u64,
+    pub pending_files: usize,
+    pub problems: Vec<String>,
+    pub rescued: Vec<String>,
+}
+
+pub struct Store {
+    pub journal: Journal,
+    pub ssd: Arc<SsdCache>,
+    pub registry: Mutex<Registry>,
+    /// Raised when files should be destaged before they are due.
+    pub destage_wanted: Arc<Signal>,
+}
+
+impl Store {
+    pub fn find(&self, key: FileKey) -> Option<Arc<Pending>> {
+        self.registry.lock().find(key)
+    }
+
+    pub fn all(&self) -> Vec<Arc<Pending>> {
+        self.registry.lock().all()
+    }
+
+    /// Gives a file an event, and carries out the resulting actions. Blocks if any of them is on the journal.
+    pub fn send(&self, pending: &Arc<Pending>, event: Event<'_>) -> Result<(), Failure> {
+        self.send_locked(pending, pending.lock(), event)
+    }
+
+    /// Like `send`, for an event that cannot conflict and has no action on the journal.
+    pub fn tell(&self, pending: &Arc<Pending>, event: Event<'_>) {
+        let outcome = self.send(pending, event);
+        debug_assert!(outcome.is_ok());
+    }
+
+    /// Like `send`, for a caller who has looked at the file's state under its lock.
+    pub fn send_locked(
+        &self,
+        pending: &Arc<Pending>,
+        mut locked: MutexGuard<'_, Locked>,
+        event: Event<'_>,
+    ) -> Result<(), Failure> {
+        let mut closed = None;
+        for action in locked.state.apply(event)? {
+            match action {
+                Action::Append(record) => self.journal.append_record(pending.id, record)?,
+                Action::TryAppend(record) => drop(self.journal.append_record(pending.id, record)),
+                Action::AppendName(record) => {
+                    let position = self.journal.append_name(pending.id, record, &mut locked.recorded_in)?;
+                    locked.state.apply(Event::NameJournaled(position))?;
+                }
+                Action::ResendRecord => locked.recorded_in = None,
+                Action::SyncJournal => {
+                    drop(locked);
+                    return Ok(self.journal.sync()?);
+                }
+                Action::MarkUnreconciled => self.registry.lock().mark_unreconciled(pending),
+                Action::MarkReconciled => self.registry.lock().mark_reconciled(pending),
+                Action::ListAsUnlinked => {
+                    let mut registry = self.registry.lock();
+                    registry.list_as_unlinked(pending);
+                    if registry.is_crowded() {
+                        self.destage_wanted.raise();
+                    }
+                }
+                Action::Delist { last } => {
+                    closed = locked.open.take();
+                    self.registry.lock().remove(pending, closed.as_ref().map(|open| open.key()), last);
+                }
+                Action::Warn(problem) => log::warn!("writes to {} stay in the journal: {problem}", pending.shown()),
+            }
+        }
+        drop(locked);
+        drop(closed);
+        Ok(())
+    }
+
+    /// Blocks. Call this before each change to the file on its tier. If the journal is broken, its failure is ignored:
+    /// it then matters more that the writes reach their tier.
+    pub fn about_to_touch(&self, pending: &Arc<Pending>, durably: bool) -> Result<(), Failure> {
+        match self.send(pending, Event::Touching { now_nanos: wall_clock(), durably }) {
+            Err(_) if self.journal.is_broken() => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Runs `work`, which blocks on the journal, as a call to the SSD.
+    pub async fn on_ssd<T, F>(self: &Arc<Self>, class: Class, work: F) -> Result<T>
+    where
+        T: Send + 'static,
+        F: Fn(&Self) -> Result<T, Failure> + Send + 'static,
+    {
+        let store = self.clone();
+        self.ssd.device.call(class, move |_| work(&store).map_err(Failure::into_error)).await
+    }
+
+    pub async fn sync_journal(self: &Arc<Self>) -> Result<()> {
+        self.on_ssd(Class::Long, |store| Ok(store.journal.sync()?)).await
+    }
+
+    /// A file's attributes from its tier, as the file's pending writes make them.
+    pub fn overlay(&self, key: FileKey, attr: Attr) -> Attr {
+        let registry = self.registry.lock();
+        let (pending, attr) = (registry.find(key), registry.latest(key, attr));
+        drop(registry);
+        pending.map_or(attr, |pending| pending.lock().state.overlay(attr))
+    }
+
+    /// Blocks. The paths of the files in which writes were set aside.
+    pub fn rescued(&self) -> Vec<String> {
+        self.journal.rescued().iter().map(|name| shown(self.ssd.config().path.join(name))).collect()
+    }
+
+    /// Blocks.
+    pub fn report(&self) -> Report {
+        Report { rescued: self.rescued(), ..self.tally() }
+    }
+
+    /// A report that leaves out `rescued`.
+    pub fn tally(&self) -> Report {
+        let mut report =
+            Report { size_bytes: self.journal.size, used_bytes: self.journal.weight(), ..Report::default() };
+        for pending in self.all() {
+            let state = &pending.lock().state;
+            report.pending_files += 1;
+            report.pending_bytes += state.extents().bytes;
+            report.problems.extend(state.problem().map(|problem| format!("{}: {problem}", pending.shown())));
+        }
+        report
+    }
+}
+
+/// `Tree::call`, for work that may find a conflict.
+pub async fn on_tier<T, F>(tree: &Arc<Tree>, class: Class, work: F) -> Result<T, Failure>
+where
+    T: Send + 'static,
+    F: Fn(&Arc<Tree>) -> Result<T, Failure> + Send + 'static,
+{
+    let call = tree.call(class, move |tree| match work(tree) {
+        Err(Failure::Error(error)) => Err(error),
+        outcome => Ok(outcome),
+    });
+    call.await?
+}

@@ -1,0 +1,141 @@
+//! The state machine and the plan of a destage, with no tier and no daemon.
+
+use std::time::Duration;
+
+use super::journal::{Base, Extent, FileRecord, Position};
+use super::plan::{Failure, Plan, Step};
+use super::state::{Action, Conflict, Event, FileState, Phase};
+use crate::backend::linux::Linux;
+use crate::backend::{Attr, Backend, Inode, Kind, Time, Trust};
+use crate::base::{Errno, Error};
+use crate::runtime::Instant;
+
+const SECOND: i64 = 1_000_000_000;
+const LOCAL: Trust =
+    Trust { is_remote: false, is_userspace: false, keeps_inode_numbers: true, has_fine_timestamps: true };
+
+fn attr(size: u64, ctime: i64) -> Attr {
+    let time = Time::from_nanos(ctime.into());
+    Attr {
+        inode: Inode { volume: 0, number: 12, generation: 1 },
+        kind: Kind::RegularFile,
+        permissions: 0o644,
+        links: 1,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        size,
+        blocks: 0,
+        atime: time,
+        mtime: time,
+        ctime: time,
+        born: None,
+        sequence: 0,
+    }
+}
+
+fn write(file: &mut FileState, offset: u64, position: Position) {
+    let journal_file = Linux.open_dir("/".as_ref()).unwrap().fd.into();
+    let extent = Extent { bytes: offset..offset + 10, position, file: journal_file };
+    assert!(file.apply(Event::Written { extent, mtime: 7, evicted_dirty_pages: false }).unwrap().is_empty());
+}
+
+/// A file of 5 bytes with one pending write, at the journal's position 100.
+fn pending(made: Option<u16>) -> FileState {
+    let (tier, path, base) = ("/hdd".into(), "f".into(), Base::of(&attr(5, 1)));
+    let record = FileRecord { tier, path, uid: 0, gid: 0, base, done_before: 0, touching: None, made, removed: false };
+    let mut file = FileState::new(record, Instant::now());
+    write(&mut file, 20, 100);
+    file
+}
+
+/// The steps of a destage in which the step called `failing` ends with `failure`.
+fn steps(file: &mut FileState, is_for_barrier: bool, failing: &str, failure: Failure) -> Vec<String> {
+    let (mut plan, mut step) = Plan::start(file, is_for_barrier).unwrap();
+    let (mut names, mut failure) = (Vec::new(), Some(failure));
+    loop {
+        let name = match &step {
+            Step::UnlinkAgain => "unlink".into(),
+            Step::Open => "open".into(),
+            Step::Write { durably, .. } => if *durably { "write durably" } else { "write" }.into(),
+            Step::SyncName { .. } => "sync name".into(),
+            Step::SetAside { .. } => "set aside".into(),
+            Step::Finish { done_before } => format!("finish {done_before}"),
+            Step::End(Ok(())) => return names,
+            Step::End(Err(error)) => return [names, vec![error.to_string()]].concat(),
+        };
+        step = plan.next(file, true, failure.take_if(|_| name == failing).map_or(Ok(()), Err));
+        names.push(name);
+    }
+}
+
+fn steps_without_failure(file: &mut FileState, is_for_barrier: bool) -> Vec<String> {
+    steps(file, is_for_barrier, "", Failure::Conflict)
+}
+
+#[test]
+fn a_barrier_syncs_the_tier_only_if_a_program_has_synced() {
+    let mut file = pending(None);
+    assert_eq!(steps_without_failure(&mut file, false), ["open", "write durably", "finish 110"]);
+    assert_eq!(steps_without_failure(&mut file, true), ["open", "write", "finish 110"]);
+    file.apply(Event::SyncRequested).unwrap();
+    assert_eq!(steps_without_failure(&mut file, true), ["open", "write durably", "finish 110"]);
+}
+
+#[test]
+fn a_journaled_name_is_synced_before_the_journal_lets_go_of_it() {
+    let mut file = pending(Some(0o644));
+    assert_eq!(steps_without_failure(&mut file, false), ["open", "write durably", "sync name", "finish 110"]);
+    file.apply(Event::UnlinkIntended).unwrap();
+    assert_eq!(steps_without_failure(&mut file, false), ["unlink", "sync name", "write", "finish 110"]);
+    file.apply(Event::Forgotten).unwrap();
+    assert_eq!(steps_without_failure(&mut file, false), ["unlink", "sync name", "finish 110"]);
+}
+
+#[test]
+fn a_conflict_sets_the_writes_aside_and_any_other_failure_keeps_them() {
+    let mut file = pending(None);
+    let full = Failure::Error(Error::from(Errno::NOSPC));
+    assert_eq!(steps(&mut file, false, "write durably", full), ["open", "write durably", "No space left on device"]);
+    assert_eq!(file.phase(), Phase::Accepting);
+    assert_eq!(steps(&mut file, false, "open", Failure::Conflict), ["open", "set aside", "finish 110"]);
+    assert_eq!(file.phase(), Phase::Closed);
+}
+
+#[test]
+fn a_write_during_a_destage_keeps_the_file_pending() {
+    let mut file = pending(None);
+    write(&mut file, 0, 200);
+    let actions = file.apply(Event::Finishing { done_before: 110 }).unwrap();
+    assert!(matches!(&actions[..], [Action::Append(record), Action::SyncJournal] if record.done_before == 110));
+    assert!(file.apply(Event::Finished { done_before: 110, last: None }).unwrap().is_empty());
+    assert_eq!((file.phase(), file.extents().bytes, file.oldest_needed()), (Phase::Accepting, 10, Some(200)));
+    assert_eq!(
+        file.apply(Event::Finished { done_before: 210, last: None }).unwrap()[..],
+        [Action::Delist { last: None }]
+    );
+    assert!(Plan::start(&mut file, true).is_none() && !file.accepts_writes());
+}
+
+#[test]
+fn only_a_change_just_after_the_noted_time_counts_as_the_daemons_own() {
+    let check = |is_noted: bool, found: Attr| {
+        let mut file = pending(None);
+        if is_noted {
+            file.apply(Event::Touching { now_nanos: 50 * SECOND, durably: true }).unwrap();
+        }
+        file.apply(Event::BatchChecked { attr: &found, trust: LOCAL }).map(drop)
+    };
+    assert_eq!([check(false, attr(5, 1)), check(true, attr(30, 51 * SECOND))], [Ok(()), Ok(())]);
+    for (is_noted, found) in [(false, attr(5, 2)), (true, attr(30, 51 * SECOND + 1)), (true, attr(31, 50 * SECOND))] {
+        assert_eq!(check(is_noted, found), Err(Conflict));
+    }
+}
+
+#[test]
+fn a_failing_file_warns_once_takes_no_writes_and_is_not_hurried() {
+    let (mut file, now) = (pending(None), Instant::now());
+    let mut fail = || file.apply(Event::DestageEnded { problem: Some("full".into()), now }).unwrap().into_vec();
+    assert_eq!([fail(), fail()], [vec![Action::Warn("full".into())], vec![]]);
+    assert!(!file.accepts_writes() && !file.is_due(now, true) && file.is_due(now + Duration::from_secs(5), false));
+}
