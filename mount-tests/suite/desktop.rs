@@ -1,7 +1,6 @@
 //! Setting a pool up, and living on it.
 
 use std::os::unix::net::UnixDatagram;
-use std::time::Duration;
 
 use rustix::fs::inotify;
 
@@ -53,7 +52,7 @@ fn umount_returns_once_the_journal_is_flushed_and_a_cache_disk_must_be_mounted()
     for flag in ["-l", "-f"] {
         let stopped = format!(
         "mount -aT fstab; pid=$($TIERFS status --json pool | sed -n 's/.*\"pid\": \\([0-9]*\\).*/\\1/p'); kill -STOP $pid
-        timeout 10 umount -c {flag} $PWD/pool || echo hung; kill -CONT $pid; ls pool"
+        timeout 120 umount -c {flag} $PWD/pool || echo hung; kill -CONT $pid; ls pool"
     );
         assert_eq!(with_fstab(&rig, line, &stopped), "");
     }
@@ -69,7 +68,7 @@ fn systemd_hears_of_readiness_and_ordering_and_syslog_gets_the_log() {
     rig.write_config("[[tier]]\npath = 'a b'\n[[tier]]\npath = 'away'\noptional = true");
     let listen = |name: &str| {
         let socket = UnixDatagram::bind(rig.path(name)).unwrap();
-        socket.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+        socket.set_read_timeout(Some(WATCHDOG_TIMEOUT)).unwrap();
         move || {
             let mut buffer = [0; 512];
             let len = socket.recv(&mut buffer).unwrap();
@@ -137,8 +136,8 @@ fn top_fits_a_terminal_and_the_metrics_agree_with_it() {
     for no_color in ["", "1"] {
         let screen = rig.sh(&format!(
             "tmux() {{ command tmux -u -S tmux{no_color} -f /dev/null \"$@\"; }}; trap 'tmux kill-server' EXIT
-            tmux new -d -x 80 -y 24 \"NO_COLOR={no_color} $TIERFS top pool; echo ended \\$?; sleep 30\"
-            shows() {{ for _ in $(seq 100); do tmux capture-pane -p | grep \"$1\" >/dev/null && return; sleep 0.1; done; false; }}
+            tmux new -d -x 80 -y 24 \"NO_COLOR={no_color} $TIERFS top pool; echo ended \\$?; sleep 600\"
+            shows() {{ for _ in $(seq 1200); do tmux capture-pane -p | grep \"$1\" >/dev/null && return; sleep 0.1; done; false; }}
             shows 'b .*random'; tmux capture-pane -pe; tmux send q; shows 'ended 0'"
         ));
         assert_eq!(

@@ -41,9 +41,9 @@ fn a_hung_server_holds_up_only_the_calls_that_need_it() {
         put(pool.at("new"), "goes to the tier that is there");
         assert!(began.elapsed() < Duration::from_secs(3) && pool.process("Threads") < 64);
         rig.tier("resume", "nas");
-        let back =
-            eventually("it serves again", || fs::read(pool.at("far/7")).is_ok_and(|bytes| bytes == noise(7, 200_000)));
-        print!("back after {back:.1?}] ");
+        eventually("the tier serves again", || {
+            fs::read(pool.at("far/7")).is_ok_and(|bytes| bytes == noise(7, 200_000))
+        });
         drop(files);
     }
 }

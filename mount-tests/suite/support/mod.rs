@@ -23,6 +23,8 @@ use rustix::process::{Gid, Uid};
 pub const MIB: usize = 1 << 20;
 pub const WRITE_BACK: &str = "write=back,ssd_cache.path=cache,ssd_cache.size=16M,ssd_cache.journal_size=16M";
 pub const REPO: &str = env!("CARGO_MANIFEST_DIR");
+/// Turns a hang into a failure. No test may rely on it as a bound on speed.
+pub const WATCHDOG_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -69,7 +71,7 @@ pub fn open_rw(path: impl AsRef<Path>) -> File {
     File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
-/// Past the kernel's cache, to ours.
+/// Reads of the file skip the kernel's page cache, and reach the daemon.
 pub fn open_direct(path: impl AsRef<Path>) -> File {
     File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap()
 }
@@ -82,20 +84,19 @@ pub fn drop_kernel_caches() {
     std::fs::write("/proc/sys/vm/drop_caches", "3").unwrap();
 }
 
-/// Longer than the kernel, and then the daemon, trust an answer.
+/// Sleeps until the names and attributes that the kernel and the metadata cache hold now have expired.
 pub fn outlast_ttl() {
     std::thread::sleep(Duration::from_millis(1100));
 }
 
-/// Returns how long it took.
+/// Waits until `condition` holds.
 #[track_caller]
-pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) -> Duration {
+pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let started = Instant::now();
     while !condition() {
-        assert!(started.elapsed() < Duration::from_secs(10), "still not so after 10 s: {what}");
+        assert!(started.elapsed() < WATCHDOG_TIMEOUT, "still not so after {WATCHDOG_TIMEOUT:?}: {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
-    started.elapsed()
 }
 
 /// Runs `work` in a thread that is another user, with a group of the same number.
@@ -117,7 +118,7 @@ pub fn succeeds(command: &mut Command) -> String {
     stdout.into()
 }
 
-/// Returns the complaint, which must be one line.
+/// Runs a command that must exit with 1 and print one line of error. Returns that line.
 #[track_caller]
 pub fn fails(command: &mut Command) -> String {
     let output = command.output().unwrap();

@@ -9,9 +9,12 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
 
-use super::{succeeds, text};
+use super::{WATCHDOG_TIMEOUT, succeeds, text};
 
 pub const TIERFS: &str = env!("CARGO_BIN_EXE_tierfs");
+const DAEMON_TIMEOUT: Duration = Duration::from_secs(900);
+/// How long a daemon gets to end by itself once its test is done with it.
+const TERM_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub fn tierfs(arguments: &[&str]) -> Command {
     let mut command = Command::new(TIERFS);
@@ -26,7 +29,7 @@ pub struct Pool {
     dir: PathBuf,
     arguments: Vec<String>,
     daemon: Arc<OwnedFd>,
-    patience: Sender<Duration>,
+    watchdog: Sender<Duration>,
 }
 
 impl Pool {
@@ -35,20 +38,21 @@ impl Pool {
         let root = dir.join(mountpoint);
         let pid = status(&root)["pid"].as_i64().unwrap() as i32;
         let daemon = Arc::new(pidfd_open(Pid::from_raw(pid).unwrap(), PidfdFlags::empty()).unwrap());
-        let ((patience, more), watched) = (bounded(0), daemon.clone());
+        let ((watchdog, new_limits), watched) = (bounded(0), daemon.clone());
         std::thread::spawn(move || {
-            let mut limit = Duration::from_secs(240);
-            while let Ok(longer) = more.recv_timeout(limit) {
+            let mut limit = DAEMON_TIMEOUT;
+            while let Ok(longer) = new_limits.recv_timeout(limit) {
                 limit = longer;
             }
             let _ = pidfd_send_signal(&watched, Signal::KILL);
         });
         let arguments = arguments.iter().map(|argument| argument.to_string()).collect();
-        Self { root, pid, dir: dir.into(), arguments, daemon, patience }
+        Self { root, pid, dir: dir.into(), arguments, daemon, watchdog }
     }
 
+    /// Gives the daemon this long from now before it is killed.
     pub fn allow_minutes(&self, minutes: u64) {
-        self.patience.send(Duration::from_secs(60 * minutes)).unwrap();
+        self.watchdog.send(Duration::from_secs(60 * minutes)).unwrap();
     }
 
     pub fn at(&self, relative: impl AsRef<Path>) -> PathBuf {
@@ -90,10 +94,14 @@ impl Pool {
         std::fs::read_dir(format!("/proc/{}/fd", self.pid)).unwrap().count()
     }
 
-    /// Returns whether the daemon then ended.
+    /// Sends a signal, and waits for the daemon to end. Returns whether it did.
     pub fn signal(&self, signal: Signal) -> bool {
+        self.ends_within(signal, WATCHDOG_TIMEOUT)
+    }
+
+    fn ends_within(&self, signal: Signal, timeout: Duration) -> bool {
         let _ = pidfd_send_signal(&self.daemon, signal);
-        poll(&mut [PollFd::new(&self.daemon, PollFlags::IN)], Some(&Timespec { tv_sec: 5, tv_nsec: 0 })) == Ok(1)
+        poll(&mut [PollFd::new(&self.daemon, PollFlags::IN)], Some(&Timespec::try_from(timeout).unwrap())) == Ok(1)
     }
 
     pub fn unmount(&self) {
@@ -118,7 +126,7 @@ fn status(root: &Path) -> Value {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        if !self.signal(Signal::TERM) {
+        if !self.ends_within(Signal::TERM, TERM_TIMEOUT) {
             self.signal(Signal::KILL);
         }
     }
