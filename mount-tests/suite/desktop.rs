@@ -109,6 +109,7 @@ fn check_reports_duplicates_a_pending_journal_and_what_stops_a_user() {
     let rig = Rig::new();
     rig.sh("mkdir -p {a,b}/d; touch {a,b}/d/twice a/once; cp $TIERFS tierfs");
     assert_has(&rig.sh("$TIERFS check --duplicates a:b pool"), "is shown: 1\n  d/twice: a, b\n");
+    rig.hold_destaging();
     let pool = rig.mount("b=hdd", WRITE_BACK);
     put(pool.at("f"), "pending");
     pool.signal(rustix::process::Signal::KILL);
@@ -194,7 +195,7 @@ fn an_editors_save_raises_events_and_df_and_du_add_up() {
     });
     assert!(events.any(|event| event == (inotify::ReadFlags::MOVED_TO, Some(c"f".into()))));
 
-    rig.sh("head -c 3M /dev/zero >a/x; head -c 5M /dev/zero >b/y; ln b/y b/link; truncate -s 1G b/sparse; sync");
+    rig.sh("head -c 3M /dev/zero >a/x; head -c 5M /dev/zero >b/y; ln b/y b/link; truncate -s 1G b/sparse; sync -f a b");
     assert_eq!(rig.sh("du -sm pool"), "9\tpool\n");
     let total = |dirs: &str| rig.sh(&format!("df --total --output=size,used,avail {dirs} | tail -1 | xargs"));
     assert_eq!(total("pool"), total("a b"));

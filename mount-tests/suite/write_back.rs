@@ -16,6 +16,7 @@ fn pending(pool: &Pool) -> u64 {
 fn pending_writes_show_through_the_pool_and_reach_the_tier_with_the_same_mtime() {
     for (kind, store) in [("ssd", "b"), ("nas", "b.server")] {
         let rig = Rig::new();
+        rig.hold_destaging();
         rig.tier(kind, "b");
         put(rig.path(store).join("f"), "0123456789");
         let pool = rig.mount("b=hdd", WRITE_BACK);
@@ -30,7 +31,8 @@ fn pending_writes_show_through_the_pool_and_reach_the_tier_with_the_same_mtime()
         let before = seen();
         assert_eq!((&*before.0, before.1, pending(&pool)), ("0123ab6789\0\0end", 15, 5));
         assert_eq!(text(rig.path(store).join("f")), "0123456789");
-        eventually("age has it destaged", || pending(&pool) == 0);
+        rig.release_destaging();
+        eventually("the writes are destaged with no flush", || pending(&pool) == 0);
         outlast_ttl();
         assert_eq!(
             (text(rig.path(store).join("f")), stat(rig.path(store).join("f")).modified().unwrap()),
@@ -62,6 +64,7 @@ fn scattered_synced_writes_reach_the_disk_in_few_requests() {
 #[test]
 fn other_changes_are_ordered_against_pending_writes_also_across_a_kill() {
     let rig = Rig::new();
+    rig.hold_destaging();
     rig.tier("ssd", "b");
     rig.tier("ssd", "plain");
     let mut pool = rig.mount("b=hdd", WRITE_BACK);
@@ -111,6 +114,7 @@ fn every_acknowledged_write_survives_two_hundred_kills() {
 #[test]
 fn a_crash_at_each_step_of_destage_and_recovery_loses_nothing() {
     let rig = Rig::new();
+    rig.hold_destaging();
     rig.tier("ssd", "b");
     for step in ["noted", "written", "stamped", "synced", "finished", "released", "trimmed"] {
         let crash = format!("TIERFS_CRASH_AT={step} $TIERFS mount b=hdd pool -o {WRITE_BACK}");
@@ -138,6 +142,7 @@ fn a_crash_at_each_step_of_destage_and_recovery_loses_nothing() {
 fn a_file_that_was_changed_outside_is_left_alone_and_the_writes_are_kept() {
     for killed in [false, true] {
         let rig = Rig::new();
+        rig.hold_destaging();
         let b = rig.tier("ssd", "b");
         put(b.join("f"), "the original");
         let mut pool = rig.mount("b=hdd", WRITE_BACK);
@@ -189,12 +194,14 @@ fn writes_for_a_full_tier_stay_in_the_journal_even_without_write_back() {
 #[test]
 fn writes_for_a_tier_that_is_away_wait_for_it() {
     let rig = Rig::new();
+    rig.hold_destaging();
     rig.tmpfs("a", "1m");
     put(rig.tier("ssd", "b").join("data/f"), "old");
     let config = "[ssd_cache]\npath = 'cache'\nsize = '8M'\n[[tier]]\npath = 'a'\n[[tier]]\npath = 'b/data'\nmedia = 'hdd'\noptional = true\nwrite = 'back'";
     let mut pool = rig.mount_config(config);
     open_rw(pool.at("f")).write_all_at(b"newer", 0).unwrap();
     assert!(pool.signal(Signal::KILL));
+    rig.release_destaging();
     rig.tier("down", "b");
     pool.again();
     assert_has(&fails(&mut pool.command("flush")), "its tier is offline");
@@ -208,6 +215,7 @@ fn writes_for_a_tier_that_is_away_wait_for_it() {
 #[test]
 fn damage_in_the_journal_stops_the_mount_and_so_does_write_back_without_a_cache() {
     let rig = Rig::new();
+    rig.hold_destaging();
     rig.tier("ssd", "b");
     let pool = rig.mount("b=hdd", WRITE_BACK);
     rig.sh("for word in first second third; do echo $word >>pool/f; done");
@@ -221,17 +229,26 @@ fn damage_in_the_journal_stops_the_mount_and_so_does_write_back_without_a_cache(
 
 #[test]
 fn a_poor_hit_rate_sends_writes_around_the_journal_for_a_while_in_order() {
-    let rig = Rig::new();
-    let b = rig.tier("ssd", "b");
-    let pool = rig.mount("b=hdd", &format!("{WRITE_BACK},ssd_cache.cmf_window=1M,ssd_cache.cmf_pause=2s"));
-    let (file, mode) = (open_rw(pool.at("f")), || pool.status()["tiers"][0]["write"].as_str().unwrap().to_owned());
-    (0..256).for_each(|page| file.write_all_at(&[1; 4096], page * 8192).unwrap());
-    assert_eq!((mode(), pending(&pool)), ("around".into(), 1 << 20));
-    file.write_all_at(&[2; 2], 0).unwrap();
-    assert_eq!((pending(&pool), &fs::read(b.join("f")).unwrap()[..3]), (0, &[2, 2, 1][..]));
-    eventually("it goes back", || mode() == "back");
-    file.write_all_at(&[3], 0).unwrap();
-    assert_eq!((pending(&pool), &fs::read(pool.at("f")).unwrap()[..3]), (1, &[3, 2, 1][..]));
+    // The first pause outlasts the test, so that the state during a pause can be checked. The second pause ends.
+    for (pause, ends) in [("1h", false), ("2s", true)] {
+        let rig = Rig::new();
+        rig.hold_destaging();
+        let b = rig.tier("ssd", "b");
+        let pool = rig.mount("b=hdd", &format!("{WRITE_BACK},ssd_cache.cmf_window=1M,ssd_cache.cmf_pause={pause}"));
+        let (file, mode) = (open_rw(pool.at("f")), || pool.status()["tiers"][0]["write"].as_str().unwrap().to_owned());
+        (0..256).for_each(|page| file.write_all_at(&[1; 4096], page * 8192).unwrap());
+        assert_eq!(pending(&pool), 1 << 20);
+        file.write_all_at(&[2; 2], 0).unwrap();
+        if ends {
+            eventually("writes go to the journal again", || mode() == "back");
+            succeeds(&mut pool.command("flush"));
+            file.write_all_at(&[3], 0).unwrap();
+            assert_eq!((pending(&pool), &fs::read(pool.at("f")).unwrap()[..3]), (1, &[3, 2, 1][..]));
+        } else {
+            assert_eq!(mode(), "around");
+            assert_eq!((pending(&pool), &fs::read(b.join("f")).unwrap()[..3]), (0, &[2, 2, 1][..]));
+        }
+    }
 }
 
 #[test]

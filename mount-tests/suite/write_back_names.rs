@@ -25,10 +25,11 @@ fn cut_power(rig: &Rig, pool: &Pool) {
     }
 }
 
-/// A pool whose tier commits only when it is asked to, with a directory `d` that has been synced.
+/// A pool that destages, and whose tier commits, only when asked to. Its directory `d` has been synced.
 fn with_synced_dir(rig: &Rig) -> Pool {
+    rig.hold_destaging();
     put(rig.tier("ssd", "b").join("d/old"), "old");
-    rig.sh("chmod 777 b/d; mount -o remount,commit=600 b");
+    rig.sh("chmod 777 b/d; mount -o remount,commit=3600 b");
     let pool = rig.mount("b=hdd", WRITE_BACK);
     rig.sh("touch pool/d/first; rm pool/d/first; sync pool/d");
     pool

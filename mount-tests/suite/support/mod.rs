@@ -1,5 +1,6 @@
 //! Scratch tiers and pools that clean up after themselves, also when a test fails.
 
+mod hold;
 pub mod mock;
 pub mod outside;
 mod pool;

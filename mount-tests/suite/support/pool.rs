@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
 
-use super::{WATCHDOG_TIMEOUT, succeeds, text};
+use super::{WATCHDOG_TIMEOUT, hold, succeeds, text};
 
 pub const TIERFS: &str = env!("CARGO_BIN_EXE_tierfs");
 const DAEMON_TIMEOUT: Duration = Duration::from_secs(900);
@@ -34,7 +34,7 @@ pub struct Pool {
 
 impl Pool {
     pub fn mount(dir: &Path, mountpoint: &str, arguments: &[&str]) -> Self {
-        succeeds(tierfs(&["mount"]).args(arguments).current_dir(dir));
+        succeeds(hold::run_in(dir, tierfs(&["mount"]).args(arguments)));
         let root = dir.join(mountpoint);
         let pid = status(&root)["pid"].as_i64().unwrap() as i32;
         let daemon = Arc::new(pidfd_open(Pid::from_raw(pid).unwrap(), PidfdFlags::empty()).unwrap());
@@ -46,6 +46,7 @@ impl Pool {
             }
             let _ = pidfd_send_signal(&watched, Signal::KILL);
         });
+        hold::check_hold(dir, pid);
         let arguments = arguments.iter().map(|argument| argument.to_string()).collect();
         Self { root, pid, dir: dir.into(), arguments, daemon, watchdog }
     }

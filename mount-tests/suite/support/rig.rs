@@ -5,7 +5,7 @@ use std::process::Command;
 
 use rustix::mount::{MountFlags, UnmountFlags};
 
-use super::{Pool, REPO, TIERFS, chmod, succeeds, text};
+use super::{Pool, REPO, TIERFS, chmod, hold, succeeds, text};
 
 /// A scratch directory, and the filesystems that are mounted in it.
 pub struct Rig {
@@ -81,9 +81,8 @@ impl Rig {
     /// Runs a script in the rig's directory, and returns what it prints. `$TIERFS` is the binary.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
-        succeeds(
-            Command::new("bash").args(["-euo", "pipefail", "-c", script]).env("TIERFS", TIERFS).current_dir(&self.dir),
-        )
+        let mut bash = Command::new("bash");
+        succeeds(hold::run_in(&self.dir, bash.args(["-euo", "pipefail", "-c", script]).env("TIERFS", TIERFS)))
     }
 
     pub fn mounts(&self) -> Vec<PathBuf> {
