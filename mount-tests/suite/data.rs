@@ -241,10 +241,11 @@ fn an_old_handle_on_a_replaced_network_file_does_not_spoil_the_new_one() {
 #[test]
 fn an_open_waits_for_a_lease_without_taking_the_tier_offline() {
     let rig = Rig::new();
-    let (pool, _, b) = rig.two_tiers("timeout=1s");
+    let (pool, _, b) = rig.two_tiers("timeout=10s");
     put(b.join("f"), "leased");
-    let holder = "import fcntl, signal, time; signal.signal(signal.SIGIO, signal.SIG_IGN); f = open('b/f', 'r+'); \
-        fcntl.fcntl(f, fcntl.F_SETLEASE, fcntl.F_WRLCK); open('held', 'w'); time.sleep(2)";
+    // SIGIO tells the holder that the open has come. It then keeps the lease for longer than the tier's timeout.
+    let holder = "import fcntl, signal, time; signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGIO]); f = open('b/f', 'r+'); \
+        fcntl.fcntl(f, fcntl.F_SETLEASE, fcntl.F_WRLCK); open('held', 'w'); signal.sigtimedwait([signal.SIGIO], 120); time.sleep(12)";
     rig.sh(&format!("python3 -c \"{holder}\" >/dev/null 2>&1 &"));
     eventually("the lease is held", || rig.path("held").exists());
     assert_eq!(text(pool.at("f")), "leased");

@@ -14,25 +14,21 @@ fn tiers_come_and_go_and_the_cache_is_resized_with_files_open() {
     put(rig.tier("ssd", "a").join("d/x"), "on a");
     put(rig.tier("ssd", "b").join("d/y"), noise(1, 32 * MIB));
     let pool = rig.mount_config(A);
-    let reload = |config: &str| {
-        rig.write_config(config);
-        succeeds(&mut pool.command("reload"));
-    };
     let x = open_rw(pool.at("d/x"));
-    reload(&format!("{A}{B}"));
+    rig.reload(&format!("{A}{B}"));
     assert_eq!(names(pool.at("d")), ["x", "y"]);
     assert!(fs::read(pool.at("d/y")).unwrap() == noise(1, 32 * MIB));
     let (y, resident) = (File::open(pool.at("d/y")).unwrap(), pool.process("VmRSS"));
 
-    reload(&format!("[cache]\nmemory = '4M'\n{A}mode = 'nc'\n{B}"));
+    rig.reload(&format!("[cache]\nmemory = '4M'\n{A}mode = 'nc'\n{B}"));
     assert!(pool.count(1, "held_bytes") <= 4 << 20 && pool.process("VmRSS") < resident - 20_000);
     put(pool.at("new"), "");
     assert_eq!(names(rig.path("b")), ["d", "new"]);
 
-    reload(&format!("{A}mode = 'ro'"));
+    rig.reload(&format!("{A}mode = 'ro'"));
     assert_eq!((names(pool.at("d")), errno(File::open(pool.at("d/y")))), (vec!["x".into()], Errno::NOENT));
     assert_eq!([errno(File::create(pool.at("d/x"))), errno(File::create(pool.at("other")))], [Errno::ROFS; 2]);
-    // What was open goes on as it was opened.
+    // Files that were open before the reload keep their tier and their access.
     x.write_all_at(b"ON", 0).unwrap();
     drop_kernel_pages(&y);
     let mut end = [0; 9];

@@ -253,9 +253,10 @@ fn pins_last_refuse_what_will_not_fit_and_serve_while_the_tier_is_away() {
         put(rig.path("nas.server/data").join(name), noise(mib as u64, mib * MIB + 1));
     }
     rig.sh("find nas.server -exec touch -d yesterday {} +");
-    let config =
-        "[ssd_cache]\npath = 'cache'\nsize = '8M'\n[[tier]]\npath = 'a'\n[[tier]]\npath = 'nas/data'\ntimeout = '1s'\n";
-    let mut pool = rig.mount_config(config);
+    let config = |timeout: &str| {
+        format!("[ssd_cache]\npath = 'cache'\nsize = '8M'\n[[tier]]\npath = 'a'\n{}", network_tier("nas/data", timeout))
+    };
+    let mut pool = rig.mount_config(&config(LONG_TIMEOUT));
     assert_has(&fails(tierfs(&["pin"]).arg(&pool.root)), "would not fit");
     assert_eq!(
         rig.sh("$TIERFS pin pool/music/album; $TIERFS warm pool/big >/dev/null 2>&1"),
@@ -276,9 +277,11 @@ fn pins_last_refuse_what_will_not_fit_and_serve_while_the_tier_is_away() {
     assert_has(&rig.sh("$TIERFS where pool/music/album/song"), "2 MiB in the SSD cache, pinned");
     let open = open_direct(pool.at("music/album/song"));
     rig.tier("hang", "nas");
+    rig.reload(&config("1s"));
     outlast_ttl();
     open.read_exact_at(&mut [0; 9], 2 * MIB as u64 - 8).unwrap();
     check(&pool, &["album", "loose"]);
+    rig.reload(&config(LONG_TIMEOUT));
     rig.tier("resume", "nas");
     drop(open);
 
@@ -286,7 +289,7 @@ fn pins_last_refuse_what_will_not_fit_and_serve_while_the_tier_is_away() {
     eventually("the tier is back", || pool.health(1) == "online");
     pool.unmount();
     rig.tier("down", "nas");
-    rig.write_config(&format!("{config}media = 'network'\noptional = true"));
+    rig.write_config(&format!("{}optional = true", config(LONG_TIMEOUT)));
     pool.again();
     check(&pool, &["album"]);
     assert_eq!(errno(File::create(pool.at("music/album/song"))), Errno::ROFS);

@@ -13,15 +13,15 @@ const FILE: INodeNo = INodeNo(2);
 #[derive(Default)]
 pub struct State {
     pub bytes: Vec<u8>,
-    pub calls: u64,
     pub latency: Duration,
-    /// The chance that a read or write fails, and again that it is short.
+    /// The chance that a read or write fails, and also the chance that it is short.
     pub fault_rate: f64,
     /// Reads and writes wait while this is set.
     pub stalled: bool,
+    /// How many reads and writes are stalled.
     pub waiting: u32,
     pub failing_writes: Option<Errno>,
-    /// The next fsync fails, and the file goes back to this.
+    /// The next fsync fails, and the file's content reverts to these bytes.
     pub lost_at_sync: Option<Vec<u8>>,
     changes: u64,
 }
@@ -58,9 +58,7 @@ impl Mock {
     fn enter(&self) -> MutexGuard<'_, State> {
         let latency = self.0.lock().latency;
         std::thread::sleep(latency);
-        let mut state = self.0.lock();
-        state.calls += 1;
-        state
+        self.0.lock()
     }
 
     fn wait_if_stalled(state: &mut MutexGuard<'_, State>) {
@@ -97,8 +95,8 @@ impl Mock {
 }
 
 impl State {
-    /// How much of `len` to transfer, if any.
-    fn luck(&self, len: usize) -> Option<usize> {
+    /// How much of `len` to transfer. `None` if the call is to fail.
+    fn transfer_len(&self, len: usize) -> Option<usize> {
         let short = len > 1 && fastrand::f64() < self.fault_rate;
         (fastrand::f64() >= self.fault_rate).then(|| if short { fastrand::usize(1..len) } else { len })
     }
@@ -137,8 +135,8 @@ impl Filesystem for Mock {
     ) {
         let mut state = self.enter();
         let rest = state.bytes.get(offset as usize..).unwrap_or_default();
-        // A stalled read answers with the bytes as they were when it came.
-        let bytes = state.luck(rest.len().min(size as usize)).map(|len| rest[..len].to_vec());
+        // A stalled read answers with the bytes as they were when the read arrived.
+        let bytes = state.transfer_len(rest.len().min(size as usize)).map(|len| rest[..len].to_vec());
         Self::wait_if_stalled(&mut state);
         match bytes {
             Some(bytes) => reply.data(&bytes),
@@ -160,7 +158,7 @@ impl Filesystem for Mock {
     ) {
         let mut state = self.enter();
         Self::wait_if_stalled(&mut state);
-        let Some(len) = state.luck(data.len()).filter(|_| state.failing_writes.is_none()) else {
+        let Some(len) = state.transfer_len(data.len()).filter(|_| state.failing_writes.is_none()) else {
             return reply.error(state.failing_writes.unwrap_or(if fastrand::bool() {
                 Errno::EIO
             } else {

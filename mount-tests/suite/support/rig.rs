@@ -62,6 +62,13 @@ impl Rig {
         Pool::mount(&self.dir, "pool", &["--config", "config.toml"])
     }
 
+    /// Gives a new config to the pool that was mounted from the rig's config file.
+    #[track_caller]
+    pub fn reload(&self, config: &str) {
+        self.write_config(config);
+        self.sh("$TIERFS reload pool");
+    }
+
     pub fn write_config(&self, config: &str) {
         std::fs::write(self.path("config.toml"), format!("mountpoint = 'pool'\n{config}")).unwrap();
     }
