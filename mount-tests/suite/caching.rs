@@ -16,7 +16,12 @@ fn a_scan_of_the_ssd_leaves_the_hdds_pages_in_place_but_not_under_lru() {
     put(rig.tier("hdd", "hdd").join("hot"), noise(2, 32 * MIB));
     for (policy, expected) in [("cost", 0.0..=0.05), ("lru", 0.95..=1.05)] {
         rig.tier("cold", "hdd");
-        let pool = rig.mount("ssd:hdd", &format!("memory=64M,passthrough=false,policy={policy}"));
+        // Measured costs would follow the machine's load, so the config fixes them at each medium's defaults.
+        let pool = rig.mount_config(&format!(
+            "[cache]\nmemory = '64M'\npolicy = '{policy}'\n{}{}",
+            tier_with_fixed_costs("ssd", 1500, 200),
+            tier_with_fixed_costs("hdd", 150, 12)
+        ));
         read_through(pool.at("hot"));
         read_through(pool.at("scan"));
         drop_kernel_caches();
@@ -44,6 +49,7 @@ fn segments_are_read_where_reads_cluster_and_not_where_they_scatter() {
                 .iter()
                 .for_each(|page| file.read_exact_at(&mut [0; 4096], (first + page) * 4096).unwrap());
         }
+        pool.wait_until_idle();
         let after = rig.disk_work("hdd");
         (after.0 - before.0, after.1 - before.1)
     };
@@ -153,10 +159,11 @@ fn an_idle_or_cached_pool_lets_the_hdd_sleep() {
     let look = "ls -lR pool; df pool; $TIERFS status pool; ! test -e pool/d1/none";
     rig.sh(&format!("{look}; cat pool/*/* | cksum"));
     outlast_ttl();
+    pool.wait_until_idle();
     let before = rig.disk_work("hdd");
     rig.sh(&format!("echo 1 >/proc/sys/vm/drop_caches; {look}; cat pool/*/* | cksum; echo new >pool/new"));
     assert_eq!(rig.disk_work("hdd"), before);
-    // Listings come from our memory even once the kernel has forgotten the disk's inodes.
+    // Listings come from the metadata cache even once the kernel has forgotten the disk's inodes.
     drop_kernel_caches();
     outlast_ttl();
     rig.sh(look);

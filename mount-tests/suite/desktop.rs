@@ -131,7 +131,9 @@ fn check_reports_duplicates_a_pending_journal_and_what_stops_a_user() {
 #[test]
 fn top_fits_a_terminal_and_the_metrics_agree_with_it() {
     let rig = Rig::new();
-    let (_pool, _, b) = rig.two_tiers(&format!("memory=8M,passthrough=false,{WRITE_BACK}"));
+    // With a fixed throughput, the time saved rounds to 0.0 s however long the reads take.
+    let (_pool, _, b) =
+        rig.two_tiers(&format!("memory=8M,passthrough=false,sequential_throughput=300MB/s,{WRITE_BACK}"));
     put(b.join("f"), noise(1, 4 * MIB));
     rig.sh("cat pool/f >/dev/null");
     for no_color in ["", "1"] {
@@ -198,5 +200,6 @@ fn an_editors_save_raises_events_and_df_and_du_add_up() {
     rig.sh("head -c 3M /dev/zero >a/x; head -c 5M /dev/zero >b/y; ln b/y b/link; truncate -s 1G b/sparse; sync -f a b");
     assert_eq!(rig.sh("du -sm pool"), "9\tpool\n");
     let total = |dirs: &str| rig.sh(&format!("df --total --output=size,used,avail {dirs} | tail -1 | xargs"));
-    assert_eq!(total("pool"), total("a b"));
+    // The pool gives the last known figures of a tier that is slow to answer.
+    eventually("df of the pool is the sum of its tiers", || total("pool") == total("a b"));
 }

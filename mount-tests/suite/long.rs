@@ -92,6 +92,7 @@ fn a_full_ssd_cache_of_ten_gib_is_ready_at_once_and_takes_little_memory() {
     pool.again();
     let took = started.elapsed();
     outlast_ttl();
+    pool.wait_until_idle();
     let index = (pool.process("RssAnon") - empty) << 10;
     print!("[ready in {took:.0?}; the index takes {:.3}%] ", 100.0 * index as f64 / (10u64 << 30) as f64);
     assert!(pool.status()["ssd_cache"]["used_bytes"] == 10u64 << 30 && index <= (10 << 30) / 500);

@@ -216,8 +216,8 @@ fn a_directorys_mtime_follows_every_tier() {
     rig.sh("mkdir a/d b/d; touch -d 2001-01-01 pool/d");
     assert!(stat(pool.at("d")).mtime() < 1_000_000_000);
     put(b.join("d/new"), "");
-    outlast_ttl();
-    assert_eq!(stat(pool.at("d")).modified().unwrap(), stat(b.join("d")).modified().unwrap());
+    let mtime = stat(b.join("d")).modified().unwrap();
+    eventually("the pool shows the slower tier's mtime", || stat(pool.at("d")).modified().unwrap() == mtime);
 }
 
 #[test]

@@ -11,11 +11,19 @@ fn replay_agrees_with_the_mount_that_was_recorded() {
     put(rig.tier("hdd", "hdd").join("other-name"), noise(2, 16 * MIB));
     rig.tier("cold", "hdd");
     for (number, settings) in [["cost", "segment"], ["lru", "readahead"], ["cost", "off"]].iter().enumerate() {
-        let pool = rig
-            .mount("ssd:hdd", &format!("memory=8M,passthrough=false,policy={},prefetch={}", settings[0], settings[1]));
+        // Measured costs would follow the machine's load. These are the throughputs of the replay's modelled devices,
+        // whose random reads are of a segment, or of 16 KiB without segment prefetch.
+        let (ssd_random, hdd_random) = if settings[1] == "segment" { (200, 15) } else { (120, 2) };
+        let pool = rig.mount_config(&format!(
+            "[cache]\nmemory = '8M'\npolicy = '{}'\nprefetch = '{}'\n{}{}",
+            settings[0],
+            settings[1],
+            tier_with_fixed_costs("ssd", 500, ssd_random),
+            tier_with_fixed_costs("hdd", 150, hdd_random)
+        ));
         let trace = rig.path(format!("{number}.iolog"));
         let recorder = pool.command("record").arg(&trace).stdout(std::process::Stdio::piped()).spawn().unwrap();
-        eventually("it is recording", || trace.exists());
+        eventually("the recording has begun", || trace.exists());
         let (files, mut random) =
             (["secret-name", "other-name"].map(|name| open_direct(pool.at(name))), fastrand::Rng::with_seed(1));
         let mut requests = 0;

@@ -15,13 +15,14 @@ fn ssd(pool: &Pool, field: &str) -> u64 {
     pool.status()["ssd_cache"][field].as_u64().unwrap()
 }
 
-/// Reads past the kernel's cache, no faster than a disk would give it.
+/// Reads past the kernel's cache. It lets the SSD cache's writer catch up after each MiB, since a writer that is behind
+/// skips pages.
 fn read_slowly(pool: &Pool, name: &str) -> Vec<u8> {
     let file = open_direct(pool.at(name));
     let mut bytes = vec![0; file.metadata().unwrap().len() as usize];
     for (offset, chunk) in (0..).step_by(MIB).zip(bytes.chunks_mut(MIB)) {
         file.read_exact_at(chunk, offset).unwrap();
-        std::thread::sleep(std::time::Duration::from_millis(6));
+        pool.wait_until_idle();
     }
     bytes
 }
@@ -68,22 +69,30 @@ fn a_long_stream_leaves_the_hot_set_and_pauses_filling_and_a_new_set_gets_in_lat
     for (seed, (name, mib)) in [("hot", 16), ("stream", 320), ("next", 12)].into_iter().enumerate() {
         put(b.join(name), noise(seed as u64, mib * MIB));
     }
-    let pool = rig.mount("b=hdd", &format!("{},ssd_cache.cmf_window=64M,ssd_cache.cmf_pause=3s", options("32M")));
-    let stored = |name: &str| {
-        let located: serde_json::Value =
-            serde_json::from_str(&succeeds(tierfs(&["where", "--json"]).arg(pool.at(name)))).unwrap();
-        located[0]["copies"][0]["ssd_bytes"].as_f64().unwrap() / stat(b.join(name)).len() as f64
-    };
-    (0..2).for_each(|_| drop(read_slowly(&pool, "hot")));
-    let before = ssd(&pool, "written_bytes");
-    read_slowly(&pool, "stream");
-    let written = (ssd(&pool, "written_bytes") - before) as f64 / (320 * MIB) as f64;
-    print!("[{:.0}% of the hot set left, {:.1}% of the stream written] ", 100.0 * stored("hot"), 100.0 * written);
-    assert!(stored("hot") >= 0.9 && written <= 0.2);
-    assert_has(&succeeds(&mut pool.command("status")), "paused for b sequential");
-    eventually("it tries again", || pool.status()["ssd_cache"]["mode"] == "filling");
-    (0..3).for_each(|_| drop(read_slowly(&pool, "next")));
-    assert!(stored("next") > 0.7 && room_taken(&rig) <= 32 << 20);
+    // The first pause outlasts the test, so that the state during a pause can be checked. The second pause ends.
+    for (pause, ends) in [("1h", false), ("3s", true)] {
+        rig.sh("rm -rf cache");
+        let pool =
+            rig.mount("b=hdd", &format!("{},ssd_cache.cmf_window=64M,ssd_cache.cmf_pause={pause}", options("32M")));
+        let stored = |name: &str| {
+            let located: serde_json::Value =
+                serde_json::from_str(&succeeds(tierfs(&["where", "--json"]).arg(pool.at(name)))).unwrap();
+            located[0]["copies"][0]["ssd_bytes"].as_f64().unwrap() / stat(b.join(name)).len() as f64
+        };
+        (0..2).for_each(|_| drop(read_slowly(&pool, "hot")));
+        let before = ssd(&pool, "written_bytes");
+        read_slowly(&pool, "stream");
+        let written = (ssd(&pool, "written_bytes") - before) as f64 / (320 * MIB) as f64;
+        print!("[{:.0}% of the hot set left, {:.1}% of the stream written] ", 100.0 * stored("hot"), 100.0 * written);
+        if ends {
+            eventually("the pause ends", || pool.status()["ssd_cache"]["mode"] == "filling");
+            (0..3).for_each(|_| drop(read_slowly(&pool, "next")));
+            assert!(stored("next") > 0.7 && room_taken(&rig) <= 32 << 20);
+        } else {
+            assert!(stored("hot") >= 0.9 && written <= 0.2);
+            assert_has(&succeeds(&mut pool.command("status")), "paused for b sequential");
+        }
+    }
 }
 
 #[test]
@@ -98,7 +107,7 @@ fn the_size_is_a_hard_limit_with_small_files_too() {
     }
     pool.unmount();
     let _smaller = rig.mount("b=hdd", &options("1M"));
-    eventually("it has shrunk", || room_taken(&rig) <= 1 << 20);
+    eventually("the cache has shrunk", || room_taken(&rig) <= 1 << 20);
 }
 
 #[test]
@@ -168,6 +177,7 @@ fn kills_amid_fills_and_writes_and_damage_give_no_wrong_byte() {
         (0..6)
             .map(|n| n.to_string())
             .for_each(|name| assert!(fs::read(pool.at(&name)).unwrap() == fs::read(b.join(&name)).unwrap()));
+        pool.wait_until_idle();
         hits += ssd(&pool, "hits");
     }
     assert!(hits > 10_000, "the cache served only {hits} pages");
@@ -179,8 +189,13 @@ fn fsx_and_threads_agree_with_the_ssd_cache_in_use() {
     put(rig.tier("ssd", "b").join("stress"), stress::blank());
     let pool = rig.mount("b=hdd", "memory=64K,ssd_cache.path=cache,ssd_cache.size=1M");
     outside::fsx(&rig.dir, &pool.at("fsx"), 4000, 1, true);
-    let (expected, failures) = stress::run(&pool.at("stress"), 2000);
-    assert!(failures == 0 && fs::read(rig.path("b/stress")).unwrap() == expected && ssd(&pool, "hits") > 1000);
+    // How much the SSD cache serves depends on how its writer is scheduled, so the run repeats until it has been used.
+    eventually("the SSD cache has served over 1000 pages", || {
+        let (expected, failures) = stress::run(&pool.at("stress"), 2000);
+        assert!(failures == 0 && fs::read(rig.path("b/stress")).unwrap() == expected);
+        put(pool.at("stress"), stress::blank());
+        ssd(&pool, "hits") > 1000
+    });
 }
 
 #[test]
@@ -192,7 +207,9 @@ fn a_full_or_missing_cache_disk_costs_one_log_line() {
         let report = rig.sh(&format!(
             "$TIERFS mount -f b=hdd pool -o memory=1M,ssd_cache.path={path},ssd_cache.size=1G 2>log & trap 'kill $!' EXIT
             until test -e pool/f; do sleep 0.05; done
-            for _ in 1 2 3; do dd if=pool/f iflag=direct bs=1M status=none | cmp - b/f; sleep 0.1; done
+            for _ in 1 2 3; do dd if=pool/f iflag=direct bs=1M status=none | cmp - b/f; done
+            for _ in $(seq 1200); do [[ $($TIERFS status pool) == *'; {mode}'* ]] && break; sleep 0.1; done
+            dd if=pool/f iflag=direct bs=1M status=none | cmp - b/f
             $TIERFS status pool | grep -o '; {mode}$'; trap - EXIT; $TIERFS unmount pool; grep -c 'SSD cache' log"
         ));
         assert_eq!(report, format!("; {mode}\n1\n"));
@@ -234,7 +251,7 @@ fn eviction_by_size_keeps_whole_files() {
     let pool = rig.mount("b=hdd", &format!("{},ssd_cache.evict=size", options("10M")));
     for (name, mib) in files {
         open_direct(pool.at(name)).read_exact_at(&mut [0; 1], 0).unwrap();
-        eventually("one byte brings it all", || {
+        eventually("reading one byte stores the whole file", || {
             rig.sh(&format!("$TIERFS where pool/{name}")).contains(&format!(", {mib} MiB in the SSD"))
         });
     }
@@ -273,7 +290,13 @@ fn pins_last_refuse_what_will_not_fit_and_serve_while_the_tier_is_away() {
     };
 
     pool.remount();
-    outlast_ttl();
+    // After a mount, the daemon lists the directories above its pins in the background.
+    eventually("the daemon has stopped calling the tier", || {
+        let calls = pool.status()["tiers"][1]["calls"].clone();
+        outlast_ttl();
+        pool.wait_until_idle();
+        pool.status()["tiers"][1]["calls"] == calls
+    });
     assert_has(&rig.sh("$TIERFS where pool/music/album/song"), "2 MiB in the SSD cache, pinned");
     let open = open_direct(pool.at("music/album/song"));
     rig.tier("hang", "nas");

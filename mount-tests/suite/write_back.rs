@@ -89,9 +89,14 @@ fn every_acknowledged_write_survives_two_hundred_kills() {
     let mut model = vec![0; 2 * MIB];
     put(b.join("f"), &model);
     let (mut pool, mut writes) = (rig.mount("b=hdd", &format!("{WRITE_BACK},ssd_cache.journal_size=1M")), 0);
-    for round in 0..200 {
+    // A slow machine makes fewer writes before each kill, and so takes more rounds.
+    for round in 0.. {
+        if round >= 200 && writes > 2000 {
+            break;
+        }
+        assert!(round < 5000, "only {writes} writes were acknowledged");
         let (file, delay) = (open_rw(pool.at("f")), Duration::from_micros(random.u64(..60_000)));
-        let in_doubt = std::thread::scope(|scope| {
+        let unacknowledged = std::thread::scope(|scope| {
             scope.spawn(|| (std::thread::sleep(delay), pool.signal(Signal::KILL)));
             loop {
                 let (offset, bytes) = (random.usize(..2 * MIB - 30_000), noise(writes, random.usize(1..30_000)));
@@ -105,10 +110,9 @@ fn every_acknowledged_write_survives_two_hundred_kills() {
         drop(file);
         pool.again();
         let on_tier = fs::read(b.join("f")).unwrap();
-        model[in_doubt.clone()].copy_from_slice(&on_tier[in_doubt]);
+        model[unacknowledged.clone()].copy_from_slice(&on_tier[unacknowledged]);
         assert!(on_tier == model && rig.set_aside().is_empty(), "round {round}");
     }
-    assert!(writes > 2000);
 }
 
 #[test]
@@ -123,7 +127,7 @@ fn a_crash_at_each_step_of_destage_and_recovery_loses_nothing() {
                 "for at in 0 9; do printf {word} | dd of=pool/{step} bs=9k seek=$at conv=notrunc,fsync status=none; done"
             )
         };
-        // First while the pool is in use, and then while it recovers from a kill.
+        // The daemon crashes first during a flush, and then during its recovery from a kill.
         if step != "trimmed" {
             rig.sh(&format!("{crash}; {}; ! $TIERFS flush pool 2>/dev/null || exit 1", write("first")));
         }
@@ -149,6 +153,7 @@ fn a_file_that_was_changed_outside_is_left_alone_and_the_writes_are_kept() {
         let file = open_rw(pool.at("f"));
         file.write_all_at(b"pending", 4).and_then(|()| file.sync_all()).unwrap();
         assert!(!killed || pool.signal(Signal::KILL));
+        // Before Linux 6.13, file times move in ticks of up to 10 ms.
         std::thread::sleep(Duration::from_millis(12));
         put(b.join("f"), "from outside");
         if killed {
@@ -206,7 +211,7 @@ fn writes_for_a_tier_that_is_away_wait_for_it() {
     pool.again();
     assert_has(&fails(&mut pool.command("flush")), "its tier is offline");
     rig.tier("ssd", "b");
-    eventually("it has joined", || pool.health(1) == "online");
+    eventually("the tier has joined", || pool.health(1) == "online");
     assert_eq!(stat(pool.at("f")).len(), 5);
     chmod(pool.at("f"), 0o600);
     assert_eq!([text(pool.at("f")), text(rig.path("b/data/f"))], ["newer"; 2]);

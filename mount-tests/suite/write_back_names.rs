@@ -224,7 +224,12 @@ fn sqlite_keeps_each_commit_through_kills_and_power_cuts() {
     let mut pool = rig.mount("b=hdd", &format!("{WRITE_BACK},ssd_cache.journal_size=2M"));
     rig.sh(&format!("{} | sqlite3 -bail pool/db", inserts("delete", 1)));
     let mut count = 1;
-    for round in 0..24 {
+    // A slow machine makes fewer commits before each kill, and so takes more rounds.
+    for round in 0.. {
+        if round >= 24 && count > 50 {
+            break;
+        }
+        assert!(round < 500, "only {count} commits were made");
         let (script, dir) = (format!("{} | stdbuf -oL sqlite3 -bail pool/db", inserts("delete", 50_000)), &rig.dir);
         let output = std::thread::scope(|scope| {
             let sqlite =
@@ -246,5 +251,4 @@ fn sqlite_keeps_each_commit_through_kills_and_power_cuts() {
             "round {round}: {count}, {acknowledged}"
         );
     }
-    assert!(count > 50);
 }

@@ -34,6 +34,12 @@ pub fn network_tier(path: &str, timeout: &str) -> String {
     format!("[[tier]]\npath = '{path}'\nmedia = 'network'\ntimeout = '{timeout}'\n")
 }
 
+/// The config of a tier that is not passed through, and whose costs follow these throughputs in MB/s, not the clock.
+pub fn tier_with_fixed_costs(path: &str, sequential: u32, random: u32) -> String {
+    let throughputs = format!("sequential_throughput = '{sequential}MB/s'\nrandom_throughput = '{random}MB/s'");
+    format!("[[tier]]\npath = '{path}'\npassthrough = false\n{throughputs}\n")
+}
+
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);

@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 use serde_json::Value;
 
-use super::{WATCHDOG_TIMEOUT, hold, succeeds, text};
+use super::{WATCHDOG_TIMEOUT, eventually, hold, succeeds, text};
 
 pub const TIERFS: &str = env!("CARGO_BIN_EXE_tierfs");
 const DAEMON_TIMEOUT: Duration = Duration::from_secs(900);
@@ -89,6 +89,17 @@ impl Pool {
         let status = text(format!("/proc/{}/status", self.pid));
         let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
         line.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
+    /// Waits until the daemon has no background work left, such as prefetching or filling the SSD cache: no thread is
+    /// runnable or waiting for a disk. It looks twice, since work can pass between threads during one look.
+    pub fn wait_until_idle(&self) {
+        let is_busy = |task: std::fs::DirEntry| {
+            let stat = std::fs::read_to_string(task.path().join("stat")).unwrap_or_default();
+            stat.rsplit_once(") ").is_some_and(|(_, fields)| fields.starts_with(['R', 'D']))
+        };
+        let is_idle = || !std::fs::read_dir(format!("/proc/{}/task", self.pid)).unwrap().flatten().any(is_busy);
+        eventually("the daemon is idle", || is_idle() && is_idle());
     }
 
     pub fn descriptors(&self) -> usize {
