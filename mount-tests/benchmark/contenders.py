@@ -1,6 +1,7 @@
 """The tiers, and the filesystems that are mounted over them."""
 
 import os
+import re
 import subprocess
 import time
 from collections.abc import Iterator
@@ -10,7 +11,8 @@ from pathlib import Path
 
 RIG = Path(__file__).resolve().parent.parent / "rig"
 TIERS = ("ssd", "hdd", "nas")
-NAMES = ("bare", "tierfs", "mergerfs", "mergerfs-cached", "rclone")
+TIERFS_BUILDS = ("tierfs", "baseline")
+NAMES = ("bare", *TIERFS_BUILDS, "mergerfs", "mergerfs-cached", "rclone")
 MERGERFS = os.environ.get("MERGERFS", "mergerfs")
 
 
@@ -23,6 +25,14 @@ def run(*command: str | Path) -> str:
 
 def tierfs() -> str:
     return os.path.realpath(os.environ["TIERFS"])
+
+
+def version(name: str, binary: str | None) -> str:
+    program = binary or ("rclone" if name == "rclone" else MERGERFS)
+    # mergerfs prints its version and then exits with an error.
+    output = subprocess.run([program, "--version"], capture_output=True, text=True, timeout=60, check=False)
+    found = re.search(r"\d+\.\d+(\.\d+)?", output.stdout + output.stderr)
+    return found[0] if found else "unknown"
 
 
 @contextmanager
@@ -39,16 +49,23 @@ def tiers(scratch: Path) -> Iterator[None]:
 
 @dataclass
 class Mount:
+    """One contender over the tiers. `binary` is set for tierfs and the baseline, which every workload treats alike."""
+
     name: str
+    binary: str | None
     scratch: Path
     daemon: subprocess.Popen[bytes] | None = None
+
+    @property
+    def is_tierfs(self) -> bool:
+        return self.binary is not None
 
     @property
     def pid(self) -> int | None:
         return self.daemon.pid if self.daemon else None
 
     def restart(self, options: str) -> None:
-        """Mounts afresh, over tiers of which the kernel has no data cached. Only tierfs takes `options`."""
+        """Mounts again, with none of the tiers' data in the kernel's cache. Only tierfs takes `options`."""
         self.stop()
         for tier in TIERS[:2]:
             run(RIG / "tier", "cold", self.scratch / tier)
@@ -57,7 +74,7 @@ class Mount:
             return
         with (self.scratch / "log").open("w") as log:
             self.daemon = subprocess.Popen(
-                command(self.name, self.scratch) + ["-o", options] * bool(options), stderr=log
+                command(self.name, self.binary, self.scratch) + ["-o", options] * bool(options), stderr=log
             )
         while not os.path.ismount(self.scratch / "pool"):
             if self.daemon.poll() is not None:
@@ -72,6 +89,11 @@ class Mount:
             self.daemon.kill()
             self.daemon.wait()
             self.daemon = None
+
+    def control(self, subcommand: str) -> None:
+        """Runs a tierfs subcommand on the pool."""
+        assert self.binary
+        run(self.binary, subcommand, self.scratch / "pool")
 
     def root(self, tier: str) -> Path:
         """Where the files of a tier are found."""
@@ -88,11 +110,12 @@ class Mount:
         return int(Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024 if self.pid else 0
 
 
-def command(name: str, scratch: Path) -> list[str]:
+def command(name: str, binary: str | None, scratch: Path) -> list[str]:
     paths, pool = [str(scratch / tier) for tier in TIERS], str(scratch / "pool")
+    if binary:
+        return [binary, "mount", "--foreground", ":".join(paths), pool]
     mergerfs = [MERGERFS, "-f", ":".join(paths), pool, "-o"]
     return {
-        "tierfs": [tierfs(), "mount", "--foreground", ":".join(paths), pool],
         "mergerfs": [*mergerfs, "category.create=ff,minfreespace=1M,cache.files=off"],
         "mergerfs-cached": [*mergerfs, "category.create=ff,minfreespace=1M,cache.files=auto-full"],
         "rclone": ["rclone", "mount", ":union:", pool, "--union-upstreams", " ".join(paths), "--union-create-policy=ff"]
@@ -101,8 +124,8 @@ def command(name: str, scratch: Path) -> list[str]:
 
 
 @contextmanager
-def mounted(name: str, scratch: Path) -> Iterator[Mount]:
-    mount = Mount(name, scratch)
+def mounted(name: str, binary: str | None, scratch: Path) -> Iterator[Mount]:
+    mount = Mount(name, binary, scratch)
     try:
         mount.restart("")
         yield mount

@@ -1,14 +1,17 @@
 """Gives each contender the same RAM, in a guest: a busy SSD reader competes with a working set on the HDD."""
 
 import re
+import shlex
 from pathlib import Path
 
-from contenders import MERGERFS, RIG, run, tierfs
+from contenders import MERGERFS, RIG, run
+from results import Target
 
-NAME = "equal RAM: hdd requests"
+REQUESTS = "equal RAM: hdd requests"
 LATENCY = "equal RAM: mean hdd read"
+TARGETS = {REQUESTS: Target("requests", ("bare",), 20), LATENCY: Target("ms", ("bare",), None)}
 
-# One reader is all over 1.5 GiB on the SSD. The other makes 100 reads a second in 128 MiB on the HDD, read once before.
+# One job reads 1.5 GiB on the SSD at random. The other makes 100 reads a second of a warm 128 MiB file on the HDD.
 JOB = """
 [[ -e /mnt/ssd/big ]] || dd if=/dev/zero of=/mnt/ssd/big bs=1M count=1536 conv=fsync status=none
 [[ -e /mnt/hdd/hot ]] || dd if=/dev/zero of=/mnt/hdd/hot bs=1M count=128 conv=fsync status=none
@@ -24,17 +27,15 @@ echo "result $((after - before)) $(grep ';hdd;' /run/report | cut -d';' -f40)"
 """
 
 
-def measure(name: str, scratch: Path) -> dict[str, float]:
-    """Nothing for the contenders that do not take part: rclone's cache is on disk, and one mergerfs is enough."""
-    mount = {
-        "bare": "ssd=/mnt/ssd hdd=/mnt/hdd",
-        "tierfs": f"{tierfs()} mount /mnt/ssd:/mnt/hdd /mnt/pool -o memory=192MiB",
-        "mergerfs": f"{MERGERFS} /mnt/ssd:/mnt/hdd /mnt/pool -o cache.files=off",
-    }.get(name)
-    if mount is None:
-        return {}
+def measure(name: str, binary: str | None, scratch: Path) -> dict[str, float]:
+    if binary:
+        mount = f"{shlex.quote(binary)} mount /mnt/ssd:/mnt/hdd /mnt/pool -o memory=192MiB"
+    elif name == "mergerfs":
+        mount = f"{MERGERFS} /mnt/ssd:/mnt/hdd /mnt/pool -o cache.files=off"
+    else:
+        mount = "ssd=/mnt/ssd hdd=/mnt/hdd"
     (scratch / "job").write_text(JOB % mount)
     ((requests, microseconds),) = re.findall(
         r"result (\d+) ([\d.]+)", run(RIG / "guest", scratch / "guest", scratch / "job")
     )
-    return {NAME: int(requests), LATENCY: float(microseconds) / 1000}
+    return {REQUESTS: int(requests), LATENCY: float(microseconds) / 1000}

@@ -1,126 +1,122 @@
-"""Medians and ratios, as a table, as JSON and as a chart."""
+"""The results of a run, as Markdown tables with one number in a cell."""
 
-import math
-from dataclasses import dataclass, field
-from html import escape
 from statistics import median
 
-from workloads import Target
+from contenders import NAMES
+from results import MAX_SLOWDOWN, Results, Row
+from workloads import GROUPS
 
-LESS_IS_BETTER = ("ms", "requests")
-
-
-@dataclass
-class Samples:
-    """One of each for every round."""
-
-    values: list[float] = field(default_factory=list)
-    disk_requests: list[float] = field(default_factory=list)
-    cpu_seconds: list[float] = field(default_factory=list)
-    peak_mib: list[float] = field(default_factory=list)
+NOT_MEASURED = "Not measured in this run.\n"
 
 
-@dataclass
-class Row:
-    name: str
-    target: Target
-    samples: dict[str, Samples] = field(default_factory=dict)
-
-    def ratio(self, contender: str = "tierfs") -> float | None:
-        """How many times as good as the best rival: the median of the rounds' ratios, since the machine's speed drifts
-        between rounds. A figure of 0 counts as 0.01."""
-        power = -1 if self.target.unit in LESS_IS_BETTER else 1
-        scores = {name: [max(value, 0.01) ** power for value in each.values] for name, each in self.samples.items()}
-        rivals = [scores[name] for name in self.target.rivals if name in scores]
-        if not rivals or contender not in scores:
-            return None
-        best = max(rivals, key=median)
-        return float(median(own / other for own, other in zip(scores[contender], best, strict=True)))
-
-    def is_met(self) -> bool | None:
-        ratio, wanted = self.ratio(), self.target.ratio
-        if wanted is None or "tierfs" not in self.samples:
-            return None
-        if not self.target.rivals:
-            return median(self.samples["tierfs"].values) <= wanted
-        return None if ratio is None else ratio >= wanted
+def number(value: float | None) -> str:
+    """Three significant digits, or the whole number if it has four."""
+    if value is None:
+        return ""
+    return f"{float(f'{value:.3g}') if value >= 10_000 else value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def short(value: float) -> str:
-    if value >= 99_950:
-        return f"{value / 1000:.0f}k"
-    return f"{value / 1000:.3g}k" if value >= 9995 else f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+def markdown(lines: list[list[str]], numeric: range = range(0)) -> str:
+    """The first line is the heading. The `numeric` columns are aligned to the right."""
+    widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+    rule = ["-" * (width - 1) + (":" if place in numeric else "-") for place, width in enumerate(widths)]
+
+    def padded(line: list[str]) -> list[str]:
+        return [(cell.rjust if place in numeric else cell.ljust)(widths[place]) for place, cell in enumerate(line)]
+
+    return "".join(f"| {' | '.join(padded(line))} |\n" for line in [lines[0], rule, *lines[1:]])
 
 
-def markdown(lines: list[list[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines = [lines[0], ["-" * width for width in widths], *lines[1:]]
-    return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in lines)
+def table(heading: list[str], lines: list[list[str]], numeric: range) -> str:
+    return markdown([heading, *lines], numeric) if lines else NOT_MEASURED
 
 
-def tables(rows: list[Row], names: list[str]) -> str:
-    speeds = [["Workload", "Unit", *names, "Ratio", "Target"]]
-    costs = [["HDD requests, daemon's CPU s, peak MiB", *names]]
-    for row in rows:
-        figures, usage = [], []
-        for samples in (row.samples.get(name, Samples()) for name in names):
-            middle = median(samples.values or [0])
-            spread = (
-                f" ±{50 * (max(samples.values) - min(samples.values)) / middle:.0f}%"
-                if samples.values[1:] and middle
-                else ""
-            )
-            figures.append(short(middle) + spread if samples.values else "")
-            used = (samples.disk_requests, samples.cpu_seconds, samples.peak_mib)
-            usage.append("{:.0f}, {:.1f}, {:.0f}".format(*map(median, used)) if samples.peak_mib else "")
-        ratio, target = row.ratio(), row.target
-        wanted = (
-            f"{target.ratio:g}x {target.rivals[0]}"
-            if target.ratio and target.rivals
-            else f"≤ {target.ratio:g}"
-            if target.ratio
-            else ""
-        )
-        verdict = ": MISSED" if row.is_met() is False else ""
-        speeds.append([row.name, target.unit, *figures, f"{ratio:.2f}x" if ratio else "", wanted + verdict])
-        costs += [[row.name, *usage]] if any(usage) else []
-    return f"{markdown(speeds)}\n{markdown(costs)}"
+def spread(ratios: list[float]) -> list[str]:
+    """The cells for the median, the lowest and the highest of the rounds' ratios. One round has no range."""
+    extremes = [f"{min(ratios):.2f}", f"{max(ratios):.2f}"] if len(ratios) > 1 else ["", ""]
+    return [f"{median(ratios):.2f}", *extremes]
 
 
-def chart(rows: list[Row], names: list[str]) -> str:
-    """A dot for each contender, on a logarithmic scale of its ratio to the row's rival."""
-    colours = dict(zip(names, ("#777777", "#0072b2", "#d55e00", "#e69f00", "#009e73"), strict=False))
-    rows = [row for row in rows if row.ratio()]
-    height = 90 + 24 * len(rows)
+def run(results: Results, names: list[str]) -> str:
+    lines = [
+        [name, results.versions.get(name, ""), str(results.rounds(name))] for name in names if results.rounds(name)
+    ]
+    contenders = table(["Contender", "Version", "Rounds"], lines, range(2, 3))
+    return f"Measured on {results.machine}, with:\n\n```sh\n{results.command}\n```\n\n{contenders}"
 
-    def x(ratio: float) -> float:
-        return 590 + 130 * max(-2.0, min(2.0, math.log10(ratio)))
 
-    def text(left: float, top: float, anchor: str, words: str) -> str:
-        return f"<text x='{left:.0f}' y='{top:.0f}' text-anchor='{anchor}'>{escape(words)}</text>"
+def figures(results: Results, group: str, names: list[str]) -> str:
+    rows = [row for row in results.rows if row.group == group and row.samples]
+    names = [name for name in names if any(name in row.samples for row in rows)]
+    lines = [[row.name, row.target.unit, *(number(row.figure(name)) for name in names)] for row in rows]
+    return table(["Workload", "Unit", *names], lines, range(2, 2 + len(names)))
 
-    parts = ["<rect width='100%' height='100%' fill='white'/>"]
-    for place, name in enumerate(names):
-        parts += [
-            f"<circle cx='{60 + 150 * place}' cy='16' r='6' fill='{colours[name]}'/>",
-            text(72 + 150 * place, 20, "start", name),
+
+def verdict(row: Row) -> str:
+    return {True: "yes", False: "**no**", None: ""}[row.is_met()]
+
+
+def targets(results: Results) -> str:
+    lines = [
+        [row.name, row.rival() or "", *spread(ratios), number(row.target.ratio), verdict(row)]
+        for row in results.rows
+        if (ratios := row.ratios("tierfs", row.rival()))
+    ]
+    return table(["Workload", "Rival", "Ratio", "Lowest", "Highest", "Target", "Met"], lines, range(2, 6))
+
+
+def limits(results: Results) -> str:
+    lines = [
+        [row.name, row.target.unit, number(row.figure("tierfs")), number(row.target.ratio), verdict(row)]
+        for row in results.rows
+        if not row.target.rivals and row.is_met() is not None
+    ]
+    return table(["Workload", "Unit", "tierfs", "At most", "Met"], lines, range(2, 4))
+
+
+def cost(results: Results) -> str:
+    lines = [
+        [
+            row.name,
+            f"{median(samples.disk_requests):,.0f}",
+            f"{median(samples.cpu_seconds):.1f}",
+            f"{median(samples.peak_mib):,.0f}",
         ]
-    for mark in (0.01, 0.1, 1, 10, 100):
-        parts += [
-            f"<path d='M{x(mark)} 36V{height - 48}' stroke='{'#555' if mark == 1 else '#ddd'}'/>",
-            text(x(mark), height - 32, "middle", f"{mark:g}x"),
-        ]
-    parts.append(text(590, height - 10, "middle", "times as good as the rival in brackets; further right is better"))
-    for place, row in enumerate(rows):
-        top = 52 + 24 * place
-        parts += [
-            f"<path d='M330 {top}H850' stroke='#eee'/>",
-            text(315, top + 4, "end", f"{row.name} ({row.target.rivals[0]})"),
-        ]
-        for name in sorted(names, key=lambda name: name == "tierfs"):
-            if ratio := row.ratio(name):
-                parts.append(
-                    f"<circle cx='{x(ratio):.1f}' cy='{top}' r='{6 if name == 'tierfs' else 4.5}' fill='{colours[name]}' opacity='0.85'/>"
-                )
-    opening = f"<svg xmlns='http://www.w3.org/2000/svg' width='880' height='{height}' font-family='sans-serif' font-size='13'>"
-    return "\n".join([opening, *parts, "</svg>\n"])
+        for row in results.rows
+        if (samples := row.samples.get("tierfs")) and samples.peak_mib
+    ]
+    return table(["Workload", "HDD requests", "CPU seconds", "Peak MiB"], lines, range(1, 4))
+
+
+def against_baseline(results: Results) -> str:
+    lines, slower = [], []
+    for row in results.rows:
+        if ratios := row.ratios("tierfs", "baseline"):
+            is_slower = row.is_slower_than_baseline()
+            lines.append([row.name, *spread(ratios), "**SLOWER**" if is_slower else ""])
+            if is_slower:
+                rounds = sum(ratio < row.min_baseline_ratio() for ratio in ratios)
+                slower.append(f"- {row.name}: {median(ratios):.2f}, slower in {rounds} of {len(ratios)} rounds\n")
+    ratios_table = table(["Workload", "Ratio", "Lowest", "Highest", "Verdict"], lines, range(1, 4))
+    summary = f"Rows more than {MAX_SLOWDOWN:.0%} slower than the baseline: {len(slower)} of {len(lines)}.\n"
+    meaning = "How many times as good tierfs is as the baseline, round by round. Below 1 is slower.\n"
+    return "\n".join(filter(None, [meaning, ratios_table, summary, "".join(slower)]))
+
+
+def duration(results: Results) -> str:
+    lines = [[name, str(results.rounds(name)), f"{seconds:,.0f}"] for name, seconds in results.seconds.items()]
+    return table(["Contender", "Rounds", "Seconds in all"], lines, range(1, 3))
+
+
+def whole(results: Results) -> str:
+    names = list(NAMES)
+    sections = {
+        "The run": run(results, names),
+        **{group.title: figures(results, key, names) for key, group in GROUPS.items()},
+        "Cost of tierfs": cost(results),
+        "Time taken": duration(results),
+        "Targets": targets(results),
+        "Limits": limits(results),
+        "Against the baseline": against_baseline(results) if results.rounds("baseline") else NOT_MEASURED,
+    }
+    return "\n".join(f"## {title}\n\n{text}" for title, text in sections.items() if text != NOT_MEASURED)

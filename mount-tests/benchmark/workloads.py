@@ -1,6 +1,7 @@
 """What is measured. A workload prepares a fresh mount, and returns the part that is timed."""
 
 import json
+import os
 import random
 import sqlite3
 import subprocess
@@ -13,10 +14,13 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-from contenders import Mount, run
+from contenders import NAMES, TIERFS_BUILDS, Mount, run
+from results import Target
 
 Figures = dict[str, float]
 Workload = Callable[[Mount], Callable[[], Figures]]
+# A workload, with the name and the target of each row that it measures.
+Entry = tuple[dict[str, Target], Workload]
 UNITS = {"4k": "IOPS", "128k": "MiB/s", "1m": "MiB/s"}
 PHASES = {
     "unpack": "tar xf {archive}",
@@ -27,12 +31,26 @@ PHASES = {
 
 
 @dataclass
-class Target:
-    """tierfs must be `ratio` times as good as the best of `rivals`. With no rivals, `ratio` is the figure itself."""
+class Group:
+    """The workloads that share a table in the report."""
 
-    unit: str
-    rivals: tuple[str, ...]
-    ratio: float | None
+    title: str
+    contenders: tuple[str, ...] = NAMES
+
+
+GROUPS = {
+    "warm": Group("Warm files"),
+    "hits": Group("Hits in the RAM cache"),
+    "cold": Group("Cold reads"),
+    "writes": Group("Buffered writes"),
+    "tree": Group("A tree of small files"),
+    # The rivals have no SSD cache or write-back, and would only repeat the bare figure.
+    "ssd-cache": Group("The SSD cache", ("bare", *TIERFS_BUILDS)),
+    "write-back": Group("Write-back", ("bare", *TIERFS_BUILDS)),
+    "write-back-requests": Group("Write-back requests", TIERFS_BUILDS),
+    # rclone's cache is on disk, so RAM does not bound it.
+    "equal-ram": Group("Equal RAM", ("bare", *TIERFS_BUILDS, "mergerfs")),
+}
 
 
 @dataclass
@@ -56,7 +74,7 @@ def fill(scratch: Path, size: Size) -> None:
             entry = tarfile.TarInfo(f"tree/{number // 300}/{number // 15}/file{number}")
             entry.size = sizes.randrange(200, 16_000)
             archive.addfile(entry, BytesIO(block))
-    # Files whose times are this recent are not yet trusted by a cache on a tier that keeps whole seconds.
+    # On a tier that keeps whole seconds, tierfs does not cache a file that changed in the last few.
     run("touch", "-d", "yesterday", *[scratch / name for name in files])
 
 
@@ -72,18 +90,17 @@ def rate(name: str, block: str, *options: str) -> Figures:
     return {name: (job["read"][field] + job["write"][field]) / unit}
 
 
-def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
+def catalogue(size: Size) -> dict[str, list[Entry]]:
+    """The workloads of each of `GROUPS`, except for those that run in a guest."""
     timed = (f"--runtime={size.seconds * 1000:.0f}ms", "--time_based")
     bounded = f"--runtime={size.seconds * 2500:.0f}ms"
 
-    def warm(
-        name: str, tier: str, rw: str, block: str, target: Target, jobs: int = 1, hits: bool = False
-    ) -> tuple[dict[str, Target], Workload]:
+    def warm(name: str, tier: str, rw: str, block: str, target: Target, jobs: int = 1, hits: bool = False) -> Entry:
         def prepare(mount: Mount) -> Callable[[], Figures]:
             path = mount.root(tier) / tier
             warming = ("if=/dev/zero", f"of={path}", f"count={path.stat().st_size >> 20}", "conv=notrunc")
-            # The others have no cache of their own, and would pass a direct read on to the disk.
-            is_direct = hits and mount.name == "tierfs"
+            # The other contenders have no RAM cache of their own, and would pass a direct read on to the disk.
+            is_direct = hits and mount.is_tierfs
             reading = (f"if={path}", "of=/dev/null", *["iflag=direct"] * is_direct)
             run("dd", "bs=1M", *(warming if "write" in rw else reading))
             options = (
@@ -98,21 +115,21 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
 
         return {name: target}, prepare
 
-    def cold(name: str, tier: str, block: str, target: Target, *options: str) -> tuple[dict[str, Target], Workload]:
+    def cold(name: str, tier: str, block: str, target: Target, *options: str) -> Entry:
         return {
             name: target
         }, lambda mount: lambda: rate(name, block, f"--directory={mount.root(tier)}", bounded, *options)
 
-    def in_used_memory(name: str, target: Target) -> tuple[dict[str, Target], Workload]:
+    def with_full_cache(name: str, target: Target) -> Entry:
         """The cache is soon full, as on a pool that has been up for a while, and then takes no new memory."""
 
         def prepare(mount: Mount) -> Callable[[], Figures]:
-            mount.restart(f"memory={max(size.large_mib // 16, 32)}M" if mount.name == "tierfs" else "")
+            mount.restart(f"memory={max(size.large_mib // 16, 32)}M" if mount.is_tierfs else "")
             return lambda: rate(name, "1m", f"--directory={mount.root('nas')}", bounded, "--filename=far", "--rw=read")
 
         return {name: target}, prepare
 
-    def clustered(name: str, together: bool, target: Target) -> tuple[dict[str, Target], Workload]:
+    def clustered(name: str, together: bool, target: Target) -> Entry:
         def prepare(mount: Mount) -> Callable[[], Figures]:
             path, chance = mount.root("hdd") / "large", random.Random(3)
             firsts = chance.sample(range(0, size.large_mib * 256, 32), round(80 * size.seconds))
@@ -136,13 +153,13 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
             / 1e6
         }
 
-    def with_ssd_cache(name: str, target: Target, mib: int, *timed_job: str) -> tuple[dict[str, Target], Workload]:
+    def with_ssd_cache(name: str, target: Target, mib: int, *timed_job: str) -> Entry:
         """A file of four times the RAM cache is read twice, and then the pool is mounted anew."""
 
         def prepare(mount: Mount) -> Callable[[], Figures]:
             ssd_cache = f"ssd_cache.path={mount.scratch}/ssd/.cache,ssd_cache.size={max(mib, 2)}M"
             options = f"memory={size.large_mib // 64}M,{ssd_cache}"
-            if mount.name == "tierfs":
+            if mount.is_tierfs:
                 mount.restart(options)
                 for _ in range(2):
                     run("dd", f"if={mount.root('hdd')}/hdd", "of=/dev/null", "bs=1M", "iflag=direct")
@@ -152,12 +169,10 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
 
         return {name: target}, prepare
 
-    def written_back(
-        name: str, target: Target, journal: str, job: Callable[[Path], Figures]
-    ) -> tuple[dict[str, Target], Workload]:
+    def written_back(name: str, target: Target, journal: str, job: Callable[[Path], Figures]) -> Entry:
         def prepare(mount: Mount) -> Callable[[], Figures]:
             (mount.scratch / "hdd/back").mkdir(exist_ok=True)
-            if mount.name == "tierfs":
+            if mount.is_tierfs:
                 ssd_cache = (
                     f"ssd_cache.path={mount.scratch}/ssd/.cache,ssd_cache.size=64M,ssd_cache.journal_size={journal}"
                 )
@@ -188,6 +203,44 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
 
         return job
 
+    def disk_requests(name: str, below: int, job: Callable[[Mount, Path], None]) -> Entry:
+        """Counts the HDD's requests for a fixed amount of synced work, with its destaging."""
+
+        def prepare(mount: Mount) -> Callable[[], Figures]:
+            directory = mount.scratch / "hdd/counted"
+            run("rm", "-rf", directory)
+            directory.mkdir()
+            (directory / "file").write_bytes(random.Random(4).randbytes(4 << 20))
+            ssd_cache = f"ssd_cache.path={mount.scratch}/ssd/.cache,ssd_cache.size=16M,ssd_cache.journal_size=16M"
+            mount.restart(f"write=back,create=epff,{ssd_cache}")
+
+            def count() -> Figures:
+                before = mount.disk_requests()
+                job(mount, mount.root("hdd") / "counted")
+                return {name: mount.disk_requests() - before}
+
+            return count
+
+        return {name: Target("requests", (), below - 1)}, prepare
+
+    def scattered_writes(mount: Mount, directory: Path) -> None:
+        with (directory / "file").open("r+b", buffering=0) as file:
+            for number in range(400):
+                os.pwrite(file.fileno(), bytes([number % 256]) * 4096, number * 37 % 400 * 4096)
+                os.fdatasync(file.fileno())
+        mount.control("unmount")
+        mount.stop()
+
+    def counted_commits(journal_mode: str) -> Callable[[Mount, Path], None]:
+        def job(mount: Mount, directory: Path) -> None:
+            with closing(sqlite3.connect(directory / "db", isolation_level=None)) as db:
+                db.executescript(f"pragma journal_mode={journal_mode}; pragma synchronous=full; create table t(b)")
+                for _ in range(400):
+                    db.executescript("insert into t values(randomblob(900)); select count(*) from t")
+            mount.control("flush")
+
+        return job
+
     def tree(mount: Mount) -> Figures:
         times = {}
         for phase, script in PHASES.items():
@@ -206,48 +259,67 @@ def catalogue(size: Size) -> list[tuple[dict[str, Target], Workload]]:
     either = ("mergerfs", "mergerfs-cached")
     tree_targets = {f"tree: {phase}": Target("ms", either, 1.0) for phase in PHASES}
     four_streams = ("--filename_format=stream.$jobnum", "--numjobs=4", "--rw=read")
-    return [
-        warm("ssd 4k random read", "ssd", "randread", "4k", bare("4k", 0.9)),
-        warm("ssd 4k random write", "ssd", "randwrite", "4k", bare("4k", 0.9)),
-        warm("ssd 1m sequential read", "ssd", "read", "1m", bare("1m", 0.9)),
-        warm("ssd 1m sequential write", "ssd", "write", "1m", bare("1m", 0.9)),
-        warm("kernel-cached hdd 4k read", "hdd", "randread", "4k", bare("4k", 0.9)),
-        warm("kernel-cached nas 4k read", "nas", "randread", "4k", bare("4k", 0.9)),
-        *[
+    return {
+        "warm": [
+            warm("ssd 4k random read", "ssd", "randread", "4k", bare("4k", 0.9)),
+            warm("ssd 4k random write", "ssd", "randwrite", "4k", bare("4k", 0.9)),
+            warm("ssd 1m sequential read", "ssd", "read", "1m", bare("1m", 0.9)),
+            warm("ssd 1m sequential write", "ssd", "write", "1m", bare("1m", 0.9)),
+            warm("kernel-cached hdd 4k read", "hdd", "randread", "4k", bare("4k", 0.9)),
+            warm("kernel-cached nas 4k read", "nas", "randread", "4k", bare("4k", 0.9)),
+        ],
+        "hits": [
             warm(
                 f"hit {block}, {jobs} job{'s'[: jobs - 1]}", "hdd", "randread", block, mergerfs(block), jobs, hits=True
             )
             for block in ("4k", "1m")
             for jobs in (1, 4)
         ],
-        cold("cold stream, hdd", "hdd", "1m", bare("1m", 0.95), "--filename=large", "--rw=read"),
-        cold("cold stream, sshfs", "nas", "1m", bare("1m", 0.95), "--filename=far", "--rw=read"),
-        in_used_memory("cold stream, sshfs, cache full", bare("1m", 0.95)),
-        cold("four cold streams, direct", "hdd", "128k", bare("128k", 3.0), *four_streams, "--direct=1"),
-        cold("four cold streams, buffered", "hdd", "1m", bare("1m", 3.0), *four_streams),
-        clustered("cold clustered 4k, hdd", False, bare("4k", 4.0)),
-        clustered("the same, a cluster at a time", True, bare("4k", None)),
-        cold("cold uniform 4k, hdd", "hdd", "4k", bare("4k", 0.95), "--filename=large", "--rw=randread"),
-        warm("hdd 4k buffered write", "hdd", "write", "4k", mergerfs("4k")),
-        warm("hdd 1m buffered write", "hdd", "write", "1m", mergerfs("1m")),
-        with_ssd_cache(
-            "ssd cache, 4k after a remount",
-            bare("4k", 50),
-            size.large_mib // 10,
-            "--filename=hdd",
-            "--rw=randread",
-            "--direct=1",
-        ),
-        with_ssd_cache(
-            "ssd cache, a stream past it", bare("1m", 0.95), size.large_mib // 10, "--filename=large", "--rw=read"
-        ),
-        written_back("write-back, 4k with fsync, a burst", bare("4k", 20), "256M", synced_writes(size.seconds)),
-        written_back("write-back, the same, journal full", bare("4k", None), "4M", synced_writes(4 * size.seconds)),
-        written_back("write-back, a long write", bare("1m", 0.9), "256M", long_write),
-        *[
-            written_back(f"write-back, SQLite {mode}", Target("commits/s", ("bare",), 5), "256M", commits(mode))
-            for mode in ("wal", "persist", "delete")
+        "cold": [
+            cold("cold stream, hdd", "hdd", "1m", bare("1m", 0.95), "--filename=large", "--rw=read"),
+            cold("cold stream, sshfs", "nas", "1m", bare("1m", 0.95), "--filename=far", "--rw=read"),
+            with_full_cache("cold stream, sshfs, cache full", bare("1m", 0.95)),
+            cold("four cold streams, direct", "hdd", "128k", bare("128k", 3.0), *four_streams, "--direct=1"),
+            cold("four cold streams, buffered", "hdd", "1m", bare("1m", 3.0), *four_streams),
+            clustered("cold clustered 4k, hdd", False, bare("4k", 4.0)),
+            clustered("cold 4k, a cluster at a time", True, bare("4k", None)),
+            cold("cold uniform 4k, hdd", "hdd", "4k", bare("4k", 0.95), "--filename=large", "--rw=randread"),
+            ({"demand read beside streams, p99": Target("ms", (), 100)}, beside_prefetch),
         ],
-        (tree_targets | {"tree: all four": Target("ms", either, 1.5)}, lambda mount: lambda: tree(mount)),
-        ({"demand read beside streams, p99": Target("ms", (), 100)}, beside_prefetch),
-    ]
+        "writes": [
+            warm("hdd 4k buffered write", "hdd", "write", "4k", mergerfs("4k")),
+            warm("hdd 1m buffered write", "hdd", "write", "1m", mergerfs("1m")),
+        ],
+        "tree": [(tree_targets | {"tree: all four": Target("ms", either, 1.5)}, lambda mount: lambda: tree(mount))],
+        "ssd-cache": [
+            with_ssd_cache(
+                "ssd cache, 4k after a remount",
+                bare("4k", 50),
+                size.large_mib // 10,
+                "--filename=hdd",
+                "--rw=randread",
+                "--direct=1",
+            ),
+            with_ssd_cache(
+                "ssd cache, a stream past it", bare("1m", 0.95), size.large_mib // 10, "--filename=large", "--rw=read"
+            ),
+        ],
+        "write-back": [
+            written_back("write-back, 4k with fsync, a burst", bare("4k", 20), "256M", synced_writes(size.seconds)),
+            written_back(
+                "write-back, 4k with fsync, journal full", bare("4k", None), "4M", synced_writes(4 * size.seconds)
+            ),
+            written_back("write-back, a long write", bare("1m", 0.9), "256M", long_write),
+            *[
+                written_back(f"write-back, SQLite {mode}", Target("commits/s", ("bare",), 5), "256M", commits(mode))
+                for mode in ("wal", "persist", "delete")
+            ],
+        ],
+        "write-back-requests": [
+            disk_requests("400 scattered synced writes", 100, scattered_writes),
+            *[
+                disk_requests(f"400 SQLite commits, {mode}", 400, counted_commits(mode))
+                for mode in ("delete", "persist")
+            ],
+        ],
+    }
