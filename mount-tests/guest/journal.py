@@ -9,11 +9,11 @@ import time
 from pathlib import Path
 
 
-def block(number):
+def block(number: int) -> bytes:
     return random.Random(number).randbytes(5000)
 
 
-def place(number):
+def place(number: int) -> int:
     return number * 7919 % 20_011 * 5000
 
 
@@ -26,7 +26,7 @@ for count in counts:
 print(f"ok: the synced writes of {len(counts)} runs are there")
 
 
-def database():
+def database() -> tuple[sqlite3.Connection, int]:
     db = sqlite3.connect("pool/db", isolation_level=None)
     db.execute("create table if not exists t(b)")
     return db, db.execute("select count(*) from t").fetchone()[0]
@@ -40,14 +40,14 @@ db.close()
 print(f"ok: SQLite has its {committed} commits")
 
 
-def commit():
+def commit() -> None:
     (db, rows), count = database(), os.open("ssd/rows", os.O_WRONLY | os.O_CREAT | os.O_SYNC)
     while True:
         rows += db.execute("insert into t values(randomblob(900))").rowcount
         os.pwrite(count, f"{rows:8}".encode(), 0)
 
 
-def write(name):
+def write(name: str) -> None:
     count = os.open(f"ssd/{name}", os.O_WRONLY | os.O_CREAT | os.O_SYNC)
     fd = os.open(f"pool/{name}", os.O_WRONLY | os.O_CREAT)
     for number in range(20_011):
