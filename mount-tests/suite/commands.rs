@@ -74,7 +74,7 @@ fn signals_unmount_even_with_a_file_open() {
     for signal in [Signal::INT, Signal::TERM] {
         let mut daemon = tierfs(&["mount", "--foreground", "a", "pool"]);
         let mut daemon = daemon.current_dir(&rig.dir).stderr(Stdio::null()).spawn().unwrap();
-        eventually("it is mounted", || rig.path("pool/f").exists());
+        eventually("the pool is mounted", || rig.path("pool/f").exists());
         let _open = (signal == Signal::TERM).then(|| open_rw(rig.path("pool/f")));
         kill_process(Pid::from_child(&daemon), signal).unwrap();
         assert!(daemon.wait().unwrap().success());
@@ -89,7 +89,7 @@ fn a_daemon_that_is_slow_to_end_leaves_the_next_pool_alone() {
     let old = rig.mount("a", "");
     kill_process(Pid::from_raw(old.pid).unwrap(), Signal::STOP).unwrap();
     rustix::mount::unmount(&old.root, rustix::mount::UnmountFlags::DETACH).unwrap();
-    // It gets the device number that has just come free.
+    // The new mount gets the device number that the old mount has just freed.
     let new = rig.mount("a", "");
     assert!(old.signal(Signal::CONT));
     assert_eq!(text(new.at("f")), "here");
@@ -113,7 +113,7 @@ fn after_a_kill_the_writes_are_there_and_the_next_mount_clears_up() {
 #[test]
 fn an_ordinary_user_mounts_through_fusermount() {
     let rig = Rig::new();
-    // The namespace gives this user a /dev/fuse that it may open, as a desktop's is.
+    // In its own mount namespace, the user gets a /dev/fuse that anyone may open, as on a desktop.
     let output = rig.sh(r#"mkdir a b; echo old >b/old; cp "$TIERFS" tierfs; chown -R nobody a b pool
         unshare --mount bash -euc '
             mkdir dev; mount -t tmpfs tmpfs dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse

@@ -19,7 +19,7 @@ fn an_outside_rewrite_is_seen_at_the_next_open() {
         for version in 1..6 {
             let _held = (version == 2).then(|| File::open(&inside).unwrap());
             assert_eq!(text(&inside), format!("version {}", version - 1));
-            // Before Linux 6.13, times move in ticks of the clock.
+            // Before Linux 6.13, file times move in ticks of up to 10 ms.
             std::thread::sleep(std::time::Duration::from_millis(12));
             let path = if version == 3 { tier.join("replacement") } else { outside.clone() };
             if version == 4 {
@@ -156,7 +156,9 @@ fn many_waiters_on_one_flock_each_get_a_turn() {
     let waiter = |_| std::process::Command::new("sh").args(["-c", increment]).current_dir(&rig.dir).spawn().unwrap();
     let waiters: Vec<_> = (0..64).map(waiter).collect();
     let inode = format!(":{} ", holder.metadata().unwrap().ino());
-    eventually("all wait", || text("/proc/locks").lines().filter(|line| line.contains(&inode)).count() == 65);
+    eventually("every waiter is queued on the lock", || {
+        text("/proc/locks").lines().filter(|line| line.contains(&inode)).count() == 65
+    });
     put(pool.at("other"), "still served");
     assert_eq!(text(pool.at("count")), "0");
     drop(holder);
@@ -243,7 +245,7 @@ fn an_open_waits_for_a_lease_without_taking_the_tier_offline() {
     let rig = Rig::new();
     let (pool, _, b) = rig.two_tiers("timeout=10s");
     put(b.join("f"), "leased");
-    // SIGIO tells the holder that the open has come. It then keeps the lease for longer than the tier's timeout.
+    // SIGIO tells the holder that the open has come. The holder then keeps the lease for longer than the tier's timeout.
     let holder = "import fcntl, signal, time; signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGIO]); f = open('b/f', 'r+'); \
         fcntl.fcntl(f, fcntl.F_SETLEASE, fcntl.F_WRLCK); open('held', 'w'); signal.sigtimedwait([signal.SIGIO], 120); time.sleep(12)";
     rig.sh(&format!("python3 -c \"{holder}\" >/dev/null 2>&1 &"));

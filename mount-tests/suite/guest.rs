@@ -8,9 +8,9 @@ fn in_guest(script: &str) {
     boot(&Rig::new(), script);
 }
 
-/// The guest's disks last as long as the rig.
+/// Boots a guest and runs `script` in it. The guest's disks last from one boot of a rig to the next.
 fn boot(rig: &Rig, script: &str) {
-    // An ordinary user in the guest must be able to reach these.
+    // An ordinary user in the guest must be able to reach these binaries.
     rig.sh("mkdir -p bin; cp $TIERFS $(command -v pjdfstest fsx) bin");
     let prelude =
         format!("export PATH={}:$PATH RIG={REPO}/mount-tests/rig\nset -euo pipefail", rig.path("bin").display());

@@ -16,7 +16,8 @@ fn random_path(random: &mut Rng) -> PathBuf {
     (0..[1, 1, 2, 2, 3][random.usize(..5)]).map(|_| ["p", "q", "r"][random.usize(..3)]).collect()
 }
 
-/// Follows no symlink. Directories' sizes and link counts are not comparable.
+/// What must be equal in the pool and the plain directory. Follows no symlink, and leaves out a directory's size and
+/// link count, which differ in a pool.
 fn describe(path: &Path) -> io::Result<String> {
     let metadata = fs::symlink_metadata(path)?;
     let detail = if metadata.is_dir() {
@@ -36,7 +37,7 @@ fn describe_tree(root: &Path, path: &Path) -> String {
     format!("{path:?} {}\n{below}", describe(&root.join(path)).unwrap())
 }
 
-/// Does the operation that `seed` stands for. Returns what it was, and its outcome.
+/// Does the operation that `seed` stands for. Returns a description of the operation, and its outcome.
 fn operate(root: &Path, held: &mut Option<File>, seed: u64) -> (String, Result<String, Option<i32>>) {
     let random = &mut Rng::with_seed(seed);
     let (kind, relative) = (random.u8(..24), [random_path(random), random_path(random)]);
@@ -78,7 +79,7 @@ fn operate(root: &Path, held: &mut Option<File>, seed: u64) -> (String, Result<S
 }
 
 /// Rewrites, adds or deletes a file behind the pool's back, and does the same in the plain directory.
-fn meddle(rig: &Rig, random: &mut Rng) {
+fn change_outside(rig: &Rig, random: &mut Rng) {
     let path = random_path(random);
     let holding =
         |path: &Path| TIERS.map(|tier| rig.path(tier).join(path)).into_iter().rfind(|it| it.symlink_metadata().is_ok());
@@ -93,7 +94,7 @@ fn meddle(rig: &Rig, random: &mut Rng) {
         (Err(_), Some(dir)) => [dir.join(path.file_name().unwrap()), plain].iter().for_each(|path| put(path, &bytes)),
         _ => return,
     }
-    // The promise is for the next open.
+    // An outside change must show at the next open.
     assert!(fs::read(rig.path("pool").join(&path)).ok() == fs::read(rig.path("plain").join(&path)).ok(), "{path:?}");
 }
 
@@ -133,7 +134,7 @@ fn the_pool_behaves_as_a_plain_directory() {
                 2 => rig.sh("find pool plain -mindepth 1 -delete").clear(),
                 3..20 => {
                     succeeds(&mut pool.command("flush"));
-                    meddle(&rig, &mut random);
+                    change_outside(&rig, &mut random);
                 }
                 _ => {}
             }

@@ -1,4 +1,4 @@
-//! A recorded trace, replayed, must tell the truth about the mount that it came from.
+//! A recorded trace, replayed, must give the misses of the mount that it came from.
 
 use std::os::unix::fs::FileExt;
 
@@ -28,7 +28,7 @@ fn replay_agrees_with_the_mount_that_was_recorded() {
             (["secret-name", "other-name"].map(|name| open_direct(pool.at(name))), fastrand::Rng::with_seed(1));
         let mut requests = 0;
         for _ in 0..1500 {
-            // Mostly a hot part of each file, and now and then a run.
+            // Half of the reads stay in a hot part of each file, and one in fifty starts a sequential run.
             let (file, span) = (&files[usize::from(random.u8(..3) == 0)], if random.bool() { 600 } else { 3800 });
             let (first, run) = (random.u64(..span), if random.u8(..50) == 0 { 16 } else { 1 });
             (0..run).for_each(|step| file.read_exact_at(&mut [0; 4 << 12], (first + 4 * step) << 12).unwrap());

@@ -56,9 +56,7 @@ fn scattered_synced_writes_reach_the_disk_in_few_requests() {
     }
     drop(file);
     pool.unmount();
-    assert!(
-        fs::read(rig.path("hdd/f")).unwrap()[..400 * 4096] == bytes[..400 * 4096]
-    );
+    assert!(fs::read(rig.path("hdd/f")).unwrap()[..400 * 4096] == bytes[..400 * 4096]);
 }
 
 #[test]

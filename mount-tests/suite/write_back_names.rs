@@ -1,4 +1,4 @@
-//! Creations and unlinks in the write-back journal, and SQLite's rollback journal, which lives on them.
+//! Creations and unlinks in the write-back journal, and SQLite's rollback journal, which needs both at each commit.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -9,14 +9,14 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-/// Ends the daemon, and has ext4 on `b` lose all that it has not committed. The journal keeps all.
+/// Kills the daemon, and has ext4 on `b` lose what it has not committed. The write-back journal loses nothing.
 fn cut_power(rig: &Rig, pool: &Pool) {
     assert!(pool.signal(Signal::KILL));
     // This is EXT4_IOC_SHUTDOWN, with NOLOGFLUSH.
     rig.sh(r#"python3 -c 'import fcntl, os; fcntl.ioctl(os.open("b", 0), 0x8004587D, b"\2\0\0\0")'"#);
     rig.tier("down", "b");
     rig.tier("ssd", "b");
-    // Each file's header gets the id of another boot.
+    // Recovery tells a power cut from a kill by the boot id in each journal file's header, so that id is changed.
     for name in names(rig.path("cache")).iter().filter(|name| name.starts_with("tierfs-journal-")) {
         let (file, mut header) = (open_rw(rig.path("cache").join(name)), [0; 32]);
         file.read_exact_at(&mut header, 0).unwrap();

@@ -26,7 +26,7 @@ pub const WRITE_BACK: &str = "write=back,ssd_cache.path=cache,ssd_cache.size=16M
 /// A tier's `timeout` that is only a watchdog. A test lowers it by a reload once the tier is hung.
 pub const LONG_TIMEOUT: &str = "5m";
 pub const REPO: &str = env!("CARGO_MANIFEST_DIR");
-/// Turns a hang into a failure. No test may rely on it as a bound on speed.
+/// Turns a hang into a failure. No test may rely on this as a bound on speed.
 pub const WATCHDOG_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The config of a network tier.

@@ -10,6 +10,7 @@ use super::{Pool, REPO, TIERFS, chmod, hold, succeeds, text};
 /// A scratch directory, and the filesystems that are mounted in it.
 pub struct Rig {
     pub dir: PathBuf,
+    /// The tiers that `rig/tier` has set up, and must take down.
     scripted: RefCell<Vec<String>>,
 }
 
