@@ -12,6 +12,7 @@ import shlex
 import sys
 import tempfile
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import contenders
@@ -38,7 +39,7 @@ def contender(text: str) -> tuple[str, int | None]:
 
 def arguments() -> argparse.Namespace:
     """Adds `rounds_of` to the options: how many rounds each contender runs."""
-    parser = argparse.ArgumentParser(prog="mount-tests/bench", description=__doc__)
+    parser = argparse.ArgumentParser(prog="mount-tests/bench", description=__doc__, allow_abbrev=False)
     add = parser.add_argument
     add("--rounds", type=count, metavar="N", help="default: 3, or 1 with --quick")
     add("--guest-rounds", type=count, metavar="N", help="rounds of the equal RAM rows; default: 1, or 0 with --quick")
@@ -73,6 +74,14 @@ def arguments() -> argparse.Namespace:
         if (limit := limits.get(name, 0)) != 0
     }
     return options
+
+
+def command_line() -> str:
+    """The command of this run for the report, without the paths of this machine."""
+    words = [part for word in sys.argv[1:] for part in (word.split("=", 1) if word.startswith("--") else [word])]
+    placeholders = {"--baseline": "BINARY", "--out": "DIR"}
+    shown = [placeholders.get(previous, word) for previous, word in pairwise(["", *words])]
+    return shlex.join(["mount-tests/bench", *shown])
 
 
 def order(names: list[str], round_number: int) -> list[str]:
@@ -118,7 +127,7 @@ def main() -> None:
     if not rows:
         raise SystemExit("bench: no workload matches --only")
     results = Results(
-        command=shlex.join(["mount-tests/bench", *sys.argv[1:]]).replace(str(options.baseline or "BINARY"), "BINARY"),
+        command=command_line(),
         machine=f"{len(os.sched_getaffinity(0))} cores, Linux {'.'.join(platform.release().split('.')[:2])}",
         versions={name: contenders.version(name, binaries.get(name)) for name in rounds_of if name != "bare"},
         is_quick=options.quick,
