@@ -14,6 +14,8 @@ mod pinning;
 mod pool;
 mod replay;
 mod runtime;
+#[cfg(test)]
+mod sim;
 mod ssd_cache;
 mod tier;
 mod writeback;

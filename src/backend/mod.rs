@@ -9,7 +9,9 @@ mod private_dir;
 mod throttled;
 mod trust;
 
-pub use attr::{Attr, Identity, Inode, Kind, NewTime, Time, stat_sequence};
+#[cfg(test)]
+pub use attr::stat_sequence;
+pub use attr::{Attr, Identity, Inode, Kind, NewTime, Time};
 pub use caller::Caller;
 #[cfg(test)]
 pub use interface::RawEntry;

@@ -41,7 +41,7 @@ pub fn read(path: impl AsRef<Path>) -> Vec<Line> {
     parse(&std::fs::read(path).unwrap_or_default())
 }
 
-fn parse(text: &[u8]) -> Vec<Line> {
+pub fn parse(text: &[u8]) -> Vec<Line> {
     text.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
 }
 

@@ -135,8 +135,8 @@ fn record(stream: &UnixStream, accesses: &Receiver<Access>) -> io::Result<()> {
     writeln!(out, "{}", serde_json::to_string(&Answer::Ok(()))?)?;
     loop {
         let ending = rustix::net::recv(stream, &mut [0], RecvFlags::DONTWAIT) != Err(rustix::io::Errno::AGAIN);
-        for Access { medium, file, is_write, offset, len } in accesses.try_iter().take(accesses.len()) {
-            writeln!(out, "tierfs-{medium}-{file:016x} {} {offset} {len}", if is_write { "write" } else { "read" })?;
+        for access in accesses.try_iter().take(accesses.len()) {
+            writeln!(out, "{access}")?;
         }
         out.flush()?;
         if ending {

@@ -15,6 +15,14 @@ pub struct Access {
     pub len: u64,
 }
 
+/// A line of a fio iolog.
+impl std::fmt::Display for Access {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { medium, file, is_write, offset, len } = self;
+        write!(formatter, "tierfs-{medium}-{file:016x} {} {offset} {len}", if *is_write { "write" } else { "read" })
+    }
+}
+
 pub struct Tap {
     sender: Sender<Access>,
     pub missed: u64,

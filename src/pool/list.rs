@@ -1,10 +1,11 @@
 //! Listing and syncing directories. A listing is a snapshot of names; attributes are fetched as the kernel reads it.
 
-use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::sync::Arc;
 
 use futures_util::future::{join, join_all};
+
+use rustc_hash::FxHashSet;
 
 use super::node_table::Want;
 use super::number::NodeId;
@@ -50,7 +51,7 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
         part.sort_unstable_by(|a, b| (a.inode.number, &a.name).cmp(&(b.inode.number, &b.name)));
     }
     let may_repeat = parts.iter().flatten().filter(|part| !part.is_empty()).count() > 1;
-    let mut seen = HashSet::new();
+    let mut seen = FxHashSet::default();
     let parent = pool.nodes.lock().get(node)?.links.first().map_or(node, |link| link.0);
     let dot = |name: &str, number| Listed { name: OsStr::new(name).into(), kind: Kind::Directory, number, tree: None };
     let mut listing = vec![dot(".", node), dot("..", parent)];

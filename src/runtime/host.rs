@@ -74,7 +74,7 @@ impl RequestThreads {
     }
 
     /// Counts this thread as busy. Returns how many others are.
-    pub(super) fn enter(&self) -> usize {
+    pub fn enter(&self) -> usize {
         let others = self.busy.fetch_add(1, Ordering::Relaxed);
         if let Some(on_busy) = self.on_busy.get() {
             on_busy();
@@ -82,7 +82,7 @@ impl RequestThreads {
         others
     }
 
-    pub(super) fn leave(&self) {
+    pub fn leave(&self) {
         self.busy.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -17,7 +17,7 @@ mod waiting;
 pub use caller_runs::{Busy, with_caller_runs};
 pub use clock::{Instant, boot_id, random, sleep, wall_clock};
 #[cfg(test)]
-pub use current::{Installed, install, preemption_point};
+pub use current::{install, preemption_point};
 #[cfg(test)]
 pub use host::{BlockingWork, Host, JobSource, RequestThreads, Service};
 pub use queue::{Admission, CallerRuns, Class, Job, Limits, Rejection, WorkQueue};

@@ -213,7 +213,7 @@ impl Index {
                 self.slots.push(Slot::default());
                 self.slots.len() as u32 - 1
             });
-            let nonce = place.map_or_else(|| random(), |place| self.slots[place as usize].nonce);
+            let nonce = place.map_or_else(random, |place| self.slots[place as usize].nonce);
             return Some(Reservation { slot, nonce, pages, number, is_new: place.is_none() });
         }
     }

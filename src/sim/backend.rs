@@ -1,0 +1,387 @@
+//! The backend through which one daemon reaches the simulated machine.
+
+use std::any::Any;
+use std::ffi::{OsStr, OsString};
+use std::os::fd::BorrowedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::machine::{Call, DiskId, Machine, ProcessId, WatchList};
+use super::volume::{Object, ObjectId, ROOT, Volume};
+use crate::backend::{
+    Advice, Attr, Backend, Descriptor, FallocateFlags, Fd, Freshness, Kind, NewObject, NewTime, OFlags, OpenedDir,
+    RawEntry, RenameFlags, SeekFrom, Space, WatchEvent, WatchId, Watcher, XattrFlags,
+};
+use crate::base::mounts::{Mount, MountTable};
+use crate::base::{Errno, PAGE, Result, errno, fstab};
+use crate::config::Medium;
+
+pub struct SimBackend {
+    pub machine: Arc<Machine>,
+    pub process: ProcessId,
+}
+
+fn device_number(disk: DiskId) -> u64 {
+    rustix::fs::makedev(8, disk as u32)
+}
+
+impl Backend for SimBackend {
+    fn open_dir(&self, path: &Path) -> Result<OpenedDir> {
+        let (disk, inside) = self.machine.state().locate(path);
+        self.machine.begin_call(self.process, disk, Call::Lookup)?;
+        let mut state = self.machine.state();
+        let (mount_id, boot) = (state.disks[disk].mount.as_ref().ok_or(Errno::NOENT)?.id, state.boot);
+        let volume = &mut state.disks[disk].volume;
+        let id = volume.child(volume.walk(ROOT, inside)?, ".".as_ref())?;
+        let (device, inode_number) = (device_number(disk), volume.stat(id, 0)?.inode.number);
+        volume.open(id);
+        let fd = SimFd {
+            machine: self.machine.clone(),
+            process: self.process,
+            boot,
+            disk,
+            mount_id,
+            id,
+            flags: OFlags::PATH,
+        };
+        Ok(OpenedDir { fd: Box::new(fd), path: path.to_owned(), device, inode_number, mount_id: Some(mount_id) })
+    }
+
+    fn make_private_dir(&self, path: &Path) -> Result<()> {
+        let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::EXIST)?;
+        self.open_dir(parent)?.fd.make_at(name, &NewObject::Dir, 0o700).map(drop)
+    }
+
+    fn real_path(&self, path: &Path) -> Result<PathBuf> {
+        Ok(path.to_owned())
+    }
+
+    fn mount_table(&self) -> Result<MountTable> {
+        Ok(self.machine.mount_table())
+    }
+
+    fn fstab(&self) -> Vec<fstab::Line> {
+        let text: String =
+            self.machine.state().fstab.iter().map(|point| format!("disk {} auto\n", point.display())).collect();
+        fstab::parse(text.as_bytes())
+    }
+
+    fn detect_medium(&self, _: &Mount) -> (Medium, String) {
+        unreachable!("every simulated tier has `media` set")
+    }
+
+    fn new_watcher(&self) -> Option<Box<dyn Watcher>> {
+        let mut state = self.machine.state();
+        state.last_id += 1;
+        let id = state.last_id;
+        state.watchers.insert(id, WatchList::default());
+        Some(Box::new(SimWatcher { machine: self.machine.clone(), id }))
+    }
+
+    fn user_id(&self) -> u32 {
+        0
+    }
+
+    fn has_fine_timestamps(&self) -> bool {
+        true
+    }
+}
+
+struct SimFd {
+    machine: Arc<Machine>,
+    process: ProcessId,
+    boot: u64,
+    disk: DiskId,
+    mount_id: u64,
+    id: ObjectId,
+    flags: OFlags,
+}
+
+fn as_sim(descriptor: &dyn Descriptor) -> &SimFd {
+    (descriptor as &dyn Any).downcast_ref().expect("a simulation has only simulated descriptors")
+}
+
+impl SimFd {
+    fn call<T>(&self, call: Call, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
+        self.machine.begin_call(self.process, self.disk, call)?;
+        let mut state = self.machine.state();
+        let disk = &state.disks[self.disk];
+        let is_unmounted = disk.mount.as_ref().is_none_or(|mount| mount.id != self.mount_id);
+        if state.boot != self.boot {
+            return Err(Errno::IO.into());
+        }
+        if is_unmounted && disk.volume.personality.fs_type.starts_with("fuse") {
+            return Err(Errno::NOTCONN.into());
+        }
+        state.with_volume(self.disk, work)
+    }
+
+    /// Opens the object that `find` returns.
+    fn open(&self, call: Call, flags: OFlags, find: impl FnOnce(&mut Volume) -> Result<ObjectId>) -> Result<Fd> {
+        let id = self.call(call, |volume| find(volume).inspect(|id| volume.open(*id)))?;
+        Ok(Box::new(Self { machine: self.machine.clone(), id, flags, ..*self }))
+    }
+
+    /// If a walk of `path` enters another mount: that mount's root, and the rest of the path.
+    fn enter_mount<'a>(&self, path: &'a Path) -> Option<(Self, &'a Path)> {
+        let mut state = self.machine.state();
+        let (disk, mount_id, rest) = state.mount_on_the_way(self.disk, self.id, path)?;
+        state.disks[disk].volume.open(ROOT);
+        Some((Self { machine: self.machine.clone(), disk, mount_id, id: ROOT, flags: OFlags::PATH, ..*self }, rest))
+    }
+
+    fn set_attrs(&self, change: impl FnOnce(&mut Object)) -> Result<()> {
+        self.call(Call::Change, |volume| volume.set_attrs(self.id, change))
+    }
+
+    /// Fails as the kernel would if the descriptor was opened with the access mode `forbidden`, or only names its object.
+    fn check_access(&self, forbidden: Option<OFlags>) -> Result<()> {
+        let is_refused = self.flags.contains(OFlags::PATH) || Some(self.flags & OFlags::ACCMODE) == forbidden;
+        if is_refused { Err(Errno::BADF.into()) } else { Ok(()) }
+    }
+}
+
+impl Drop for SimFd {
+    fn drop(&mut self) {
+        let mut state = self.machine.state();
+        if state.boot == self.boot {
+            state.disks[self.disk].volume.close(self.id);
+        }
+    }
+}
+
+impl Descriptor for SimFd {
+    fn stat_at(&self, name: &OsStr, freshness: Freshness) -> Result<Attr> {
+        if let Some((root, rest)) = self.enter_mount(name.as_ref()) {
+            return root.stat_at(rest.as_os_str(), freshness);
+        }
+        self.call(Call::Lookup, |volume| volume.stat(volume.walk(self.id, name.as_ref())?, device_number(self.disk)))
+    }
+
+    fn reopen(&self, flags: OFlags) -> Result<Fd> {
+        self.open(Call::Lookup, flags, |_| Ok(self.id))
+    }
+
+    fn duplicate(&self) -> Result<Fd> {
+        self.reopen(self.flags)
+    }
+
+    fn chmod(&self, permissions: u16) -> Result<()> {
+        self.set_attrs(|object| object.permissions = permissions)
+    }
+
+    fn chown(&self, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
+        self.set_attrs(|object| {
+            object.uid = uid.unwrap_or(object.uid);
+            object.gid = gid.unwrap_or(object.gid);
+        })
+    }
+
+    fn set_times(&self, _: Option<NewTime>, mtime: Option<NewTime>) -> Result<()> {
+        self.call(Call::Change, |volume| {
+            let mtime = mtime.map(|time| if let NewTime::At(time) = time { volume.round(time) } else { volume.now() });
+            volume.set_attrs(self.id, |object| object.mtime = mtime.unwrap_or(object.mtime))
+        })
+    }
+
+    /// The simulated disks have only files and directories.
+    fn read_link(&self) -> Result<OsString> {
+        Err(Errno::INVAL.into())
+    }
+
+    fn get_xattr(&self, name: &OsStr) -> Result<Vec<u8>> {
+        self.call(Call::Lookup, |volume| Ok(volume.object(self.id)?.xattrs.get(name).ok_or(Errno::NODATA)?.clone()))
+    }
+
+    fn list_xattrs(&self) -> Result<Vec<u8>> {
+        let ended = |name: &OsString| [name.as_encoded_bytes(), b"\0"].concat();
+        self.call(Call::Lookup, |volume| Ok(volume.object(self.id)?.xattrs.keys().flat_map(ended).collect()))
+    }
+
+    fn set_xattr(&self, name: &OsStr, value: &[u8], _: XattrFlags) -> Result<()> {
+        self.set_attrs(|object| drop(object.xattrs.insert(name.into(), value.into())))
+    }
+
+    fn remove_xattr(&self, name: &OsStr) -> Result<()> {
+        self.get_xattr(name)?;
+        self.set_attrs(|object| drop(object.xattrs.remove(name)))
+    }
+
+    fn space(&self) -> Result<Space> {
+        self.call(Call::Lookup, |volume| {
+            let free = volume.capacity_pages.saturating_sub(volume.used_pages()) * PAGE;
+            Ok(Space {
+                total: volume.capacity_pages * PAGE,
+                free,
+                available: free,
+                longest_name: 255,
+                ..Space::default()
+            })
+        })
+    }
+
+    fn os_fd(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    fn resolve(&self, path: &Path, pool_device: u64) -> Result<Fd> {
+        if let Some((root, rest)) = self.enter_mount(path) {
+            return root.resolve(rest, pool_device);
+        }
+        self.open(Call::Lookup, OFlags::PATH, |volume| volume.walk(self.id, path))
+    }
+
+    fn open_at(&self, name: &OsStr, flags: OFlags, permissions: u16) -> Result<Fd> {
+        let call = if flags.intersects(OFlags::CREATE | OFlags::TRUNC) { Call::Change } else { Call::Lookup };
+        self.open(call, flags, |volume| match volume.child(self.id, name) {
+            Err(errno!(NOENT)) if flags.contains(OFlags::CREATE) => {
+                volume.make(self.id, name, Kind::RegularFile, permissions)
+            }
+            Ok(_) if flags.contains(OFlags::EXCL) => Err(Errno::EXIST.into()),
+            Ok(id) if flags.contains(OFlags::TRUNC) => volume.truncate(id, 0).map(|()| id),
+            found => found,
+        })
+    }
+
+    fn make_at(&self, name: &OsStr, what: &NewObject, permissions: u16) -> Result<Option<Fd>> {
+        match what {
+            NewObject::File(flags) => self.open_at(name, *flags | OFlags::CREATE | OFlags::EXCL, permissions).map(Some),
+            NewObject::Dir => {
+                self.call(Call::Change, |volume| volume.make(self.id, name, Kind::Directory, permissions).map(|_| None))
+            }
+            _ => Err(Errno::OPNOTSUPP.into()),
+        }
+    }
+
+    fn link_at(&self, name: &OsStr, existing: &dyn Descriptor) -> Result<()> {
+        if as_sim(existing).mount_id != self.mount_id {
+            return Err(Errno::XDEV.into());
+        }
+        self.call(Call::Change, |volume| volume.link(self.id, name, as_sim(existing).id))
+    }
+
+    fn unlink_at(&self, name: &OsStr, is_dir: bool) -> Result<()> {
+        self.call(Call::Change, |volume| volume.unlink(self.id, name, is_dir))
+    }
+
+    fn rename_at(&self, name: &OsStr, new_dir: &dyn Descriptor, new_name: &OsStr, flags: RenameFlags) -> Result<()> {
+        self.call(Call::Change, |volume| volume.rename((self.id, name), (as_sim(new_dir).id, new_name), flags))
+    }
+
+    fn read_dir(&self) -> Result<Vec<RawEntry>> {
+        self.call(Call::Lookup, |volume| volume.read_dir(self.id))
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        self.check_access(Some(OFlags::WRONLY))?;
+        let count = self.call(Call::Read, |volume| volume.read(self.id, offset, buffer))?;
+        let disk = &mut self.machine.state().disks[self.disk];
+        let seeks = u32::from(disk.head != (self.id, offset));
+        disk.head = (self.id, offset + count as u64);
+        disk.bytes_read += count as u64;
+        self.machine.host.spend(disk.read_cost.seek * seeks + disk.read_cost.per_mib * count as u32 / (1 << 20));
+        Ok(count)
+    }
+
+    fn write_at(&self, offset: u64, data: &[u8], append: bool) -> Result<usize> {
+        self.check_access(Some(OFlags::RDONLY))?;
+        self.call(Call::Change, |volume| {
+            volume.write(self.id, if append { volume.object(self.id)?.size } else { offset }, data)
+        })
+    }
+
+    fn truncate(&self, size: u64) -> Result<()> {
+        self.check_access(Some(OFlags::RDONLY))?;
+        self.call(Call::Change, |volume| volume.truncate(self.id, size))
+    }
+
+    fn allocate(&self, flags: FallocateFlags, offset: u64, len: u64) -> Result<()> {
+        self.check_access(Some(OFlags::RDONLY))?;
+        if flags != FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        self.call(Call::Change, |volume| volume.punch_hole(self.id, offset..offset + len))
+    }
+
+    fn copy_from(&self, _: &dyn Descriptor, _: u64, _: u64, _: usize) -> Result<usize> {
+        Err(Errno::OPNOTSUPP.into())
+    }
+
+    /// Like a filesystem that does not track holes, this reports a whole file as data.
+    fn seek(&self, position: SeekFrom) -> Result<u64> {
+        let size = self.call(Call::Lookup, |volume| Ok(volume.object(self.id)?.size))?;
+        match position {
+            SeekFrom::Data(offset) if offset < size => Ok(offset),
+            SeekFrom::Hole(offset) if offset < size => Ok(size),
+            _ => Err(Errno::NXIO.into()),
+        }
+    }
+
+    fn sync(&self, _: bool) -> Result<()> {
+        self.check_access(None)?;
+        self.call(Call::Change, |volume| volume.sync(self.id))
+    }
+
+    fn sync_filesystem(&self) -> Result<()> {
+        self.check_access(None)?;
+        self.call(Call::Change, |volume| {
+            volume.sync_all();
+            Ok(())
+        })
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.call(Call::Change, |_| Ok(()))
+    }
+
+    /// Only one daemon is alive at a time, so the lock is always free.
+    fn try_lock(&self) -> Result<()> {
+        self.check_access(None)
+    }
+
+    fn advise(&self, _: u64, _: u64, _: Advice) -> Result<()> {
+        self.check_access(None)
+    }
+
+    fn set_direct(&self, _: bool) -> Result<()> {
+        self.check_access(None)
+    }
+
+    fn cached_pages(&self, _: u64, _: u64) -> Option<u64> {
+        Some(0)
+    }
+}
+
+struct SimWatcher {
+    machine: Arc<Machine>,
+    id: u64,
+}
+
+impl SimWatcher {
+    fn with_list<T>(&self, work: impl FnOnce(&mut WatchList) -> T) -> T {
+        work(self.machine.state().watchers.get_mut(&self.id).expect("a watcher's list lives as long as the watcher"))
+    }
+}
+
+impl Watcher for SimWatcher {
+    fn add(&self, dir: &dyn Descriptor) -> Option<WatchId> {
+        self.with_list(|list| {
+            list.last_id += 1;
+            Some(*list.watches.entry((as_sim(dir).disk, as_sim(dir).id)).or_insert(list.last_id))
+        })
+    }
+
+    fn remove(&self, id: WatchId) {
+        self.with_list(|list| list.watches.retain(|_, other| *other != id));
+    }
+
+    fn drain(&self) -> Vec<WatchEvent> {
+        self.with_list(|list| std::mem::take(&mut list.events))
+    }
+}
+
+impl Drop for SimWatcher {
+    fn drop(&mut self) {
+        self.machine.state().watchers.remove(&self.id);
+    }
+}

@@ -1,0 +1,106 @@
+//! The kinds of event and of disk that a random run may have, each of which can be switched on or off by name.
+
+use std::collections::BTreeSet;
+
+macro_rules! kinds {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)+) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum Kind { $($(#[$doc])* $variant,)+ }
+
+        const NAMES: &[(Kind, &str)] = &[$((Kind::$variant, $name),)+];
+    };
+}
+
+kinds! {
+    Kill = "kill",
+    PowerCut = "power-cut",
+    /// A disk stops answering, and its calls land after their deadlines.
+    Hang = "hang",
+    IoError = "io-error",
+    FullDisk = "full-disk",
+    Unmount = "unmount",
+    Reload = "reload",
+    /// Another program writes, replaces, deletes or renames a file on a tier.
+    OutsideChange = "outside-change",
+
+    /// Another disk is mounted in a tier's place for a while.
+    SwappedDisk = "swapped-disk",
+    /// A tier's disk is mounted elsewhere after a kill, and the config is edited to match.
+    MovedDisk = "moved-disk",
+    /// A reload takes a tier out of the pool while writes may be pending.
+    TierRemovedWhilePending = "tier-removed-while-pending",
+    /// Another program links a file, or gives it the owner that it has, while writes may be pending.
+    OutsideSnapshot = "outside-snapshot",
+    /// The daemon dies while a call is stuck on a disk, or soon afterwards.
+    KillDuringStall = "kill-during-stall",
+    /// A full tier stays full, so every write that was acknowledged must already fit.
+    TierStaysFull = "tier-stays-full",
+    /// The daemon restarts before the kernel has written out what the last daemon changed.
+    QuickRestart = "quick-restart",
+    /// A tier goes away before the pins have been brought up to date.
+    AwayWithStalePins = "away-with-stale-pins",
+    /// A pinned file is saved as an editor saves it, and must still be pinned afterwards.
+    EditorSave = "editor-save",
+    /// A name is used while the kernel still has it cached from before an outside rename.
+    OutsideRenameWithinTtl = "outside-rename-within-ttl",
+    /// A tier ignores letter case.
+    FoldedCase = "folded-case",
+    /// A tier's inode numbers follow the files' names.
+    NumbersFollowName = "numbers-follow-name",
+    /// A tier's clock ticks every 4 ms, though the kernel has fine timestamps.
+    CoarseClock = "coarse-clock",
+}
+
+/// The kinds that show faults which the daemon still has. They are off unless asked for. Each has a test that the
+/// simulator still finds its fault, so mending one fails that test until the kind is taken off this list.
+pub const KNOWN_FAULTS: &[Kind] = &[
+    Kind::SwappedDisk,
+    Kind::MovedDisk,
+    Kind::TierRemovedWhilePending,
+    Kind::OutsideSnapshot,
+    Kind::KillDuringStall,
+    Kind::TierStaysFull,
+    Kind::QuickRestart,
+    Kind::AwayWithStalePins,
+    Kind::EditorSave,
+    Kind::OutsideRenameWithinTtl,
+    Kind::FoldedCase,
+    Kind::NumbersFollowName,
+    Kind::CoarseClock,
+];
+
+impl Kind {
+    pub fn name(self) -> &'static str {
+        NAMES.iter().find(|(kind, _)| *kind == self).unwrap().1
+    }
+}
+
+/// The kinds that are on.
+#[derive(Clone)]
+pub struct Kinds(BTreeSet<Kind>);
+
+impl Default for Kinds {
+    fn default() -> Self {
+        Self(NAMES.iter().map(|(kind, _)| *kind).filter(|kind| !KNOWN_FAULTS.contains(kind)).collect())
+    }
+}
+
+impl Kinds {
+    pub fn has(&self, kind: Kind) -> bool {
+        self.0.contains(&kind)
+    }
+
+    /// Applies a list such as `swapped-disk,-hang`, in which a minus switches a kind off, and `all` names every kind.
+    pub fn with(mut self, list: &str) -> Self {
+        for word in list.split(',').map(str::trim).filter(|word| !word.is_empty()) {
+            let name = word.trim_start_matches('-');
+            let named: Vec<Kind> =
+                NAMES.iter().filter(|(_, other)| [*other, "all"].contains(&name)).map(|(kind, _)| *kind).collect();
+            let known: Vec<&str> = NAMES.iter().map(|(_, name)| *name).collect();
+            assert!(!named.is_empty(), "there is no kind of event called {name}; there are: {}", known.join(", "));
+            self.0.retain(|kind| !named.contains(kind));
+            self.0.extend(named.iter().filter(|_| name == word));
+        }
+        self
+    }
+}

@@ -1,0 +1,260 @@
+//! What a seed makes of a run: the pool's layout, and the list of steps.
+//!
+//! A step names its files and tiers by arbitrary numbers, which the run maps to whatever exists by then. So any step can
+//! be left out of a list, and the rest still make sense.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::events::{Kind, Kinds};
+use super::machine::Fault;
+use super::model::MAX_CELLS;
+use super::personality::{EXFAT, EXT3, EXT4, NFS, RCLONE, SSHFS, XFS};
+use super::world::World;
+use crate::config::{Amount, Duplicates, Evict, Medium, Placement, Policy};
+
+/// Chooses one of however many things there are.
+#[derive(Clone, Copy, Debug)]
+pub struct Pick(pub usize);
+
+impl Pick {
+    pub fn among<T: Clone>(self, choices: &[T]) -> Option<T> {
+        choices.get(self.0.checked_rem(choices.len())?).cloned()
+    }
+}
+
+/// Something to do with an open file. Offsets and lengths are in cells.
+#[derive(Clone, Copy, Debug)]
+pub enum Access {
+    Write { at: u64, len: u64 },
+    Read { at: u64, len: u64 },
+    Truncate(u64),
+    PunchHole { at: u64, len: u64 },
+    Sync,
+    Stat,
+}
+
+/// What a program does through the pool.
+#[derive(Clone, Debug)]
+pub enum Operation {
+    /// Makes a file, uses it, and closes it. With `syncs_dir`, it then makes the name durable.
+    Create {
+        path: Pick,
+        accesses: Vec<Access>,
+        syncs_dir: bool,
+    },
+    /// Opens a file, uses it, and closes it.
+    Use {
+        file: Pick,
+        accesses: Vec<Access>,
+    },
+    KeepOpen(Pick),
+    UseOpen {
+        handle: Pick,
+        accesses: Vec<Access>,
+    },
+    Close(Pick),
+    /// Looks a path up, and reads or lists what is there.
+    Inspect(Pick),
+    Touch(Pick),
+    Link {
+        file: Pick,
+        to: Pick,
+    },
+    Unlink(Pick),
+    Rename {
+        file: Pick,
+        to: Pick,
+    },
+    /// Renames a file to a backup name, writes a new file under the old name, and deletes the backup.
+    Save {
+        file: Pick,
+        backup: Pick,
+    },
+    Mkdir(Pick),
+    Rmdir(Pick),
+    RenameDir(Pick),
+    SyncDir(Pick),
+    Warm(Pick),
+    Pin(Pick),
+    Unpin(Pick),
+    Flush,
+    DropCaches,
+    Wait(Duration),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum OutsideChange {
+    /// Writes new bytes over a file, keeping its size.
+    Rewrite,
+    Replace,
+    Delete,
+    Rename,
+    Snapshot,
+}
+
+/// What happens to the pool.
+#[derive(Clone, Debug)]
+pub enum Accident {
+    /// The fault strikes now, or after a number of calls to the disks.
+    Fault {
+        fault: Fault,
+        disk: Pick,
+        after_calls: Option<u32>,
+    },
+    Fill {
+        disk: Pick,
+        free_pages: u64,
+    },
+    /// Ends all trouble, and checks the whole pool.
+    Heal,
+    /// Unmounts cleanly, and mounts again.
+    Restart,
+    /// A reload that switches a tier's write-back, and changes the cache's size.
+    Reconfigure(Pick),
+    /// One reload takes a tier out, and another puts it back.
+    RemoveTier(Pick),
+    /// A tier stalls during a flush, and the daemon is killed before the stuck call lands.
+    KillDuringStall(Pick),
+    SwapDisk(Pick),
+    MoveDisk(Pick),
+    Outside {
+        change: OutsideChange,
+        file: Pick,
+        to: Pick,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub enum Step {
+    Operation(Operation),
+    Accident(Accident),
+}
+
+/// Gives `world` its tiers and its config.
+pub fn lay_out(world: &mut World, seed: u64, kinds: &Kinds) {
+    let rng = &mut Rng::with_seed(seed);
+    let when_on = |kind: Kind, personality| vec![personality; 2 * usize::from(kinds.has(kind))];
+    let disks = [vec![EXT4, XFS], when_on(Kind::CoarseClock, EXT3), when_on(Kind::FoldedCase, EXFAT)].concat();
+    let servers = [vec![NFS, SSHFS], when_on(Kind::NumbersFollowName, RCLONE)].concat();
+    let mut tiers = vec![("hdd", Medium::Hdd, *rng.choice(&disks).unwrap())];
+    tiers.extend(rng.bool().then(|| ("ssd", Medium::Ssd, *rng.choice(&disks).unwrap())));
+    tiers.extend(rng.bool().then(|| ("nas", Medium::Network, *rng.choice(&servers).unwrap())));
+    rng.shuffle(&mut tiers);
+    let (has_ssd_cache, can_do_without_one) = (rng.u8(..8) > 0, tiers.len() > 1);
+    let mut may_be_optional = can_do_without_one && rng.u8(..3) == 0;
+    for (name, medium, personality) in tiers {
+        let tier = world.add_tier(name, medium, personality);
+        tier.timeout = Duration::from_secs(2);
+        tier.min_free = Amount::Percent(0.0);
+        tier.write_back = has_ssd_cache && medium != Medium::Ssd && rng.u8(..4) > 0;
+        tier.optional = medium != Medium::Ssd && std::mem::take(&mut may_be_optional);
+        let (path, most) = (tier.path.clone(), [50, 3000, 20_000][medium as usize]);
+        world.host.set_latency(&path, Duration::from_micros(rng.u64(..most)));
+    }
+    if has_ssd_cache {
+        let ssd = world.add_ssd_cache(*rng.choice(&[1 << 20, 8 << 20]).unwrap());
+        ssd.journal_size = *rng.choice(&[64 << 10, 256 << 10, 8 << 20]).unwrap();
+        ssd.evict = *rng.choice(&[Evict::Cost, Evict::Cost, Evict::Size]).unwrap();
+    }
+    let config = &mut world.config;
+    config.cache.memory = *rng.choice(&[64 << 10, 512 << 10, 16 << 20]).unwrap();
+    config.cache.policy =
+        *rng.choice(&[Policy::Cost, Policy::Timestamp, Policy::Lru, Policy::Slru, Policy::Swt, Policy::Srt]).unwrap();
+    config.create = *rng.choice(&[Placement::First, Placement::RandomByFree, Placement::RandomByFree]).unwrap();
+    config.duplicates = *rng.choice(&[Duplicates::Keep, Duplicates::Remove]).unwrap();
+}
+
+pub fn steps(seed: u64, kinds: &Kinds) -> Vec<Step> {
+    let rng = &mut Rng::with_seed(!seed);
+    // Each run has only some kinds of accident, so that no kind always cuts short what another is building up.
+    let accidents: Vec<u8> = (0..17).filter(|_| rng.bool()).collect();
+    let mut steps = Vec::new();
+    for _ in 0..rng.usize(40..160) {
+        match rng.choice(&accidents).filter(|_| rng.u8(..6) == 0) {
+            Some(&number) => steps.extend(accident(rng, number, kinds).map(Step::Accident)),
+            None if rng.u8(..25) == 0 => steps.push(Step::Accident(Accident::Heal)),
+            None => steps.push(Step::Operation(operation(rng))),
+        }
+    }
+    steps
+}
+
+fn pick(rng: &mut Rng) -> Pick {
+    Pick(rng.usize(..1000))
+}
+
+fn accesses(rng: &mut Rng) -> Vec<Access> {
+    let access = |rng: &mut Rng| {
+        // Most accesses crowd into a file's first pages. Some span segments.
+        let span = if rng.u8(..6) == 0 { MAX_CELLS / 2 } else { 8 };
+        let (at, len) = (rng.u64(..span), rng.u64(1..span));
+        match rng.u8(..20) {
+            0..8 => Access::Write { at, len },
+            8..12 => Access::Read { at, len },
+            12..16 => Access::Sync,
+            16 => Access::Truncate(at),
+            17 => Access::PunchHole { at, len },
+            _ => Access::Stat,
+        }
+    };
+    (0..rng.usize(1..5)).map(|_| access(rng)).collect()
+}
+
+fn operation(rng: &mut Rng) -> Operation {
+    let (first, second) = (pick(rng), pick(rng));
+    match rng.u8(..100) {
+        0..14 => Operation::Create { path: first, accesses: accesses(rng), syncs_dir: rng.bool() },
+        14..34 => Operation::Use { file: first, accesses: accesses(rng) },
+        34..37 => Operation::KeepOpen(first),
+        37..45 => Operation::UseOpen { handle: first, accesses: accesses(rng) },
+        45..48 => Operation::Close(first),
+        48..58 => Operation::Inspect(first),
+        58..60 => Operation::Touch(first),
+        60..62 => Operation::Link { file: first, to: second },
+        62..67 => Operation::Unlink(first),
+        67..72 => Operation::Rename { file: first, to: second },
+        72..74 => Operation::Save { file: first, backup: second },
+        74..77 => Operation::Mkdir(first),
+        77..79 => Operation::Rmdir(first),
+        79..81 => Operation::RenameDir(first),
+        81..86 => Operation::SyncDir(first),
+        86..88 => Operation::Warm(first),
+        88..90 => Operation::Pin(first),
+        90 => Operation::Unpin(first),
+        91..94 => Operation::Flush,
+        94..96 => Operation::DropCaches,
+        _ => Operation::Wait(Duration::from_millis(*rng.choice(&[5, 300, 1100, 3000, 5200, 17_000]).unwrap())),
+    }
+}
+
+/// `None` if the accident with this `number` is of a kind that is off.
+fn accident(rng: &mut Rng, number: u8, kinds: &Kinds) -> Option<Accident> {
+    let (disk, to, calls) = (pick(rng), pick(rng), *rng.choice(&[3, 10, 40]).unwrap());
+    let after_calls = (rng.u8(..3) > 0).then(|| rng.u32(..calls));
+    let fault = |fault: Fault| Accident::Fault { fault, disk, after_calls };
+    let outside = |change: OutsideChange| Accident::Outside { change, file: disk, to };
+    let (kind, accident) = match number {
+        0 => (Kind::Kill, fault(Fault::Kill)),
+        1 => (Kind::Kill, Accident::Restart),
+        2 | 3 => (Kind::PowerCut, fault(Fault::PowerCut)),
+        4 => (Kind::Hang, fault(Fault::Hang)),
+        5 => (Kind::IoError, Accident::Fault { fault: Fault::Error, disk, after_calls: after_calls.or(Some(0)) }),
+        6 => (Kind::Unmount, fault(Fault::Unmount)),
+        7 => (Kind::FullDisk, Accident::Fill { disk, free_pages: rng.u64(..8) }),
+        8 => (Kind::Reload, Accident::Reconfigure(disk)),
+        9 => (Kind::Reload, Accident::RemoveTier(disk)),
+        10 => (Kind::OutsideChange, fault(Fault::Noise)),
+        11 => (Kind::OutsideChange, outside(OutsideChange::Rewrite)),
+        12 => {
+            let changes = [OutsideChange::Replace, OutsideChange::Delete, OutsideChange::Rename];
+            (Kind::OutsideChange, outside(rng.choice(changes).unwrap()))
+        }
+        13 => (Kind::OutsideSnapshot, outside(OutsideChange::Snapshot)),
+        14 => (Kind::SwappedDisk, Accident::SwapDisk(disk)),
+        15 => (Kind::KillDuringStall, Accident::KillDuringStall(disk)),
+        _ => (Kind::MovedDisk, Accident::MoveDisk(disk)),
+    };
+    kinds.has(kind).then_some(accident)
+}

@@ -1,0 +1,176 @@
+//! What the caches keep when costs are measured on the clock, and how soon their background work is done.
+
+use std::path::Path;
+use std::time::Duration;
+
+use super::support::*;
+use crate::base::PAGE;
+use crate::cache::Cull;
+use crate::config::{Evict, Medium, Policy, Prefetch};
+use crate::replay::{self, Contender, Setup, Trace};
+use crate::sim::machine::ReadCost;
+use crate::sim::personality::EXT4;
+use crate::sim::world::World;
+
+const SSD_COST: ReadCost = ReadCost { seek: Duration::from_micros(100), per_mib: Duration::from_millis(2) };
+const HDD_COST: ReadCost = ReadCost { seek: Duration::from_millis(8), per_mib: Duration::from_micros(6990) };
+
+fn add_timed_tiers(world: &mut World) {
+    for (name, medium, cost) in [("ssd", Medium::Ssd, SSD_COST), ("hdd", Medium::Hdd, HDD_COST)] {
+        world.add_tier(name, medium, EXT4).passthrough = false;
+        world.machine.state().disks[*world.disks.last().unwrap()].read_cost = cost;
+    }
+}
+
+fn bytes_read(world: &World, tier: usize) -> u64 {
+    world.machine.state().disks[world.disks[tier]].bytes_read
+}
+
+fn ssd_bytes_used(world: &World) -> u64 {
+    world.status().ssd_cache.unwrap().used_bytes
+}
+
+/// Returns the percentage of a file that has to be read from the HDD again after a scan of the SSD.
+async fn share_lost_to_a_scan(world: &mut World, policy: Policy) -> u64 {
+    add_timed_tiers(world);
+    (world.config.cache.memory, world.config.cache.policy) = (64 * MIB, policy);
+    put_zeros(world, 0, "scan", 256 * MIB);
+    put_zeros(world, 1, "hot", 32 * MIB);
+    start(world).await;
+    scan(world, "hot", Duration::ZERO).await;
+    scan(world, "scan", Duration::ZERO).await;
+    let before = bytes_read(world, 1);
+    scan(world, "hot", Duration::ZERO).await;
+    (bytes_read(world, 1) - before) * 100 / (32 * MIB)
+}
+
+#[test]
+fn a_scan_of_the_ssd_leaves_the_hdds_pages_in_place_but_not_under_lru() {
+    simulate(1, async |world| assert!(share_lost_to_a_scan(world, Policy::Cost).await <= 5));
+    simulate(1, async |world| assert!((95..=105).contains(&share_lost_to_a_scan(world, Policy::Lru).await)));
+}
+
+async fn compare_with_a_replay(world: &mut World, policy: Policy, prefetch: Prefetch) {
+    add_timed_tiers(world);
+    let cache = &mut world.config.cache;
+    (cache.memory, cache.policy, cache.prefetch) = (8 * MIB, policy, prefetch);
+    put_zeros(world, 0, "fast", 16 * MIB);
+    put_zeros(world, 1, "slow", 16 * MIB);
+    start(world).await;
+    let accesses = world.pool().files.cache.start_recording().unwrap();
+    let (files, mut random) = ([open(world, "fast").await, open(world, "slow").await], fastrand::Rng::with_seed(1));
+    for _ in 0..1500 {
+        // Half of the reads stay in a hot part of each file, and one in fifty starts a sequential run.
+        let (file, span) = (&files[usize::from(random.u8(..3) == 0)], if random.bool() { 600 } else { 3800 });
+        let (first, run) = (random.u64(..span), if random.u8(..50) == 0 { 16 } else { 1 });
+        for step in 0..run {
+            world.kernel().read(file, (first + 4 * step) * PAGE, 4 * PAGE).await.unwrap();
+        }
+    }
+    let lines: String = accesses.try_iter().map(|access| format!("{access}\n")).collect();
+    let trace = Trace::read(format!("fio version 2 iolog\n{lines}").as_bytes()).unwrap();
+    let setup = Setup {
+        contender: Contender::Ours(policy),
+        prefetch,
+        cull: Cull::Adaptive,
+        cache_pages: 8 * MIB / PAGE,
+        ssd_share: None,
+        flat_costs: None,
+        write_back: false,
+        write_penalty: 1.0,
+    };
+    let replayed = replay::run(&trace, setup, |_| {}).unwrap().misses;
+    let live: u64 = world.status().tiers.iter().flat_map(|tier| &tier.groups).map(|group| group.misses).sum();
+    assert!(live > 1000 && live.abs_diff(replayed) * 20 <= live, "{live} misses live, {replayed} replayed");
+}
+
+#[test]
+fn a_replay_has_the_misses_of_the_mount_that_was_recorded() {
+    simulate(1, async |world| compare_with_a_replay(world, Policy::Cost, Prefetch::Segment).await);
+    simulate(1, async |world| compare_with_a_replay(world, Policy::Lru, Prefetch::Readahead).await);
+    simulate(1, async |world| compare_with_a_replay(world, Policy::Cost, Prefetch::Off).await);
+}
+
+#[test]
+fn a_long_stream_leaves_the_hot_set_and_pauses_filling_and_a_new_set_gets_in_later() {
+    simulate(1, async |world| {
+        world.add_tier("b", Medium::Hdd, EXT4);
+        world.config.cache.memory = 4 * MIB;
+        let ssd = world.add_ssd_cache(32 * MIB);
+        (ssd.cmf_window, ssd.cmf_pause) = (64 * MIB, seconds(3.0));
+        for (name, size) in [("hot", 16), ("stream", 320), ("next", 12)] {
+            put_zeros(world, 0, name, size * MIB);
+        }
+        start(world).await;
+        let (pause, status) = (seconds(0.006), || world.status().ssd_cache.unwrap());
+        scan(world, "hot", pause).await;
+        scan(world, "hot", pause).await;
+        let written = status().written_bytes;
+        scan(world, "stream", pause).await;
+        assert_eq!(status().paused, ["b sequential"]);
+        assert!(status().written_bytes - written <= 320 * MIB / 5);
+        assert!(world.kernel().bytes_in_ssd_cache(Path::new("hot")).await >= 16 * MIB * 9 / 10);
+        assert!(world.within(SOON, async || status().mode == "filling").await);
+        for _ in 0..3 {
+            scan(world, "next", pause).await;
+        }
+        assert!(world.kernel().bytes_in_ssd_cache(Path::new("next")).await > 12 * MIB * 7 / 10);
+    });
+}
+
+#[test]
+fn a_full_ssd_cache_shrinks_to_a_smaller_size() {
+    simulate(1, async |world| {
+        world.add_tier("b", Medium::Hdd, EXT4);
+        world.add_ssd_cache(4 * MIB);
+        (0..300).for_each(|number| put_zeros(world, 0, &number.to_string(), 1 + number * 137 % 30_000));
+        start(world).await;
+        for number in 0..300 {
+            world.kernel().warm(Path::new(&number.to_string())).await.unwrap();
+        }
+        world.daemon().shut_down().await.unwrap();
+        world.kill().await;
+        let room_taken =
+            |world: &World| world.machine.outside(world.cache_disk.unwrap(), |disk| disk.used_pages() * PAGE);
+        assert!(room_taken(world) > 2 * MIB);
+        world.config.ssd_cache.as_mut().unwrap().size = MIB;
+        start(world).await;
+        assert!(world.within(SOON, async || room_taken(world) <= MIB).await);
+    });
+}
+
+#[test]
+fn an_unlinked_files_pages_and_segments_are_freed() {
+    simulate(5, async |world| {
+        world.add_tier("b", Medium::Hdd, EXT4);
+        world.add_ssd_cache(8 * MIB);
+        put_zeros(world, 0, "f", MIB);
+        start(world).await;
+        scan(world, "f", Duration::ZERO).await;
+        world.kernel().warm(Path::new("f")).await.unwrap();
+        let held = || (world.status().cache.held_bytes, ssd_bytes_used(world));
+        assert_eq!(held(), (MIB, MIB));
+        world.kernel().remove(Path::new("f"), false).await.unwrap();
+        world.kernel().drop_caches().await;
+        assert!(world.within(SOON, async || held() == (0, 0)).await);
+    });
+}
+
+#[test]
+fn eviction_by_size_stores_a_whole_file_after_one_byte_is_read() {
+    simulate(2, async |world| {
+        world.add_tier("b", Medium::Hdd, EXT4);
+        world.add_ssd_cache(10 * MIB).evict = Evict::Size;
+        let files = [("two", 2), ("three", 3), ("four", 4), ("other", 3)];
+        files.iter().for_each(|(name, size)| put_zeros(world, 0, name, size * MIB));
+        start(world).await;
+        for (name, size) in files {
+            world.kernel().read(&open(world, name).await, 0, 1).await.unwrap();
+            assert!(
+                world
+                    .within(SOON, async || world.kernel().bytes_in_ssd_cache(Path::new(name)).await == size * MIB)
+                    .await
+            );
+        }
+    });
+}

@@ -1,0 +1,8 @@
+//! Bounds on how long things take, and on counts that grow with time. On the simulated clock they hold exactly,
+//! however busy the machine is. The mount tests check the same behaviour on real mounts, without the bounds.
+
+mod caches;
+mod health;
+mod names;
+mod support;
+mod write_back;

@@ -1,0 +1,92 @@
+//! How often a tier is asked for names, and how soon an outside change shows.
+
+use std::path::Path;
+
+use super::support::*;
+use crate::backend::{NewTime, Time};
+use crate::config::Medium;
+use crate::files::AttrChanges;
+use crate::sim::personality::{EXT4, SSHFS};
+use crate::sim::volume::ROOT;
+
+#[test]
+fn a_distant_first_tier_is_asked_by_the_directory_and_not_by_the_name() {
+    simulate(1, async |world| {
+        world.add_tier("n", Medium::Network, SSHFS);
+        world.add_tier("a", Medium::Ssd, EXT4);
+        world.put(0, "f", 0o644, b"f");
+        for number in 1..=3000 {
+            world.put(1, format!("d/{number}"), 0o644, b"");
+            world.put(1, format!("{number}"), 0o644, b"");
+        }
+        start(world).await;
+        world.host.set_latency(&world.mountpoint(0), seconds(0.030));
+        // Each call to the local tier takes time too, so that what was learnt of the distant one expires on the way.
+        world.host.set_latency(&world.mountpoint(1), seconds(0.000_1));
+        let (kernel, calls) = (world.kernel(), || world.machine.state().disks[world.disks[0]].call_count);
+        for (dir, lists) in [("d", true), ("", true), ("d", false)] {
+            world.host.sleep(seconds(1.1)).await;
+            let before = calls();
+            if lists {
+                assert!(kernel.list(Path::new(dir)).await.unwrap().len() >= 3000);
+            }
+            for number in 1..=3000 {
+                kernel.stat(&Path::new(dir).join(number.to_string())).await.unwrap();
+            }
+            assert!(calls() - before < 60, "{} calls for /{dir}", calls() - before);
+        }
+    });
+}
+
+#[test]
+fn a_directorys_mtime_follows_a_slower_tier_at_the_first_stat_after_the_ttl() {
+    simulate(5, async |world| {
+        world.add_tier("a", Medium::Ssd, EXT4);
+        world.add_tier("b", Medium::Hdd, EXT4);
+        (0..2).for_each(|tier| world.put(tier, format!("d/{tier}"), 0o644, b""));
+        start(world).await;
+        let (kernel, in_2001) = (world.kernel(), Time::from_nanos(1_000_000_000_000_000_000));
+        let changes = AttrChanges { mtime: Some(NewTime::At(in_2001)), ..AttrChanges::default() };
+        kernel.set_attrs(Path::new("d"), changes).await.unwrap();
+        assert_eq!(kernel.stat(Path::new("d")).await.unwrap().mtime, in_2001);
+        world.put(1, "d/new", 0o644, b"");
+        world.host.sleep(seconds(1.1)).await;
+        let on_tier = world
+            .machine
+            .outside(world.disks[1], |disk| disk.object(disk.child(ROOT, "d".as_ref()).unwrap()).unwrap().mtime);
+        assert_eq!(kernel.stat(Path::new("d")).await.unwrap().mtime, on_tier);
+    });
+}
+
+#[test]
+fn an_open_file_sees_an_outside_rewrite_that_keeps_the_size_and_the_mtime() {
+    simulate(5, async |world| {
+        world.add_tier("b", Medium::Hdd, EXT4);
+        world.put(0, "f", 0o644, b"old");
+        start(world).await;
+        let (kernel, file) = (world.kernel(), open(world, "f").await);
+        assert_eq!(kernel.read(&file, 0, 9).await.unwrap(), b"old");
+        world.machine.outside(world.disks[0], |disk| {
+            let id = disk.child(ROOT, "f".as_ref()).unwrap();
+            let mtime = disk.object(id).unwrap().mtime;
+            disk.write(id, 0, b"new").unwrap();
+            disk.set_attrs(id, |file| file.mtime = mtime).unwrap();
+        });
+        assert!(world.within(SOON, async || kernel.read(&file, 0, 9).await.unwrap() == b"new").await);
+    });
+}
+
+#[test]
+fn a_filesystem_that_is_mounted_inside_a_watched_tier_shows() {
+    simulate(5, async |world| {
+        world.add_tier("b", Medium::Hdd, EXT4);
+        let inner = world.machine.add_disk(EXT4);
+        world.put_on(inner, Path::new("f"), 0o644, b"f");
+        world.machine.mount(inner, Path::new("/b/data"));
+        world.machine.unmount(inner);
+        start(world).await;
+        assert!(world.kernel().list(Path::new("data")).await.unwrap().is_empty());
+        world.machine.mount(inner, Path::new("/b/data"));
+        assert!(world.within(SOON, async || world.kernel().list(Path::new("data")).await.unwrap() == ["f"]).await);
+    });
+}
