@@ -9,6 +9,8 @@ mod control;
 mod daemon;
 mod files;
 mod fuse;
+#[cfg(test)]
+mod layout;
 mod metadata;
 mod pinning;
 mod pool;
