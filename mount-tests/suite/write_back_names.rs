@@ -19,6 +19,10 @@ fn cut_power(rig: &Rig, pool: &Pool) {
     // Recovery tells a power cut from a kill by the boot id in each journal file's header, so that id is changed.
     for name in names(rig.path("cache")).iter().filter(|name| name.starts_with("tierfs-journal-")) {
         let (file, mut header) = (open_rw(rig.path("cache").join(name)), [0; 32]);
+        // The kill can come between the creation of a journal file and the write of its header.
+        if file.metadata().unwrap().len() < header.len() as u64 {
+            continue;
+        }
         file.read_exact_at(&mut header, 0).unwrap();
         header[24..].fill(0);
         file.write_all_at(&[&header[..], &twox_hash::XxHash3_64::oneshot(&header).to_le_bytes()].concat(), 0).unwrap();
@@ -244,9 +248,11 @@ fn sqlite_keeps_each_commit_through_kills_and_power_cuts() {
             String::from_utf8(output).unwrap().lines().last().and_then(|line| line.parse().ok()).unwrap_or(count);
         let report = rig.sh("sqlite3 pool/db 'pragma integrity_check; select count(*) from t'");
         count = report.strip_prefix("ok\n").unwrap_or(&report).trim().parse().unwrap();
+        assert!((acknowledged..=acknowledged + 1).contains(&count), "round {round}: {count}, {acknowledged}");
         assert!(
-            (acknowledged..=acknowledged + 1).contains(&count) && rig.set_aside().is_empty(),
-            "round {round}: {count}, {acknowledged}"
+            rig.set_aside().is_empty(),
+            "round {round}: {}",
+            rig.sh("head cache/tierfs-rescued-*.txt; ls -l b cache")
         );
     }
 }
