@@ -28,6 +28,8 @@ print(f"ok: the synced writes of {len(counts)} runs are there")
 
 def database() -> tuple[sqlite3.Connection, int]:
     db = sqlite3.connect("pool/db", isolation_level=None)
+    # A commit ends with the unlink of the rollback journal, and SQLite syncs that unlink only with `extra`.
+    db.execute("pragma synchronous=extra")
     db.execute("create table if not exists t(b)")
     return db, db.execute("select count(*) from t").fetchone()[0]
 

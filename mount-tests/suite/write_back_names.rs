@@ -232,7 +232,9 @@ fn sqlite_keeps_each_commit_through_kills_and_power_cuts() {
             break;
         }
         assert!(round < 500, "only {count} commits were made");
-        let (script, dir) = (format!("{} | stdbuf -oL sqlite3 -bail pool/db", inserts("delete", 50_000)), &rig.dir);
+        // A commit ends with the unlink of the rollback journal, and SQLite syncs that unlink only with `extra`.
+        let sqlite = "stdbuf -oL sqlite3 -bail -cmd 'pragma synchronous=extra' pool/db";
+        let (script, dir) = (format!("{} | {sqlite}", inserts("delete", 50_000)), &rig.dir);
         let output = std::thread::scope(|scope| {
             let sqlite =
                 scope.spawn(|| std::process::Command::new("bash").args(["-c", &script]).current_dir(dir).output());
