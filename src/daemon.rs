@@ -127,8 +127,8 @@ impl Daemon {
         outcome.map_err(|error| SetupError(format!("{}: {error}", shown(&ssd.config().path))))
     }
 
-    /// Applies what an earlier daemon has left in the journal. If that takes long, it goes on in the background, and the
-    /// pool shows the pending writes meanwhile.
+    /// Applies what an earlier daemon has left in the journal. If that takes long, it goes on in the background, and
+    /// the pool shows the pending writes meanwhile.
     pub async fn recover(&self) -> Result<()> {
         let (pool, (done, finished)) = (self.pool.clone(), oneshot::channel());
         let apply = async move {

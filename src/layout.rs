@@ -86,8 +86,8 @@ fn imports_point_down() {
     }
 }
 
-/// The layers rule out a circle through two top-level modules. This looks inside each: a file is one point in the graph,
-/// and so is a subdirectory as seen from outside it.
+/// The layers rule out a circle through two top-level modules. This looks inside each: a file is one point in the
+/// graph, and so is a subdirectory as seen from outside it.
 #[test]
 fn no_files_import_each_other_in_a_circle() {
     let mut imports: BTreeMap<PathBuf, BTreeSet<PathBuf>> = BTreeMap::new();

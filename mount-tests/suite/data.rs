@@ -245,7 +245,8 @@ fn an_open_waits_for_a_lease_without_taking_the_tier_offline() {
     let rig = Rig::new();
     let (pool, _, b) = rig.two_tiers("timeout=10s");
     put(b.join("f"), "leased");
-    // SIGIO tells the holder that the open has come. The holder then keeps the lease for longer than the tier's timeout.
+    // SIGIO tells the holder that the open has come. The holder then keeps the lease for longer than the tier's
+    // timeout.
     let holder = "import fcntl, signal, time; signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGIO]); f = open('b/f', 'r+'); \
         fcntl.fcntl(f, fcntl.F_SETLEASE, fcntl.F_WRLCK); open('held', 'w'); signal.sigtimedwait([signal.SIGIO], 120); time.sleep(12)";
     rig.sh(&format!("python3 -c \"{holder}\" >/dev/null 2>&1 &"));

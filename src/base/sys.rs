@@ -1,4 +1,5 @@
-//! Calls about the process and the kernel, and system calls that have no safe wrapper. The project has no other `unsafe`.
+//! Calls about the process and the kernel, and system calls that have no safe wrapper. The project has no other
+//! `unsafe`.
 #![allow(unsafe_code)]
 
 use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};

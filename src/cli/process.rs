@@ -38,7 +38,8 @@ pub fn prepare_process() {
 pub fn signals() -> std::io::Result<Receiver<()>> {
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM, SIGHUP, SIGXFSZ])?;
     let (sender, receiver) = crossbeam_channel::unbounded();
-    // SIGXFSZ is caught and ignored: a write past a file size limit is an error for its caller, not the end of the pool.
+    // SIGXFSZ is caught and ignored: a write past a file size limit is an error for its caller, not the end of the
+    // pool.
     let forward = move || signals.forever().filter(|&signal| signal != SIGXFSZ).try_for_each(|_| sender.send(()));
     std::thread::Builder::new().name("signals".into()).spawn(forward)?;
     Ok(receiver)

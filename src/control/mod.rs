@@ -1,8 +1,8 @@
 //! The way in for the tools: a socket for the pool as a whole, and xattrs for questions about one file.
 //!
-//! The socket has a random abstract name, which a tool finds through an xattr of the pool's root. So the socket needs no
-//! runtime directory, and nobody can take its name first. Root and the daemon's user may ask anything. Anyone else may
-//! ask for the status, with a key that the kernel gives only to users who can read the pool's root.
+//! The socket has a random abstract name, which a tool finds through an xattr of the pool's root. So the socket needs
+//! no runtime directory, and nobody can take its name first. Root and the daemon's user may ask anything. Anyone else
+//! may ask for the status, with a key that the kernel gives only to users who can read the pool's root.
 
 mod client;
 mod protocol;

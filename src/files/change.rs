@@ -227,8 +227,8 @@ async fn write_on_worker(
 /// Blocks. The caller holds the file's barrier.
 fn write_to_tier(handle: &Handle, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
     let (file, tier) = (handle.file(), handle.tier());
-    // If the kernel knew of setuid, it has already had the bit cleared. Making sure costs a stat, which on a remote tier
-    // is a round trip, and so is done there only for a file that had the bit when it was opened.
+    // If the kernel knew of setuid, it has already had the bit cleared. Making sure costs a stat, which on a remote
+    // tier is a round trip, and so is done there only for a file that had the bit when it was opened.
     if mode.drops_privileges && (handle.is_privileged || !tier.fs.trust().is_remote) {
         drop_privileges(file.fd()?, &tier.fs.stat(file.fd()?)?)?;
     }

@@ -46,8 +46,8 @@ impl Effect<'_> {
     }
 }
 
-/// Runs `work`, which has `effect` on the file `inode` behind `fd`. Even a new name moves a file's ctime, and the caches
-/// must not take that for a sign of new bytes.
+/// Runs `work`, which has `effect` on the file `inode` behind `fd`. Even a new name moves a file's ctime, and the
+/// caches must not take that for a sign of new bytes.
 pub fn change_file<T>(
     cache: &Arc<PageCache>,
     tree: &Tree,

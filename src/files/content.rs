@@ -106,7 +106,8 @@ impl Content {
         Ok((output, attr))
     }
 
-    /// The kernel is about to be told `attr`. If the cached pages are of another version, the next read checks the tier.
+    /// The kernel is about to be told `attr`. If the cached pages are of another version, the next read checks the
+    /// tier.
     pub fn compare(&self, attr: &Attr) {
         self.with_file(|file| {
             if !file.signature.is_some_and(|signature| signature.describes(attr)) {
@@ -124,7 +125,8 @@ impl Content {
         self.with_file(|file| (file.epoch, file.signature.is_some() && file.kernel_epoch == file.epoch))
     }
 
-    /// Notes the `path` by which the file has been opened. While the result lives, the SSD cache counts the file as open.
+    /// Notes the `path` by which the file has been opened. While the result lives, the SSD cache counts the file as
+    /// open.
     pub(super) fn opened_by_path(&self, tier: &Tier, inode: Inode, path: &Path) -> Option<Arc<()>> {
         let key = self.cache().ssd_key(tier, inode, Some(path))?;
         self.with_file(|file| file.ssd_key = Some(key.clone()));

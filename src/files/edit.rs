@@ -58,7 +58,8 @@ impl Edit {
 
 impl AttrChanges {
     fn apply(&self, tier: &Tier, fd: &dyn Descriptor, is_writable: bool) -> Result<()> {
-        // A chown clears setuid, so the mode is set after the owner. A truncation moves the mtime, so the times go last.
+        // A chown clears setuid, so the mode is set after the owner. A truncation moves the mtime, so the times go
+        // last.
         if self.uid.is_some() || self.gid.is_some() {
             fd.chown(self.uid, self.gid)?;
         }

@@ -1,7 +1,7 @@
 //! The one place that logs a request which fails with EIO, ESTALE or ETIMEDOUT.
 //!
-//! A dead disk can fail thousands of requests a second, so the log takes only so many lines for each of the three codes.
-//! The next line after a gap says how many were left out.
+//! A dead disk can fail thousands of requests a second, so the log takes only so many lines for each of the three
+//! codes. The next line after a gap says how many were left out.
 
 use std::time::Duration;
 

@@ -62,7 +62,8 @@ impl OpenFiles {
         self.passthrough.load(Ordering::Relaxed)
     }
 
-    /// Returns the handle's number, its flags and its backing file, for the reply. `register` gives the kernel a backing file.
+    /// Returns the handle's number, its flags and its backing file, for the reply. `register` gives the kernel a
+    /// backing file.
     pub fn insert(
         &self,
         Opened { handle, keeps_pages, .. }: Opened,

@@ -36,8 +36,8 @@ pub async fn read_dir(server: &Server, ino: INodeNo, handle: FileHandle, offset:
     reply.ok();
 }
 
-/// Gives each entry with its attributes. Only entries that fit in the reply are looked up, since each lookup counts as a
-/// reference from the kernel.
+/// Gives each entry with its attributes. Only entries that fit in the reply are looked up, since each lookup counts as
+/// a reference from the kernel.
 pub async fn read_dir_plus(
     server: &Server,
     ino: INodeNo,

@@ -82,8 +82,8 @@ impl Mounted {
         }
         let mountpoint = &self.server.pool.config().mountpoint;
         let is_open = || self.server.connection.get().is_some_and(Connection::is_open);
-        // An aborted connection leaves a dead mount behind, which is ours to clear. But once our connection has closed, a
-        // mount with our device number that answers or hangs belongs to a later pool.
+        // An aborted connection leaves a dead mount behind, which is ours to clear. But once our connection has closed,
+        // a mount with our device number that answers or hangs belongs to a later pool.
         let is_dead = || {
             let path = mountpoint.clone();
             run_with_timeout(mountpoint, CLOSE_TIMEOUT, move || control::is_dead(&path)) == Some(true)

@@ -29,7 +29,8 @@ impl PinnedView {
 fn entry(record: &PinRecord) -> OfflineEntry {
     let inode = match record.generation {
         Some(generation) => Inode { volume: record.volume, number: record.inode, generation },
-        // A number that an earlier daemon read may be another file's by now, so the entry gets one that no file can have.
+        // A number that an earlier daemon read may be another file's by now, so the entry gets one that no file can
+        // have.
         None => Inode { volume: stable_hash(&[record.path.as_encoded_bytes()]), number: 0, generation: u32::MAX },
     };
     let time = |(seconds, nanos)| Time { seconds, nanos };

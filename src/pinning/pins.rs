@@ -194,8 +194,8 @@ impl Pins {
                 _ => self.set.lock().note_unknown(&path),
             }
         }
-        // While a required tier is away, its directories are listed whole or not at all. So its metadata cache must have
-        // the listings above each pinned file.
+        // While a required tier is away, its directories are listed whole or not at all. So its metadata cache must
+        // have the listings above each pinned file.
         for ((_, dir), tree) in dirs.into_iter().filter(|(_, tree)| !tree.tier.config().optional) {
             let _ = tree.lookups.list(&dir).await;
         }

@@ -120,7 +120,8 @@ async fn edit_dir(pool: &Pool, path: &Path, edit: Edit) -> Result<()> {
             continue;
         }
         match dirs::edit(copy, path, edit.clone()).await {
-            // A hidden copy may be on a filesystem with no owners or xattrs, or may have other xattrs than the shown one.
+            // A hidden copy may be on a filesystem with no owners or xattrs, or may have other xattrs than the shown
+            // one.
             Err(errno!(PERM | ACCESS | OPNOTSUPP | NODATA | EXIST | ROFS)) if position > 0 => {}
             outcome => outcome?,
         }

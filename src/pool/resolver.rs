@@ -107,7 +107,8 @@ impl Resolver {
         if attr.is_dir() { self.find_dir(path).await } else { Ok(Some(TierCopy { tree: tree.clone(), attr }.into())) }
     }
 
-    /// The fastest copy of the directory at `path`, unmerged. It is complete if every faster tier said that it has none.
+    /// The fastest copy of the directory at `path`, unmerged. It is complete if every faster tier said that it has
+    /// none.
     pub async fn fastest_dir(&self, path: &Path) -> Result<Option<Found>> {
         let (trees, mut failure) = (self.trees_by_speed(), None);
         // Cached absences are trusted at first, and questioned only if no tier has the directory.
@@ -133,7 +134,8 @@ impl Resolver {
         failure.map_or(Ok(None), Err)
     }
 
-    /// The merged directory at `path`. This waits for the fastest tier that has a copy, and only briefly for the others.
+    /// The merged directory at `path`. This waits for the fastest tier that has a copy, and only briefly for the
+    /// others.
     pub async fn find_dir(&self, path: &Path) -> Result<Option<Found>> {
         let Some(mut found) = self.fastest_dir(path).await? else { return Ok(None) };
         let (trees, fastest) = (self.trees_by_speed(), found.copy.tree.tier.id);

@@ -1,7 +1,8 @@
 //! Starting futures. There is no executor thread: a spawned future goes on in whichever thread wakes it.
 //!
 //! A request starts in a FUSE thread. If the request awaits a slow tier, the worker that gets the tier's answer carries
-//! on with the request. So no thread waits for another tier, and a request that needs no slow tier never changes thread.
+//! on with the request. So no thread waits for another tier, and a request that needs no slow tier never changes
+//! thread.
 
 use std::io;
 use std::path::Path;

@@ -312,8 +312,8 @@ async fn move_disk(session: &mut Session, tier: usize) -> Check {
 
 async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick, to: Pick) -> Check {
     let Some((path, id)) = file.among(&session.model.certain_files()) else { return Ok(()) };
-    // Apart from a snapshot, any of these changes is a true conflict with a pending write. Now and then a rewrite is let
-    // conflict, and must then win.
+    // Apart from a snapshot, any of these changes is a true conflict with a pending write. Now and then a rewrite is
+    // let conflict, and must then win.
     let may_conflict = matches!(change, OutsideChange::Rewrite) && to.0.is_multiple_of(3);
     if !may_conflict && !matches!(change, OutsideChange::Snapshot) {
         flush(session).await?;

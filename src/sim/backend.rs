@@ -134,7 +134,8 @@ impl SimFd {
         self.call(Call::Change, |volume| volume.set_attrs(self.id, change))
     }
 
-    /// Fails as the kernel would if the descriptor was opened with the access mode `forbidden`, or only names its object.
+    /// Fails as the kernel would if the descriptor was opened with the access mode `forbidden`, or only names its
+    /// object.
     fn check_access(&self, forbidden: Option<OFlags>) -> Result<()> {
         let is_refused = self.flags.contains(OFlags::PATH) || Some(self.flags & OFlags::ACCMODE) == forbidden;
         if is_refused { Err(Errno::BADF.into()) } else { Ok(()) }

@@ -1,8 +1,9 @@
 //! A host with a simulated clock, on which a seed decides what runs next.
 //!
 //! There is one real thread. A worker's job, a service or a request runs until it ends or yields, and the clock jumps
-//! forward when nothing is ready. A call to a hung disk is the exception: it runs the rest of the simulation from inside
-//! itself, until the disk is back. So the call can pass its deadline and still land afterwards, as a real one can.
+//! forward when nothing is ready. A call to a hung disk is the exception: it runs the rest of the simulation from
+//! inside itself, until the disk is back. So the call can pass its deadline and still land afterwards, as a real one
+//! can.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -136,7 +137,8 @@ impl SimHost {
         Self::run_with(seed, false, test)
     }
 
-    /// Like `run`, inside a shuttle test. Several threads take the work, and may switch at each lock and each disk call.
+    /// Like `run`, inside a shuttle test. Several threads take the work, and may switch at each lock and each disk
+    /// call.
     pub fn run_interleaved<F: Future<Output = ()> + 'static>(test: impl FnOnce(Arc<Self>) -> F) {
         use shuttle::rand::Rng;
         Self::run_with(shuttle::rand::thread_rng().r#gen(), true, test);

@@ -1,7 +1,8 @@
 //! Which results are allowed. The model knows nothing of tiers, caches or journals.
 //!
-//! For each name and each cell of each file, it keeps the values that are possible now, and those that are possible after
-//! a power cut. An operation that succeeds leaves one value possible now. One that fails may or may not have happened.
+//! For each name and each cell of each file, it keeps the values that are possible now, and those that are possible
+//! after a power cut. An operation that succeeds leaves one value possible now. One that fails may or may not have
+//! happened.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Range, RangeInclusive};

@@ -1,7 +1,7 @@
 //! What a seed makes of a run: the pool's layout, and the list of steps.
 //!
-//! A step names its files and tiers by arbitrary numbers, which the run maps to whatever exists by then. So any step can
-//! be left out of a list, and the rest still make sense.
+//! A step names its files and tiers by arbitrary numbers, which the run maps to whatever exists by then. So any step
+//! can be left out of a list, and the rest still make sense.
 
 use std::time::Duration;
 

@@ -101,8 +101,8 @@ impl Session {
         self.world.host.sleep(Duration::from_secs_f64(seconds)).await;
     }
 
-    /// Judges the outcome of a system call that has no reason of its own to fail. `None` if the call has failed in a way
-    /// that the trouble excuses, or the daemon has died. The call may then have had its effect or not.
+    /// Judges the outcome of a system call that has no reason of its own to fail. `None` if the call has failed in a
+    /// way that the trouble excuses, or the daemon has died. The call may then have had its effect or not.
     pub fn judge<T>(&mut self, call: impl AsRef<str>, outcome: Result<T>) -> Check<Option<T>> {
         let (is_troubled, may_lack_a_tier) = (self.trouble().is_any(), self.may_lack_a_tier());
         let failure = outcome.as_ref().err().map(|error| format!(": {error}"));

@@ -1,7 +1,7 @@
 //! A simulated filesystem, which keeps what is durable apart from what is not.
 //!
-//! Changes to names and attributes are logged in order, and a power cut keeps some prefix of the log. A sync commits the
-//! log up to the last change of the synced object, as XFS does. A file's pages are kept or lost one by one.
+//! Changes to names and attributes are logged in order, and a power cut keeps some prefix of the log. A sync commits
+//! the log up to the last change of the synced object, as XFS does. A file's pages are kept or lost one by one.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};

@@ -28,8 +28,8 @@ impl Coherence {
 
     /// Blocks. Call this before changing a file's bytes.
     ///
-    /// After a power cut, a tier can have a file's new bytes under its old times. The durable note that is made here has
-    /// the file dropped from the cache after a reboot, unless `sync_tier` has withdrawn the note.
+    /// After a power cut, a tier can have a file's new bytes under its old times. The durable note that is made here
+    /// has the file dropped from the cache after a reboot, unless `sync_tier` has withdrawn the note.
     pub fn mark_unsynced(&self, key: &[u8]) {
         let mut state = self.store.state.lock();
         state.queue.cancel(key);

@@ -195,7 +195,8 @@ impl Index {
             && self.slots.len() - self.free.len() - self.freed.len() < self.max_slots() as usize
     }
 
-    /// Makes room for the `pages`, a mask, of the segment `number`. `None` if all that could be evicted is pinned or open.
+    /// Makes room for the `pages`, a mask, of the segment `number`. `None` if all that could be evicted is pinned or
+    /// open.
     pub fn reserve(&mut self, file: &FileRecord, number: u64, pages: u32) -> Option<Reservation> {
         let id = self.current(&file.key, file.version);
         self.clock += u64::from(id.is_none());

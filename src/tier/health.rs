@@ -41,7 +41,8 @@ pub struct Health {
 #[derive(Default)]
 struct State {
     offline_reason: Option<String>,
-    /// Where the tier's filesystem was mounted. Without that mount, the tier's path is a bare directory on another disk.
+    /// Where the tier's filesystem was mounted. Without that mount, the tier's path is a bare directory on another
+    /// disk.
     mountpoint: Option<PathBuf>,
     running_probes: usize,
     /// Counts the probes. Only the latest one's verdict is used.
@@ -162,7 +163,8 @@ impl Health {
     /// The terms for a call of `class` now. A request thread may make a brief call to a healthy local disk itself.
     pub(super) fn admission(&self, class: Class) -> Admission {
         let caller_runs = match class {
-            // An SSD's sync takes little longer than waking a worker. Allowing one at a time leaves threads for all else.
+            // An SSD's sync takes little longer than waking a worker. Allowing one at a time leaves threads for all
+            // else.
             Class::Long if self.closes_inline => CallerRuns::IfIdle,
             Class::Long | Class::Prefetch => CallerRuns::Never,
             _ if self.closes_inline || self.is_unresponsive() || self.fs.trust().is_remote => CallerRuns::Never,
@@ -277,7 +279,8 @@ impl Health {
         if attr.map_err(|error| format!("{path}: {error}"))?.links == 0 {
             return Err(format!("{path} was deleted"));
         }
-        // A local filesystem answers those calls from memory. Only the end of its stuck calls shows that its disk is back.
+        // A local filesystem answers those calls from memory. Only the end of its stuck calls shows that its disk is
+        // back.
         Ok(is_remounted || root.trust.is_remote || !self.queue.has_overdue(self.fs.generation()))
     }
 

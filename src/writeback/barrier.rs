@@ -71,8 +71,8 @@ impl Barriers {
         }
     }
 
-    /// Destages every file that is or was at or beneath `path`. The caller holds the path's lock exclusively, so no file
-    /// there can become pending afterwards.
+    /// Destages every file that is or was at or beneath `path`. The caller holds the path's lock exclusively, so no
+    /// file there can become pending afterwards.
     pub(super) async fn destage_tree(&self, tree: &Arc<Tree>, path: &Path) -> Result<()> {
         let beneath = self.store.registry.lock().beneath(&Place::new(&tree.tier, path));
         for pending in beneath {

@@ -31,7 +31,8 @@ impl Destager {
         Self { store, recovery, conflicts: AtomicU64::new(0) }
     }
 
-    /// Destages each file that is due, or `all` files, and frees the journal's room. The error says what is left, and why.
+    /// Destages each file that is due, or `all` files, and frees the journal's room. The error says what is left, and
+    /// why.
     pub(super) async fn sweep(&self, trees: &[Arc<Tree>], all: bool) -> Result<(), String> {
         self.recovery.run(trees).await;
         let (store, conflicts_before) = (&self.store, self.conflicts.load(Ordering::Relaxed));

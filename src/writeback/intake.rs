@@ -147,8 +147,8 @@ impl Intake {
         }
     }
 
-    /// Makes a file with `attr` pending. `made` is its mode, if the journal is to answer for its creation. `None` if the
-    /// registry cannot take the file.
+    /// Makes a file with `attr` pending. `made` is its mode, if the journal is to answer for its creation. `None` if
+    /// the registry cannot take the file.
     pub(super) fn register(
         &self,
         open: &OpenFile,

@@ -6,8 +6,8 @@
 //!
 //! `state.rs` and `plan.rs` decide, and do no I/O. The other files carry their decisions out.
 //!
-//! The lock order is: a path lock, the file's barrier, `Pending::destaging`, `Pending::lock`, and then the registry, the
-//! journal or the RAM cache.
+//! The lock order is: a path lock, the file's barrier, `Pending::destaging`, `Pending::lock`, and then the registry,
+//! the journal or the RAM cache.
 
 mod barrier;
 mod batch;

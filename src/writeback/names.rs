@@ -57,8 +57,8 @@ impl Names {
         }
     }
 
-    /// Awaits `unlink`, which takes the name `path` from the regular file with `attr`. The unlink is journaled if it can
-    /// be; otherwise the file is destaged first. The caller holds the path's lock exclusively.
+    /// Awaits `unlink`, which takes the name `path` from the regular file with `attr`. The unlink is journaled if it
+    /// can be; otherwise the file is destaged first. The caller holds the path's lock exclusively.
     pub async fn unlink<T>(
         &self,
         tree: &Arc<Tree>,
@@ -121,7 +121,8 @@ impl Names {
         }
     }
 
-    /// Makes `dir`, which has `attr`, durable by syncing the journal. Returns false if the tier must sync the directory.
+    /// Makes `dir`, which has `attr`, durable by syncing the journal. Returns false if the tier must sync the
+    /// directory.
     pub async fn sync_dir(&self, tree: &Tree, dir: &Path, attr: &Attr) -> bool {
         journals_names(&tree.tier) && tree.dir_syncs.is_durable(dir, attr) && self.store.sync_journal().await.is_ok()
     }
@@ -131,7 +132,8 @@ impl Names {
     pub fn touch(&self, key: FileKey) -> bool {
         let Some(pending) = self.store.find(key) else { return false };
         let locked = pending.lock();
-        // The tier's ctime will pass the new one at the next destage. A destage that is running may have set it already.
+        // The tier's ctime will pass the new one at the next destage. A destage that is running may have set it
+        // already.
         let can_wait = locked.state.phase() == Phase::Accepting && locked.state.has_work();
         let Some(_destaging) = can_wait.then(|| pending.destaging.try_lock()).flatten() else { return false };
         self.store.send_locked(&pending, locked, Event::Touched { now_nanos: wall_clock() }).is_ok()

@@ -126,7 +126,8 @@ impl Plan {
                 _ => self.finish(),
             },
             Stage::Opening => {
-                // At a barrier, writes that nobody has synced need be no more durable than if they had been written through.
+                // At a barrier, writes that nobody has synced need be no more durable than if they had been written
+                // through.
                 let durably = file.is_synced() || !self.is_for_barrier;
                 (Stage::Writing, Step::Write { extents: self.take_extents(file), durably })
             }

@@ -35,8 +35,8 @@ impl Recovery {
         !tier.health.is_offline() && self.generations.lock().get(&tier.id) != Some(&generation)
     }
 
-    /// On each tier that needs it, puts the journal's names in place, and opens the pending files so that they are known
-    /// by inode. What fails here is tried again, and reported, by the file's next destage.
+    /// On each tier that needs it, puts the journal's names in place, and opens the pending files so that they are
+    /// known by inode. What fails here is tried again, and reported, by the file's next destage.
     pub async fn run(&self, trees: &[Arc<Tree>]) {
         for tree in trees.iter().filter(|tree| self.is_needed(&tree.tier)) {
             let generation = tree.tier.fs.generation();
@@ -66,7 +66,8 @@ impl Recovery {
         Ok(())
     }
 
-    /// Makes sure that the file is open on the tier's current mount. After a restart or a remount, it is opened by path.
+    /// Makes sure that the file is open on the tier's current mount. After a restart or a remount, it is opened by
+    /// path.
     pub(super) async fn open(&self, tree: &Arc<Tree>, pending: &Arc<Pending>) -> Result<(), Failure> {
         if pending.open_on(&tree.tier).is_some() {
             return Ok(());
@@ -118,8 +119,8 @@ impl Recovery {
 /// Blocks. Opens the file at the pending file's path for writing, making the file first if the tier has lost it.
 fn reopen(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Result<(Fd, Attr), Failure> {
     let (fs, path) = (&tree.tier.fs, &pending.place.path);
-    // Only a reboot or a remount can have made the tier lose a new file. After a mere restart of the daemon, a file that
-    // is missing was deleted by someone.
+    // Only a reboot or a remount can have made the tier lose a new file. After a mere restart of the daemon, a file
+    // that is missing was deleted by someone.
     let remade_with = {
         let locked = pending.lock();
         locked.state.record().made.filter(|_| locked.state.is_from_earlier_boot() || locked.open.is_some())

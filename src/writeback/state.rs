@@ -83,7 +83,8 @@ pub enum Event<'a> {
     /// The kernel has forgotten the file, so nobody can read the file if it is unlinked.
     Forgotten,
 
-    /// Recovery has found a file with `attr` at the path. `remade_with` is the mode with which it may have made the file.
+    /// Recovery has found a file with `attr` at the path. `remade_with` is the mode with which it may have made the
+    /// file.
     Reopened {
         attr: &'a Attr,
         trust: Trust,
@@ -324,7 +325,8 @@ impl FileState {
         }
         self.rebase(attr);
         self.is_from_earlier_boot = false;
-        // A tier refuses changes while an earlier one is overdue. This batch is running, so the unlink can no longer land.
+        // A tier refuses changes while an earlier one is overdue. This batch is running, so the unlink can no longer
+        // land.
         let keeps_name = self.name.is_unlink_in_doubt && attr.links > 0;
         Ok(keeps_name.then_some(Action::MarkReconciled).into_iter().collect())
     }

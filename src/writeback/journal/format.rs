@@ -26,7 +26,8 @@ pub fn file_name(number: u64) -> String {
     format!("{FILE_PREFIX}{number:010}")
 }
 
-/// A file on its tier, as the daemon last knew it: what the pending writes are based on. Times are in nanoseconds since 1970.
+/// A file on its tier, as the daemon last knew it: what the pending writes are based on. Times are in nanoseconds since
+/// 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Base {
     pub inode: u64,
@@ -62,7 +63,8 @@ pub struct FileRecord {
     pub done_before: Position,
     /// When the daemon was last about to change the file on its tier, if that change may have outdated `base`.
     pub touching: Option<i128>,
-    /// The file's permissions, if the file is new and a power cut could lose its name. The journal then has all its bytes.
+    /// The file's permissions, if the file is new and a power cut could lose its name. The journal then has all its
+    /// bytes.
     #[serde(default)]
     pub made: Option<u16>,
     /// The file has been unlinked, but a power cut could bring its name back.
@@ -181,8 +183,8 @@ pub struct Contents<'a> {
 }
 
 /// Reads a journal file up to its torn tail, if it has one. A bad record is damage, and no torn tail, if a later record
-/// shows that the bad one had been written whole. In the current `boot`, any later record shows that. After a power cut,
-/// only a record does that was written when the bad one was already durable.
+/// shows that the bad one had been written whole. In the current `boot`, any later record shows that. After a power
+/// cut, only a record does that was written when the bad one was already durable.
 pub fn read(file: &[u8], boot: u64) -> Result<Contents<'_>, Fault> {
     let (header, mut records, mut end) = (Header::decode(file)?, Vec::new(), HEADER_LEN);
     while let Some((record, _, next)) = header.unframe(file, end) {

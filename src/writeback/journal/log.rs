@@ -158,8 +158,8 @@ impl Journal {
         Ok(output)
     }
 
-    /// The file to append to. A new one is started if there is none or, with `may_start_next`, if the present one has an
-    /// eighth of the journal's size.
+    /// The file to append to. A new one is started if there is none or, with `may_start_next`, if the present one has
+    /// an eighth of the journal's size.
     fn tail<'a>(&self, log: &'a mut Log, may_start_next: bool) -> Result<&'a mut Tail> {
         let max_weight = (self.size / 8).min(MAX_FILE_WEIGHT);
         let is_full = may_start_next && log.files.back().is_some_and(|(_, weight)| *weight >= max_weight);
@@ -231,8 +231,8 @@ impl Journal {
         }
     }
 
-    /// Sets aside writes that cannot be applied: each at its offset in a sparse file, beside a text file that starts with
-    /// `about`. Returns the sparse file's name.
+    /// Sets aside writes that cannot be applied: each at its offset in a sparse file, beside a text file that starts
+    /// with `about`. Returns the sparse file's name.
     pub fn rescue(&self, id: u64, extents: &[Extent], about: &str) -> Result<String> {
         let name = format!("{RESCUED_PREFIX}{id:016x}");
         let file = self.dir.open_file(&name, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
