@@ -152,11 +152,10 @@ impl Drop for SimFd {
 }
 
 impl Descriptor for SimFd {
-    fn stat_at(&self, name: &OsStr, freshness: Freshness) -> Result<Attr> {
-        if let Some((root, rest)) = self.enter_mount(name.as_ref()) {
-            return root.stat_at(rest.as_os_str(), freshness);
-        }
-        self.call(Call::Lookup, |volume| volume.stat(volume.walk(self.id, name.as_ref())?, device_number(self.disk)))
+    fn stat_at(&self, name: &OsStr, _: Freshness) -> Result<Attr> {
+        let inner = self.enter_mount(name.as_ref());
+        let (dir, path) = inner.as_ref().map_or((self, name.as_ref()), |(root, rest)| (root, *rest));
+        dir.call(Call::Lookup, |volume| volume.stat(volume.walk(dir.id, path)?, device_number(dir.disk)))
     }
 
     fn reopen(&self, flags: OFlags) -> Result<Fd> {
@@ -225,11 +224,10 @@ impl Descriptor for SimFd {
         None
     }
 
-    fn resolve(&self, path: &Path, pool_device: u64) -> Result<Fd> {
-        if let Some((root, rest)) = self.enter_mount(path) {
-            return root.resolve(rest, pool_device);
-        }
-        self.open(Call::Lookup, OFlags::PATH, |volume| volume.walk(self.id, path))
+    fn resolve(&self, path: &Path, _: u64) -> Result<Fd> {
+        let inner = self.enter_mount(path);
+        let (dir, path) = inner.as_ref().map_or((self, path), |(root, rest)| (root, *rest));
+        dir.open(Call::Lookup, OFlags::PATH, |volume| volume.walk(dir.id, path))
     }
 
     fn open_at(&self, name: &OsStr, flags: OFlags, permissions: u16) -> Result<Fd> {

@@ -167,6 +167,7 @@ impl Session {
         for path in self.model.names.keys().cloned().collect::<Vec<_>>() {
             let Some((binding, bytes)) = self.inspect(&path).await? else { return Ok(()) };
             if let Binding::File(id) = binding {
+                self.check_against_tier(&path, &bytes)?;
                 self.model.files[id].observe(&bytes);
             }
             found.push((path, binding));
@@ -179,6 +180,17 @@ impl Session {
             self.check_listing(dir).await?;
         }
         self.check_listing(Path::new("")).await
+    }
+
+    /// After a power cut the model allows several contents, but the caches must still show the one that the tier has.
+    fn check_against_tier(&mut self, path: &Path, bytes: &[u8]) -> Check {
+        let has_pending = self.world.pool().files.write_back.report().is_some_and(|report| report.pending_files > 0);
+        let Some(&(tier, object)) = self.world.copies(path).first() else { return Ok(()) };
+        let on_tier = self.world.machine.outside(self.world.disks[tier], |volume| volume.read_all(object));
+        if has_pending || self.trouble().is_any() || on_tier == bytes {
+            return Ok(());
+        }
+        Err(format!("nothing is pending, and yet {} differs from the file on its tier", path.display()))
     }
 
     fn files_on_tiers(&self) -> BTreeSet<FileId> {
