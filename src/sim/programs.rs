@@ -274,6 +274,10 @@ async fn on_file_name(session: &mut Session, operation: &Operation) -> Check {
             Err(errno!(AGAIN | NOSPC)) => Ok(()),
             outcome => session.judge(format!("warm {shown}"), outcome).map(drop),
         },
+        // A fault that is waiting to strike could take the tier away before the new pin is next refreshed.
+        Pin(_) if session.world.machine.state().trigger.is_some() && !session.kinds.has(Kind::AwayWithStalePins) => {
+            Ok(())
+        }
         Pin(_) | Unpin(_) => {
             let (pins, paths, is_pin) = (&session.world.pool().pins, [path.clone()], matches!(operation, Pin(_)));
             let outcome = if is_pin { pins.pin(&paths).await } else { pins.unpin(&paths).await.map(drop) };
