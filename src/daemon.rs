@@ -171,6 +171,7 @@ impl Daemon {
 
     /// Call this whenever the machine's mount table changes.
     pub fn note_mounts_changed(&self, before: &MountTable, after: &MountTable) {
+        self.pool.trees().iter().for_each(|tree| tree.tier.fs.note_mounts(after));
         for tree in self.pool.trees().iter().filter(|tree| !tree.tier.fs.is_covered(after)) {
             tree.tier.health.check_mount(after);
             // No watch reports a filesystem that is mounted or unmounted inside the tier.

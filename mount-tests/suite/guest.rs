@@ -8,12 +8,16 @@ fn in_guest(script: &str) {
     boot(&Rig::new(), script);
 }
 
-/// Boots a guest and runs `script` in it. The guest's disks last from one boot of a rig to the next.
+/// Boots a guest and runs `script` in it. A word after the script's name becomes `$CASE`. The guest's disks last from
+/// one boot of a rig to the next.
 fn boot(rig: &Rig, script: &str) {
+    let (script, case) = script.split_once(' ').unwrap_or((script, ""));
     // An ordinary user in the guest must be able to reach these binaries.
     rig.sh("mkdir -p bin; cp $TIERFS $(command -v pjdfstest fsx) bin");
-    let prelude =
-        format!("export PATH={}:$PATH RIG={REPO}/mount-tests/rig\nset -euo pipefail", rig.path("bin").display());
+    let prelude = format!(
+        "export PATH={}:$PATH RIG={REPO}/mount-tests/rig CASE={case}\nset -euo pipefail",
+        rig.path("bin").display()
+    );
     put(
         rig.path("script"),
         format!("{prelude}\nsource {REPO}/mount-tests/guest/common\nsource {REPO}/mount-tests/guest/{script}"),
@@ -36,6 +40,26 @@ fn nfs_is_coherent_and_may_squash_root() {
 #[test]
 fn a_hung_nfs_server_holds_up_only_the_calls_that_need_it() {
     in_guest("hang");
+}
+
+#[test]
+fn differential_on_vfat() {
+    in_guest("filesystems vfat");
+}
+
+#[test]
+fn differential_on_exfat() {
+    in_guest("filesystems exfat");
+}
+
+#[test]
+fn differential_on_smb() {
+    in_guest("filesystems smb");
+}
+
+#[test]
+fn differential_on_nfs_with_a_child_export() {
+    in_guest("filesystems nfs");
 }
 
 #[test]

@@ -9,8 +9,8 @@ const NANOS_PER_SECOND: i128 = 1_000_000_000;
 /// Names a file within a tier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Inode {
-    /// The device number, as a backend reports it. The tier replaces the number of its root's filesystem with 0, since
-    /// that number may change at any mount.
+    /// A backend gives the device number here. That may change at any mount, so a tier puts an id of its own in its
+    /// place, which is 0 for the filesystem at the tier's root.
     pub volume: u64,
     pub number: u64,
     /// The tier's mount generation. After a remount, the same number may belong to another file.

@@ -42,18 +42,29 @@ pub trait Backend: Send + Sync {
     /// The daemon's effective user.
     fn user_id(&self) -> u32;
 
-    /// Whether the kernel gives a new time to every change that follows a `stat`.
-    fn has_fine_timestamps(&self) -> bool;
+    /// Whether the kernel can give a new time to every change that follows a `stat`.
+    fn has_fine_clock(&self) -> bool;
+
+    /// Names the volume of `mount` wherever it is mounted: by its UUID, or its server and share. `dir` is any directory
+    /// of the mount. `None` if the volume has no such name.
+    fn identify(&self, mount: &Mount, dir: &dyn Descriptor) -> Option<String>;
 }
 
 pub struct OpenedDir {
     pub fd: Fd,
     /// Free of symlinks.
     pub path: PathBuf,
-    pub device: u64,
     pub inode_number: u64,
-    /// `None` if the kernel is too old to say.
-    pub mount_id: Option<u64>,
+}
+
+/// Which mount an object is on. An id is `None` if the kernel is too old to give it.
+#[derive(Clone, Copy, Debug)]
+pub struct MountId {
+    pub device: u64,
+    /// As in the mount table. It may go to another mount once this one is gone.
+    pub id: Option<u64>,
+    /// Never used twice in one boot.
+    pub unique_id: Option<u64>,
 }
 
 /// How up to date a network filesystem must make the result of a `stat`.
@@ -121,8 +132,25 @@ pub trait Descriptor: Any + Send + Sync {
     /// The kernel's descriptor, if there is one.
     fn os_fd(&self) -> Option<BorrowedFd<'_>>;
 
-    /// Walks `path` beneath this directory. It follows no symlink, and fails with ELOOP at a mount of `pool_device`.
-    fn resolve(&self, path: &Path, pool_device: u64) -> Result<Fd>;
+    /// This asks the filesystem nothing, so it is safe on the pool's own mount.
+    fn mount(&self) -> Result<MountId>;
+    /// Whether entering this directory would mount a filesystem on it.
+    fn is_automount_point(&self) -> bool;
+    /// The `f_fsid` of `statfs`.
+    fn filesystem_id(&self) -> Result<u64>;
+    /// The descriptor that this one is a wrapper around, if any.
+    #[cfg(test)]
+    fn underlying(&self) -> Option<&dyn Descriptor> {
+        None
+    }
+
+    /// Walks `path` beneath this directory, following no symlink. A backend may fail with EXDEV where it cannot do that
+    /// in one call, and does so at any mount. The caller then goes `step` by step.
+    ///
+    /// With `is_dir`, the last name must be of a directory, and sets off any automount there.
+    fn resolve(&self, path: &Path, is_dir: bool) -> Result<Fd>;
+    /// Like `resolve`, for one name, which may lead into another mount.
+    fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd>;
     fn open_at(&self, name: &OsStr, flags: OFlags, permissions: u16) -> Result<Fd>;
     /// Makes a new object in this directory. Returns the open file, if the object is a regular file.
     fn make_at(&self, name: &OsStr, what: &NewObject, permissions: u16) -> Result<Option<Fd>>;
@@ -153,6 +181,14 @@ pub trait Descriptor: Any + Send + Sync {
     /// How many pages of a range are in the kernel's cache. `None` if the kernel cannot say.
     fn cached_pages(&self, offset: u64, len: u64) -> Option<u64>;
 }
+
+/// Implements trait methods by calling the same method of `self.inner`.
+macro_rules! forward {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $output:ty;)+) => {
+        $(fn $name(&self, $($argument: $type),*) -> $output { self.inner.$name($($argument),*) })+
+    };
+}
+pub(crate) use forward;
 
 impl dyn Descriptor {
     pub fn size(&self) -> Result<u64> {
@@ -229,9 +265,20 @@ impl dyn Descriptor {
 
 pub type WatchId = i32;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum NameChange {
+    /// A new file, or a new link to a file.
+    Made,
+    Removed,
+    MovedAway,
+    MovedHere,
+}
+
 pub enum WatchEvent {
     /// A name in the watched directory came, went, or now leads to another file.
-    Name(WatchId, OsString),
+    Name(WatchId, OsString, NameChange),
+    /// A file that was opened for writing under this name has been closed. It may have another name by now, or none.
+    Closed(WatchId, OsString),
     /// The content or the attributes changed of the named entry or, with no name, of the directory itself.
     Attr(WatchId, Option<OsString>),
     /// The directory is no longer watched.

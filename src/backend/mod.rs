@@ -13,13 +13,12 @@ mod trust;
 pub use attr::stat_sequence;
 pub use attr::{Attr, Identity, Inode, Kind, NewTime, Time};
 pub use caller::Caller;
-#[cfg(test)]
-pub use interface::RawEntry;
+pub(crate) use interface::forward;
 pub use interface::{
-    ACCESS_ACL, Backend, DEFAULT_ACL, Descriptor, Fd, Freshness, NewObject, OpenedDir, Space, WatchEvent, WatchId,
-    Watcher,
+    ACCESS_ACL, Backend, DEFAULT_ACL, Descriptor, Fd, Freshness, MountId, NameChange, NewObject, OpenedDir, RawEntry,
+    Space, WatchEvent, WatchId, Watcher,
 };
 pub use private_dir::PrivateDir;
 pub use rustix::fs::{Advice, FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFlags};
 pub use throttled::{Speed, Throttled};
-pub use trust::Trust;
+pub use trust::{Numbers, Spelling, Trust};

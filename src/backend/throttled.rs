@@ -10,7 +10,9 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFlags};
 
 use super::attr::{Attr, NewTime};
-use super::interface::{Backend, Descriptor, Fd, Freshness, NewObject, OpenedDir, RawEntry, Space, Watcher};
+use super::interface::{
+    Backend, Descriptor, Fd, Freshness, MountId, NewObject, OpenedDir, RawEntry, Space, Watcher, forward,
+};
 use crate::base::mounts::{Mount, MountTable};
 use crate::base::{Result, fstab};
 use crate::config::Medium;
@@ -44,13 +46,6 @@ impl Throttled {
     }
 }
 
-/// Implements trait methods by calling the same method of `self.inner`.
-macro_rules! forward {
-    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $output:ty;)+) => {
-        $(fn $name(&self, $($argument: $type),*) -> $output { self.inner.$name($($argument),*) })+
-    };
-}
-
 impl Backend for Throttled {
     fn open_dir(&self, path: &Path) -> Result<OpenedDir> {
         let opened = self.inner.open_dir(path)?;
@@ -66,7 +61,8 @@ impl Backend for Throttled {
         fn detect_medium(mount: &Mount) -> (Medium, String);
         fn new_watcher() -> Option<Box<dyn Watcher>>;
         fn user_id() -> u32;
-        fn has_fine_timestamps() -> bool;
+        fn has_fine_clock() -> bool;
+        fn identify(mount: &Mount, dir: &dyn Descriptor) -> Option<String>;
     }
 }
 
@@ -100,8 +96,12 @@ impl Descriptor for ThrottledFd {
         Ok(self.wrap(self.inner.duplicate()?))
     }
 
-    fn resolve(&self, path: &Path, pool_device: u64) -> Result<Fd> {
-        Ok(self.wrap(self.inner.resolve(path, pool_device)?))
+    fn resolve(&self, path: &Path, is_dir: bool) -> Result<Fd> {
+        Ok(self.wrap(self.inner.resolve(path, is_dir)?))
+    }
+
+    fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {
+        Ok(self.wrap(self.inner.step(name, is_dir)?))
     }
 
     fn open_at(&self, name: &OsStr, flags: OFlags, permissions: u16) -> Result<Fd> {
@@ -114,6 +114,9 @@ impl Descriptor for ThrottledFd {
 
     forward! {
         fn stat_at(name: &OsStr, freshness: Freshness) -> Result<Attr>;
+        fn mount() -> Result<MountId>;
+        fn is_automount_point() -> bool;
+        fn filesystem_id() -> Result<u64>;
         fn chmod(permissions: u16) -> Result<()>;
         fn chown(uid: Option<u32>, gid: Option<u32>) -> Result<()>;
         fn set_times(atime: Option<NewTime>, mtime: Option<NewTime>) -> Result<()>;

@@ -17,6 +17,10 @@ pub struct Mount {
     pub parent: u64,
     /// The filesystem's device number.
     pub device: u64,
+    /// The directory of the filesystem that is mounted. It is `/` unless this is a bind mount or a subvolume.
+    pub root: PathBuf,
+    /// Whether either this mount or the whole filesystem is read-only.
+    pub is_read_only: bool,
     /// The mountpoint.
     pub point: PathBuf,
     /// The filesystem's type, such as `ext4` or `fuse.tierfs`.
@@ -35,7 +39,17 @@ impl Mount {
 
     /// The uid of the user who made a FUSE mount. `None` for other filesystems.
     pub fn owner(&self) -> Option<u32> {
-        self.options.split(',').find_map(|option| option.strip_prefix("user_id=")?.parse().ok())
+        self.option("user_id")?.parse().ok()
+    }
+
+    pub fn is_fuse(&self) -> bool {
+        self.fs_type.starts_with("fuse")
+    }
+
+    /// The value of a superblock option, which is empty for a plain flag.
+    pub fn option(&self, name: &str) -> Option<&str> {
+        let mut pairs = self.options.split(',').map(|option| option.split_once('=').unwrap_or((option, "")));
+        pairs.find(|(key, _)| *key == name).map(|(_, value)| value)
     }
 }
 
@@ -73,9 +87,36 @@ impl MountTable {
         self.holding(path).filter(|mount| mount.point == path)
     }
 
-    /// The IDs of the mounts inside `path`, not counting a mount on `path` itself.
-    pub fn beneath(&self, path: &Path) -> impl Iterator<Item = u64> {
-        self.0.iter().filter(move |mount| mount.point.starts_with(path) && mount.point != path).map(|mount| mount.id)
+    pub fn all(&self) -> impl Iterator<Item = &Mount> {
+        self.0.iter()
+    }
+
+    /// The mounts inside `path`, not counting a mount on `path` itself.
+    pub fn beneath(&self, path: &Path) -> impl Iterator<Item = &Mount> {
+        self.0.iter().filter(move |mount| mount.point.starts_with(path) && mount.point != path)
+    }
+
+    /// For a filesystem that keeps its files in one directory of another, such as gocryptfs or overlayfs: the mount
+    /// that holds the directory, and the directory.
+    pub fn lower(&self, mount: &Mount) -> Option<(&Mount, PathBuf)> {
+        let dir = match mount.fs_type.as_str() {
+            "overlay" => unescape(mount.option("upperdir")?.as_bytes()),
+            _ if mount.is_fuse() || mount.fs_type == "ecryptfs" => mount.source.clone(),
+            _ => return None,
+        };
+        if !dir.is_absolute() || dir.starts_with("/dev") || dir.as_os_str().as_encoded_bytes().contains(&b':') {
+            return None;
+        }
+        // The table is in the order of mounting, and only an earlier mount can lie beneath. That also ends any circle.
+        let earlier = self.0.iter().take_while(|other| other.id != mount.id);
+        let lower =
+            earlier.filter(|other| dir.starts_with(&other.point)).max_by_key(|other| other.point.as_os_str().len());
+        Some((lower?, dir))
+    }
+
+    /// The mount at the bottom of the stack that `mount` is the top of.
+    pub fn bottom<'a>(&'a self, mount: &'a Mount) -> &'a Mount {
+        self.lower(mount).map_or(mount, |(lower, _)| self.bottom(lower))
     }
 
     /// The mounts of tierfs pools.
@@ -95,6 +136,8 @@ fn parse_mount(line: &[u8]) -> Option<Mount> {
         id: text(0)?.parse().ok()?,
         parent: text(1)?.parse().ok()?,
         device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
+        root: unescape(fields.get(3)?),
+        is_read_only: [text(5)?, text(dash + 3)?].iter().any(|options| options.split(',').next() == Some("ro")),
         point: unescape(fields.get(4)?),
         fs_type: text(dash + 1)?,
         source: unescape(fields.get(dash + 2)?),

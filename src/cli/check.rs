@@ -32,6 +32,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     }
     let mut rows = vec![["tier", "path", "mode", "medium", "why"].map(String::from).to_vec()];
     let surveys = block_on(survey_all(&Linux::shared(), &config))?;
+    notes.extend(diagnose::filesystems(&config, &surveys, &MountTable::read()?));
     notes.extend(diagnose::notes(&config, &surveys));
     if arguments.duplicates {
         notes.push(diagnose::duplicates(&config, &surveys)?);

@@ -9,6 +9,8 @@ use rustix::fs::Access;
 use rustix::thread::CapabilitySet;
 
 use crate::backend::linux::Linux;
+use crate::backend::{Backend, Trust};
+use crate::base::mounts::{Mount, MountTable};
 use crate::base::sys;
 use crate::base::text::{cause, shown};
 use crate::config::{Config, Medium};
@@ -55,6 +57,25 @@ fn users_may_allow_other() -> bool {
 
 fn is_write_denied(path: &Path) -> bool {
     rustix::fs::access(path, Access::WRITE_OK) == Err(rustix::io::Errno::ACCESS)
+}
+
+/// For each tier, and each mount inside one: its filesystem, and what that lacks.
+pub fn filesystems(config: &Config, surveys: &[Survey], table: &MountTable) -> Vec<String> {
+    let describe = |subject: String, mount: &Mount| {
+        let mut lacks = Trust::of(mount, table, Linux.has_fine_clock()).lacks();
+        lacks.extend(mount.is_read_only.then_some("It is mounted read-only, so new files go to other tiers."));
+        let verdict = if lacks.is_empty() { ", which lacks nothing." } else { "." };
+        let lines: String = lacks.iter().map(|lack| format!("\n  {lack}")).collect();
+        format!("{subject} is on {}{verdict}{lines}", shown(&mount.fs_type))
+    };
+    let mut notes = Vec::new();
+    for (tier, survey) in config.tiers.iter().zip(surveys) {
+        let Ok(root) = &survey.root else { continue };
+        notes.push(describe(format!("Tier {}", tier.name), &root.mount));
+        let inner = table.beneath(&survey.path);
+        notes.extend(inner.map(|mount| describe(format!("Inside it, {}", shown(&mount.point)), mount)));
+    }
+    notes
 }
 
 /// Sentences about passthrough, root squash and a pending journal. `surveys` is in the order of the config's tiers.

@@ -175,7 +175,12 @@ impl SsdStatus {
 }
 
 fn write_mode(pool: &Pool, tier: &Tier) -> &'static str {
-    match pool.files.write_back.parts_for(tier).filter(|_| tier.config().write_back) {
+    match pool
+        .files
+        .write_back
+        .parts_for(tier)
+        .filter(|_| tier.config().write_back && (tier.health.is_offline() || tier.fs.root_trust().allows_write_back()))
+    {
         None => "through",
         Some(parts) if parts.intake.is_paused(tier) => "around",
         Some(_) => "back",

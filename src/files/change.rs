@@ -135,8 +135,12 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
         tree.tier.check_writable()?;
         let inode = owned.identity.inode;
         // While this lives, `change_file` finds a file that the SSD cache knows only by its path.
-        let _known = owned.path().and_then(|path| Content::if_known(&cache, &tree.tier, inode, Some(path)));
-        owned.with_fd(|fd| change_file(&cache, tree, inode, fd, change.effect(), || change.make(tree, fd)))
+        let known = owned.path().and_then(|path| Content::if_known(&cache, &tree.tier, inode, Some(path)));
+        let changed =
+            owned.with_fd(|fd| change_file(&cache, tree, inode, fd, change.effect(), || change.make(tree, fd)));
+        // With no handle, there is no close to come.
+        known.inspect(|content| content.end_writing());
+        changed
     };
     target.tree.call(class, work).await
 }
@@ -151,7 +155,7 @@ async fn touch_if_pending(files: &Files, target: &FileRef, change: &Change) -> O
     let owned = target.clone();
     let attr = tier.call(Class::Change, move |tier| owned.with_fd(|fd| tier.fs.stat(fd))).await.ok()?;
     let is_same_owner = uid.is_none_or(|uid| uid == attr.uid) && gid.is_none_or(|gid| gid == attr.gid);
-    let is_allowed = tier.check_writable().is_ok() && !tier.fs.trust().is_remote;
+    let is_allowed = tier.check_writable().is_ok() && !tier.fs.trust_of(attr.inode).is_remote;
     (is_same_owner && is_allowed && parts.names.touch(key)).then(|| files.current_attr(&target.tree, attr))
 }
 
@@ -229,9 +233,9 @@ fn write_to_tier(handle: &Handle, offset: u64, data: &[u8], mode: WriteMode) -> 
     let (file, tier) = (handle.file(), handle.tier());
     // If the kernel knew of setuid, it has already had the bit cleared. Making sure costs a stat, which on a remote
     // tier is a round trip, and so is done there only for a file that had the bit when it was opened.
-    if mode.drops_privileges && (handle.is_privileged || !tier.fs.trust().is_remote) {
+    if mode.drops_privileges && (handle.is_privileged || !file.trust().is_remote) {
         drop_privileges(file.fd()?, &tier.fs.stat(file.fd()?)?)?;
     }
-    let may_be_replaced = handle.content().with_file(|known| known.may_be_replaced(tier, handle.reader.opened));
+    let may_be_replaced = handle.content().with_file(|known| known.may_be_replaced(handle.reader.opened));
     coherence::write(handle.content(), file, may_be_replaced, offset, data, mode.append)
 }

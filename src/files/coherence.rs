@@ -8,14 +8,14 @@ use std::sync::Arc;
 
 use super::content::Content;
 use super::page_cache::PageCache;
-use super::signature::is_within_coarse_tick;
+use super::signature::is_racy_after_own_change;
 use super::table::{Epoch, File, Table};
 use crate::backend::{Attr, Descriptor, Inode, NewTime, Time};
 use crate::base::ranges::{WHOLE_FILE, overlap, pages_of};
 use crate::base::{PAGE, Result, errno};
 use crate::cache::Pattern;
 use crate::metadata::Tree;
-use crate::runtime::{AsyncLock, Instant};
+use crate::runtime::{AsyncLock, Instant, wall_clock};
 use crate::ssd_cache::{self, Version};
 use crate::tier::{Tier, TierFile};
 use crate::writeback::{CachedFile, DirtyPages, FileCache};
@@ -131,12 +131,15 @@ fn around_change<'a, T>(
         })
     });
     content.with_table(|table, slot| {
-        table.files[slot].change_count += 1;
+        let (file, now) = (&mut table.files[slot], changes_bytes.then(Instant::now));
+        file.change_count += 1;
+        file.written_at = now.or(file.written_at);
+        let trust = file.trust;
         match after.filter(|_| table.files[slot].signature.is_some()) {
             Some(attr) => apply_to_pages(table, slot, &effect, &attr),
             None => table.discard(slot),
         }
-        match (&on_ssd, before.zip(after.filter(|after| !is_within_coarse_tick(after)))) {
+        match (&on_ssd, before.zip(after.filter(|after| !is_racy_after_own_change(after, trust)))) {
             (Some((ssd, key)), Some((before, after))) => {
                 ssd.note_change(key, Version::of(&before), Version::of(&after), &effect.pages());
             }
@@ -157,7 +160,7 @@ fn around_change<'a, T>(
 fn apply_to_pages(table: &mut Table, slot: usize, effect: &Effect<'_>, attr: &Attr) {
     let (file, pages) = (&mut table.files[slot], effect.pages());
     file.fetches.retain(|fetch| overlap(&fetch.pages, &pages).is_empty());
-    file.signature = file.signature.map(|old| old.after_own_change(attr));
+    file.signature = file.signature.map(|old| old.after_own_change(attr, file.trust));
     file.checked_at = Some(Instant::now());
     let Effect::Write { offset, data } = *effect else { return table.cache.invalidate(file.source, &pages) };
     table.cache.update(file.source, &pages, |number, page| {
@@ -178,7 +181,9 @@ pub fn move_name<T>(
     to: Option<&Path>,
     work: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
-    let Some(ssd) = cache.ssd_for(tier).filter(|_| !tier.fs.trust().keeps_inode_numbers) else { return work() };
+    let has_path_keys =
+        !tier.fs.trust_of(attr.inode).keeps_inode_numbers() || (attr.is_dir() && tier.fs.has_inner_volumes());
+    let Some(ssd) = cache.ssd_for(tier).filter(|_| has_path_keys) else { return work() };
     let (from, to) = (ssd_cache::path_key(tier, from), to.map(|to| ssd_cache::path_key(tier, to)));
     ssd.coherence.forget_tree(to.as_ref().unwrap_or(&from));
     let outcome = work();
@@ -236,7 +241,14 @@ impl CachedFile for Content {
 
     fn set_mtime(&self, file: &TierFile, mtime: Time) -> Result<()> {
         let set = || file.fd()?.set_times(None, Some(NewTime::At(mtime)));
-        change_content(self, Effect::None, || file.stat_from_server(), set)
+        change_content(self, Effect::None, || file.stat_from_server(), set)?;
+        // Any later write gives the file a later mtime, unless it comes within the same tick as the last one here.
+        let age = i128::from(wall_clock()) - mtime.as_nanos();
+        if age < file.trust().tick.as_nanos() as i128 {
+            self.end_writing();
+        }
+        self.with_file(|file| file.written_at = None);
+        Ok(())
     }
 
     fn lose_writes(&self) {

@@ -7,7 +7,7 @@ use super::page_cache::PageCache;
 use super::signature::Signature;
 use super::table::{Epoch, File, FileLocks, Table};
 use crate::backend::{Attr, Inode};
-use crate::base::Result;
+use crate::base::{Result, TTL};
 use crate::runtime::Instant;
 use crate::tier::Tier;
 
@@ -78,10 +78,9 @@ impl Content {
     }
 
     /// Blocks. Runs `stat`, and drops the file's pages if the result shows a change that the pool did not make.
-    pub(super) fn check<T>(&self, tier: &Tier, stat: impl FnOnce() -> Result<(T, Attr)>) -> Result<(T, Attr)> {
+    pub(super) fn check<T>(&self, stat: impl FnOnce() -> Result<(T, Attr)>) -> Result<(T, Attr)> {
         let (change_count, mismatch_count) = self.with_file(|file| (file.change_count, file.mismatch_count));
         let (output, attr) = stat()?;
-        let trust = tier.fs.trust();
         self.with_table(|table, slot| {
             let file = &mut table.files[slot];
             // A change through the pool that overlapped the stat makes its own check.
@@ -99,7 +98,7 @@ impl Content {
                 file.mismatch_count += 1;
                 file.outside_change_epoch = file.epoch;
             }
-            file.signature = Some(Signature::of(&attr, trust));
+            file.signature = Some(Signature::of(&attr, file.trust));
             file.checked_at = is_latest.then(Instant::now);
             file.is_deleted = attr.links == 0;
         });
@@ -149,6 +148,23 @@ impl Content {
             file.is_deleted = true;
             if let Some((ssd, key)) = self.cache().ssd.as_ref().zip(file.ssd_key.take()) {
                 ssd.coherence.forget(&key);
+            }
+        });
+    }
+
+    /// Call this once a program has finished changing the file. On a filesystem whose clock ticks, another program's
+    /// write could follow within the same tick, and leave no sign.
+    pub fn end_writing(&self) {
+        self.with_file(|file| {
+            // The kernel reports a close some time after the program has made it.
+            let is_recent = file.written_at.take().is_some_and(|at| at.elapsed() < file.trust.tick + TTL);
+            if !is_recent || file.trust.tick.is_zero() {
+                return;
+            }
+            file.signature.iter_mut().for_each(|signature| signature.is_racy = true);
+            file.checked_at = None;
+            if let Some((ssd, key)) = self.cache().ssd.as_ref().zip(file.ssd_key.as_ref()) {
+                ssd.coherence.forget(key);
             }
         });
     }

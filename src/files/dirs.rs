@@ -62,7 +62,9 @@ pub async fn edit(dir: &TierCopy, path: &Path, edit: Edit) -> Result<()> {
         let _mtimes = tree.names.lock_dir_mtimes();
         let (fd, attr) = target.resolve()?;
         // The kernel has checked the owner of only the copy that it was shown, as that copy was up to a second ago.
-        if edit.needs_owner() && ![0, attr.uid].contains(&Caller::current().uid) {
+        let is_owner =
+            [0, attr.uid].contains(&Caller::current().uid) || tree.tier.fs.trust_of(attr.inode).ignores_owners;
+        if edit.needs_owner() && !is_owner {
             return Err(Errno::PERM.into());
         }
         let outcome = edit.apply(&tree.tier, &*fd, false);
@@ -75,6 +77,9 @@ pub async fn edit(dir: &TierCopy, path: &Path, edit: Edit) -> Result<()> {
 /// Makes the changes so far to the tier's copy of the directory `path` durable, if the tier has a copy.
 pub async fn sync(files: &Files, tree: &Arc<Tree>, path: &Path) -> Result<()> {
     let Some(attr) = tree.lookups.stat(path).await?.filter(Attr::is_dir) else { return Ok(()) };
+    if tree.tier.fs.trust_of(attr.inode).is_server {
+        return Ok(());
+    }
     if let Some(parts) = files.write_back.parts_for(&tree.tier)
         && parts.names.sync_dir(tree, path, &attr).await
     {

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 
 use crate::backend::{ACCESS_ACL, Attr, Caller, DEFAULT_ACL, Descriptor, NewTime, OFlags, XattrFlags};
 use crate::base::{Errno, Result};
-use crate::tier::Tier;
+use crate::tier::{Tier, trust_at};
 
 /// What `setattr` is to set.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -37,13 +37,17 @@ impl Edit {
 
     /// Blocks. `is_writable` says whether `fd` is open for writing.
     pub(super) fn apply(&self, tier: &Tier, fd: &dyn Descriptor, is_writable: bool) -> Result<()> {
+        // The kernel was told that the caller owns the file, so the filesystem must judge the true caller.
+        let caller = Caller::current();
+        if trust_at(fd).ignores_owners && caller.can_be_impersonated() && !Caller::is_impersonating() {
+            return caller.impersonate(true, || self.apply(tier, fd, is_writable));
+        }
         match self {
             Self::Attrs(changes) => changes.apply(tier, fd, is_writable),
             Self::RemoveXattr(name) => fd.remove_xattr(name),
             Self::SetXattr { name, value, flags } => {
                 fd.set_xattr(name, value, *flags)?;
                 // An access ACL sets the mode. As with chmod, setgid then stays only for a member of the file's group.
-                let caller = Caller::current();
                 if name == ACCESS_ACL && caller.uid != 0 {
                     let attr = tier.fs.stat(fd)?;
                     if attr.permissions & 0o2000 != 0 && !caller.is_in_group(attr.gid) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::backend::{Attr, Descriptor, Fd, Identity};
 use crate::base::{Errno, Error, Result, errno};
 use crate::metadata::Tree;
+use crate::runtime::Class;
 use crate::tier::{TierFd, TierFile};
 
 #[derive(Clone)]
@@ -41,6 +42,12 @@ impl FileRef {
             false => "the name no longer leads to the same file",
         };
         self.tree.tier.error(Errno::STALE, cause)
+    }
+
+    /// Whether the tier says that the path no longer leads to this file.
+    pub async fn has_left_its_path(self) -> bool {
+        let tier = self.tree.tier.clone();
+        matches!(tier.call(Class::Query, move |_| self.resolve().map(drop)).await, Err(errno!(STALE)))
     }
 
     /// Blocks. Runs `work` on a descriptor for the file, which need not allow I/O.

@@ -105,7 +105,7 @@ impl Handle {
 
     /// Whether closing the file can report an error.
     pub fn needs_flush(&self) -> bool {
-        self.file().is_writable() && self.tier().fs.trust().is_remote
+        self.file().is_writable() && self.file().trust().is_remote
     }
 
     /// Reports what closing the file on its tier would report.

@@ -26,7 +26,7 @@ pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
         Route::Open(open) => {
             let content = Content::of(&files.cache, &tree.tier, inode);
             let checker = content.clone();
-            let check = move |tier: &Arc<Tier>| checker.check(tier, || Ok(((), open.stat_from_server()?)));
+            let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), open.stat_from_server()?)));
             match tree.tier.call(Class::Query, check).await {
                 Ok(((), attr)) => (attr, content.with_file(|file| std::mem::take(&mut file.has_unannounced_change))),
                 Err(error) => (tree.lookups.offline_entry(inode).ok_or(error)?.attr, false),

@@ -5,13 +5,16 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::coherence::{Effect, change_file};
 use super::content::Content;
+use super::edit::drop_privileges;
 use super::file_ref::FileRef;
 use super::handle::Handle;
 use super::reader::Reader;
 use super::service::Files;
 use super::warm::warm_range;
 use crate::backend::{Attr, OFlags};
+use crate::base::ranges::WHOLE_FILE;
 use crate::base::{Result, errno};
 use crate::metadata::{OfflineEntry, TierCopy, Tree};
 use crate::runtime::{Class, Instant, sleep};
@@ -30,7 +33,7 @@ pub struct Opened {
     pub attr: Option<Attr>,
 }
 
-/// The flags of an open that matter on the tier. The kernel truncates, appends and syncs through other requests.
+/// The flags of an open that matter on the tier. The kernel appends and syncs through other requests.
 pub fn access_flags(flags: OFlags) -> OFlags {
     (flags & (OFlags::ACCMODE | OFlags::NOATIME)) | OFlags::LARGEFILE
 }
@@ -39,19 +42,22 @@ fn is_for_writing(flags: OFlags) -> bool {
     flags & OFlags::ACCMODE != OFlags::RDONLY
 }
 
-/// Opens a file on its tier or, for reading while the tier is offline, from its pinned copy.
-pub async fn open(files: &Arc<Files>, target: FileRef, flags: OFlags) -> Result<Opened> {
+/// Opens a file on its tier or, for reading while the tier is offline, from its pinned copy. With
+/// `drops_privileges`, `O_TRUNC` clears setuid and setgid.
+pub async fn open(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
     let (tree, inode) = (target.tree.clone(), target.identity.inode);
-    if is_for_writing(flags) || flags.contains(OFlags::TRUNC) {
+    let is_change = is_for_writing(flags) || flags.contains(OFlags::TRUNC);
+    if is_change {
         tree.tier.check_writable()?;
     }
+    tree.tier.wait_for_uploads(inode).await;
     if let Some((parts, path)) = files.write_back.parts_for(&tree.tier).zip(target.path()) {
         Box::pin(parts.barriers.reconcile_name(&tree, path)).await?;
     }
-    match open_on_tier(files, target, flags).await {
+    match open_on_tier(files, target, flags, drops_privileges).await {
         Ok(opened) => Ok(opened),
         Err(error) => {
-            let entry = tree.lookups.offline_entry(inode).filter(|_| !is_for_writing(flags)).ok_or(error)?;
+            let entry = tree.lookups.offline_entry(inode).filter(|_| !is_change).ok_or(error)?;
             Ok(open_offline(files, &tree, entry))
         }
     }
@@ -62,7 +68,7 @@ pub fn adopt_created(files: &Arc<Files>, copy: &TierCopy, fd: TierFd, flags: OFl
     let TierCopy { tree, attr } = copy;
     let content = Content::of(&files.cache, &tree.tier, attr.inode);
     // The file may have the inode number of a deleted file whose pages are still cached.
-    let _ = content.check(&tree.tier, || Ok(((), *attr)));
+    let _ = content.check(|| Ok(((), *attr)));
     let (handle, keeps_pages) = new_handle(files, tree, tree.open_file(fd, attr, is_for_writing(flags)), content, attr);
     Opened { handle: Arc::new(handle), keeps_pages, attr: Some(*attr) }
 }
@@ -76,15 +82,19 @@ pub async fn note_created(handle: &Handle, path: &Path, attr: &Attr) {
 
 /// Copies `bytes` of a file to the SSD cache, and returns where the copy ends.
 pub async fn open_and_warm(files: &Arc<Files>, target: FileRef, bytes: Range<u64>) -> Result<u64> {
-    warm_range(&open_on_tier(files, target, OFlags::RDONLY).await?.handle.reader, bytes).await
+    warm_range(&open_on_tier(files, target, OFlags::RDONLY, false).await?.handle.reader, bytes).await
 }
 
-async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags) -> Result<Opened> {
+async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
     let (tree, target) = (target.tree.clone(), Arc::new(target));
     let (content, started) = (Content::of(&files.cache, &tree.tier, target.identity.inode), Instant::now());
     let (file, attr) = loop {
         let (content, target) = (content.clone(), target.clone());
-        match tree.tier.call(Class::Query, move |tier| content.check(tier, || reopen(&target, flags))).await {
+        let outcome = match flags.contains(OFlags::TRUNC) {
+            true => Box::pin(open_truncated(files, target, content, flags, drops_privileges)).await,
+            false => tree.tier.call(Class::Query, move |_| content.check(|| reopen(&target, flags))).await,
+        };
+        match outcome {
             // Another program has a lease on the file, and has been asked to give the lease up.
             Err(errno!(AGAIN)) if !flags.contains(OFlags::NONBLOCK) && started.elapsed() < LEASE_TIMEOUT => {
                 sleep(LEASE_RETRY_INTERVAL).await;
@@ -98,12 +108,41 @@ async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags) -> Res
     Ok(Opened { handle, keeps_pages, attr: Some(files.current_attr(&tree, attr)) })
 }
 
+/// The tier sees one open with `O_TRUNC`, as the program made it. To a filesystem that uploads a file at each close, a
+/// separate truncation would be a second writer.
+async fn open_truncated(
+    files: &Files,
+    target: Arc<FileRef>,
+    content: Arc<Content>,
+    flags: OFlags,
+    drops_privileges: bool,
+) -> Result<(TierFile, Attr)> {
+    let tree = target.tree.clone();
+    let _barrier = files.write_back.barrier(&tree, target.identity).await?;
+    let cache = files.cache.clone();
+    let open = move |tree: &Arc<Tree>| {
+        let (found, attr) = target.resolve()?;
+        // The SSD cache may know the file only by its path.
+        let _lease = target.path().and_then(|path| content.opened_by_path(&tree.tier, attr.inode, path));
+        let fd = change_file(&cache, tree, attr.inode, &*found, Effect::Unknown(WHOLE_FILE), || {
+            if drops_privileges {
+                drop_privileges(&*found, &attr)?;
+            }
+            found.reopen(access_flags(flags) | OFlags::TRUNC)
+        })?;
+        let file = tree.open_file(TierFd::new(&tree.tier, fd), &attr, is_for_writing(flags));
+        let ((), attr) = content.check(|| Ok(((), file.stat_from_server()?)))?;
+        Ok((file, attr))
+    };
+    tree.call(Class::Change, open).await
+}
+
 /// Blocks.
 fn reopen(target: &FileRef, flags: OFlags) -> Result<(TierFile, Attr)> {
     let (tree, tier) = (&target.tree, &target.tree.tier);
     let (found, attr) = target.resolve()?;
     let file = tree.open_file(TierFd::new(tier, found.reopen(access_flags(flags))?), &attr, is_for_writing(flags));
-    let attr = if tier.fs.trust().is_remote { file.stat_from_server()? } else { attr };
+    let attr = if file.trust().is_remote { file.stat_from_server()? } else { attr };
     if target.path().is_some() {
         tier.fs.hold_inode(attr.inode, found);
     }

@@ -122,7 +122,7 @@ pub fn plan(table: &mut Table, slot: usize, read: &Read<'_>, was_just_checked: b
 
 /// The file's size, if its cached pages and its signature can be trusted for this read.
 fn trusted_size(file: &mut File, read: &Read<'_>, was_just_checked: bool) -> Option<u64> {
-    if file.may_be_replaced(read.tier, read.opened) {
+    if file.may_be_replaced(read.opened) {
         // The kernel must not keep what this handle reads, either.
         file.kernel_epoch = Epoch::NEVER;
         return None;

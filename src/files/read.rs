@@ -28,7 +28,7 @@ pub async fn read(reader: &Reader, offset: u64, len: u64) -> Result<Bytes> {
     let mut planned = content.with_table(|table, slot| plan(table, slot, &request, false));
     if planned.is_none() {
         let Reader { file: checked, content: checker, .. } = reader.clone();
-        let check = move |tier: &Arc<Tier>| checker.check(tier, || Ok(((), checked.stat_from_server()?)));
+        let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), checked.stat_from_server()?)));
         file.tier().call(Class::Query, check).await?;
         planned = content.with_table(|table, slot| plan(table, slot, &request, true));
     }

@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::signature::Signature;
 use super::tap::{Access, Tap};
-use crate::backend::Inode;
+use crate::backend::{Inode, Numbers, Trust};
 use crate::base::ranges::WHOLE_FILE;
 use crate::base::{PAGE, Page};
 use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
@@ -55,6 +55,8 @@ pub struct FileLocks {
 pub struct File {
     pub key: FileKey,
     pub source: Source,
+    /// Of the file's own filesystem.
+    pub trust: Trust,
     pub locks: Weak<FileLocks>,
     /// What the file was like when its pages were right. A file with no signature has no pages.
     pub signature: Option<Signature>,
@@ -62,6 +64,8 @@ pub struct File {
     pub checked_at: Option<Instant>,
     /// Counts the starts and the ends of the pool's own changes, so it is odd during a change.
     pub change_count: u64,
+    /// When the pool last changed the file's bytes.
+    pub written_at: Option<Instant>,
     /// Counts the times that the file was seen to differ from its signature.
     pub mismatch_count: u64,
     pub epoch: Epoch,
@@ -96,8 +100,8 @@ impl File {
 
     /// sshfs stats by name and reads by handle. So a handle that was `opened` before an outside change may lead to a
     /// file that has since been replaced, and its bytes must not be cached as those of the replacement.
-    pub fn may_be_replaced(&self, tier: &Tier, opened: Epoch) -> bool {
-        opened < self.outside_change_epoch && tier.fs.trust().is_userspace
+    pub fn may_be_replaced(&self, opened: Epoch) -> bool {
+        opened < self.outside_change_epoch && (self.trust.is_userspace || self.trust.numbers == Numbers::Unreliable)
     }
 }
 
@@ -137,6 +141,8 @@ impl Table {
         self.files.insert(File {
             key,
             source,
+            trust: tier.fs.trust_of(inode),
+            written_at: None,
             locks: Weak::new(),
             signature: None,
             checked_at: None,

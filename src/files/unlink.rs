@@ -43,6 +43,7 @@ pub async fn unlink(files: &Files, copy: TierCopy, path: &Path) -> Result<Remain
 impl Movable {
     pub async fn new(files: &Files, TierCopy { tree, attr }: TierCopy, path: &Path) -> Result<Self> {
         files.write_back.name_barrier(&tree, path, attr.identity()).await?;
+        tree.tier.wait_for_uploads(attr.inode).await;
         Ok(Self { tree, attr, cache: files.cache.clone() })
     }
 
@@ -102,13 +103,9 @@ impl Rename {
     fn run(&self, tree: &Arc<Tree>) -> Result<Option<Remains>> {
         let Self { cache, from, to, moved, .. } = self;
         let _changing = tree.cache.begin_change(moved.inode);
-        // Both names lead to one file. Either they are two hard links, between which a rename would do nothing, or the
-        // tier ignores letter case.
-        if let Some(same) = self.replaced.filter(|replaced| replaced.inode == moved.inode) {
-            let are_links = same.links > 1 && !same.is_dir() && !from.as_os_str().eq_ignore_ascii_case(to);
-            let outcome =
-                if are_links { tree.names.remove(from, false) } else { tree.names.rename(from, to, self.flags) };
-            return outcome.map(|()| None);
+        // Between two hard links of one file, a rename would do nothing.
+        if self.replaced.is_some_and(|replaced| replaced.inode == moved.inode) {
+            return tree.names.remove(from, false).map(|()| None);
         }
         move_name(cache, &tree.tier, moved, from, Some(to), || match &self.replaced {
             Some(replaced) => take_name(cache, tree, to, replaced, || self.rename_keeping_pages(tree)).map(Some),
@@ -152,7 +149,7 @@ fn take_name(
     let (tier, inode) = (&tree.tier, attr.inode);
     let work = || move_name(cache, tier, attr, path, None, work);
     let (fd, attr) = FileRef::at(tree, attr, path).resolve()?;
-    let fd = if tier.fs.trust().is_remote {
+    let fd = if tier.fs.trust_of(inode).is_remote {
         // A network filesystem keeps a file that is in use under another name, and the directory is then not empty.
         drop(fd);
         let _changing = tree.cache.begin_change(inode);

@@ -35,7 +35,7 @@ async fn warm_piece(reader: &Reader, offset: u64) -> Result<u64> {
     let tier = reader.file.tier();
     let ssd = reader.content.cache().ssd_for(tier).ok_or(Errno::INVAL)?;
     let snapshot = |file: &mut File| {
-        let origin = file.origin().filter(|_| !file.may_be_replaced(tier, reader.opened))?;
+        let origin = file.origin().filter(|_| !file.may_be_replaced(reader.opened))?;
         Some(((origin.key.clone(), file.change_count, file.epoch), origin))
     };
     let (before, origin) = reader.content.with_file(snapshot).ok_or(Errno::AGAIN)?;

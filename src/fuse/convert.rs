@@ -88,9 +88,13 @@ pub fn attr_ttl(stat: &Stat) -> Duration {
     if stat.is_complete { TTL } else { Duration::ZERO }
 }
 
+pub fn name_ttl(stat: &Stat) -> Duration {
+    if stat.is_for_caller { Duration::ZERO } else { TTL }
+}
+
 pub fn reply_entry(reply: ReplyEntry, outcome: Result<Stat>) {
     match outcome {
-        Ok(stat) => reply.entry_with_ttls(&attr_ttl(&stat), &TTL, &attr(&stat), Generation(0)),
+        Ok(stat) => reply.entry_with_ttls(&attr_ttl(&stat), &name_ttl(&stat), &attr(&stat), Generation(0)),
         Err(error) => reply.error(error),
     }
 }

@@ -81,7 +81,9 @@ impl OpenFiles {
         };
         let mut by_node = self.by_node.lock();
         let sharing = by_node.entry(handle.node).or_insert_with(|| {
-            let wanted = self.allows_passthrough() && tier.wants_passthrough();
+            // The kernel opens a backing file once more, which makes a second writer.
+            let takes_two_writers = handle.file.file().trust().writes_anywhere;
+            let wanted = self.allows_passthrough() && tier.wants_passthrough() && takes_two_writers;
             Sharing { backing: wanted.then(pass_through).flatten(), handles: 0 }
         });
         sharing.handles += 1;

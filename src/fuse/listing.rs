@@ -58,7 +58,7 @@ pub async fn read_dir_plus(
     let stats = list::look_up_listed(&server.pool, node(ino), entries).await;
     for ((next_offset, entry), stat) in (offset..).skip(1).zip(entries).zip(stats) {
         let (attr, ttl) = match &stat {
-            Some(stat) => (convert::attr(stat), convert::attr_ttl(stat)),
+            Some(stat) => (convert::attr(stat), convert::attr_ttl(stat).min(convert::name_ttl(stat))),
             // The kernel takes no reference through `.` and `..`.
             None if next_offset <= 2 => (convert::blank_attr(entry.number, entry.kind), TTL),
             // The kernel lists an entry that has the root's number, and ignores the entry's attributes. The number 0

@@ -17,7 +17,7 @@ use super::convert::{self, node, reply_attr, reply_empty, reply_entry, reply_wri
 use super::listing;
 use super::server::Server;
 use crate::backend::{Caller, FallocateFlags, Kind, NewObject, OFlags, RenameFlags, SeekFrom, XattrFlags};
-use crate::base::{PAGE, Result, TTL};
+use crate::base::{PAGE, Result};
 use crate::files::change::WriteMode;
 use crate::files::{AttrChanges, Edit};
 use crate::pool::create::Permissions;
@@ -104,12 +104,12 @@ impl Adapter {
                     Ok(created) => created,
                     Err(error) => return reply.error(fs.fail("create", &[(parent, name.as_deref())], error)),
                 };
-            let attr = convert::attr(&stat);
+            let (attr, ttl) = (convert::attr(&stat), convert::name_ttl(&stat));
             match fs.files.insert(opened, |fd| reply.open_backing(fd)) {
                 (fh, flags, Some(backing)) => {
-                    reply.created_passthrough(&TTL, &attr, Generation(0), fh, flags, &backing)
+                    reply.created_passthrough(&ttl, &attr, Generation(0), fh, flags, &backing)
                 }
-                (fh, flags, None) => reply.created(&TTL, &attr, Generation(0), fh, flags),
+                (fh, flags, None) => reply.created(&ttl, &attr, Generation(0), fh, flags),
             }
         });
     }
@@ -288,9 +288,9 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, kill_suid_gid: bool, reply: ReplyOpen) {
         self.serve(req, async move |fs| {
-            let opened = match open::open(&fs.pool, node(ino), open_flags(flags.0)).await {
+            let opened = match open::open(&fs.pool, node(ino), open_flags(flags.0), kill_suid_gid).await {
                 Ok(opened) => opened,
                 Err(error) => return reply.error(fs.fail("open", &[(ino, None)], error)),
             };

@@ -59,6 +59,8 @@ impl Server {
             InitFlags::FUSE_HANDLE_KILLPRIV_V2,
             // This makes a read check the attributes, so that an open file sees outside changes.
             InitFlags::FUSE_AUTO_INVAL_DATA,
+            // Without this, `O_TRUNC` comes as a separate truncation, with no handle.
+            InitFlags::FUSE_ATOMIC_O_TRUNC,
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_DO_READDIRPLUS,
             InitFlags::FUSE_READDIRPLUS_AUTO,

@@ -31,6 +31,8 @@ impl Age {
 struct CachedAttr {
     attr: Attr,
     stored_at: Instant,
+    /// When the tier was asked.
+    stamp: Stamp,
     is_watched: bool,
     is_changed: bool,
     /// One bit for each commonly requested xattr that the file is known to lack.
@@ -61,8 +63,10 @@ pub(super) struct AttrStore {
 }
 
 impl AttrStore {
-    pub fn get(&self, inode: Inode, kind: Kind) -> Option<(Attr, Age)> {
-        self.attrs.get(&inode).filter(|cached| cached.attr.kind == kind).map(|cached| (cached.attr, cached.age()))
+    /// Attributes that were asked for before `min_stamp` count as old.
+    pub fn get(&self, inode: Inode, kind: Kind, min_stamp: Stamp) -> Option<(Attr, Age)> {
+        let cached = self.attrs.get(&inode).filter(|cached| cached.attr.kind == kind)?;
+        Some((cached.attr, cached.age().max(if cached.stamp < min_stamp { Age::Old } else { Age::Fresh })))
     }
 
     /// Whether an answer about `inode` that was asked for at `stamp` still holds.
@@ -78,7 +82,8 @@ impl AttrStore {
         // Setting an xattr moves the ctime, so with the same ctime the same xattrs are still absent.
         let same = self.attrs.get(&attr.inode).filter(|old| !old.is_changed && old.attr.ctime == attr.ctime);
         let absent_xattrs = same.map_or(0, |old| old.absent_xattrs);
-        let cached = CachedAttr { attr: *attr, stored_at: Instant::now(), is_watched, is_changed, absent_xattrs };
+        let cached =
+            CachedAttr { attr: *attr, stored_at: Instant::now(), stamp, is_watched, is_changed, absent_xattrs };
         self.attrs.insert(attr.inode, cached);
     }
 

@@ -10,7 +10,7 @@ use crate::backend::{ACCESS_ACL, Attr, DEFAULT_ACL, Descriptor, Fd, Freshness, I
 use crate::base::{Errno, Error, Result, errno};
 use crate::runtime::Instant;
 use crate::runtime::sync::Mutex;
-use crate::tier::{Entry, Tier};
+use crate::tier::{Entry, ROOT_VOLUME, Tier};
 
 /// The kernel and `ls` ask for these over and over, and files seldom have them. So their absence is cached.
 const COMMON_XATTRS: [&str; 4] = [ACCESS_ACL, DEFAULT_ACL, "security.capability", "security.selinux"];
@@ -62,7 +62,7 @@ impl MetadataCache {
         let current = fs.generation();
         if std::mem::replace(generation, current) != current {
             // A server's files can change with no event on this machine.
-            store.reset((!fs.trust().is_remote).then(|| fs.backend.new_watcher()).flatten());
+            store.reset((!fs.root_trust().is_remote).then(|| fs.backend.new_watcher()).flatten());
         }
         store.catch_up();
         Some(use_store(store))
@@ -129,9 +129,9 @@ impl MetadataCache {
     /// gone or is a directory.
     pub(super) fn fetch_files(&self, dir: &Path, names: &[Arc<OsStr>], attrs: &mut [Option<Attr>]) -> Result<()> {
         let (stamp, fs) = (self.stamp(), &self.tier.fs);
-        let fd = fs.resolve(dir)?;
+        let fd = fs.resolve_dir(dir)?;
         for (name, attr) in names.iter().zip(attrs).filter(|(_, attr)| attr.is_none()) {
-            *attr = fs.stat_at(&*fd, name, Freshness::Normal).ok().filter(|attr| !attr.is_dir());
+            *attr = fd.stat_at(name, Freshness::Normal).ok().filter(|attr| !attr.is_dir());
             if attr.is_some() {
                 self.with_store(|store| store.store(&dir.join(&**name), stamp, attr.as_ref()));
             }
@@ -142,9 +142,17 @@ impl MetadataCache {
     /// Asks the tier for the entries of the directory at `path`. `None` if there is no such directory.
     pub(super) fn fetch_listing(&self, path: &Path) -> Result<Option<Vec<Entry>>> {
         let started = Instant::now();
-        let Some((dir, attr)) = self.fetch_with_ancestors(path)?.filter(|(_, attr)| attr.is_dir()) else {
-            return Ok(None);
-        };
+        let fetch = || Ok::<_, Error>(self.fetch_with_ancestors(path)?.filter(|(_, attr)| attr.is_dir()));
+        let Some((mut dir, mut attr)) = fetch()? else { return Ok(None) };
+        // Listing a directory of autofs must set off its automount, as it would for a program.
+        if attr.inode.volume != ROOT_VOLUME {
+            let entered = if_present(self.tier.fs.resolve_dir(path).and_then(|dir| self.tier.fs.stat(&*dir)))?;
+            if entered.is_none_or(|entered| entered.inode != attr.inode) {
+                self.invalidate(path);
+                let Some(found) = fetch()? else { return Ok(None) };
+                (dir, attr) = found;
+            }
+        }
         let stamp = self.stamp();
         let Some(entries) = if_present(self.tier.fs.read_dir(&*dir, path))? else {
             self.invalidate(path);
@@ -183,7 +191,7 @@ impl MetadataCache {
         }
         if let Some((fd, attr)) = found.as_mut().filter(|(_, attr)| attr.is_dir()) {
             // A filesystem that is mounted inside the tier may be one that reports no changes.
-            let watchable = (attr.inode.volume == 0).then_some(&**fd);
+            let watchable = (!fs.trust_of(attr.inode).is_remote).then_some(&**fd);
             let added = self.with_store(|store| Some((store.add_dir(path, stamp, watchable)?, store.stamp())));
             if let Some((is_watched, new_stamp)) = added.flatten() {
                 stamp = new_stamp;

@@ -15,10 +15,10 @@ use super::synced_dirs::DirSyncs;
 use crate::backend::{
     ACCESS_ACL, Attr, Caller, DEFAULT_ACL, Descriptor, Fd, Freshness, NewObject, NewTime, RenameFlags, XattrFlags,
 };
-use crate::base::{Errno, Result, errno};
+use crate::base::{Errno, Error, Result, errno};
 use crate::runtime::random;
 use crate::runtime::sync::{RwLock, RwLockReadGuard};
-use crate::tier::Tier;
+use crate::tier::{Tier, trust_at};
 
 /// A copy of a directory has a name with this prefix while it is being given its owner and mode.
 const STAGING_PREFIX: &str = ".tierfs-mkdir-";
@@ -27,6 +27,16 @@ const DIR_MTIME_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 /// Whether the pool hides `name`, and refuses to make it.
 pub fn is_reserved_name(name: &OsStr) -> bool {
     name.as_bytes().starts_with(STAGING_PREFIX.as_bytes())
+}
+
+/// Whether the mode of the directory with `attr` lets `caller` make a name there.
+fn may_write(caller: Caller, attr: &Attr) -> bool {
+    let bit = match attr {
+        _ if caller.uid == attr.uid => 0o200,
+        _ if caller.is_in_group(attr.gid) => 0o020,
+        _ => 0o002,
+    };
+    caller.uid == 0 || attr.permissions & bit != 0
 }
 
 /// Every method but `has_made_changes` blocks: call them from inside `Tier::call`.
@@ -70,15 +80,21 @@ impl NameChanges {
 
     /// Makes a new object that the current caller owns. For a regular file, the descriptor is the open file.
     pub fn make(&self, path: &Path, what: &NewObject, permissions: u16, umask: u16) -> Result<(Fd, Attr)> {
-        let (fs, trust, caller) = (&self.tier.fs, self.tier.fs.trust(), Caller::current());
+        let (fs, caller) = (&self.tier.fs, Caller::current());
         let is_unnamed = matches!(what, NewObject::Unnamed(_));
-        let (dir, name) = if is_unnamed { (fs.resolve(path)?, OsStr::new(".")) } else { fs.resolve_parent(path)? };
+        let (dir, name) = if is_unnamed { (fs.resolve_dir(path)?, OsStr::new(".")) } else { fs.resolve_parent(path)? };
+        let trust = trust_at(&*dir);
+        // The new object would belong to whoever owns the whole mount, and its maker could not change it again.
+        if !trust.has_owners && !trust.is_server && caller.can_be_impersonated() && !may_write(caller, &fs.stat(&*dir)?)
+        {
+            return Err(Error::because(Errno::ROFS, "the tier is mounted for another user"));
+        }
         // A default ACL takes the place of the umask.
         let is_masked = permissions & umask != 0 && dir.get_xattr(DEFAULT_ACL.as_ref()).is_err();
         let permissions = if is_masked { permissions & !umask } else { permissions };
         let make = || match dir.make_at(name, what, permissions)? {
             Some(file) => Ok(file),
-            None => fs.resolve_in(&*dir, name.as_ref()),
+            None => dir.step(name, false),
         };
         let fd = self.changing(if is_unnamed { &[] } else { std::slice::from_ref(&path) }, || {
             if !caller.can_be_impersonated() {
@@ -93,7 +109,7 @@ impl NameChanges {
         let mut attr = fs.stat(&*fd)?;
         // sshfs gives every new file to the user that it logged in as.
         let has_wrong_owner = trust.is_remote && caller.can_be_impersonated() && attr.uid != caller.uid;
-        if has_wrong_owner && (attr.is_dir() || attr.links <= 1) {
+        if has_wrong_owner && trust.has_owners && (attr.is_dir() || attr.links <= 1) {
             let inherits_group = fs.stat(&*dir)?.permissions & 0o2000 != 0;
             if fd.chown(Some(caller.uid), Some(caller.gid).filter(|_| !inherits_group)).is_err() {
                 fd.drop_privileges(&attr, || attr.is_dir())?;
@@ -104,7 +120,7 @@ impl NameChanges {
     }
 
     /// Makes the directory `path` with the attributes and xattrs of its `original` on another tier. The directory
-    /// appears complete or not at all.
+    /// appears complete or not at all, if the filesystem has owners and takes the staging name.
     pub fn copy_dir(&self, path: &Path, original: &Attr, xattrs: &[(OsString, Vec<u8>)]) -> Result<()> {
         let fs = &self.tier.fs;
         let (parent, name) = fs.resolve_parent(path)?;
@@ -114,10 +130,18 @@ impl NameChanges {
         let exclusive = self.dir_mtimes.try_write_for(DIR_MTIME_LOCK_TIMEOUT);
         let parent_mtime = exclusive.as_ref().and_then(|_| fs.stat_from_server(&*parent).ok()).map(|attr| attr.mtime);
         self.changing_unlocked(&[path, &path.with_file_name(&staged)], || {
-            parent.make_at(&staged, &NewObject::Dir, 0o700)?;
-            let outcome = fs.resolve_in(&*parent, staged.as_ref()).and_then(|dir| {
-                self.copy_metadata(&*dir, original, xattrs)?;
-                parent.rename_no_replace(&staged, &*parent, name)
+            let make = |name: &OsStr| parent.make_at(name, &NewObject::Dir, 0o700).map(drop);
+            let first_name = match trust_at(&*parent).has_owners.then(|| make(&staged)) {
+                // Another pool refuses the staging name.
+                None | Some(Err(errno!(INVAL | ILSEQ))) => make(name).map(|()| name),
+                Some(outcome) => outcome.map(|()| &*staged),
+            };
+            let outcome = first_name.and_then(|first_name| {
+                let complete = || {
+                    self.copy_metadata(&*parent.step(first_name, true)?, original, xattrs)?;
+                    if first_name == name { Ok(()) } else { parent.rename_no_replace(first_name, &*parent, name) }
+                };
+                complete().inspect_err(|_| drop(parent.unlink_at(first_name, true)))
             });
             let Err(error) = outcome else {
                 if let Some(mtime) = parent_mtime {
@@ -125,9 +149,8 @@ impl NameChanges {
                 }
                 return Ok(());
             };
-            let _ = parent.unlink_at(&staged, true);
             // Another request may have made the same directory meanwhile.
-            match fs.resolve_in(&*parent, name.as_ref()).and_then(|fd| fs.stat(&*fd)) {
+            match parent.step(name, false).and_then(|fd| fs.stat(&*fd)) {
                 Ok(attr) if attr.is_dir() => Ok(()),
                 Ok(_) => Err(Errno::NOTDIR.into()),
                 Err(_) => Err(error),
@@ -151,16 +174,20 @@ impl NameChanges {
         if dir.chown(Some(original.uid), Some(original.gid)).is_err() {
             // On a server that squashes root, failing here has the whole call repeated as the directory's owner.
             let caller = Caller::current();
+            let trust = trust_at(dir);
             let is_owner = caller.can_be_impersonated() && caller.uid == original.uid;
-            if self.tier.fs.trust().is_remote && is_owner && !Caller::is_impersonating() {
+            if trust.is_remote && trust.has_owners && is_owner && !Caller::is_impersonating() {
                 return Err(Errno::PERM.into());
             }
             if_possible(dir.chown(None, Some(original.gid)))?;
         }
         for (name, value) in xattrs {
             match dir.set_xattr(name, value, XattrFlags::empty()) {
-                // Without its ACL, the copy could let in someone whom the original keeps out.
-                Err(error) if name == ACCESS_ACL => return Err(error),
+                // Without its ACLs, the copy or its new files could let in someone whom the original keeps out.
+                Err(error) if name == ACCESS_ACL || name == DEFAULT_ACL => {
+                    return if_possible(Err(error))
+                        .and(Err(Error::because(Errno::OPNOTSUPP, "the tier cannot keep the directory's ACL")));
+                }
                 outcome => if_possible(outcome)?,
             }
         }
@@ -172,7 +199,7 @@ impl NameChanges {
     pub fn link(&self, existing: &dyn Descriptor, path: &Path) -> Result<Attr> {
         let (dir, name) = self.tier.fs.resolve_parent(path)?;
         self.changing(&[path], || dir.link_at(name, existing))?;
-        self.tier.fs.stat_at(&*dir, name, Freshness::Normal)
+        dir.stat_at(name, Freshness::Normal)
     }
 
     pub fn remove(&self, path: &Path, is_dir: bool) -> Result<()> {

@@ -37,7 +37,7 @@ impl SpaceCache {
             return tier.call_here(|tier| tier.fs.space()).ok();
         }
         let Latest { known, is_asking } = *self.latest.lock();
-        let is_recent = |at: Instant| tier.fs.trust().is_remote && at.elapsed() < max_age;
+        let is_recent = |at: Instant| tier.fs.root_trust().is_remote && at.elapsed() < max_age;
         if !known.is_some_and(|(_, at)| is_asking || is_recent(at)) && !tier.health.is_offline() {
             self.latest.lock().is_asking = true;
             let (latest, answer) = (self.latest.clone(), tier.call(Class::Query, |tier| tier.fs.space()));

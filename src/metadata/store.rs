@@ -13,10 +13,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::attr_store::{Age, AttrStore, Stamp};
-use crate::backend::{Attr, Descriptor, Inode, Kind, WatchEvent, WatchId, Watcher};
+use crate::backend::{Attr, Descriptor, Inode, Kind, NameChange, WatchEvent, WatchId, Watcher};
 use crate::base::TTL;
 use crate::runtime::Instant;
 use crate::tier::Entry;
@@ -68,6 +68,12 @@ struct Dir {
     min_stamp: Stamp,
     /// The last change to the directory's own attributes.
     last_change: Stamp,
+    /// The names that have come under the watch, and under which no file has been closed. Each may be a link to a file
+    /// that is being written under another name or none, which raises no event for this name.
+    unclosed: FxHashSet<Arc<OsStr>>,
+    /// When a file was last closed here under a name that it did not have, or that is not cached. That may have been
+    /// any file of the directory.
+    last_nameless_close: Stamp,
     last_use: u64,
     /// When the current count of rechecks began, and the count.
     rechecks: (Instant, u32),
@@ -97,11 +103,12 @@ impl Store {
         self.use_count += 1;
         let mut found = self.root.map(|inode| (Kind::Directory, inode));
         let (mut reached, mut is_watched, mut name_age) = (PathBuf::new(), true, Age::Fresh);
-        let mut names = path.iter().peekable();
+        let (mut names, mut last_nameless_close) = (path.iter().peekable(), 0);
         while let Some(name) = names.next() {
             let Some(dir) = self.dirs.get_mut(&reached) else { return Cached::Unknown };
             dir.last_use = self.use_count;
             is_watched &= dir.watch.is_some();
+            last_nameless_close = dir.last_nameless_close;
             let is_ancestor = names.peek().is_some();
             let by_listing = dir.listed_at.map(|at| (Presence::Absent, at));
             found = match dir.names.get(name).map(|slot| (slot.presence, slot.stored_at)).or(by_listing) {
@@ -116,7 +123,8 @@ impl Store {
             reached.push(name);
         }
         let Some((kind, inode)) = found else { return Cached::Unknown };
-        let (attr, attr_age) = self.attrs.get(inode, kind).unzip();
+        let (attr, attr_age) =
+            self.attrs.get(inode, kind, if kind.is_file() { last_nameless_close } else { 0 }).unzip();
         // Fresh attributes do not prove the name: the file may have lost this name and be in use under another.
         Cached::Present { kind, attr, age: attr_age.unwrap_or(Age::Old).max(name_age) }
     }
@@ -176,6 +184,11 @@ impl Store {
         path.ancestors().all(|path| self.dirs.get(path).is_some_and(|dir| dir.watch.is_some()))
     }
 
+    fn is_unclosed(&self, path: &Path) -> bool {
+        let dir = path.parent().and_then(|dir| self.dirs.get(dir));
+        dir.zip(path.file_name()).is_some_and(|(dir, name)| dir.unclosed.contains(name))
+    }
+
     fn presence_at(&self, path: &Path) -> Option<Presence> {
         Some(self.dirs.get(path.parent()?)?.names.get(path.file_name()?)?.presence)
     }
@@ -214,6 +227,8 @@ impl Store {
             watch,
             min_stamp: stamp,
             last_change: stamp,
+            unclosed: FxHashSet::default(),
+            last_nameless_close: 0,
             last_use: self.use_count,
             rechecks: (Instant::now(), 0),
             misses: (0, Duration::ZERO),
@@ -236,7 +251,8 @@ impl Store {
             let is_changed = attr.is_dir() && self.dirs.get(path).is_some_and(|dir| dir.last_change > stamp);
             // A change inside a directory, which moves the directory's times, is reported only to its own watch.
             let is_watched = self.is_watched(path.parent().filter(|_| !attr.is_dir()).unwrap_or(path));
-            self.attrs.store(attr, stamp, is_watched, is_changed);
+            let is_unclosed = attr.kind.is_file() && self.is_unclosed(path);
+            self.attrs.store(attr, stamp, is_watched && !is_unclosed, is_changed);
         }
         self.keep_in_bounds();
     }
@@ -275,8 +291,11 @@ impl Store {
             return;
         }
         let stored_at = Instant::now();
-        let slot =
-            |entry: &Entry| Slot { presence: Presence::Present(entry.kind, entry.inode), stored_at, last_change: 0 };
+        let slot = |entry: &Entry| {
+            // A listing gives a btrfs subvolume a number that another directory may have.
+            let number = if entry.kind == Kind::Directory { u64::MAX } else { entry.inode.number };
+            Slot { presence: Presence::Present(entry.kind, Inode { number, ..entry.inode }), stored_at, last_change: 0 }
+        };
         let mut names: HashMap<_, _> = entries.iter().map(|entry| (entry.name.clone(), slot(entry))).collect();
         let mut gone = Vec::new();
         self.name_count -= dir.names.len();
@@ -285,7 +304,7 @@ impl Store {
                 _ if old.last_change > stamp => drop(names.insert(name, old)),
                 (Presence::Present(kind, inode), Some(Presence::Present(new_kind, new_inode)))
                     // A listing gives no true number for a mountpoint, and on some FUSE filesystems none at all.
-                    if kind == *new_kind && (inode == *new_inode || kind == Kind::Directory || self.watcher.is_none()) =>
+                    if kind == *new_kind && (inode == *new_inode || kind == Kind::Directory || dir.watch.is_none()) =>
                 {
                     *new_inode = inode;
                 }
@@ -324,14 +343,26 @@ impl Store {
 
     /// Applies the changes that the watcher has seen.
     pub fn catch_up(&mut self) {
+        let mut has_moved_a_closed_file = false;
         for event in self.watcher.as_ref().map(|watcher| watcher.drain()).unwrap_or_default() {
-            let (WatchEvent::Name(id, _) | WatchEvent::Attr(id, _) | WatchEvent::Ended(id)) = event else {
+            let (WatchEvent::Name(id, ..)
+            | WatchEvent::Closed(id, _)
+            | WatchEvent::Attr(id, _)
+            | WatchEvent::Ended(id)) = event
+            else {
                 self.drop_tree(Path::new(""));
                 continue;
             };
             let Some(dir) = self.watches.get(&id).cloned() else { continue };
             match event {
-                WatchEvent::Name(_, name) => self.name_changed(&dir.join(name)),
+                WatchEvent::Name(_, name, change) => {
+                    let is_unclosed =
+                        change == NameChange::Made || (change == NameChange::MovedHere && !has_moved_a_closed_file);
+                    let was_unclosed = self.set_unclosed(&dir, &name, is_unclosed);
+                    has_moved_a_closed_file = change == NameChange::MovedAway && !was_unclosed;
+                    self.name_changed(&dir.join(name));
+                }
+                WatchEvent::Closed(_, name) => self.file_closed(&dir, &name),
                 WatchEvent::Attr(_, Some(name)) => self.attr_changed(&dir.join(name)),
                 WatchEvent::Attr(_, None) => self.dir_changed(&dir),
                 WatchEvent::Ended(_) | WatchEvent::Overflow => self.drop_tree(&dir),
@@ -365,7 +396,28 @@ impl Store {
         }
     }
 
+    /// Returns whether the name was unclosed before.
+    fn set_unclosed(&mut self, dir: &Path, name: &OsStr, is_unclosed: bool) -> bool {
+        let Some(dir) = self.dirs.get_mut(dir) else { return true };
+        if is_unclosed { !dir.unclosed.insert(name.into()) } else { dir.unclosed.remove(name) }
+    }
+
+    fn file_closed(&mut self, dir: &Path, name: &OsStr) {
+        let path = dir.join(name);
+        let is_known =
+            self.set_unclosed(dir, name, false) || matches!(self.presence_at(&path), Some(Presence::Present(..)));
+        self.attr_changed(&path);
+        let stamp = self.next_stamp();
+        if let Some(dir) = self.dirs.get_mut(dir).filter(|_| !is_known) {
+            dir.last_nameless_close = stamp;
+        }
+    }
+
     fn attr_changed(&mut self, path: &Path) {
+        // A file that has lost its name, or never had one, is still reported under that name.
+        if self.presence_at(path).is_none() && path.parent().is_some_and(|dir| self.was_listed(dir)) {
+            return;
+        }
         let (stamp, presence) = (self.next_stamp(), self.presence_at(path).unwrap_or(Presence::Unknown));
         self.set_slot(path, presence, Some(stamp));
         if let Presence::Present(_, inode) = presence {

@@ -113,7 +113,7 @@ impl DirSyncs {
     /// Blocks. Makes the changes to `dir` from before `when` durable, unless a sync that began since then has done so.
     pub fn sync(&self, dir: &Path, when: Instant) -> Result<()> {
         let fs = &self.tier.fs;
-        if !self.tier.config().write_back || fs.trust().is_remote {
+        if !self.tier.config().write_back || fs.root_trust().is_remote {
             return fs.resolve(dir)?.reopen_and_sync();
         }
         let generation = fs.generation();

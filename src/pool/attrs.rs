@@ -1,4 +1,4 @@
-//! Reading and changing attributes and xattrs. A directory's are read from its fastest copy, and written to all copies.
+//! Reading and changing attributes and xattrs. A directory's are read from one copy, and written to all.
 
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
@@ -7,6 +7,7 @@ use super::node_table::Notice;
 use super::number::NodeId;
 use super::open::Handle;
 use super::resolver::dir_is_gone;
+use super::stale_names::check_names;
 use super::state::{Pool, Stat};
 use super::target::{Prefer, Target, find_target};
 use crate::backend::{Attr, Caller};
@@ -18,24 +19,25 @@ pub async fn get(pool: &Pool, node: NodeId) -> Result<Stat> {
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
     match target {
         Target::Dir(path) => stat_dir(pool, node, &path).await,
-        Target::RemovedDir(attr) => Ok(Stat { node, attr, is_complete: true }),
+        Target::RemovedDir(attr) => Ok(Stat::of_removed_dir(node, attr)),
         Target::File(file) => {
             let (attr, has_stale_pages) = inspect::file_attr(&pool.files, &file).await?;
             // The kernel drops its pages by itself only if the size or the mtime is new.
             if has_stale_pages && !file.tree.tier.wants_passthrough() {
                 pool.nodes.notify(Notice::Pages(node));
             }
-            Ok(show_file(pool, node, attr))
+            Ok(show_file(pool, node, &file, attr))
         }
     }
 }
 
 /// `handle` is the one that the change came through, if any.
 pub async fn set(pool: &Pool, node: NodeId, handle: Option<&Handle>, changes: AttrChanges) -> Result<Stat> {
+    check_names_unless_open(pool, node).await?;
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
     let mut file = match target {
         Target::File(file) => file,
-        Target::RemovedDir(attr) => return Ok(Stat { node, attr, is_complete: true }),
+        Target::RemovedDir(attr) => return Ok(Stat::of_removed_dir(node, attr)),
         Target::Dir(path) => {
             edit_dir(pool, &path, Edit::Attrs(changes)).await?;
             return stat_dir(pool, node, &path).await;
@@ -48,7 +50,7 @@ pub async fn set(pool: &Pool, node: NodeId, handle: Option<&Handle>, changes: At
     let is_being_written = pool.nodes.lock().file(node).is_some_and(|file| file.is_open_for_writing());
     let change = Change::Edit { edit: Edit::Attrs(changes), is_being_written, is_through_writer: writer.is_some() };
     let attr = change::apply(&pool.files, &file, change).await?.attr.ok_or(Errno::IO)?;
-    Ok(show_file(pool, node, attr))
+    Ok(show_file(pool, node, &file, attr))
 }
 
 pub async fn read_link(pool: &Pool, node: NodeId) -> Result<OsString> {
@@ -74,6 +76,7 @@ pub async fn list_xattrs(pool: &Pool, node: NodeId) -> Result<Vec<u8>> {
 
 /// Sets or removes an xattr.
 pub async fn edit_xattr(pool: &Pool, node: NodeId, edit: Edit) -> Result<()> {
+    check_names_unless_open(pool, node).await?;
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
     match target {
         Target::RemovedDir(_) => Err(Errno::NOENT.into()),
@@ -85,13 +88,19 @@ pub async fn edit_xattr(pool: &Pool, node: NodeId, edit: Edit) -> Result<()> {
     }
 }
 
+/// A change to an open file may have come through a descriptor, and the kernel would not repeat such a call at ESTALE.
+async fn check_names_unless_open(pool: &Pool, node: NodeId) -> Result<()> {
+    let is_closed = pool.nodes.lock().file(node).is_some_and(|file| file.open.is_empty());
+    if is_closed { check_names(pool, node).await } else { Ok(()) }
+}
+
 async fn read_xattrs(pool: &Pool, node: NodeId, name: Option<&OsStr>) -> Result<Vec<u8>> {
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
     let object = match target {
         Target::RemovedDir(_) => return Err(Errno::NODATA.into()),
         Target::File(file) => file,
         Target::Dir(path) => {
-            let copy = pool.resolver.fastest_dir(&path).await?.ok_or_else(dir_is_gone)?.copy;
+            let copy = pool.resolver.shown_dir(&path).await?.ok_or_else(dir_is_gone)?.copy;
             FileRef::at(&copy.tree, &copy.attr, &path)
         }
     };
@@ -100,31 +109,31 @@ async fn read_xattrs(pool: &Pool, node: NodeId, name: Option<&OsStr>) -> Result<
 
 async fn stat_dir(pool: &Pool, node: NodeId, path: &Path) -> Result<Stat> {
     let found = pool.resolver.find_dir(path).await?.ok_or_else(dir_is_gone)?;
-    Ok(Stat { node, attr: found.copy.attr, is_complete: found.is_complete })
+    Ok(Stat::new(node, &found.copy.tree, found.copy.attr, found.is_complete))
 }
 
 /// Notes that the kernel is getting `attr` for the file `node`.
-fn show_file(pool: &Pool, node: NodeId, attr: Attr) -> Stat {
+fn show_file(pool: &Pool, node: NodeId, file: &FileRef, attr: Attr) -> Stat {
     if let Some(file) = pool.nodes.lock().file(node) {
         file.show(&attr);
     }
-    Stat { node, attr, is_complete: true }
+    Stat::new(node, &file.tree, attr, true)
 }
 
 /// Edits each writable copy of a directory. The copy that the pool shows goes last, so a failure shows no change.
 async fn edit_dir(pool: &Pool, path: &Path, edit: Edit) -> Result<()> {
     let copies = pool.resolver.dir_copies(path).await?;
-    copies[0].tree.tier.check_writable()?;
-    for (position, copy) in copies.iter().enumerate().rev() {
-        if copy.tree.tier.check_writable().is_err() {
-            continue;
-        }
+    let mut outcome = Err(Errno::ROFS.into());
+    for (position, copy) in copies.iter().enumerate().rev().filter(|(_, copy)| copy.tree.tier.check_writable().is_ok())
+    {
         match dirs::edit(copy, path, edit.clone()).await {
+            Ok(()) => outcome = Ok(()),
+            Err(errno!(ROFS)) => {}
             // A hidden copy may be on a filesystem with no owners or xattrs, or may have other xattrs than the shown
             // one.
-            Err(errno!(PERM | ACCESS | OPNOTSUPP | NODATA | EXIST | ROFS)) if position > 0 => {}
-            outcome => outcome?,
+            Err(errno!(PERM | ACCESS | OPNOTSUPP | NODATA | EXIST)) if position > 0 => {}
+            Err(error) => return Err(error),
         }
     }
-    Ok(())
+    outcome
 }

@@ -8,7 +8,8 @@ use super::node_table::Want;
 use super::number::NodeId;
 use super::open::{Opened, attach};
 use super::place::choose_tier;
-use super::state::{Pool, Stat};
+use super::stale_names::check_names;
+use super::state::{Pool, Stat, as_callers_own};
 use super::target::{Prefer, Target, find_target};
 use crate::backend::{NewObject, OFlags};
 use crate::base::{Errno, Error, Result, errno};
@@ -34,7 +35,7 @@ pub async fn make(
     permissions: Permissions,
 ) -> Result<Stat> {
     let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
-    let (copy, _) = make_on_best_tier(pool, &path, &what, permissions).await?;
+    let (copy, _) = make_on_best_tier(pool, &path, &what, permissions).await.map_err(as_bare_error)?;
     Ok(pool.add_reference(parent, &path, &copy.into()))
 }
 
@@ -54,7 +55,7 @@ pub async fn create(
         Err(errno!(EXIST)) if !flags.contains(OFlags::EXCL) => {
             return Err(Error::because(Errno::STALE, "another program has just made the file"));
         }
-        outcome => outcome?,
+        outcome => outcome.map_err(as_bare_error)?,
     };
     let node = match name {
         Some(_) => pool.add_reference(parent, &path, &copy.clone().into()).node,
@@ -64,11 +65,12 @@ pub async fn create(
     if name.is_some() {
         open::note_created(&opened.handle.file, &path, &copy.attr).await;
     }
-    Ok((Stat { node, attr: copy.attr, is_complete: true }, opened))
+    Ok((Stat::new(node, &copy.tree, copy.attr, true), opened))
 }
 
 /// Gives the file `node` a further name, on the file's own tier.
 pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Result<Stat> {
+    check_names(pool, node).await?;
     // Both paths must be locked at once, so the lock that this takes is given up again.
     let (_, Target::File(mut file)) = find_target(pool, node, Prefer::OpenFile).await? else {
         return Err(Errno::PERM.into());
@@ -82,7 +84,11 @@ pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Re
     }
     check_name(&path)?;
     let link = || change::apply(&pool.files, &file, Change::Link(path.clone()));
-    let attr = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link).await?.attr.ok_or(Errno::IO)?;
+    let attr = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link)
+        .await
+        .map_err(as_bare_error)?
+        .attr
+        .ok_or(Errno::IO)?;
     Ok(pool.add_reference(parent, &path, &TierCopy { tree: file.tree, attr }.into()))
 }
 
@@ -100,9 +106,9 @@ async fn make_on_best_tier(
     while let Some(tree) = choose_tier(pool, dir, &tried).await {
         match with_dir(pool, &tree, dir, || dirs::make(&tree, path, what, permissions.mode, permissions.umask)).await {
             Ok((fd, attr)) => return Ok((TierCopy { tree, attr }, fd)),
-            // This tier is full, or cannot have such an object there. Another tier may take the object.
-            Err(error @ errno!(NOSPC | DQUOT | ROFS | NOTDIR | OPNOTSUPP)) => {
-                first_failure.get_or_insert(error);
+            Err(error) if may_suit_another_tier(&error, what) => {
+                // That one tier is read-only says least about why none has taken the object.
+                first_failure = first_failure.filter(|first| !matches!(first, errno!(ROFS))).or(Some(error));
                 tried.push(tree.tier.id);
             }
             Err(error) => return Err(error),
@@ -111,6 +117,28 @@ async fn make_on_best_tier(
     // If no tier was tried, any that takes new files is offline.
     let offline = pool.trees().iter().find(|tree| tree.tier.config().mode == Mode::ReadWrite).cloned();
     Err(first_failure.unwrap_or_else(|| offline.map_or(Errno::ROFS.into(), |tree| tree.tier.health.offline_error())))
+}
+
+/// Whether a tier has failed to make `what` because it is full, or cannot have such an object or such a name there.
+fn may_suit_another_tier(error: &Error, what: &NewObject) -> bool {
+    match error {
+        errno!(NOSPC | DQUOT | ROFS | NOTDIR | OPNOTSUPP) => true,
+        errno!(PERM) => matches!(what, NewObject::Symlink(_) | NewObject::Special(..)),
+        _ => is_refused_name(error),
+    }
+}
+
+pub(super) fn is_refused_name(error: &Error) -> bool {
+    matches!(error, errno!(ILSEQ | NOTUNIQ | NAMETOOLONG))
+}
+
+/// For a name that no tier has taken, the code that programs know from the bare disk.
+pub(super) fn as_bare_error(error: Error) -> Error {
+    match error {
+        errno!(NOTUNIQ) => error.reported_as(Errno::EXIST),
+        errno!(ILSEQ) => error.reported_as(Errno::INVAL),
+        _ => error,
+    }
 }
 
 /// Runs `attempt`, which needs `tree` to have the directory `dir`. If the tier lacks the directory, the tier is given a
@@ -130,7 +158,8 @@ where
 async fn copy_dirs(pool: &Pool, tree: &Arc<Tree>, dir: &Path) -> Result<()> {
     let missing: Vec<&Path> = dir.ancestors().take(dirs::count_missing(tree, dir).await?).collect();
     for dir in missing.into_iter().rev() {
-        let original = pool.resolver.find_dir(dir).await?.ok_or(Errno::NOENT)?.copy;
+        let mut original = pool.resolver.find_dir(dir).await?.ok_or(Errno::NOENT)?.copy;
+        original.attr = as_callers_own(&original.tree, original.attr).unwrap_or(original.attr);
         dirs::copy(original, tree, dir).await?;
     }
     Ok(())

@@ -13,7 +13,6 @@ use super::resolver::dir_is_gone;
 use super::state::{Pool, Stat};
 use crate::backend::Kind;
 use crate::base::{Errno, Result, errno};
-use crate::config::Medium;
 use crate::files::dirs;
 use crate::metadata::{TierCopy, Tree, is_reserved_name};
 use crate::tier::Entry;
@@ -106,7 +105,7 @@ pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed]) -> Ve
 }
 
 fn is_full(tree: &Tree, batch: &[usize]) -> bool {
-    batch.len() >= REMOTE_BATCH && tree.tier.fs.trust().is_remote
+    batch.len() >= REMOTE_BATCH && tree.tier.fs.root_trust().is_remote
 }
 
 /// Makes the changes so far to the directory `node` durable.
@@ -118,6 +117,6 @@ pub async fn sync_dir(pool: &Pool, node: NodeId) -> Result<()> {
     };
     // A server has made a change of names durable by the time that it answers.
     let trees = pool.trees();
-    let changed = trees.iter().filter(|tree| tree.tier.medium != Medium::Network && tree.names.has_made_changes());
+    let changed = trees.iter().filter(|tree| !tree.tier.fs.root_trust().is_server && tree.names.has_made_changes());
     join_all(changed.map(|tree| dirs::sync(&pool.files, tree, &path))).await.into_iter().collect()
 }

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::node_table::Want;
 use super::nodes::Body;
@@ -10,12 +11,12 @@ use super::number::NodeId;
 use super::state::{Pool, Stat};
 use crate::base::hash::stable_hash;
 use crate::base::{Errno, Result};
-use crate::metadata::{TierCopy, is_reserved_name};
+use crate::metadata::{TierCopy, Tree, is_reserved_name};
 
 const MAX_NAME_LEN: usize = 255;
 
 pub async fn lookup(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
-    if name.len() > MAX_NAME_LEN {
+    if name.len() > MAX_NAME_LEN && !may_fit_a_tier(pool, name) {
         return Err(Errno::NAMETOOLONG.into());
     }
     if is_reserved_name(name) || name == "." || name == ".." {
@@ -26,6 +27,14 @@ pub async fn lookup(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
     // The node of a name that is gone stays in the table: a program may be working in it, and the name may come back.
     let found = pool.resolver.find(&path).await?.ok_or(Errno::NOENT)?;
     Ok(pool.add_reference(parent, &path, &found))
+}
+
+/// Filesystems from Windows count a name's characters, and not its bytes.
+fn may_fit_a_tier(pool: &Pool, name: &OsStr) -> bool {
+    let counts_characters =
+        |tree: &Arc<Tree>| tree.tier.fs.root_trust().takes_long_names || tree.tier.fs.has_inner_volumes();
+    name.to_str().is_some_and(|name| name.encode_utf16().count() <= MAX_NAME_LEN)
+        && pool.trees().iter().any(counts_characters)
 }
 
 /// Drops `count` of the kernel's references to a node.

@@ -15,6 +15,7 @@ use crate::base::hash::stable_hash;
 use crate::base::{Errno, Error, Result};
 use crate::files::{Content, FileRef, Remains, Route};
 use crate::metadata::Tree;
+use crate::runtime::Instant;
 use crate::tier::{TierFd, TierFile, TierId};
 
 /// Beyond this many nodes, the kernel is asked to forget the files that it learnt of first.
@@ -53,6 +54,18 @@ pub struct FileNode {
     pub open: Vec<Arc<TierFile>>,
     /// Leads to a file that has lost its last known name while the kernel may still use it.
     pub orphan: Option<Arc<TierFd>>,
+    /// Set while the kernel may be reaching the file by several names.
+    pub names: Option<Box<SeveralNames>>,
+}
+
+/// See `stale_names.rs`.
+pub struct SeveralNames {
+    /// When the kernel was last given a name other than the one before, or a name was last found to be stale.
+    pub changed_at: Instant,
+    /// The kernel may have a name that no longer leads to the file.
+    pub has_stale: bool,
+    /// The threads that have been answered ESTALE, and whose next request follows a fresh lookup.
+    pub retrying: Vec<u32>,
 }
 
 pub struct Nodes {
@@ -146,6 +159,16 @@ impl Nodes {
         Ok(path)
     }
 
+    /// Up to `count` names of the file `id`, apart from the most recently used one.
+    pub fn other_names(&self, id: NodeId, count: usize) -> Vec<(Link, FileRef)> {
+        let Ok(Node { links, body: Body::File(file), .. }) = self.get(id) else { return Vec::new() };
+        let with_file = |link: &Link| {
+            let path = self.path(link.0, &mut Vec::new()).ok()?.join(&*link.1);
+            Some((link.clone(), file.reached_by(Route::Path(path))))
+        };
+        links.iter().skip(1).take(count).filter_map(with_file).collect()
+    }
+
     /// The number that a listing gives for a file.
     pub fn number_of_file(&self, tree: &Tree, inode: Inode) -> NodeId {
         self.by_inode.get(&(tree.tier.id, inode)).copied().unwrap_or_else(|| self.numbering.file(tree, inode))
@@ -170,15 +193,29 @@ impl Nodes {
         let known = known.filter(|&id| self.file(id).is_some_and(|file| file.identity.matches(attr)));
         let id = known.unwrap_or_else(|| {
             let identity = attr.identity();
-            let file =
-                FileNode { tree: tree.clone(), identity, shown: 0, content: None, open: Vec::new(), orphan: None };
+            let file = FileNode {
+                tree: tree.clone(),
+                identity,
+                shown: 0,
+                content: None,
+                open: Vec::new(),
+                orphan: None,
+                names: None,
+            };
             let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file));
             self.by_inode.insert((tree.tier.id, attr.inode), id);
             self.arrivals.push_back(id);
             id
         });
+        let last_name = self.get(id).ok().and_then(|node| node.links.first());
+        let is_other_name = last_name.zip(link).is_some_and(|(last, new)| (last.0, &*last.1) != new);
         if let Some(file) = self.file(id) {
             file.show(attr);
+            if is_other_name {
+                let new =
+                    || Box::new(SeveralNames { changed_at: Instant::now(), has_stale: false, retrying: Vec::new() });
+                file.names.get_or_insert_with(new).changed_at = Instant::now();
+            }
         }
         self.reference(id, link)
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::node_table::Want;
 use super::number::NodeId;
+use super::stale_names::check_names;
 use super::state::Pool;
 use super::target::{Prefer, Target, find_target};
 use crate::backend::{FallocateFlags, Kind, OFlags};
@@ -28,9 +29,13 @@ pub struct Opened {
     pub has_new_attrs: bool,
 }
 
-pub async fn open(pool: &Pool, node: NodeId, flags: OFlags) -> Result<Opened> {
+/// With `drops_privileges`, `O_TRUNC` clears setuid and setgid.
+pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
+    check_names(pool, node).await?;
     match find_target(pool, node, Prefer::Path).await? {
-        (_guard, Target::File(file)) => Ok(attach(pool, node, open::open(&pool.files, file, flags).await?)),
+        (_guard, Target::File(file)) => {
+            Ok(attach(pool, node, open::open(&pool.files, file, flags, drops_privileges).await?))
+        }
         _ => Err(Errno::ISDIR.into()),
     }
 }
@@ -54,6 +59,9 @@ pub fn release(pool: &Pool, handle: &Handle) {
     let mut nodes = pool.nodes.lock();
     let Some(node) = nodes.file(handle.node) else { return };
     node.open.retain(|open| !Arc::ptr_eq(open, handle.file.file()));
+    if handle.file.file().is_writable() {
+        handle.file.content().end_writing();
+    }
     if node.open.is_empty() {
         node.open = Vec::new();
         handle.file.content().shrink();

@@ -87,7 +87,13 @@ pub async fn space(pool: &Pool) -> Space {
         available: sum(|space| space.available),
         files: sum(|space| space.files),
         files_free: sum(|space| space.files_free),
-        longest_name: spaces.iter().map(|(_, space)| space.longest_name).filter(|&len| len > 0).fold(255, u64::min),
+        longest_name: spaces
+            .iter()
+            .map(|(_, space)| space.longest_name)
+            .filter(|&len| len > 0)
+            .max()
+            .unwrap_or(255)
+            .min(255),
     }
 }
 

@@ -33,7 +33,7 @@ pub async fn rmdir(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<()> {
     }
     copies.retain(|copy| copy.attr.is_dir());
     // A single local copy says by itself, and at no risk, whether it is empty.
-    if copies.len() > 1 || copies[0].tree.tier.fs.trust().is_remote {
+    if copies.len() > 1 || copies[0].tree.tier.fs.trust_of(copies[0].attr.inode).is_remote {
         check_empty(copies.iter().map(|copy| &copy.tree).collect(), &path).await?;
     }
     remove_copies(pool, parent, &path, copies).await

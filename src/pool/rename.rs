@@ -8,14 +8,15 @@ use std::path::Path;
 
 use futures_util::future::join;
 
-use super::create::{check_name, with_dir};
+use super::create::{as_bare_error, check_name, is_refused_name, with_dir};
 use super::node_table::Want;
 use super::number::NodeId;
 use super::resolver::check_empty;
 use super::state::Pool;
 use crate::backend::{Kind, RenameFlags};
 use crate::base::text::shown;
-use crate::base::{Errno, Result, errno};
+use crate::base::{Errno, Error, Result, errno};
+use crate::config::Mode;
 use crate::files::{Movable, Remains, dirs};
 
 /// One rename, with all the copies at its two paths in search order.
@@ -52,7 +53,9 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
         (Rename { pool, from: &from, to: &to, sources, targets }, flags == RenameFlags::EXCHANGE);
     let mut remains = match flags {
         RenameFlags::EXCHANGE => rename.exchange().await.map(|()| None)?,
-        _ if flags.is_empty() || flags == RenameFlags::NOREPLACE => rename.replace().await?,
+        _ if flags.is_empty() || flags == RenameFlags::NOREPLACE => {
+            rename.replace().await.map_err(|error| rename.explain(error))?
+        }
         _ => return Err(Errno::INVAL.into()),
     };
     {
@@ -73,6 +76,17 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
 }
 
 impl Rename<'_> {
+    /// If the file's own tier cannot have the new name, or a copy of the new directory, EXDEV has `mv` copy the file
+    /// instead. The copy then goes to a tier that can.
+    fn explain(&self, error: Error) -> Error {
+        let takers = self.pool.trees().iter().filter(|tree| tree.tier.config().mode == Mode::ReadWrite).count();
+        let has_other_tier = takers > usize::from(self.sources[0].tree.tier.config().mode == Mode::ReadWrite);
+        if has_other_tier && (is_refused_name(&error) || matches!(error, errno!(OPNOTSUPP))) {
+            return error.reported_as(Errno::XDEV);
+        }
+        as_bare_error(error)
+    }
+
     /// Returns the remains of the target that the pool showed, if there was one.
     async fn replace(&self) -> Result<Option<Remains>> {
         let (shown, is_dir) = (&self.sources[0], self.sources[0].attr.is_dir());

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use crate::backend::{Attr, Kind};
 use crate::base::{Errno, Error, Result};
+use crate::config::Medium;
 use crate::metadata::{Age, Cached, TierCopy, Tree, Trees, is_reserved_name};
 use crate::pinning::Namespace;
 use crate::runtime::sync::RwLock;
@@ -55,9 +56,10 @@ impl Resolver {
         *self.trees.write() = trees;
     }
 
-    fn trees_by_speed(&self) -> SmallVec<[Arc<Tree>; 4]> {
+    /// In the order in which the tiers' copies of a directory are shown.
+    fn trees_for_dirs(&self) -> SmallVec<[Arc<Tree>; 4]> {
         let mut trees: SmallVec<[Arc<Tree>; 4]> = self.trees().iter().cloned().collect();
-        trees.sort_by_key(|tree| tree.tier.medium);
+        trees.sort_by_key(|tree| dir_rank(tree));
         trees
     }
 
@@ -107,10 +109,10 @@ impl Resolver {
         if attr.is_dir() { self.find_dir(path).await } else { Ok(Some(TierCopy { tree: tree.clone(), attr }.into())) }
     }
 
-    /// The fastest copy of the directory at `path`, unmerged. It is complete if every faster tier said that it has
+    /// The shown copy of the directory at `path`, unmerged. It is complete if every tier before it said that it has
     /// none.
-    pub async fn fastest_dir(&self, path: &Path) -> Result<Option<Found>> {
-        let (trees, mut failure) = (self.trees_by_speed(), None);
+    pub async fn shown_dir(&self, path: &Path) -> Result<Option<Found>> {
+        let (trees, mut failure) = (self.trees_for_dirs(), None);
         // Cached absences are trusted at first, and questioned only if no tier has the directory.
         for trusts_absences in [true, false] {
             for tree in &trees {
@@ -134,20 +136,25 @@ impl Resolver {
         failure.map_or(Ok(None), Err)
     }
 
-    /// The merged directory at `path`. This waits for the fastest tier that has a copy, and only briefly for the
+    /// The merged directory at `path`. This waits for the tier of the shown copy, and only briefly for the
     /// others.
     pub async fn find_dir(&self, path: &Path) -> Result<Option<Found>> {
-        let Some(mut found) = self.fastest_dir(path).await? else { return Ok(None) };
-        let (trees, fastest) = (self.trees_by_speed(), found.copy.tree.tier.id);
-        let slower = trees.iter().skip_while(|tree| tree.tier.id != fastest).skip(1);
-        let copies = join_all(slower.clone().map(|tree| stat_briefly(tree, path))).await;
+        let Some(mut found) = self.shown_dir(path).await? else { return Ok(None) };
+        let (trees, shown) = (self.trees_for_dirs(), found.copy.tree.tier.id);
+        let others = trees.iter().skip_while(|tree| tree.tier.id != shown).skip(1);
+        let copies = join_all(others.clone().map(|tree| stat_briefly(tree, path))).await;
+        let (shown_ctime, is_shown_read_only) = (found.copy.attr.ctime, found.copy.tree.tier.is_read_only());
         let merged = &mut found.copy.attr;
-        for (tree, (copy, is_fresh)) in slower.zip(copies) {
+        for (tree, (copy, is_fresh)) in others.zip(copies) {
             found.is_complete &= is_fresh;
             let Some(copy) = copy.filter(Attr::is_dir) else { continue };
-            merged.mtime = merged.mtime.max(copy.mtime);
+            // A read-only copy could not take an mtime that was set through the pool, so only its later changes count.
+            if !tree.tier.is_read_only() || copy.ctime > shown_ctime || is_shown_read_only {
+                merged.mtime = merged.mtime.max(copy.mtime);
+            }
             merged.ctime = merged.ctime.max(copy.ctime);
-            if !tree.tier.fs.trust().is_remote && path.parent().is_some() && is_private_to_another(&copy, merged) {
+            let trust = tree.tier.fs.trust_of(copy.inode);
+            if !trust.is_remote && trust.has_owners && path.parent().is_some() && is_private_to_another(&copy, merged) {
                 merged.permissions &= !0o777;
             }
             // `find` takes a link count of 2 to mean that there are no subdirectories, and 1 to mean that it must look.
@@ -169,7 +176,7 @@ impl Resolver {
         collect_copies(&trees, attrs)
     }
 
-    /// Every copy of the directory at `path`, fastest first. There is at least one.
+    /// Every copy of the directory at `path`, the shown one first. There is at least one.
     pub async fn dir_copies(&self, path: &Path) -> Result<Vec<TierCopy>> {
         let trees = self.trees();
         let ask = async |tree: &Arc<Tree>| {
@@ -177,7 +184,7 @@ impl Resolver {
             Ok(attr.filter(Attr::is_dir))
         };
         let mut copies = collect_copies(&trees, join_all(trees.iter().map(ask)).await)?;
-        copies.sort_by_key(|copy| copy.tree.tier.medium);
+        copies.sort_by_key(|copy| dir_rank(&copy.tree));
         if copies.is_empty() { Err(dir_is_gone()) } else { Ok(copies) }
     }
 }
@@ -200,6 +207,13 @@ pub async fn check_empty(trees: Vec<&Arc<Tree>>, path: &Path) -> Result<()> {
         if entries.iter().all(|entry| is_reserved_name(&entry.name)) { Ok(()) } else { Err(Errno::NOTEMPTY.into()) }
     };
     join_all(trees.iter().map(check)).await.into_iter().collect()
+}
+
+/// Of a directory's copies, the one with the least rank is shown. It should be one that takes changes, that answers
+/// without the network, and that keeps an owner and a mode.
+fn dir_rank(tree: &Tree) -> (bool, bool, bool, Medium) {
+    let tier = &tree.tier;
+    (tier.is_read_only(), tier.medium == Medium::Network, !tier.fs.root_trust().has_owners, tier.medium)
 }
 
 /// Pairs each tier with its answer, and keeps the tiers that have something. Any failure fails the whole.

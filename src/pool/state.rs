@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::node_table::{NodeTable, Notice, PathGuard, Want};
 use super::number::{NodeId, Numbering};
 use super::resolver::{Found, Resolver};
-use crate::backend::Attr;
+use crate::backend::{Attr, Caller};
 use crate::base::Result;
 use crate::config::Config;
 use crate::files::Files;
-use crate::metadata::Trees;
+use crate::metadata::{Tree, Trees};
 use crate::pinning::Pins;
 use crate::runtime::sync::RwLock;
 
@@ -29,6 +29,27 @@ pub struct Stat {
     pub attr: Attr,
     /// False if a slow tier's copy of a directory is still being asked for. The kernel must not cache such attributes.
     pub is_complete: bool,
+    /// The attributes depend on who has asked, so the kernel must ask again each time that it uses the name.
+    pub is_for_caller: bool,
+}
+
+impl Stat {
+    /// `attr` is from `tree`.
+    pub(super) fn new(node: NodeId, tree: &Tree, attr: Attr, is_complete: bool) -> Self {
+        let as_owned = as_callers_own(tree, attr);
+        Self { node, attr: as_owned.unwrap_or(attr), is_complete, is_for_caller: as_owned.is_some() }
+    }
+
+    pub(super) fn of_removed_dir(node: NodeId, attr: Attr) -> Self {
+        Self { node, attr, is_complete: true, is_for_caller: false }
+    }
+}
+
+/// On a default ntfs-3g mount, root owns every file, and yet anyone may set a file's mode and times. The kernel lets
+/// only the owner do that through the pool, so each caller is shown as the owner there. `None` for any other file.
+pub(super) fn as_callers_own(tree: &Tree, attr: Attr) -> Option<Attr> {
+    let is_anyones = attr.uid == 0 && attr.permissions == 0o777 && tree.tier.fs.trust_of(attr.inode).ignores_owners;
+    is_anyones.then(|| Attr { uid: Caller::current().uid, ..attr })
 }
 
 impl Pool {
@@ -73,6 +94,6 @@ impl Pool {
             false => nodes.reference_file(path.file_name().map(|name| (parent, name)), tree, &attr),
         };
         nodes.prune(|(parent, name)| self.nodes.notify(Notice::Name(*parent, name.clone())));
-        Stat { node, attr, is_complete: found.is_complete }
+        Stat::new(node, tree, attr, found.is_complete)
     }
 }

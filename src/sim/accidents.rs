@@ -334,7 +334,8 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
         }
         OutsideChange::Rewrite => {
             // With no ctime, a second change within one tick that keeps the size leaves no sign at all.
-            if !personality.has_ctime_and_birth {
+            // Nor does one within a tick of a write through the pool, while the file is open or pending there.
+            if !personality.has_ctime_and_birth || is_open || may_conflict {
                 session.world.host.spend(personality.tick);
             }
             let (tag, size) =

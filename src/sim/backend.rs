@@ -9,8 +9,8 @@ use std::sync::Arc;
 use super::machine::{Call, DiskId, Machine, ProcessId, WatchList};
 use super::volume::{Object, ObjectId, ROOT, Volume};
 use crate::backend::{
-    Advice, Attr, Backend, Descriptor, FallocateFlags, Fd, Freshness, Kind, NewObject, NewTime, OFlags, OpenedDir,
-    RawEntry, RenameFlags, SeekFrom, Space, WatchEvent, WatchId, Watcher, XattrFlags,
+    Advice, Attr, Backend, Descriptor, FallocateFlags, Fd, Freshness, Kind, MountId, NewObject, NewTime, OFlags,
+    OpenedDir, RawEntry, RenameFlags, SeekFrom, Space, WatchEvent, WatchId, Watcher, XattrFlags,
 };
 use crate::base::mounts::{Mount, MountTable};
 use crate::base::{Errno, PAGE, Result, errno, fstab};
@@ -33,7 +33,7 @@ impl Backend for SimBackend {
         let (mount_id, boot) = (state.disks[disk].mount.as_ref().ok_or(Errno::NOENT)?.id, state.boot);
         let volume = &mut state.disks[disk].volume;
         let id = volume.child(volume.walk(ROOT, inside)?, ".".as_ref())?;
-        let (device, inode_number) = (device_number(disk), volume.stat(id, 0)?.inode.number);
+        let inode_number = volume.stat(id, 0)?.inode.number;
         volume.open(id);
         let fd = SimFd {
             machine: self.machine.clone(),
@@ -44,7 +44,7 @@ impl Backend for SimBackend {
             id,
             flags: OFlags::PATH,
         };
-        Ok(OpenedDir { fd: Box::new(fd), path: path.to_owned(), device, inode_number, mount_id: Some(mount_id) })
+        Ok(OpenedDir { fd: Box::new(fd), path: path.to_owned(), inode_number })
     }
 
     fn make_private_dir(&self, path: &Path) -> Result<()> {
@@ -82,7 +82,11 @@ impl Backend for SimBackend {
         0
     }
 
-    fn has_fine_timestamps(&self) -> bool {
+    fn identify(&self, _: &Mount, dir: &dyn Descriptor) -> Option<String> {
+        Some(format!("disk {}", as_sim(dir).disk))
+    }
+
+    fn has_fine_clock(&self) -> bool {
         true
     }
 }
@@ -98,6 +102,9 @@ struct SimFd {
 }
 
 fn as_sim(descriptor: &dyn Descriptor) -> &SimFd {
+    if let Some(underlying) = descriptor.underlying() {
+        return as_sim(underlying);
+    }
     (descriptor as &dyn Any).downcast_ref().expect("a simulation has only simulated descriptors")
 }
 
@@ -120,14 +127,6 @@ impl SimFd {
     fn open(&self, call: Call, flags: OFlags, find: impl FnOnce(&mut Volume) -> Result<ObjectId>) -> Result<Fd> {
         let id = self.call(call, |volume| find(volume).inspect(|id| volume.open(*id)))?;
         Ok(Box::new(Self { machine: self.machine.clone(), id, flags, ..*self }))
-    }
-
-    /// If a walk of `path` enters another mount: that mount's root, and the rest of the path.
-    fn enter_mount<'a>(&self, path: &'a Path) -> Option<(Self, &'a Path)> {
-        let mut state = self.machine.state();
-        let (disk, mount_id, rest) = state.mount_on_the_way(self.disk, self.id, path)?;
-        state.disks[disk].volume.open(ROOT);
-        Some((Self { machine: self.machine.clone(), disk, mount_id, id: ROOT, flags: OFlags::PATH, ..*self }, rest))
     }
 
     fn set_attrs(&self, change: impl FnOnce(&mut Object)) -> Result<()> {
@@ -153,17 +152,23 @@ impl Drop for SimFd {
 
 impl Descriptor for SimFd {
     fn stat_at(&self, name: &OsStr, _: Freshness) -> Result<Attr> {
-        let inner = self.enter_mount(name.as_ref());
-        let (dir, path) = inner.as_ref().map_or((self, name.as_ref()), |(root, rest)| (root, *rest));
-        dir.call(Call::Lookup, |volume| volume.stat(volume.walk(dir.id, path)?, device_number(dir.disk)))
+        if self.machine.state().mount_on_the_way(self.disk, self.id, name.as_ref()).is_some() {
+            return self.step(name, false)?.stat_at("".as_ref(), Freshness::Normal);
+        }
+        self.call(Call::Lookup, |volume| volume.stat(volume.walk(self.id, name.as_ref())?, device_number(self.disk)))
     }
 
     fn reopen(&self, flags: OFlags) -> Result<Fd> {
-        self.open(Call::Lookup, flags, |_| Ok(self.id))
+        match flags.contains(OFlags::TRUNC) {
+            true => {
+                self.open(Call::Change, flags - OFlags::TRUNC, |volume| volume.truncate(self.id, 0).map(|()| self.id))
+            }
+            false => self.open(Call::Lookup, flags, |_| Ok(self.id)),
+        }
     }
 
     fn duplicate(&self) -> Result<Fd> {
-        self.reopen(self.flags)
+        self.reopen(self.flags - OFlags::TRUNC)
     }
 
     fn chmod(&self, permissions: u16) -> Result<()> {
@@ -224,10 +229,37 @@ impl Descriptor for SimFd {
         None
     }
 
-    fn resolve(&self, path: &Path, _: u64) -> Result<Fd> {
-        let inner = self.enter_mount(path);
-        let (dir, path) = inner.as_ref().map_or((self, path), |(root, rest)| (root, *rest));
-        dir.open(Call::Lookup, OFlags::PATH, |volume| volume.walk(dir.id, path))
+    fn mount(&self) -> Result<MountId> {
+        Ok(MountId { device: device_number(self.disk), id: Some(self.mount_id), unique_id: Some(self.mount_id) })
+    }
+
+    fn is_automount_point(&self) -> bool {
+        false
+    }
+
+    fn filesystem_id(&self) -> Result<u64> {
+        Ok(self.disk as u64)
+    }
+
+    fn resolve(&self, path: &Path, is_dir: bool) -> Result<Fd> {
+        if self.machine.state().mount_on_the_way(self.disk, self.id, path).is_some() {
+            return Err(Errno::XDEV.into());
+        }
+        let find = |volume: &mut Volume| {
+            let id = volume.walk(self.id, path)?;
+            if is_dir { volume.child(id, ".".as_ref()) } else { Ok(id) }
+        };
+        self.open(Call::Lookup, OFlags::PATH, find)
+    }
+
+    fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {
+        let mut state = self.machine.state();
+        let Some((disk, mount_id)) = state.mount_on_the_way(self.disk, self.id, name.as_ref()) else {
+            drop(state);
+            return self.resolve(name.as_ref(), is_dir);
+        };
+        state.disks[disk].volume.open(ROOT);
+        Ok(Box::new(Self { machine: self.machine.clone(), disk, mount_id, id: ROOT, flags: OFlags::PATH, ..*self }))
     }
 
     fn open_at(&self, name: &OsStr, flags: OFlags, permissions: u16) -> Result<Fd> {

@@ -63,10 +63,6 @@ pub const KNOWN_FAULTS: &[Kind] = &[
     Kind::QuickRestart,
     Kind::AwayWithStalePins,
     Kind::EditorSave,
-    Kind::OutsideRenameWithinTtl,
-    Kind::FoldedCase,
-    Kind::NumbersFollowName,
-    Kind::CoarseClock,
 ];
 
 impl Kind {

@@ -192,7 +192,7 @@ impl Kernel {
     }
 
     pub async fn open_node(&self, node: NodeId, flags: OFlags) -> Result<File> {
-        Ok(self.count_open(self.request(async move |pool| open::open(&pool, node, flags).await).await?.handle))
+        Ok(self.count_open(self.request(async move |pool| open::open(&pool, node, flags, false).await).await?.handle))
     }
 
     fn count_open(&self, handle: Handle) -> File {
@@ -326,7 +326,10 @@ impl Kernel {
 
     /// Copies a file of up to 16 MiB to the SSD cache.
     pub async fn warm(&self, path: &Path) -> Result<()> {
-        let node = self.walk(path).await?;
-        self.request(async move |pool| open::warm(&pool, node, 0).await.map(drop)).await
+        let attempt = async || {
+            let node = self.walk(path).await?;
+            self.request(async move |pool| open::warm(&pool, node, 0).await.map(drop)).await
+        };
+        self.system_call(attempt).await
     }
 }

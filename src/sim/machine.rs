@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::host::SimHost;
 use super::personality::{Personality, XFS};
 use super::volume::{ObjectId, ROOT, Volume};
-use crate::backend::{Kind, WatchEvent, WatchId};
+use crate::backend::{Kind, NameChange, WatchEvent, WatchId};
 use crate::base::hash::stable_hash;
 use crate::base::mounts::MountTable;
 use crate::base::{Errno, Result};
@@ -259,20 +259,15 @@ impl State {
         self.disks.iter().enumerate().filter_map(inside).min_by_key(|(_, rest)| rest.as_os_str().len()).unwrap()
     }
 
-    /// The first mount that a walk of `path` from `dir` enters: its disk, its id, and the rest of the path.
-    pub fn mount_on_the_way<'a>(
-        &self,
-        disk: DiskId,
-        mut dir: ObjectId,
-        path: &'a Path,
-    ) -> Option<(DiskId, u64, &'a Path)> {
+    /// The first mount that a walk of `path` from `dir` enters: its disk, and its id.
+    pub fn mount_on_the_way(&self, disk: DiskId, mut dir: ObjectId, path: &Path) -> Option<(DiskId, u64)> {
         let mut names = path.iter();
         loop {
             dir = self.disks[disk].volume.child(dir, names.next()?).ok()?;
             let mut mounts =
                 self.disks.iter().enumerate().filter_map(|(inner, other)| Some((inner, other.mount.as_ref()?)));
             if let Some((inner, mount)) = mounts.find(|(_, mount)| mount.covers == Some((disk, dir))) {
-                return Some((inner, mount.id, names.as_path()));
+                return Some((inner, mount.id));
             }
         }
     }
@@ -283,7 +278,7 @@ impl State {
             for watcher in self.watchers.values_mut() {
                 let Some(&id) = watcher.watches.get(&(disk, change.dir)) else { continue };
                 watcher.events.push(match change.name.clone() {
-                    Some(name) if change.is_of_name => WatchEvent::Name(id, name),
+                    Some(name) if change.is_of_name => WatchEvent::Name(id, name, NameChange::Made),
                     name => WatchEvent::Attr(id, name),
                 });
             }

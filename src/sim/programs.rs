@@ -38,6 +38,15 @@ pub async fn carry_out(session: &mut Session, operation: &Operation) -> Check {
             use_file(session, &file, id, accesses).await?;
             close(session, file, id).await
         }
+        Operation::Overwrite { file, accesses } => {
+            let Some((path, id)) = file.among(&session.model.certain_files()) else { return Ok(()) };
+            let outcome = session.world.kernel().open(&path, OFlags::RDWR | OFlags::TRUNC).await;
+            let file = session.judge(format!("open {}, which is File({id}), with O_TRUNC", path.display()), outcome)?;
+            session.model.files[id].truncate(0, file.is_some());
+            let Some(file) = file else { return Ok(()) };
+            use_file(session, &file, id, accesses).await?;
+            close(session, file, id).await
+        }
         Operation::KeepOpen(file) if session.open_files.len() < MAX_OPEN_FILES => {
             let opened = open(session, *file).await?;
             session.open_files.extend(opened);
@@ -101,6 +110,18 @@ pub fn free_path(session: &Session, pick: Pick) -> Option<PathBuf> {
     pick.among(&paths).map(|(path, _)| path)
 }
 
+/// Whether a call has rightly failed to make `path`, because a tier that ignores case has the name in another spelling.
+fn is_refused_spelling<T>(session: &Session, path: &Path, outcome: &Result<T>) -> bool {
+    let has_other_spelling = |disk: &usize| {
+        let is_other = |other: PathBuf| other != path && other.as_os_str().eq_ignore_ascii_case(path);
+        session
+            .world
+            .machine
+            .outside(*disk, |volume| volume.personality.folds_case && volume.tree().into_keys().any(is_other))
+    };
+    matches!(outcome, Err(errno!(EXIST | XDEV))) && session.world.disks.iter().any(has_other_spelling)
+}
+
 /// Judges a system call that changes names, and gives the model its `changes`. Returns whether the call succeeded.
 fn change_names(
     session: &mut Session,
@@ -108,6 +129,10 @@ fn change_names(
     outcome: Result<()>,
     changes: &[(PathBuf, Binding)],
 ) -> Check<bool> {
+    if changes.iter().any(|(path, _)| is_refused_spelling(session, path, &outcome)) {
+        session.note(format!("{call}: refused, for another spelling"));
+        return Ok(false);
+    }
     let is_certain = session.judge(call, outcome)?.is_some();
     session.model.bind(changes, is_certain);
     Ok(is_certain)
@@ -116,6 +141,9 @@ fn change_names(
 async fn create(session: &mut Session, path: &Path, accesses: &[Access]) -> Check {
     let Some(id) = session.model.new_file() else { return Ok(()) };
     let outcome = session.world.kernel().create(path, mode_of(id)).await;
+    if is_refused_spelling(session, path, &outcome) {
+        return Ok(());
+    }
     let file = session.judge(format!("create {} as File({id})", path.display()), outcome)?;
     session.model.bind(&[(path.to_owned(), Binding::File(id))], file.is_some());
     let Some(file) = file else { return Ok(()) };

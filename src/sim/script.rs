@@ -49,6 +49,11 @@ pub enum Operation {
         file: Pick,
         accesses: Vec<Access>,
     },
+    /// The same, with `O_TRUNC`.
+    Overwrite {
+        file: Pick,
+        accesses: Vec<Access>,
+    },
     KeepOpen(Pick),
     UseOpen {
         handle: Pick,
@@ -206,7 +211,8 @@ fn operation(rng: &mut Rng) -> Operation {
     let (first, second) = (pick(rng), pick(rng));
     match rng.u8(..100) {
         0..14 => Operation::Create { path: first, accesses: accesses(rng), syncs_dir: rng.bool() },
-        14..34 => Operation::Use { file: first, accesses: accesses(rng) },
+        14..18 => Operation::Overwrite { file: first, accesses: accesses(rng) },
+        18..34 => Operation::Use { file: first, accesses: accesses(rng) },
         34..37 => Operation::KeepOpen(first),
         37..45 => Operation::UseOpen { handle: first, accesses: accesses(rng) },
         45..48 => Operation::Close(first),

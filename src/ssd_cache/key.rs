@@ -57,11 +57,13 @@ pub(super) fn tier_of(key: &[u8]) -> u64 {
 
 /// `None` if the tier's files can be known only by their paths, and no `path` is given.
 pub fn key_of(tier: &Tier, inode: Inode, path: Option<&Path>) -> Option<Key> {
-    if tier.fs.trust().keeps_inode_numbers {
+    if tier.fs.trust_of(inode).keeps_inode_numbers() {
         let numbers = [inode.volume.to_le_bytes(), inode.number.to_le_bytes()];
         return Some([&tier_tag(tier).to_le_bytes()[..], b"i", numbers.as_flattened()].concat().into());
     }
-    path.map(|path| path_key(tier, path))
+    // Another volume may be mounted inside the tier next time, with other files at the same paths.
+    let volume = tier.fs.volume_tag(inode).map(|tag| [&b"\0"[..], &tag.to_le_bytes()].concat()).unwrap_or_default();
+    path.map(|path| [&path_key(tier, path)[..], &volume].concat().into())
 }
 
 /// The key of the file at `path`. It is also a prefix of the key of every file beneath `path`.

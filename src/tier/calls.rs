@@ -11,7 +11,7 @@ use super::fs::TierFs;
 use super::health::Health;
 use super::meter::Meter;
 use super::survey::Survey;
-use crate::backend::{Backend, Caller};
+use crate::backend::{Backend, Caller, Inode};
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::{Medium, Mode, TierConfig};
 use crate::runtime::sync::{Mutex, RwLock};
@@ -29,6 +29,8 @@ pub struct Tier {
     pub meter: Meter,
     /// Set once the kernel has refused to pass a file of this tier through.
     pub passthrough_refused: AtomicBool,
+    /// Set once a file of this tier has been written through because its filesystem cannot have write-back.
+    pub write_back_refused: AtomicBool,
     config: Arc<RwLock<Arc<TierConfig>>>,
     queue: Arc<WorkQueue>,
     call_count: AtomicU64,
@@ -87,6 +89,7 @@ impl Tier {
             fs,
             meter: Meter::new(survey.medium),
             passthrough_refused: AtomicBool::new(false),
+            write_back_refused: AtomicBool::new(false),
             config,
             queue,
             call_count: AtomicU64::new(0),
@@ -122,6 +125,11 @@ impl Tier {
         if self.is_left_out() || self.config.read().mode == Mode::ReadOnly { Err(Errno::ROFS.into()) } else { Ok(()) }
     }
 
+    /// Whether the config or the mount forbids changes.
+    pub fn is_read_only(&self) -> bool {
+        self.config.read().mode == Mode::ReadOnly || self.fs.is_read_only()
+    }
+
     /// An error that names this tier.
     pub fn error(&self, errno: Errno, cause: &str) -> Error {
         Error::because(errno, cause).on_tier(&self.config().name)
@@ -155,9 +163,9 @@ impl Tier {
     }
 
     /// Whether a brief call would run in this thread now, with no deadline. That is so on an SSD, but even an SSD can
-    /// stall, and must not take the last request thread with it.
+    /// stall, and must not take the last request thread with it. A server that is mounted inside one needs a deadline.
     pub fn runs_inline(&self) -> bool {
-        self.is_ssd() && Busy::would_leave_one_free()
+        self.is_ssd() && !self.fs.has_remote_inside() && Busy::would_leave_one_free()
     }
 
     /// Runs `work` in this thread. Outside a job, use this only for an SSD tier.
@@ -168,7 +176,7 @@ impl Tier {
         self.call_count.fetch_add(1, Ordering::Relaxed);
         let (caller, _busy) = (Caller::current(), Busy::unless_in_job());
         let outcome = match work(self) {
-            Err(errno!(ACCESS | PERM)) if self.fs.trust().is_remote && caller.can_be_impersonated() => {
+            Err(errno!(ACCESS | PERM)) if self.fs.has_remote_part() && caller.can_be_impersonated() => {
                 caller.impersonate(true, || work(self))
             }
             outcome => outcome,
@@ -205,10 +213,18 @@ impl Tier {
     /// renames a file that is unlinked while open, and the file's directory is then not empty.
     pub async fn wait_for_closes(&self) {
         for _ in 0..500 {
-            if !self.fs.trust().is_remote || !self.queue.holds_closed_files() || self.health.is_unresponsive() {
+            if !self.fs.has_remote_part() || !self.queue.holds_closed_files() || self.health.is_unresponsive() {
                 return;
             }
             sleep(Duration::from_millis(1)).await;
+        }
+    }
+
+    /// A filesystem that only replaces whole files does so when the file is closed. A program that has closed a file
+    /// relies on that having happened before its next call.
+    pub async fn wait_for_uploads(&self, inode: Inode) {
+        if !self.fs.trust_of(inode).writes_anywhere {
+            Box::pin(self.wait_for_closes()).await;
         }
     }
 

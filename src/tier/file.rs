@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, OnceLock};
 
+use super::adapter::trust_at;
 use super::calls::Tier;
-use crate::backend::{Advice, Attr, Descriptor, Fd, OFlags, SeekFrom};
+use crate::backend::{Advice, Attr, Descriptor, Fd, OFlags, SeekFrom, Trust};
 use crate::base::{Errno, Error, Result, errno};
 use crate::runtime::sync::Mutex;
 
@@ -69,6 +70,11 @@ impl TierFile {
         self.fd().ok()?.os_fd()
     }
 
+    /// Of the file's own filesystem.
+    pub fn trust(&self) -> Trust {
+        self.fd().map_or(Trust::LEAST, trust_at)
+    }
+
     pub fn is_writable(&self) -> bool {
         self.write_guard.is_some()
     }
@@ -84,7 +90,7 @@ impl TierFile {
         // A direct read would ignore pages that the tier's own cache has, and would wait for dirty ones to be written.
         let cached = fd.cached_pages(offset, buffer.len() as u64);
         self.set_direct(fd, cached.is_none_or(|pages| pages == 0));
-        if cached != Some(0) && !self.tier().fs.trust().is_remote {
+        if cached != Some(0) && !self.trust().is_remote {
             // Another program's write sets the mtime first and copies its bytes afterwards. A seek takes the inode's
             // lock, and so waits for a write that is under way.
             let _ = fd.seek(SeekFrom::Data(offset));

@@ -2,10 +2,12 @@
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
+use super::adapter::{Adapted, trust_at};
 use super::root::Root;
+use super::volumes::{ROOT_VOLUME, Volume, Volumes};
 use crate::backend::{Attr, Backend, Descriptor, Fd, Freshness, Inode, Kind, OFlags, Space, Trust};
 use crate::base::mounts::MountTable;
 use crate::base::{Errno, Error, Result, errno};
@@ -20,11 +22,13 @@ pub struct Entry {
 }
 
 /// What is known of the latest mount. It outlasts the mount, since open files may do so too.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 struct LatestMount {
-    device: u64,
     generation: u32,
     trust: Trust,
+    is_read_only: bool,
+    /// A filesystem with a server or a daemon behind it is mounted inside the tier.
+    has_remote_inside: bool,
 }
 
 /// Methods that take a path or a descriptor block. Call those only from inside `Tier::call`.
@@ -37,19 +41,23 @@ pub struct TierFs {
     latest: RwLock<LatestMount>,
     /// The SSD cache's directory, if that lies inside the tier. The pool can neither see nor move the directory.
     hidden: OnceLock<PathBuf>,
-    /// The device number of the pool's own mount, which no path may enter. 0 until the pool is mounted.
-    pool_device: AtomicU64,
+    volumes: Arc<Volumes>,
 }
 
 impl TierFs {
     pub(super) fn new(backend: Arc<dyn Backend>, path: PathBuf) -> Self {
         Self {
+            volumes: Volumes::new(backend.clone()),
             backend,
             path,
             root: RwLock::new(None),
-            latest: RwLock::default(),
+            latest: RwLock::new(LatestMount {
+                generation: 0,
+                trust: Trust::LEAST,
+                is_read_only: false,
+                has_remote_inside: false,
+            }),
             hidden: OnceLock::new(),
-            pool_device: AtomicU64::new(0),
         }
     }
 
@@ -58,12 +66,55 @@ impl TierFs {
         self.latest.read().generation
     }
 
-    pub fn trust(&self) -> Trust {
+    /// The trust of the filesystem at the tier's root. For a decision about one file, ask `trust_of` or `trust_at`.
+    pub fn root_trust(&self) -> Trust {
         self.latest.read().trust
     }
 
+    pub fn trust_of(&self, inode: Inode) -> Trust {
+        if inode.volume == ROOT_VOLUME { self.root_trust() } else { self.volumes.known(inode.volume).trust }
+    }
+
+    /// Tells the volumes that are mounted inside the tier apart, also across mounts. `None` for the root's volume.
+    pub fn volume_tag(&self, inode: Inode) -> Option<u64> {
+        let inner = (inode.volume != ROOT_VOLUME).then(|| self.volumes.known(inode.volume).tag);
+        inner.filter(|tag| *tag != ROOT_VOLUME)
+    }
+
+    /// Whether any path has led into a mount inside the tier.
+    pub fn has_inner_volumes(&self) -> bool {
+        self.volumes.has_inner.load(Ordering::Relaxed)
+    }
+
+    /// Whether a server or a daemon stands behind any part of the tier.
+    pub fn has_remote_part(&self) -> bool {
+        let latest = self.latest.read();
+        latest.trust.is_remote || latest.has_remote_inside
+    }
+
+    pub fn has_remote_inside(&self) -> bool {
+        self.latest.read().has_remote_inside
+    }
+
+    /// Whether the filesystem at the tier's root is mounted read-only.
+    pub fn is_read_only(&self) -> bool {
+        self.latest.read().is_read_only
+    }
+
+    /// Call this whenever the mount table, or the tier's root, has changed.
+    pub fn note_mounts(&self, table: &MountTable) {
+        self.volumes.note_mounts(table);
+        let own = self.root().ok().and_then(|root| table.all().find(|mount| mount.id == root.mount.id));
+        let pool_device = self.volumes.pool_device.load(Ordering::Relaxed);
+        let mut inside = table.beneath(&self.path).filter(|mount| mount.device != pool_device);
+        let has_remote_inside = inside.any(|mount| Trust::of(mount, table, false).is_remote);
+        let mut latest = self.latest.write();
+        latest.is_read_only = own.is_some_and(|mount| mount.is_read_only);
+        latest.has_remote_inside = has_remote_inside;
+    }
+
     pub fn set_pool_device(&self, device: u64) {
-        self.pool_device.store(device, Ordering::Relaxed);
+        self.volumes.pool_device.store(device, Ordering::Relaxed);
     }
 
     /// Hides the directory at the absolute `path`, if it lies inside the tier.
@@ -75,7 +126,7 @@ impl TierFs {
 
     /// Whether the pool is mounted over the tier's path, so that only the open root leads to the tier.
     pub fn is_covered(&self, table: &MountTable) -> bool {
-        table.holding(&self.path).is_some_and(|mount| mount.device == self.pool_device.load(Ordering::Relaxed))
+        table.holding(&self.path).is_some_and(|mount| mount.device == self.volumes.pool_device.load(Ordering::Relaxed))
     }
 
     pub(super) fn root(&self) -> Result<Arc<Root>> {
@@ -86,32 +137,43 @@ impl TierFs {
     pub(super) fn replace_root(&self, root: Option<Root>) -> Option<Arc<Root>> {
         // One lock is held across both changes, so whoever has seen the new generation resolves beneath the new root.
         let mut current = self.root.write();
-        if let Some(root) = &root {
+        let adapt = |mut root: Root| {
             let mut latest = self.latest.write();
-            let generation = latest.generation.wrapping_add(1);
-            *latest = LatestMount { device: root.device, generation, trust: root.trust };
-        }
-        std::mem::replace(&mut *current, root.map(Arc::new))
+            latest.generation = latest.generation.wrapping_add(1);
+            latest.trust = root.trust;
+            let volume = Volume::new(ROOT_VOLUME, latest.generation, root.mount_id, root.trust);
+            root.fd = Box::new(Adapted::root(root.fd, volume, self.volumes.clone()));
+            Arc::new(root)
+        };
+        std::mem::replace(&mut *current, root.map(adapt))
     }
 
     /// A descriptor that names the object at `path`. No symlink is followed, so the object lies beneath the root.
     pub fn resolve(&self, path: &Path) -> Result<Fd> {
+        self.resolve_as(path, false)
+    }
+
+    /// Like `resolve`, for a directory that is to be worked in. This sets off an automount there.
+    pub fn resolve_dir(&self, path: &Path) -> Result<Fd> {
+        self.resolve_as(path, true)
+    }
+
+    fn resolve_as(&self, path: &Path, is_dir: bool) -> Result<Fd> {
         let root = self.root()?;
         if self.hidden.get().is_some_and(|hidden| path.starts_with(hidden)) {
             return Err(Errno::NOENT.into());
         }
-        self.resolve_in(&*root.fd, if path.as_os_str().is_empty() { Path::new(".") } else { path })
-    }
-
-    pub fn resolve_in(&self, dir: &dyn Descriptor, path: &Path) -> Result<Fd> {
-        dir.resolve(path, self.pool_device.load(Ordering::Relaxed))
+        root.fd.resolve(if path.as_os_str().is_empty() { Path::new(".") } else { path }, is_dir)
     }
 
     /// Like `resolve`, but first has an NFS or SMB client ask its server whether the parent directory has changed.
     pub fn resolve_fresh(&self, path: &Path) -> Result<Fd> {
-        let trust = self.trust();
-        if let Some(parent) = path.parent().filter(|_| trust.is_remote && !trust.is_userspace) {
-            self.stat_from_server(&*self.resolve(parent)?)?;
+        let may_be_cached = self.root_trust().is_kernel_client() || self.has_remote_inside();
+        if let Some(parent) = path.parent().filter(|_| may_be_cached) {
+            let parent = self.resolve_dir(parent)?;
+            if trust_at(&*parent).is_kernel_client() {
+                self.stat_from_server(&*parent)?;
+            }
         }
         self.resolve(path)
     }
@@ -122,36 +184,26 @@ impl TierFs {
         if self.hidden.get().is_some_and(|hidden| hidden.starts_with(path)) {
             return Err(Errno::BUSY.into());
         }
-        Ok((self.resolve(parent)?, name))
+        Ok((self.resolve_dir(parent)?, name))
     }
 
     pub fn stat(&self, fd: &dyn Descriptor) -> Result<Attr> {
-        self.stat_at(fd, OsStr::new(""), Freshness::Normal)
+        fd.stat_at(OsStr::new(""), Freshness::Normal)
     }
 
     /// Like `stat`, but bypasses whatever a network filesystem has cached.
     pub fn stat_from_server(&self, fd: &dyn Descriptor) -> Result<Attr> {
-        self.stat_at(fd, OsStr::new(""), Freshness::FromServer)
-    }
-
-    pub fn stat_at(&self, dir: &dyn Descriptor, name: &OsStr, freshness: Freshness) -> Result<Attr> {
-        let latest = *self.latest.read();
-        let mut attr = dir.stat_at(name, freshness)?;
-        attr.inode.generation = latest.generation;
-        if attr.inode.volume == latest.device {
-            attr.inode.volume = 0;
-        }
-        Ok(attr)
+        fd.stat_at(OsStr::new(""), Freshness::FromServer)
     }
 
     /// The entries of the directory `dir`, which is at `path`.
     pub fn read_dir(&self, dir: &dyn Descriptor, path: &Path) -> Result<Vec<Entry>> {
-        let own = self.stat_at(dir, OsStr::new(""), Freshness::Cached)?.inode;
+        let own = dir.stat_at(OsStr::new(""), Freshness::Cached)?.inode;
         let hidden = self.hidden.get().filter(|hidden| hidden.parent() == Some(path)).and_then(|path| path.file_name());
         let mut entries = Vec::new();
         for entry in dir.read_dir()?.into_iter().filter(|entry| Some(&*entry.name) != hidden) {
             let (kind, inode) = match entry.kind {
-                Kind::Unknown => match self.resolve_in(dir, entry.name.as_ref()).and_then(|fd| self.stat(&*fd)) {
+                Kind::Unknown => match dir.step(&entry.name, false).and_then(|fd| self.stat(&*fd)) {
                     Ok(attr) => (attr.kind, attr.inode),
                     Err(errno!(NOENT | NOTDIR)) => continue,
                     Err(error) => return Err(error),
@@ -166,24 +218,46 @@ impl TierFs {
     /// Keeps the inode number of a file that has just been opened steady, where the filesystem needs that.
     /// `fd` must come from `resolve`.
     pub fn hold_inode(&self, inode: Inode, fd: Fd) {
-        if let Some(root) = self.trust().is_userspace.then(|| self.root().ok()).flatten() {
+        // A descriptor on a mount inside the tier would keep that mount busy.
+        let is_needed = inode.volume == ROOT_VOLUME && self.root_trust().is_userspace;
+        if let Some(root) = is_needed.then(|| self.root().ok()).flatten() {
             root.hold_inode(inode, fd);
         }
     }
 
-    /// Makes everything on the tier's filesystem durable.
+    /// Makes everything in the tier durable.
     pub fn sync_all(&self) -> Result<()> {
-        match self.root()?.fd.reopen(OFlags::RDONLY) {
-            // A server that keeps root out makes what it has acknowledged durable by itself.
-            Err(errno!(ACCESS)) if self.trust().is_remote => Ok(()),
-            root => root?.sync_filesystem(),
+        let root = self.root()?;
+        sync_filesystem(&*root.fd)?;
+        // A FUSE daemon is not told of a sync of its whole filesystem.
+        if let Some(dir) =
+            root.lower_dir.as_ref().filter(|dir| root.trust.is_remote && !dir.starts_with(&root.mount.point))
+        {
+            sync_filesystem(&*self.backend.open_dir(dir)?.fd)?;
         }
+        let table = self.has_inner_volumes().then(|| self.backend.mount_table()).transpose()?;
+        for mount in table.iter().flat_map(|table| table.beneath(&self.path)).filter(|mount| mount.fs_type != "autofs")
+        {
+            match self.resolve_dir(mount.point.strip_prefix(&self.path).unwrap_or(&mount.point)) {
+                Err(errno!(NOENT | NOTDIR | LOOP | ACCESS)) => {}
+                inner => sync_filesystem(&*inner?)?,
+            }
+        }
+        Ok(())
     }
 
     /// How full the filesystem is, and a number that is the same for all tiers on that filesystem.
     pub fn space(&self) -> Result<(u64, Space)> {
         let root = self.root()?;
         // The mount table gives a whole btrfs volume one device number, whereas `stat` gives each subvolume its own.
-        Ok((root.mount.device, root.fd.space()?))
+        Ok((root.bottom_device, root.fd.space()?))
+    }
+}
+
+fn sync_filesystem(dir: &dyn Descriptor) -> Result<()> {
+    match dir.reopen(OFlags::RDONLY) {
+        // A server that keeps root out makes what it has acknowledged durable by itself.
+        Err(errno!(ACCESS)) if trust_at(dir).is_remote => Ok(()),
+        dir => dir?.sync_filesystem(),
     }
 }

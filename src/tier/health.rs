@@ -150,7 +150,7 @@ impl Health {
 
     /// Drops `value`, whose drop may block on the tier, in a thread that may wait for the tier.
     pub(super) fn dispose(self: &Arc<Self>, value: impl Send + 'static) {
-        if self.closes_inline || self.queue.is_in_job() {
+        if (self.closes_inline && !self.fs.has_remote_inside()) || self.queue.is_in_job() {
             let _busy = Busy::unless_in_job();
             return drop(value);
         }
@@ -167,7 +167,7 @@ impl Health {
             // else.
             Class::Long if self.closes_inline => CallerRuns::IfIdle,
             Class::Long | Class::Prefetch => CallerRuns::Never,
-            _ if self.closes_inline || self.is_unresponsive() || self.fs.trust().is_remote => CallerRuns::Never,
+            _ if self.closes_inline || self.is_unresponsive() || self.fs.has_remote_part() => CallerRuns::Never,
             _ => CallerRuns::IfNoBacklog,
         };
         Admission { class, generation: self.fs.generation(), caller_runs }
@@ -180,6 +180,9 @@ impl Health {
     fn attach(self: &Arc<Self>, root: Root) {
         self.state.lock().mountpoint = Some(root.mount.point.clone());
         self.dispose(self.fs.replace_root(Some(root)));
+        if let Ok(table) = self.fs.backend.mount_table() {
+            self.fs.note_mounts(&table);
+        }
     }
 
     fn go_offline(self: &Arc<Self>, reason: String) {
@@ -225,7 +228,7 @@ impl Health {
         if self.is_slow.swap(review.is_slow, Ordering::Relaxed) != review.is_slow && !self.is_offline() {
             log::info!("tier {} {}", self.name(), if review.is_slow { "is slow" } else { "is no longer slow" });
         }
-        if self.is_offline() || (review.has_long_job && self.fs.trust().is_remote) {
+        if self.is_offline() || (review.has_long_job && self.fs.root_trust().is_remote) {
             self.probe(false);
         }
         review.keep_watching

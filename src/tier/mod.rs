@@ -2,16 +2,22 @@
 //!
 //! Paths here are relative to the tier's root, which is the empty path.
 
+mod adapter;
 mod calls;
 mod file;
 mod fs;
 mod health;
 mod meter;
+mod numbering;
 mod root;
+mod spellings;
 mod survey;
+mod volumes;
 
+pub use adapter::trust_at;
 pub use calls::{Tier, TierId};
 pub use file::{TierFd, TierFile};
 pub use fs::Entry;
 pub use meter::{Meter, Profile, Totals};
 pub use survey::{Survey, check_nesting, survey, survey_all, survey_each};
+pub use volumes::ROOT_VOLUME;

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 
-use crate::backend::{Backend, Fd, Inode, OpenedDir, Trust};
+use crate::backend::{Backend, Fd, Inode, MountId, OpenedDir, Trust};
 use crate::base::fstab;
 use crate::base::mounts::{MOUNTINFO, Mount};
 use crate::base::text::shown;
@@ -13,10 +13,14 @@ const MAX_HELD_INODES: usize = 512;
 
 pub struct Root {
     pub(super) fd: Fd,
-    pub(super) device: u64,
+    pub(super) mount_id: MountId,
     pub(super) inode_number: u64,
-    pub(super) trust: Trust,
+    pub trust: Trust,
     pub mount: Mount,
+    /// The device number of the disk that has the files. It is another than the mount's if the filesystem is a stack.
+    pub(super) bottom_device: u64,
+    /// The directory of another filesystem in which a stack keeps its files.
+    pub(super) lower_dir: Option<PathBuf>,
     /// Free of symlinks.
     pub path: PathBuf,
     /// Descriptors that keep the most recently opened files in the kernel's memory, newest first.
@@ -26,10 +30,11 @@ pub struct Root {
 impl Root {
     /// Blocks for as long as the filesystem does. The error is a message that can follow "tier NAME: ".
     pub(super) fn open(backend: &dyn Backend, path: &Path) -> Result<Self, String> {
-        let OpenedDir { fd, path, device, inode_number, mount_id } =
+        let OpenedDir { fd, path, inode_number } =
             backend.open_dir(path).map_err(|error| format!("{}: {error}", shown(path)))?;
+        let mount_id = fd.mount().map_err(|error| format!("{}: {error}", shown(&path)))?;
         let table = backend.mount_table().map_err(|error| format!("{MOUNTINFO}: {error}"))?;
-        let mount = table.holding(&path).filter(|mount| mount_id.is_none_or(|id| id == mount.id));
+        let mount = table.holding(&path).filter(|mount| mount_id.id.is_none_or(|id| id == mount.id));
         let mount = mount.ok_or_else(|| format!("{} is not in the mount table", shown(&path)))?.clone();
         let lines = backend.fstab();
         if let Some(line) = fstab::holding(&lines, &path).filter(|line| !mount.point.starts_with(&line.point)) {
@@ -39,8 +44,19 @@ impl Root {
         if mount.fs_type == "autofs" {
             return Err(format!("{} has not been automounted; mount it first", shown(&mount.point)));
         }
-        let trust = Trust::of(&mount, backend.has_fine_timestamps());
-        Ok(Self { fd, device, inode_number, trust, mount, path, held_inodes: Mutex::default() })
+        let trust = Trust::of(&mount, &table, backend.has_fine_clock());
+        let (bottom_device, lower_dir) = (table.bottom(&mount).device, table.lower(&mount).map(|(_, dir)| dir));
+        Ok(Self {
+            fd,
+            mount_id,
+            inode_number,
+            trust,
+            mount,
+            bottom_device,
+            lower_dir,
+            path,
+            held_inodes: Mutex::default(),
+        })
     }
 
     /// Keeps a file's inode number steady. sshfs and its like make up a number for each file, and a new one once the

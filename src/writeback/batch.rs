@@ -68,7 +68,7 @@ impl Batch {
     }
 
     fn write(&self) -> Result<Attr, Failure> {
-        let (file, trust) = (&self.open.file, self.open.tree.tier.fs.trust());
+        let (file, trust) = (&self.open.file, self.open.file.trust());
         self.store.send(&self.pending, Event::BatchChecked { attr: &file.stat_from_server()?, trust })?;
         let has_work = self.pending.lock().state.has_work();
         for run in self.extents.chunk_by(|a, b| a.bytes.end == b.bytes.start) {

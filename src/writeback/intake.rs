@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use futures_util::FutureExt;
 use rustc_hash::FxHashMap;
@@ -85,7 +86,21 @@ impl Intake {
             let (file, start) = (open.file.clone(), offset.saturating_add(len) - run);
             task::spawn(tier.call(Class::Prefetch, move |_| file.start_writing_out(start..offset)).map(drop));
         }
-        self.has_room(tier, len) && run <= MAX_JOURNALED_RUN && len > 0 && offset < MAX_JOURNALED_OFFSET
+        let max_end = if open.file.trust().has_32_bit_sizes { u32::MAX.into() } else { MAX_JOURNALED_OFFSET };
+        let fits = run <= MAX_JOURNALED_RUN && len > 0 && offset.saturating_add(len) <= max_end;
+        fits && self.has_room(tier, len) && self.is_allowed(open)
+    }
+
+    /// Whether the file's filesystem can have write-back. The first time that one of a tier's cannot, that is logged.
+    fn is_allowed(&self, open: &OpenFile) -> bool {
+        let (tier, is_allowed) = (&open.tree.tier, open.file.trust().allows_write_back());
+        if !is_allowed && !tier.write_back_refused.swap(true, Ordering::Relaxed) {
+            log::warn!(
+                "tier {}: a filesystem there cannot have write-back, so its files are written through",
+                tier.name()
+            );
+        }
+        is_allowed
     }
 
     /// Journals a write that the journal `wants`, if it can. `lock_path` gives the file's path and a guard that keeps
@@ -138,7 +153,7 @@ impl Intake {
         let attr = open.tree.tier.call(Class::Change, move |_| file.stat_from_server()).await?;
         // A write must clear setuid at once, and an append must find the true end.
         let needs_tier = attr.is_privileged() || (write.append && write.offset != attr.size);
-        if needs_tier || attr.links == 0 || attr.inode != open.inode {
+        if needs_tier || attr.links == 0 || attr.inode.generation != open.tree.tier.fs.generation() {
             return Ok(false);
         }
         match self.register(open, path, &attr, None, lock) {

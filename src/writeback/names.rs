@@ -17,15 +17,17 @@ use super::open_file::{FileKey, OpenFile};
 use super::pending::Pending;
 use super::state::{Event, Phase};
 use super::store::Store;
-use crate::backend::{Attr, Caller};
+use crate::backend::{Attr, Caller, Inode};
 use crate::base::{Result, errno};
 use crate::metadata::Tree;
 use crate::runtime::{Class, Instant, wall_clock};
 use crate::tier::Tier;
 
-fn journals_names(tier: &Tier) -> bool {
-    let trust = tier.fs.trust();
-    tier.config().write_back && !trust.is_remote && trust.keeps_inode_numbers
+/// Whether the journal may answer for the name of the file `inode`, or for the names in that directory.
+fn journals_names(tier: &Tier, inode: Inode) -> bool {
+    let trust = tier.fs.trust_of(inode);
+    // If a mount inside the tier were missing at recovery, its new files would be made on the bare mountpoint.
+    tier.config().write_back && !trust.is_remote && trust.keeps_inode_numbers() && tier.fs.volume_tag(inode).is_none()
 }
 
 pub struct Names {
@@ -45,7 +47,11 @@ impl Names {
         let (tier, dir_syncs) = (&open.tree.tier, &open.tree.dir_syncs);
         // Recovery makes a file again from nothing but its mode and its writer.
         let is_plain = open.file.is_writable() && !attr.is_privileged() && attr.uid == Caller::current().uid;
-        if !(is_plain && journals_names(tier) && self.intake.has_room(tier, 0) && dir_syncs.mark_journaled(path)) {
+        if !(is_plain
+            && journals_names(tier, attr.inode)
+            && self.intake.has_room(tier, 0)
+            && dir_syncs.mark_journaled(path))
+        {
             return;
         }
         let lock = BarrierLock::take(open.cached.clone()).await;
@@ -67,7 +73,9 @@ impl Names {
         unlink: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let pending = self.store.find((tree.tier.id, attr.inode));
-        if let Some(pending) = pending.filter(|pending| pending.place.path == path && journals_names(&tree.tier)) {
+        if let Some(pending) =
+            pending.filter(|pending| pending.place.path == path && journals_names(&tree.tier, attr.inode))
+        {
             let _destaging = pending.destaging.lock().await;
             if self.is_last_name(tree, &pending).await? {
                 // The journal hears first: recovery would take a file that is gone unannounced for an outside change.
@@ -89,7 +97,10 @@ impl Names {
     async fn is_last_name(&self, tree: &Tree, pending: &Arc<Pending>) -> Result<bool> {
         let Some(open) = pending.open_on(&tree.tier) else { return Ok(false) };
         let attr = tree.tier.call(Class::Change, move |_| open.file.stat_from_server()).await?;
-        Ok(self.store.send(pending, Event::UnlinkChecked { attr: &attr, trust: tree.tier.fs.trust() }).is_ok())
+        Ok(self
+            .store
+            .send(pending, Event::UnlinkChecked { attr: &attr, trust: tree.tier.fs.trust_of(attr.inode) })
+            .is_ok())
     }
 
     async fn end_unlink<T>(&self, tree: &Tree, pending: &Arc<Pending>, outcome: Result<T>) -> Result<T> {
@@ -124,7 +135,9 @@ impl Names {
     /// Makes `dir`, which has `attr`, durable by syncing the journal. Returns false if the tier must sync the
     /// directory.
     pub async fn sync_dir(&self, tree: &Tree, dir: &Path, attr: &Attr) -> bool {
-        journals_names(&tree.tier) && tree.dir_syncs.is_durable(dir, attr) && self.store.sync_journal().await.is_ok()
+        journals_names(&tree.tier, attr.inode)
+            && tree.dir_syncs.is_durable(dir, attr)
+            && self.store.sync_journal().await.is_ok()
     }
 
     /// Advances a pending file's ctime, which is all that a `chown` to the file's own owner does. Returns false if that

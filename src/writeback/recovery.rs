@@ -15,7 +15,7 @@ use crate::base::{Errno, Error, Result, errno};
 use crate::metadata::Tree;
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Class, Instant};
-use crate::tier::{Tier, TierFd, TierId};
+use crate::tier::{Tier, TierFd, TierId, trust_at};
 
 pub struct Recovery {
     store: Arc<Store>,
@@ -135,7 +135,7 @@ fn reopen(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Result<(Fd, Att
         Err(errno!(NOENT | NOTDIR)) => return Err(Failure::Conflict),
         found => found?,
     };
-    let (attr, trust) = (fs.stat_from_server(&*found)?, fs.trust());
+    let (attr, trust) = (fs.stat_from_server(&*found)?, trust_at(&*found));
     // An earlier file with the same name may still be waiting to be unlinked. Finding that file is no outside change.
     let is_found = |file: &Arc<Pending>| file.lock().state.is_same_file(&attr, trust);
     let namesakes = store.registry.lock().unreconciled_at(path);
@@ -166,7 +166,7 @@ fn unlink_if_left(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Result<
         Err(errno!(NOENT | NOTDIR)) => return Ok(true),
         found => fs.stat(&*found?)?,
     };
-    let trust = fs.trust();
+    let trust = fs.trust_of(attr.inode);
     let (is_left, is_changed) = {
         let state = &pending.lock().state;
         (state.is_same_file(&attr, trust), attr.ctime.as_nanos() > state.record().base.ctime)

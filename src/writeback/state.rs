@@ -364,7 +364,7 @@ impl FileState {
     pub fn is_same_file(&self, attr: &Attr, trust: Trust) -> bool {
         let (found, base) = (Base::of(attr), &self.record.base);
         attr.kind == Kind::RegularFile
-            && (!trust.keeps_inode_numbers || (found.inode, found.born) == (base.inode, base.born))
+            && (!trust.keeps_inode_numbers() || (found.inode, found.born) == (base.inode, base.born))
     }
 
     /// Whether `attr` is of the same file, changed by nobody but the daemon.

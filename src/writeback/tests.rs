@@ -11,8 +11,7 @@ use crate::base::{Errno, Error};
 use crate::runtime::Instant;
 
 const SECOND: i64 = 1_000_000_000;
-const LOCAL: Trust =
-    Trust { is_remote: false, is_userspace: false, keeps_inode_numbers: true, has_fine_timestamps: true };
+const LOCAL: Trust = Trust::NATIVE;
 
 fn attr(size: u64, ctime: i64) -> Attr {
     let time = Time::from_nanos(ctime.into());

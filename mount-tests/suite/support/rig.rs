@@ -40,6 +40,12 @@ impl Rig {
         self.path(name)
     }
 
+    /// Mounts one of the filesystems that `rig/filesystem` knows. Returns its path.
+    pub fn filesystem(&self, fs_type: &str, name: &str) -> PathBuf {
+        succeeds(Command::new(format!("{REPO}/mount-tests/rig/filesystem")).arg(fs_type).arg(self.path(name)));
+        self.path(name)
+    }
+
     pub fn tmpfs(&self, name: &str, size: &str) -> PathBuf {
         std::fs::create_dir_all(self.path(name)).unwrap();
         let options = std::ffi::CString::new(format!("size={size},mode=755")).unwrap();

@@ -13,12 +13,12 @@ use std::path::Path;
 use rustix::buffer::spare_capacity;
 use rustix::fs::{
     Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Gid, Mode, OFlags, RawDir, RenameFlags, ResolveFlags,
-    SeekFrom, StatxFlags, StatxTimestamp, Timespec, Timestamps, Uid, XattrFlags,
+    SeekFrom, Statx, StatxAttributes, StatxFlags, StatxTimestamp, Timespec, Timestamps, Uid, XattrFlags,
 };
 use rustix::io::{ReadWriteFlags, retry_on_intr};
 
 use crate::backend::attr::{Attr, Inode, Kind, NewTime, Time, stat_sequence};
-use crate::backend::interface::{Descriptor, Fd, Freshness, NewObject, RawEntry, Space};
+use crate::backend::interface::{Descriptor, Fd, Freshness, MountId, NewObject, RawEntry, Space};
 use crate::base::{Errno, Result, sys};
 
 const HANDLE_ONLY: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
@@ -64,24 +64,14 @@ impl LinuxFd {
         rustix::fs::open(self.proc_path(), flags | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())
     }
 
-    /// Resolves `path` one name at a time, crossing any mount but the pool's own.
-    fn walk(&self, path: &Path, pool_device: u64) -> Result<OwnedFd, Errno> {
-        let mut reached: Option<OwnedFd> = None;
-        for name in path {
-            if name == ".." || name == "/" {
-                return Err(Errno::INVAL);
-            }
-            let next = rustix::fs::openat(reached.as_ref().unwrap_or(&self.0), name, HANDLE_ONLY, Mode::empty())?;
-            // Asking for no field gets the device without a request to the filesystem, which might be the pool.
-            let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-            let stat = rustix::fs::statx(&next, "", flags, StatxFlags::empty())?;
-            if rustix::fs::makedev(stat.stx_dev_major, stat.stx_dev_minor) == pool_device {
-                return Err(Errno::LOOP);
-            }
-            reached = Some(next);
-        }
-        reached.ok_or(Errno::NOENT)
+    /// Asks for what the kernel knows by itself, so no request goes to the filesystem.
+    fn stat_without_asking(&self, wanted: StatxFlags) -> Result<Statx, Errno> {
+        rustix::fs::statx(&self.0, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, wanted)
     }
+}
+
+fn handle_flags(is_dir: bool) -> OFlags {
+    if is_dir { HANDLE_ONLY | OFlags::DIRECTORY } else { HANDLE_ONLY }
 }
 
 impl Descriptor for LinuxFd {
@@ -180,18 +170,42 @@ impl Descriptor for LinuxFd {
         Some(self.0.as_fd())
     }
 
-    fn resolve(&self, path: &Path, pool_device: u64) -> Result<Fd> {
+    fn mount(&self) -> Result<MountId> {
+        const UNIQUE_ID: StatxFlags = StatxFlags::from_bits_retain(0x4000);
+        let id = |stat: &Statx, kind: StatxFlags| (stat.stx_mask & kind.bits() != 0).then_some(stat.stx_mnt_id);
+        let stat = self.stat_without_asking(StatxFlags::empty())?;
+        Ok(MountId {
+            device: rustix::fs::makedev(stat.stx_dev_major, stat.stx_dev_minor),
+            id: id(&stat, StatxFlags::MNT_ID),
+            unique_id: self.stat_without_asking(UNIQUE_ID).ok().and_then(|stat| id(&stat, UNIQUE_ID)),
+        })
+    }
+
+    fn is_automount_point(&self) -> bool {
+        let stat = self.stat_without_asking(StatxFlags::empty());
+        stat.is_ok_and(|stat| stat.stx_attributes.contains(StatxAttributes::AUTOMOUNT))
+    }
+
+    fn filesystem_id(&self) -> Result<u64> {
+        Ok(rustix::fs::fstatvfs(&self.0)?.f_fsid)
+    }
+
+    fn resolve(&self, path: &Path, is_dir: bool) -> Result<Fd> {
         let rules = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-        let fd = match rustix::fs::openat2(&self.0, path, HANDLE_ONLY, Mode::empty(), rules) {
-            // A mount on the way, a path over PATH_MAX, or a kernel or sandbox without openat2.
-            Err(Errno::XDEV | Errno::NAMETOOLONG | Errno::AGAIN | Errno::NOSYS | Errno::PERM) => {
-                self.walk(path, pool_device)
-            }
+        match rustix::fs::openat2(&self.0, path, handle_flags(is_dir), Mode::empty(), rules) {
+            // A path over PATH_MAX, or a kernel or sandbox without openat2.
+            Err(Errno::NAMETOOLONG | Errno::AGAIN | Errno::NOSYS | Errno::PERM) => Err(Errno::XDEV.into()),
             // A symlink stands where the path needs a directory.
-            Err(Errno::LOOP) => Err(Errno::NOTDIR),
-            outcome => outcome,
-        };
-        Ok(Self::boxed(fd?))
+            Err(Errno::LOOP) => Err(Errno::NOTDIR.into()),
+            outcome => Ok(Self::boxed(outcome?)),
+        }
+    }
+
+    fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {
+        if name == ".." || name.as_bytes().contains(&b'/') {
+            return Err(Errno::INVAL.into());
+        }
+        Ok(Self::boxed(rustix::fs::openat(&self.0, name, handle_flags(is_dir), Mode::empty())?))
     }
 
     fn open_at(&self, name: &OsStr, flags: OFlags, permissions: u16) -> Result<Fd> {

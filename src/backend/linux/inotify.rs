@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use super::descriptor::proc_path;
-use crate::backend::interface::{Descriptor, WatchEvent, WatchId, Watcher};
+use crate::backend::interface::{Descriptor, NameChange, WatchEvent, WatchId, Watcher};
 use crate::base::Errno;
 
 pub(super) struct Inotify(OwnedFd);
@@ -24,7 +24,7 @@ impl Watcher for Inotify {
         let names = WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::MOVE;
         // A write through a mapping raises no event until its file is closed.
         let attrs = WatchFlags::MODIFY | WatchFlags::ATTRIB | WatchFlags::CLOSE_WRITE;
-        let flags = names | attrs | WatchFlags::ONLYDIR | WatchFlags::EXCL_UNLINK;
+        let flags = names | attrs | WatchFlags::ONLYDIR;
         inotify::add_watch(&self.0, proc_path(dir.os_fd()?), flags).ok()
     }
 
@@ -44,11 +44,16 @@ impl Watcher for Inotify {
                 Err(_) => return vec![WatchEvent::Overflow],
             };
             let (id, flags) = (event.wd(), event.events());
-            let name_changes = ReadFlags::CREATE | ReadFlags::DELETE | ReadFlags::MOVED_FROM | ReadFlags::MOVED_TO;
             events.push(match event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()).to_owned()) {
                 _ if flags.contains(ReadFlags::QUEUE_OVERFLOW) => WatchEvent::Overflow,
                 _ if flags.contains(ReadFlags::IGNORED) => WatchEvent::Ended(id),
-                Some(name) if flags.intersects(name_changes) => WatchEvent::Name(id, name),
+                Some(name) if flags.contains(ReadFlags::CREATE) => WatchEvent::Name(id, name, NameChange::Made),
+                Some(name) if flags.contains(ReadFlags::DELETE) => WatchEvent::Name(id, name, NameChange::Removed),
+                Some(name) if flags.contains(ReadFlags::MOVED_FROM) => {
+                    WatchEvent::Name(id, name, NameChange::MovedAway)
+                }
+                Some(name) if flags.contains(ReadFlags::MOVED_TO) => WatchEvent::Name(id, name, NameChange::MovedHere),
+                Some(name) if flags.contains(ReadFlags::CLOSE_WRITE) => WatchEvent::Closed(id, name),
                 name => WatchEvent::Attr(id, name),
             });
         }

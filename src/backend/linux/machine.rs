@@ -9,8 +9,8 @@ use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 
 use super::descriptor::LinuxFd;
 use super::inotify::Inotify;
-use super::medium;
-use crate::backend::interface::{Backend, OpenedDir, Watcher};
+use super::{identity, medium};
+use crate::backend::interface::{Backend, Descriptor, OpenedDir, Watcher};
 use crate::base::mounts::{MOUNTINFO, Mount, MountTable};
 use crate::base::text::shown;
 use crate::base::{Errno, Result, SetupError, fstab, sys};
@@ -31,19 +31,13 @@ impl Backend for Linux {
     fn open_dir(&self, path: &Path) -> Result<OpenedDir> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let fd = rustix::fs::open(path, flags | OFlags::PATH, Mode::empty())?;
-        let stat = rustix::fs::statx(&fd, "", AtFlags::EMPTY_PATH, StatxFlags::INO | StatxFlags::MNT_ID)?;
+        let stat = rustix::fs::statx(&fd, "", AtFlags::EMPTY_PATH, StatxFlags::INO)?;
         // A user must be able to list the directory. Root need not: a server that squashes root may refuse root a
         // directory that its users can work in.
         if self.user_id() != 0 {
             rustix::fs::openat(&fd, ".", flags, Mode::empty())?;
         }
-        Ok(OpenedDir {
-            fd: LinuxFd::boxed(fd),
-            path: path.canonicalize()?,
-            device: rustix::fs::makedev(stat.stx_dev_major, stat.stx_dev_minor),
-            inode_number: stat.stx_ino,
-            mount_id: (stat.stx_mask & StatxFlags::MNT_ID.bits() != 0).then_some(stat.stx_mnt_id),
-        })
+        Ok(OpenedDir { fd: LinuxFd::boxed(fd), path: path.canonicalize()?, inode_number: stat.stx_ino })
     }
 
     fn make_private_dir(&self, path: &Path) -> Result<()> {
@@ -87,7 +81,11 @@ impl Backend for Linux {
         rustix::process::geteuid().as_raw()
     }
 
-    fn has_fine_timestamps(&self) -> bool {
+    fn identify(&self, mount: &Mount, dir: &dyn Descriptor) -> Option<String> {
+        identity::identify(mount, dir)
+    }
+
+    fn has_fine_clock(&self) -> bool {
         static IS_RECENT_KERNEL: LazyLock<bool> = LazyLock::new(|| sys::kernel_is_at_least([6, 13]));
         *IS_RECENT_KERNEL
     }

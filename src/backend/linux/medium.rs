@@ -63,7 +63,17 @@ mod tests {
 
     fn mount(fs_type: &str, major: u32, minor: u32) -> Mount {
         let (device, fs_type) = (rustix::fs::makedev(major, minor), fs_type.into());
-        Mount { id: 1, parent: 0, device, point: "/".into(), fs_type, source: "none".into(), options: String::new() }
+        Mount {
+            id: 1,
+            parent: 0,
+            device,
+            root: "/".into(),
+            is_read_only: false,
+            point: "/".into(),
+            fs_type,
+            source: "none".into(),
+            options: String::new(),
+        }
     }
 
     #[test]

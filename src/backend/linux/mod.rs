@@ -1,6 +1,7 @@
 //! The real backend: Linux system calls.
 
 mod descriptor;
+mod identity;
 mod inotify;
 mod machine;
 mod medium;
