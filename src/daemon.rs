@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 
-use crate::backend::{Backend, linux};
+use crate::backend::{Backend, PrivateDir, linux};
 use crate::base::SetupError;
 use crate::base::mounts::MountTable;
 use crate::base::text::{cause, shown};
@@ -18,10 +18,11 @@ use crate::config::{Config, SsdConfig, TierConfig};
 use crate::files::Files;
 use crate::fuse::Mounted;
 use crate::metadata::{Tree, Trees};
+use crate::pinning::SavedPins;
 use crate::pool::{Pool, inode_prefix};
 use crate::runtime::{AsyncLock, block_on, task};
 use crate::ssd_cache::{OpenError, SsdCache};
-use crate::tier::{Survey, Tier, TierId, check_nesting, survey_all, survey_each};
+use crate::tier::{Catalog, Survey, Tier, TierId, check_nesting, check_required, survey_all, survey_each};
 use crate::writeback::journal_exists;
 
 /// A tier that takes longer than this to list its root does not hold up the mount.
@@ -43,6 +44,8 @@ pub struct Daemon {
 /// Turns surveyed directories into tiers.
 struct TierFactory {
     backend: Arc<dyn Backend>,
+    /// `None` if the pool has no working SSD cache.
+    catalog: Option<Arc<Catalog>>,
     next_id: AtomicUsize,
     /// The device number of the pool's mount. 0 until the pool is mounted.
     pool_device: AtomicU64,
@@ -57,9 +60,20 @@ impl TierFactory {
     fn start(&self, config: &TierConfig, survey: Survey, prefixes: &mut Vec<u64>) -> Arc<Tree> {
         let prefix = inode_prefix(&survey.path, prefixes);
         prefixes.push(prefix);
-        let tier = Tier::new(self.backend.clone(), self.next_id(), config.clone(), survey);
+        let tier = Tier::new(self.backend.clone(), self.next_id(), config.clone(), survey, self.catalog.clone());
         tier.fs.set_pool_device(self.pool_device.load(Ordering::Relaxed));
         Tree::new(tier, prefix)
+    }
+
+    /// Counts a tier as away if its path is only the empty directory on which its volume was last mounted.
+    fn check_mounted(&self, tiers: &[&TierConfig], surveys: &mut [Survey]) -> Result<()> {
+        for (tier, survey) in tiers.iter().zip(&mut *surveys) {
+            let known = self.catalog.as_ref().zip(survey.root.as_ref().ok());
+            if let Some(Err(reason)) = known.map(|(catalog, root)| catalog.check_mounted(&tier.path, root)) {
+                survey.root = Err(reason);
+            }
+        }
+        check_required(tiers.iter().copied(), surveys)
     }
 
     /// Readies new tiers for their first request.
@@ -73,11 +87,16 @@ impl TierFactory {
     }
 
     /// `None` if the pool has to do without its SSD cache.
-    async fn open_ssd_cache(&self, config: &SsdConfig) -> Result<Option<Arc<SsdCache>>> {
-        match SsdCache::open(&self.backend, config, self.next_id()).await {
+    async fn open_ssd_cache(&self, config: &SsdConfig, pins: &mut SavedPins) -> Result<Option<Arc<SsdCache>>> {
+        let load_pins = |dir: &PrivateDir| {
+            *pins = SavedPins::load(dir);
+            pins.keys()
+        };
+        match SsdCache::open(&self.backend, config, self.next_id(), load_pins).await {
             Ok(ssd) => Ok(Some(ssd)),
             Err(OpenError::Refused(problem)) => Err(SetupError(problem)),
             Err(OpenError::Unusable(error)) => {
+                *pins = SavedPins::default();
                 log::warn!("going on without the SSD cache {}: {error}", shown(&config.path));
                 Ok(None)
             }
@@ -92,38 +111,64 @@ fn no_thread(error: std::io::Error) -> SetupError {
 impl Daemon {
     /// Opens the tiers, the SSD cache, the pins and the journal. The config's mountpoint must be free of symlinks.
     pub async fn start(backend: Arc<dyn Backend>, config: Config) -> Result<Arc<Self>> {
-        let surveys = survey_all(&backend, &config).await?;
-        let tiers = TierFactory { backend, next_id: AtomicUsize::new(0), pool_device: AtomicU64::new(0) };
+        let mut surveys = survey_all(&backend, &config).await?;
+        let mut tiers =
+            TierFactory { backend, catalog: None, next_id: AtomicUsize::new(0), pool_device: AtomicU64::new(0) };
+        let mut pins = SavedPins::default();
+        let ssd = match config.ssd_cache.as_ref().filter(|_| surveys.iter().any(|survey| survey.root.is_ok())) {
+            Some(ssd) => tiers.open_ssd_cache(ssd, &mut pins).await?,
+            None => None,
+        };
+        tiers.catalog = ssd.as_ref().map(|ssd| Catalog::open(ssd.dir().clone()));
+        tiers.check_mounted(&config.tiers.iter().collect::<Vec<_>>(), &mut surveys)?;
         let mut prefixes = Vec::new();
         let trees: Trees =
             config.tiers.iter().zip(surveys).map(|(tier, survey)| tiers.start(tier, survey, &mut prefixes)).collect();
         if trees.iter().all(|tree| tree.tier.health.is_offline()) {
             return Err(SetupError("every tier is away, so there is nothing to mount".into()));
         }
-        let ssd = match &config.ssd_cache {
-            Some(ssd) => tiers.open_ssd_cache(ssd).await?,
-            None => None,
-        };
         tiers.prepare(&config, trees.clone()).await;
         // A journal that an earlier daemon has left is applied even if no tier asks for write-back any more.
         let has_journal = config.ssd_cache.as_ref().is_some_and(|ssd| journal_exists(&*tiers.backend, &ssd.path));
         let needs_journal = has_journal || config.tiers.iter().any(|tier| tier.write_back);
         let files = Files::new(&config.cache, ssd);
-        let daemon = Self { pool: Pool::new(config, trees, files), tiers, reloading: AsyncLock::default() };
+        let daemon = Self { pool: Pool::new(config, trees, files, pins), tiers, reloading: AsyncLock::default() };
+        daemon.pass_on_timeouts();
         if needs_journal {
             daemon.turn_on_write_back()?;
         }
         Ok(Arc::new(daemon))
     }
 
+    fn pass_on_timeouts(&self) {
+        let shortest = self.pool.config().tiers.iter().map(|tier| tier.timeout).min();
+        self.pool
+            .files
+            .cache
+            .ssd
+            .iter()
+            .zip(shortest)
+            .for_each(|(ssd, timeout)| ssd.set_shortest_tier_timeout(timeout));
+    }
+
+    /// Takes a tier's pending writes to it, and has it write through from now on.
+    async fn flush_for_removal(&self, tree: &Arc<Tree>) -> Result<()> {
+        let config = tree.tier.config();
+        tree.tier.reconfigure(TierConfig { write_back: false, ..TierConfig::clone(&config) });
+        let flushed = self.pool.files.write_back.flush_tier(tree).await;
+        flushed.map_err(|error| {
+            SetupError(format!("tier {} has writes in the journal that cannot reach it: {error}", config.name))
+        })
+    }
+
     fn turn_on_write_back(&self) -> Result<()> {
         let files = &self.pool.files;
-        let Some(ssd) = &files.cache.ssd else {
+        let Some((ssd, catalog)) = files.cache.ssd.as_ref().zip(self.tiers.catalog.as_ref()) else {
             return Err(SetupError(
                 "the [ssd_cache] cannot be opened, and its write-back journal may hold writes".into(),
             ));
         };
-        let outcome = files.write_back.turn_on(ssd, Arc::new(files.cache.clone()), &self.pool.trees());
+        let outcome = files.write_back.turn_on(ssd, Arc::new(files.cache.clone()), catalog, &self.pool.trees());
         outcome.map_err(|error| SetupError(format!("{}: {error}", shown(&ssd.config().path))))
     }
 
@@ -189,11 +234,10 @@ impl Daemon {
         let pool = self.pool.clone();
         let upkeep = async move {
             loop {
-                pool.pins.refresh().await;
+                pool.pin_upkeep.run_once(&pool.pins).await;
                 for tree in pool.trees().iter() {
                     sync_for_ssd_cache(&pool, tree, QUIET_BEFORE_SYNC).await;
                 }
-                pool.pins.wait_until_due().await;
             }
         };
         let pool = self.pool.clone();
@@ -220,7 +264,8 @@ impl Daemon {
         check_reloadable(&old_config, &config, |tier| kept(tier).map(|tree| &*tree.tier))?;
 
         let added: Vec<&TierConfig> = config.tiers.iter().filter(|tier| kept(tier).is_none()).collect();
-        let surveys = survey_each(backend, &added).await?;
+        let mut surveys = survey_each(backend, &added).await?;
+        self.tiers.check_mounted(&added, &mut surveys)?;
         if let Some(survey) = surveys.iter().find(|survey| survey.path == config.mountpoint) {
             return Err(SetupError(format!(
                 "{} is beneath the pool, so adding it needs a remount",
@@ -232,6 +277,14 @@ impl Daemon {
         check_nesting(&**backend, &config, &config.tiers.iter().filter_map(real_path).collect::<Vec<_>>())?;
         if config.tiers.iter().any(|tier| tier.write_back) {
             self.turn_on_write_back()?;
+        }
+        let is_kept = |old: &Arc<Tree>| config.tiers.iter().filter_map(kept).any(|tree| Arc::ptr_eq(tree, old));
+        let removed: Vec<_> =
+            old_trees.iter().filter(|old| !is_kept(old)).map(|old| (old, old.tier.config())).collect();
+        for (tree, _) in &removed {
+            let restore =
+                |_: &SetupError| removed.iter().for_each(|(tree, old)| tree.tier.reconfigure(TierConfig::clone(old)));
+            self.flush_for_removal(tree).await.inspect_err(restore)?;
         }
 
         // Nothing fails from here on.
@@ -245,8 +298,9 @@ impl Daemon {
         let trees: Trees = config.tiers.iter().filter_map(tree_for).collect();
         self.tiers.prepare(&config, new_trees).await;
         let memory = config.cache.memory;
-        self.pool.reconfigure(config, trees.clone());
-        for removed in old_trees.iter().filter(|old| !trees.iter().any(|tree| Arc::ptr_eq(tree, old))) {
+        self.pool.reconfigure(config, trees);
+        self.pass_on_timeouts();
+        for (removed, _) in removed {
             removed.tier.health.retire();
             removed.cache.close();
             self.pool.files.cache.drop_tier(&removed.tier);
@@ -258,11 +312,11 @@ impl Daemon {
     /// Call this once the pool is unmounted. The error says which writes stay in the journal, and why.
     pub async fn shut_down(&self) -> std::result::Result<(), String> {
         let pool = &self.pool;
-        let flushed = pool.files.write_back.flush(&pool.trees()).await;
+        let flushed = pool.files.write_back.finish(&pool.trees()).await;
         if let Some(ssd) = &pool.files.cache.ssd {
+            pool.pin_upkeep.finish(&pool.pins).await;
             ssd.drain().await;
             ssd.coherence.save();
-            pool.pins.save_at_unmount().await;
             let trees = pool.trees();
             let syncs = trees.iter().map(|tree| sync_for_ssd_cache(pool, tree, Duration::ZERO));
             task::timeout(LAST_SYNC_TIMEOUT, join_all(syncs)).await;

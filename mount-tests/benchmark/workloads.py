@@ -312,7 +312,7 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
             written_back("write-back, a long write", bare("1m", 0.9), "256M", long_write),
             *[
                 written_back(f"write-back, SQLite {mode}", Target("commits/s", ("bare",), 5), "256M", commits(mode))
-                for mode in ("wal", "persist", "delete")
+                for mode in ("wal", "persist", "delete", "truncate")
             ],
         ],
         "write-back-requests": [

@@ -83,6 +83,27 @@ fn signals_unmount_even_with_a_file_open() {
 }
 
 #[test]
+fn a_failed_call_is_logged_with_its_path_and_its_tier() {
+    let rig = Rig::new();
+    put(rig.tier("ssd", "disk").join("f"), "here");
+    let mut daemon = tierfs(&["mount", "--foreground", "disk=hdd", "pool"]);
+    let log = std::fs::File::create(rig.path("log")).unwrap();
+    let mut daemon = daemon.current_dir(&rig.dir).stderr(log).spawn().unwrap();
+    eventually("the pool is mounted", || rig.path("pool/f").exists());
+    let mut file = open_rw(rig.path("pool/f"));
+    // This is EXT4_IOC_SHUTDOWN, after which every call on the disk fails.
+    rig.sh(r#"python3 -c 'import fcntl, os; fcntl.ioctl(os.open("disk", 0), 0x8004587D, b"\2\0\0\0")'"#);
+    assert_eq!(errno(std::io::Write::write(&mut file, b"x")), rustix::io::Errno::IO);
+    kill_process(Pid::from_child(&daemon), Signal::TERM).unwrap();
+    daemon.wait().unwrap();
+    let log = text(rig.path("log"));
+    assert!(
+        log.lines().any(|line| ["write", "/f", "tier disk", "EIO"].iter().all(|part| line.contains(part))),
+        "{log}"
+    );
+}
+
+#[test]
 fn a_daemon_that_is_slow_to_end_leaves_the_next_pool_alone() {
     let rig = Rig::new();
     put(rig.path("a/f"), "here");

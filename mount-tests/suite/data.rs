@@ -253,3 +253,15 @@ fn an_open_waits_for_a_lease_without_taking_the_tier_offline() {
     eventually("the lease is held", || rig.path("held").exists());
     assert_eq!(text(pool.at("f")), "leased");
 }
+
+#[test]
+fn a_read_only_open_cannot_truncate_a_running_program() {
+    let rig = Rig::new();
+    let (pool, ..) = rig.two_tiers("");
+    rig.sh("cp /bin/sleep pool/sleep");
+    let mut program = std::process::Command::new(pool.at("sleep")).arg("600").spawn().unwrap();
+    let outcome = rustix::fs::open(pool.at("sleep"), rustix::fs::OFlags::TRUNC, rustix::fs::Mode::empty());
+    program.kill().and_then(|()| program.wait()).unwrap();
+    assert_eq!(errno(outcome), rustix::io::Errno::TXTBSY);
+    rig.sh("cmp /bin/sleep pool/sleep");
+}

@@ -181,9 +181,10 @@ fn a_file_that_was_changed_outside_is_left_alone_and_the_writes_are_kept() {
 fn writes_for_a_full_tier_stay_in_the_journal_even_without_write_back() {
     let rig = Rig::new();
     let (b, bytes) = (rig.tmpfs("b", "2m"), noise(1, MIB));
-    put(b.join("filler"), vec![0; 3 * MIB / 2]);
+    rig.hold_destaging();
     let pool = rig.mount("b=hdd", WRITE_BACK);
     put(pool.at("f"), &bytes);
+    put(b.join("filler"), vec![0; 3 * MIB / 2]);
     assert_has(&fails(&mut pool.command("flush")), "1 MiB stays in the journal");
     assert_has(&succeeds(&mut pool.command("status")), "/b/f: No space left on device");
     assert!(fs::read(pool.at("f")).unwrap() == bytes);

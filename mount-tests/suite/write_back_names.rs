@@ -71,6 +71,17 @@ fn synced_names_outlast_a_power_cut_and_a_crash_at_each_step_of_recovery() {
 }
 
 #[test]
+fn a_save_by_rename_outlasts_a_power_cut() {
+    let rig = Rig::new();
+    let mut pool = with_synced_dir(&rig);
+    rig.sh("cd pool/d; for text in one two; do echo $text >tmp; sync tmp; mv tmp old; sync .; done");
+    cut_power(&rig, &pool);
+    assert_ne!(text(rig.path("b/d/old")), "two\n");
+    pool.again();
+    assert_eq!((rig.sh("cd b/d; grep -r ."), rig.set_aside()), ("old:two\n".into(), vec![]));
+}
+
+#[test]
 fn names_that_the_journal_lacks_are_synced_on_the_tier() {
     for change in [
         "mkdir x",
@@ -188,13 +199,15 @@ fn by_fd(file: &File) -> String {
 #[test]
 fn a_file_that_its_tier_has_no_room_for_can_be_deleted() {
     let rig = Rig::new();
+    rig.hold_destaging();
     rig.sized_tier("ssd", "b", "8M");
     let pool = rig.mount("b=hdd", WRITE_BACK);
-    put(pool.at("f"), noise(1, 8 * MIB));
+    put(pool.at("f"), noise(1, MIB));
+    rig.sh("! cat /dev/zero >b/filler");
     assert_has(&fails(&mut pool.command("flush")), "No space left");
     fs::remove_file(pool.at("f")).unwrap();
     eventually("nothing is pending", || pool.command("flush").output().unwrap().status.success());
-    assert_eq!((names(rig.path("b")), rig.set_aside()), (vec![], vec![]));
+    assert_eq!((names(rig.path("b")), rig.set_aside()), (vec!["filler".into()], vec![]));
 }
 
 fn inserts(mode: &str, count: usize) -> String {
@@ -208,7 +221,7 @@ fn sqlite_commits_with_a_rollback_journal_seldom_reach_the_disk() {
     let rig = Rig::new();
     rig.tier("hdd", "hdd");
     let pool = rig.mount("hdd", WRITE_BACK);
-    for mode in ["delete", "persist"] {
+    for mode in ["delete", "persist", "truncate"] {
         rig.sh(&format!("{} | sqlite3 -bail pool/{mode}.db", inserts(mode, 400)));
         succeeds(&mut pool.command("flush"));
         assert_eq!(

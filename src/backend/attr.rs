@@ -98,7 +98,7 @@ pub struct Identity {
     pub inode: Inode,
     pub kind: Kind,
     /// Filesystems give a deleted file's number to the next new file. The birth time tells the two files apart.
-    born: Option<Time>,
+    pub born: Option<Time>,
 }
 
 impl Identity {

@@ -1,8 +1,8 @@
 //! Names, sizes and errors as people read them.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fmt::Write;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 /// A file name or path, made safe to print on a terminal. Backslashes, control characters, direction overrides and
 /// bytes that are not UTF-8 become escapes.
@@ -21,6 +21,49 @@ pub fn shown(name: impl AsRef<OsStr>) -> String {
         }
     }
     text
+}
+
+/// The name of which `shown` gave `text`.
+pub fn unshown(text: &str) -> OsString {
+    let (mut name, mut rest) = (Vec::new(), text);
+    while let Some((plain, escape)) = rest.split_once('\\') {
+        name.extend(plain.as_bytes());
+        let code = escape.strip_prefix("u{").and_then(|tail| tail.split_once('}'));
+        let letter =
+            code.and_then(|(digits, tail)| Some((char::from_u32(u32::from_str_radix(digits, 16).ok()?)?, tail)));
+        let byte =
+            escape.strip_prefix('x').and_then(|tail| Some((u8::from_str_radix(tail.get(..2)?, 16).ok()?, &tail[2..])));
+        let simple = [("n", b'\n'), ("r", b'\r'), ("t", b'\t'), ("\\", b'\\')];
+        let byte = byte.or_else(|| simple.iter().find_map(|(start, byte)| Some((*byte, escape.strip_prefix(start)?))));
+        name.extend(
+            letter.iter().flat_map(|(letter, _)| letter.to_string().into_bytes()).chain(byte.map(|(byte, _)| byte)),
+        );
+        rest = letter.map(|(_, tail)| tail).or(byte.map(|(_, tail)| tail)).unwrap_or(escape);
+    }
+    OsString::from_vec([&name, rest.as_bytes()].concat())
+}
+
+/// A name as text for a stored format. `%`, control characters and bytes that are not UTF-8 become `%` and two
+/// hexadecimal digits.
+pub fn to_stored(name: impl AsRef<OsStr>) -> String {
+    let (mut text, escaped) = (String::new(), |byte: u8| format!("%{byte:02X}"));
+    for chunk in name.as_ref().as_bytes().utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            if letter == '%' || letter.is_ascii_control() { text += &escaped(letter as u8) } else { text.push(letter) }
+        }
+        text.extend(chunk.invalid().iter().copied().map(escaped));
+    }
+    text
+}
+
+pub fn from_stored(text: &str) -> OsString {
+    let mut parts = text.split('%');
+    let mut name = parts.next().unwrap_or_default().as_bytes().to_vec();
+    for part in parts {
+        name.extend(part.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()));
+        name.extend(part.get(2..).unwrap_or_default().as_bytes());
+    }
+    OsString::from_vec(name)
 }
 
 /// A whole message, made safe to print on a terminal. Unlike `shown`, this keeps line breaks and backslashes, so a name
@@ -74,6 +117,12 @@ pub fn table(rows: &[Vec<String>], left: usize) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn any_name_comes_back_from_its_shown_and_its_stored_form() {
+        let name = OsStr::from_bytes(b"a%41\\n\\x41\n\x1b\xff \xc3\xa9\xe2\x80\xae");
+        assert_eq!([unshown(&shown(name)), from_stored(&to_stored(name))], [name; 2]);
+    }
 
     #[test]
     fn names_cannot_drive_a_terminal() {

@@ -7,8 +7,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use super::output::print_error;
 use super::pool_argument::PoolArgument;
 use super::{
-    calibrate, check, demo, file_list, flush, generate, helper, init, mount, pin, record, reload, replay, status,
-    systemd_generator, top, unmount, unpin, warm, where_is,
+    calibrate, check, demo, file_list, flush, generate, helper, init, mount, pin, record, reload, replay, rescue,
+    status, systemd_generator, top, unmount, unpin, warm, where_is,
 };
 use crate::base::logging;
 
@@ -35,11 +35,13 @@ enum Command {
     /// Read files into the SSD cache, or into RAM if there is none
     Warm(file_list::Arguments),
     /// Keep files in the SSD cache, and readable while their tier is away
-    Pin(file_list::Arguments),
+    Pin(pin::Arguments),
     /// Let pinned files be evicted again
     Unpin(file_list::Arguments),
     /// Take all that is in the write-back journal to its tiers
     Flush(PoolArgument),
+    /// List the writes that could not be applied, and save, apply or discard them
+    Rescue(rescue::Arguments),
     /// Write a config for some directories, from what is detected of them
     Init(init::Arguments),
     /// Measure a device, and print its [[tier]] lines
@@ -74,6 +76,7 @@ pub fn run() -> ExitCode {
         Command::Pin(arguments) => pin::run(&arguments),
         Command::Unpin(arguments) => unpin::run(&arguments),
         Command::Flush(pool) => flush::run(&pool),
+        Command::Rescue(arguments) => rescue::run(&arguments),
         Command::Top(pool) => top::run(&pool),
         Command::Init(arguments) => init::run(&arguments),
         Command::Calibrate(arguments) => calibrate::run(&arguments),

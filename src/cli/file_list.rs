@@ -10,9 +10,9 @@ use crate::control::Client;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Files in a pool, or directories, which stand for the files now beneath them
+    /// Files in a pool, or directories, which stand for the files beneath them
     #[arg(required = true)]
-    paths: Vec<PathBuf>,
+    pub paths: Vec<PathBuf>,
 }
 
 /// The path of each file, and its size in bytes.
@@ -23,10 +23,10 @@ pub fn file_count(files: usize) -> String {
     format!("{files} file{}", if files == 1 { "" } else { "s" })
 }
 
-/// A client for each pool that the arguments reach into, with the canonical paths that lie in that pool.
-pub fn group_by_pool(arguments: &Arguments) -> Result<Vec<(Client, Vec<PathBuf>)>, String> {
+/// A client for each pool that `paths` reach into, with the canonical paths that lie in that pool.
+pub fn group_by_pool(paths: &[PathBuf]) -> Result<Vec<(Client, Vec<PathBuf>)>, String> {
     let mut pools: Vec<(Client, Vec<PathBuf>)> = Vec::new();
-    for given in &arguments.paths {
+    for given in paths {
         let path = given.canonicalize().map_err(|error| format!("{}: {}", shown(given), cause(error)))?;
         let client = Client::holding(&path)?;
         match pools.iter_mut().find(|(known, _)| known.mountpoint == client.mountpoint) {

@@ -21,6 +21,7 @@ mod prometheus;
 mod record;
 mod reload;
 mod replay;
+mod rescue;
 mod source;
 mod status;
 mod systemd_generator;

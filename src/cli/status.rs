@@ -72,7 +72,7 @@ fn journal_lines(status: &Status) -> String {
         text += &format!("  stuck: {problem}\n");
     }
     for path in &journal.rescued {
-        text += &format!("  set aside, since the file was changed outside: {path}\n");
+        text += &format!("  set aside, for `tierfs rescue`: {path}\n");
     }
     text
 }

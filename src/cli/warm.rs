@@ -14,12 +14,12 @@ use crate::control;
 
 /// How long to retry a file that the daemon cannot cache yet. If a tier's timestamps count whole seconds, a file that
 /// was just written could change again with no change of mtime, so the daemon waits a few seconds before caching it.
-const STABLE_FILE_TIMEOUT: Duration = Duration::from_secs(6);
+const STABLE_FILE_TIMEOUT: Duration = Duration::from_secs(8);
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Reads the files into their pool's cache, with a warning if they cannot all fit.
 pub fn run(arguments: &Arguments) -> Outcome {
-    for (client, paths) in group_by_pool(arguments)? {
+    for (client, paths) in group_by_pool(&arguments.paths)? {
         let files = walk(&client, &paths)?;
         let status = client.status()?;
         let capacity = match status.ssd_cache {

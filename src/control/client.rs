@@ -16,6 +16,7 @@ use super::xattrs::{self, Copy};
 use crate::backend::linux::resolve_mountpoint;
 use crate::base::mounts::MountTable;
 use crate::base::text::{cause, shown};
+use crate::pinning::PinStatus;
 use crate::pool::lookup::name_hash;
 
 pub struct Client {
@@ -59,8 +60,21 @@ impl Client {
         Ok(Self { mountpoint: mount.point.clone(), owner: mount.owner() })
     }
 
-    pub fn pin<'a>(&self, paths: impl Iterator<Item = &'a PathBuf>) -> Answer<()> {
-        self.ask(&Request::Pin(self.relative(paths)))
+    pub fn pin<'a>(
+        &self,
+        folders: impl Iterator<Item = &'a PathBuf>,
+        files: impl Iterator<Item = &'a PathBuf>,
+    ) -> Answer<()> {
+        let (folders, files) = (self.relative(folders), self.relative(files));
+        self.ask(&if folders.is_empty() { Request::Pin(files) } else { Request::PinFolders { folders, files } })
+    }
+
+    pub fn pins(&self) -> Answer<Vec<PinStatus>> {
+        self.ask(&Request::ListPins)
+    }
+
+    pub fn give_up(&self) -> Answer<()> {
+        self.ask(&Request::GiveUp)
     }
 
     /// Returns how many files were unpinned.

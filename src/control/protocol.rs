@@ -15,7 +15,15 @@ pub enum Request {
     Flush,
     /// The paths are relative to the pool's root.
     Pin(Vec<OsString>),
+    /// `files` includes those that are in `folders` now.
+    PinFolders {
+        folders: Vec<OsString>,
+        files: Vec<OsString>,
+    },
     Unpin(Vec<OsString>),
+    ListPins,
+    /// Sets aside the pending writes whose volume is not in the pool.
+    GiveUp,
     /// After the answer come the lines of a trace, until the client closes its side.
     Record,
 }

@@ -109,13 +109,28 @@ impl Service {
             Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
             _ if !is_owner => Err("permission denied: only root and the user who mounted the pool may do this".into()),
             Request::Flush => block_on(self.pool.files.write_back.flush(&self.pool.trees())).map(|()| Value::Null),
-            Request::Pin(paths) => block_on(self.pool.pins.pin(&in_pool(paths)?)).map(|()| Value::Null),
+            Request::Pin(paths) => self.pin(Vec::new(), paths),
+            Request::PinFolders { folders, files } => self.pin(folders, files),
+            Request::ListPins => {
+                let pins = self.pool.pin_upkeep.list(&self.pool.pins, &self.pool.config().mountpoint);
+                serde_json::to_value(pins).map_err(|error| error.to_string())
+            }
+            Request::GiveUp => {
+                let outcome = block_on(self.pool.files.write_back.give_up(&self.pool.trees()));
+                outcome.map(|()| Value::Null).map_err(|error| error.to_string())
+            }
             Request::Unpin(paths) => block_on(self.pool.pins.unpin(&in_pool(paths)?)).map(Value::from),
             Request::Record => Err("a recording is under way already".into()),
             Request::Reload => {
                 self.reload().map(|()| Value::Null).map_err(|error| format!("{error}; nothing was changed"))
             }
         }
+    }
+
+    fn pin(&self, folders: Vec<OsString>, files: Vec<OsString>) -> Answer<Value> {
+        let outcome = block_on(self.pool.pins.pin(&in_pool(folders)?, &in_pool(files)?));
+        crate::base::sys::trim_heap();
+        outcome.map(|()| Value::Null)
     }
 
     fn reload(&self) -> Answer<()> {

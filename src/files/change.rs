@@ -12,7 +12,7 @@ use super::edit::{AttrChanges, Edit, clear_privileges, drop_privileges};
 use super::file_ref::FileRef;
 use super::handle::Handle;
 use super::service::Files;
-use crate::backend::{Attr, Caller, Descriptor, FallocateFlags, OFlags};
+use crate::backend::{Attr, Caller, Descriptor, FallocateFlags, NewTime, OFlags};
 use crate::base::{Errno, Result};
 use crate::metadata::Tree;
 use crate::runtime::{Class, task};
@@ -81,6 +81,15 @@ impl Change {
         }
     }
 
+    /// How much space the change may take on the tier, if any.
+    fn room_needed(&self) -> Option<u64> {
+        match *self {
+            Self::Allocate { flags, len, .. } if !flags.contains(FallocateFlags::PUNCH_HOLE) => Some(len),
+            Self::Copy { len, .. } => Some(len.min(MAX_COPY_BYTES)),
+            _ => None,
+        }
+    }
+
     /// The handle that a change to a range of bytes comes through. Such a change may take long.
     fn handle(&self) -> Option<&Arc<Handle>> {
         match self {
@@ -116,6 +125,12 @@ impl Change {
 pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Changed> {
     if let Some(attr) = touch_if_pending(files, target, &change).await {
         return Ok(Changed { attr: Some(attr), ..Changed::default() });
+    }
+    if let Some(attr) = truncate_if_pending(files, target, &change).await? {
+        return Ok(Changed { attr: Some(attr), ..Changed::default() });
+    }
+    if let Some((parts, len)) = files.write_back.parts_for(&target.tree.tier).zip(change.room_needed()) {
+        Box::pin(parts.barriers.protect_reservations(&target.tree, len)).await;
     }
     if let Change::Copy { source, .. } = &change {
         // EXDEV has the kernel copy by reading and writing.
@@ -159,6 +174,32 @@ async fn touch_if_pending(files: &Files, target: &FileRef, change: &Change) -> O
     (is_same_owner && is_allowed && parts.names.touch(key)).then(|| files.current_attr(&target.tree, attr))
 }
 
+/// Has the journal take a plain truncation of a pending file. `None` for any other change.
+async fn truncate_if_pending(files: &Files, target: &FileRef, change: &Change) -> Result<Option<Attr>> {
+    let Change::Edit { edit: Edit::Attrs(changes), .. } = change else { return Ok(None) };
+    let &AttrChanges {
+        size: Some(size),
+        permissions: None,
+        uid: None,
+        gid: None,
+        atime: None,
+        mtime: None | Some(NewTime::Now),
+        ..
+    } = changes
+    else {
+        return Ok(None);
+    };
+    let (tier, key) = (&target.tree.tier, (target.tree.tier.id, target.identity.inode));
+    let Some(parts) = files.write_back.parts_for(tier).filter(|_| files.write_back.is_pending(key)) else {
+        return Ok(None);
+    };
+    tier.check_writable()?;
+    let owned = target.clone();
+    let attr = tier.call(Class::Change, move |tier| owned.with_fd(|fd| tier.fs.stat(fd))).await?;
+    let is_journaled = !attr.is_privileged() && Box::pin(parts.intake.truncate(tier, key, size)).await?;
+    Ok(is_journaled.then(|| files.current_attr(&target.tree, attr)))
+}
+
 /// Writes to the journal or, past the barrier, to the tier. `answer` gets the count of bytes written, in this thread or
 /// later in another. Only a write that needs the file's path calls `lock_path`; see `Intake::write`.
 pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>(
@@ -178,7 +219,12 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
     });
     let is_wanted =
         write_back.parts_for(handle.tier()).is_some_and(|parts| parts.intake.wants(&handle.open, offset, len, run));
-    if !is_wanted && let Some(barrier) = write_back.try_barrier(&handle.open) {
+    let space = &handle.open.tree.space;
+    let is_harmless = || !space.has_reservations() || space.is_known_to_fit(len);
+    if !is_wanted
+        && is_harmless()
+        && let Some(barrier) = write_back.try_barrier(&handle.open)
+    {
         return write_without_waiting(handle, barrier, offset, data, mode, answer);
     }
     let (handle, data, lock_path): (_, Arc<[u8]>, _) = (handle.clone(), data.into(), lock_path());
@@ -192,7 +238,12 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
         };
         match route {
             Route::Journaled => Ok(data.len()),
-            Route::Through(barrier) => write_on_worker(handle, barrier, offset, data, mode).await,
+            Route::Through(barrier) => {
+                if let Some(parts) = handle.files.write_back.parts() {
+                    Box::pin(parts.barriers.protect_reservations(&handle.open.tree, len)).await;
+                }
+                write_on_worker(handle, barrier, offset, data, mode).await
+            }
         }
     };
     task::spawn(Caller::current().scope(async move { answer(write.await) }));

@@ -116,7 +116,7 @@ fn around_change<'a, T>(
         (table.files[slot].signature, on_ssd)
     });
     if let Some((ssd, key)) = on_ssd.as_ref().filter(|_| changes_bytes) {
-        ssd.mark_unsynced(key);
+        ssd.mark_unsynced(key).inspect_err(|_| content.with_file(|file| file.change_count += 1))?;
     }
     let before = (signature.is_some() || on_ssd.is_some()).then(&stat).and_then(Result::ok);
     if signature.is_some_and(|signature| !before.is_some_and(|attr| signature.describes(&attr))) {
@@ -147,9 +147,10 @@ fn around_change<'a, T>(
             (None, _) => {}
         }
     });
-    // If the change has left the ctime as it was, only the index can tell a later daemon that the bytes are new.
+    // If the change has left the ctime as it was, only the index can tell a later daemon that the bytes are new. The
+    // same goes for a pinned file, whose tier may be away then.
     let keeps_ctime = before.map(|attr| attr.ctime) == after.map(|attr| attr.ctime);
-    if let Some((ssd, _)) = on_ssd.filter(|_| changes_bytes && keeps_ctime) {
+    if let Some((ssd, _)) = on_ssd.filter(|(ssd, key)| changes_bytes && (keeps_ctime || ssd.is_pinned(key))) {
         ssd.save();
     }
     outcome
@@ -185,7 +186,7 @@ pub fn move_name<T>(
         !tier.fs.trust_of(attr.inode).keeps_inode_numbers() || (attr.is_dir() && tier.fs.has_inner_volumes());
     let Some(ssd) = cache.ssd_for(tier).filter(|_| has_path_keys) else { return work() };
     let (from, to) = (ssd_cache::path_key(tier, from), to.map(|to| ssd_cache::path_key(tier, to)));
-    ssd.coherence.forget_tree(to.as_ref().unwrap_or(&from));
+    ssd.coherence.forget_tree(to.as_ref().unwrap_or(&from))?;
     let outcome = work();
     // A call that failed may have worked all the same, so the files then get neither key.
     let to = to.filter(|_| outcome.is_ok());
@@ -201,11 +202,12 @@ pub fn move_name<T>(
             rekey(&mut table.files[slot]);
         }
     });
-    match &to {
+    // The name has changed by now, and a save that is late still goes on.
+    let _ = match &to {
         Some(to) => ssd.coherence.rename(&from, to),
-        None if matches!(outcome, Err(errno!(NOENT))) => {}
+        None if matches!(outcome, Err(errno!(NOENT))) => Ok(()),
         None => ssd.coherence.forget_tree(&from),
-    }
+    };
     outcome
 }
 
@@ -237,6 +239,10 @@ impl CachedFile for Content {
         let count = write(self, file, false, offset, data, false)?;
         self.with_table(|table, slot| table.cache.clean(table.files[slot].source, &pages_of(offset, count as u64)));
         Ok(count)
+    }
+
+    fn truncate(&self, file: &TierFile, size: u64) -> Result<()> {
+        change_content(self, Effect::Unknown(size..u64::MAX), || file.stat_from_server(), || file.fd()?.truncate(size))
     }
 
     fn set_mtime(&self, file: &TierFile, mtime: Time) -> Result<()> {

@@ -28,8 +28,13 @@ pub async fn make(tree: &Arc<Tree>, path: &Path, what: &NewObject, mode: u16, um
 pub async fn count_missing(tree: &Arc<Tree>, dir: &Path) -> Result<usize> {
     let dir = dir.to_owned();
     let count = move |tree: &Arc<Tree>| {
-        let is_missing = |dir: &&Path| matches!(tree.tier.fs.resolve(dir), Err(errno!(NOENT)));
-        Ok(dir.ancestors().take_while(is_missing).inspect(|dir| tree.cache.invalidate(dir)).count())
+        for (count, dir) in dir.ancestors().enumerate() {
+            match tree.tier.fs.resolve(dir) {
+                Err(errno!(NOENT)) => tree.cache.invalidate(dir),
+                outcome => return outcome.map(|_| count),
+            }
+        }
+        Ok(dir.ancestors().count())
     };
     tree.call(Class::Query, count).await
 }
@@ -80,13 +85,21 @@ pub async fn sync(files: &Files, tree: &Arc<Tree>, path: &Path) -> Result<()> {
     if tree.tier.fs.trust_of(attr.inode).is_server {
         return Ok(());
     }
-    if let Some(parts) = files.write_back.parts_for(&tree.tier)
-        && parts.names.sync_dir(tree, path, &attr).await
-    {
-        return Ok(());
+    let (owned, asked_at) = (path.to_owned(), Instant::now());
+    // Another program may have changed the directory a moment ago, so cached attributes do only if the tier is away.
+    let stat = tree.call(Class::Query, move |tree| tree.tier.fs.stat(&*tree.tier.fs.resolve(&owned)?));
+    if tree.dir_syncs.is_durable(path, &stat.await.unwrap_or(attr)) {
+        let Some(parts) = files.write_back.parts_for(&tree.tier) else { return Ok(()) };
+        if parts.names.sync().await.is_ok() {
+            return Ok(());
+        }
     }
-    let (path, asked_at) = (path.to_owned(), Instant::now());
-    tree.call(Class::Long, move |tree| tree.dir_syncs.sync(&path, asked_at)).await
+    let path = path.to_owned();
+    match tree.call(Class::Long, move |tree| tree.dir_syncs.sync(&path, asked_at)).await {
+        // An unprivileged daemon cannot open a directory that it may not read.
+        Err(errno!(ACCESS)) => tree.call(Class::Long, |tree| tree.tier.fs.sync_all()).await,
+        outcome => outcome,
+    }
 }
 
 /// Syncs the file or directory at `path` on the tier itself, as a step of a rename.

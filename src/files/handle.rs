@@ -49,7 +49,9 @@ impl Handle {
     /// Gives fewer than `len` bytes only at the end of the file.
     pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
         let write_back = self.files.write_back.parts_for(self.tier());
-        let Some(overlay) = write_back.and_then(|parts| parts.intake.overlay(self.open.key(), offset, len)) else {
+        let Some(overlay) =
+            write_back.and_then(|parts| parts.intake.overlay(self.open.key(), self.identity.born, offset, len))
+        else {
             return self.read_tier(offset, len).await;
         };
         // Boxing keeps this rarer path from adding to the size of every read's future.
@@ -68,7 +70,7 @@ impl Handle {
         let entry = match &self.offline {
             Some(entry) => entry.clone(),
             None => match read(&self.reader, offset, len).await {
-                Err(error) => self.open.tree.lookups.offline_entry(self.open.inode).ok_or(error)?,
+                Err(error) => self.files.pinned_copy(&self.open.tree, self.identity).ok_or(error)??,
                 bytes => return bytes,
             },
         };
@@ -89,6 +91,9 @@ impl Handle {
     }
 
     pub async fn sync(self: &Arc<Self>, data_only: bool) -> Result<()> {
+        if self.offline.is_some() {
+            return Ok(());
+        }
         let is_journaled = match self.files.write_back.parts_for(self.tier()) {
             Some(parts) => parts.intake.sync(self.open.key()).await?,
             None => false,

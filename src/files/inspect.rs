@@ -29,7 +29,7 @@ pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
             let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), open.stat_from_server()?)));
             match tree.tier.call(Class::Query, check).await {
                 Ok(((), attr)) => (attr, content.with_file(|file| std::mem::take(&mut file.has_unannounced_change))),
-                Err(error) => (tree.lookups.offline_entry(inode).ok_or(error)?.attr, false),
+                Err(error) => (tree.lookups.offline_entry(file.identity).ok_or(error)?.attr, false),
             }
         }
     };
@@ -43,7 +43,7 @@ pub async fn read_link(file: FileRef) -> Result<OsString> {
 /// The value of the xattr `name` or, with no name, the list of all xattr names, each ended by a NUL.
 pub async fn read_xattrs(object: FileRef, name: Option<&OsStr>) -> Result<Vec<u8>> {
     let (tree, inode) = (object.tree.clone(), object.identity.inode);
-    if name.is_some_and(|name| tree.lookups.lacks_xattr(inode, name)) {
+    if name.is_some_and(|name| tree.lookups.lacks_xattr(object.identity, name)) {
         return Err(Errno::NODATA.into());
     }
     let name = name.map(OsStr::to_owned);

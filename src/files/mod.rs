@@ -33,4 +33,4 @@ pub use page_cache::GroupReport;
 pub use service::Files;
 pub use table::shape;
 pub use tap::Access;
-pub use unlink::{Movable, Remains, unlink};
+pub use unlink::{Movable, Remains, rename_pending, unlink};

@@ -54,12 +54,40 @@ pub async fn open(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_priv
     if let Some((parts, path)) = files.write_back.parts_for(&tree.tier).zip(target.path()) {
         Box::pin(parts.barriers.reconcile_name(&tree, path)).await?;
     }
-    match open_on_tier(files, target, flags, drops_privileges).await {
-        Ok(opened) => Ok(opened),
-        Err(error) => {
-            let entry = tree.lookups.offline_entry(inode).filter(|_| !is_change).ok_or(error)?;
-            Ok(open_offline(files, &tree, entry))
+    let (identity, parts) = (target.identity, files.write_back.parts_for(&tree.tier));
+    let opened = match parts {
+        Some(_) => Box::pin(open_beside_journal(files, target, flags, drops_privileges)).await,
+        None => open_on_tier(files, target, flags, drops_privileges).await,
+    };
+    opened.or_else(|error| {
+        Ok(open_offline(files, &tree, files.pinned_copy(&tree, identity).filter(|_| !is_change).ok_or(error)??))
+    })
+}
+
+/// `open_on_tier`, for a tier that may have pending files.
+async fn open_beside_journal(
+    files: &Arc<Files>,
+    target: FileRef,
+    flags: OFlags,
+    drops_privileges: bool,
+) -> Result<Opened> {
+    let (tree, key) = (&target.tree, (target.tree.tier.id, target.identity.inode));
+    let open = |flags: OFlags| open_on_tier(files, target.clone(), flags, drops_privileges);
+    let Some(parts) = files.write_back.parts() else { return open(flags).await };
+    if flags.contains(OFlags::TRUNC) && files.write_back.is_pending(key) {
+        let opened = open(flags - OFlags::TRUNC).await?;
+        if !opened.handle.is_privileged && parts.intake.truncate(&tree.tier, key, 0).await? {
+            return Ok(Opened {
+                attr: opened.attr.map(|attr| files.current_attr(tree, attr)),
+                keeps_pages: false,
+                ..opened
+            });
         }
+    }
+    let opened = open(flags).await?;
+    match opened.attr.filter(|_| !files.write_back.is_pending(key)) {
+        Some(attr) if parts.barriers.destage_lookalikes(tree, &attr).await? => open(flags).await,
+        _ => Ok(opened),
     }
 }
 

@@ -5,10 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::page_cache::PageCache;
-use crate::backend::{Attr, Inode};
-use crate::base::Result;
+use crate::backend::{Attr, Identity, Inode};
+use crate::base::{Errno, Result};
 use crate::config::CacheConfig;
-use crate::metadata::{Tree, Trees};
+use crate::metadata::{OfflineEntry, Tree, Trees};
 use crate::ssd_cache::SsdCache;
 use crate::writeback::WriteBack;
 
@@ -51,6 +51,18 @@ impl Files {
     /// A file's attributes from its tier, with the effect of any writes that the tier does not have yet.
     pub fn current_attr(&self, tree: &Tree, attr: Attr) -> Attr {
         self.write_back.overlay(&tree.tier, attr)
+    }
+
+    /// What the SSD cache has of a pinned file whose tier is away. An error if the journal has newer bytes that could
+    /// not be laid over it.
+    pub(super) fn pinned_copy(&self, tree: &Tree, file: Identity) -> Option<Result<OfflineEntry>> {
+        let entry = tree.lookups.offline_entry(file)?;
+        Some(match self.write_back.has_unseen_writes(&tree.tier, &entry) {
+            true => Err(tree
+                .tier
+                .error(Errno::IO, "the tier is offline, and newer writes to this pinned file wait in the journal")),
+            false => Ok(entry),
+        })
     }
 
     /// The kernel has forgotten a file that has no name left.

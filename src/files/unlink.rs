@@ -40,6 +40,22 @@ pub async fn unlink(files: &Files, copy: TierCopy, path: &Path) -> Result<Remain
     Box::pin(parts.names.unlink(&file.tree, path, &file.attr, file.remove(path))).await
 }
 
+/// Renames the only copy of a file on its own tier, in place of `replaced`, with neither file being destaged. Returns
+/// the remains of `replaced`. `None`, with nothing done, if the journal cannot take the rename. The caller holds both
+/// paths' locks exclusively.
+pub async fn rename_pending(
+    files: &Files,
+    (from, copy): (&Path, &TierCopy),
+    (to, replaced): (&Path, Option<&TierCopy>),
+) -> Option<Result<Option<Remains>>> {
+    let (tree, parts) = (&copy.tree, files.write_back.parts_for(&copy.tree.tier)?);
+    let movable = |copy: &TierCopy| Movable { tree: tree.clone(), attr: copy.attr, cache: files.cache.clone() };
+    let (file, target) = (movable(copy), replaced.map(movable));
+    let flags = if replaced.is_some() { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
+    let rename = file.rename(from, to, flags, target.as_ref());
+    Box::pin(parts.names.rename(tree, (from, &copy.attr), (to, replaced.map(|copy| &copy.attr)), rename)).await
+}
+
 impl Movable {
     pub async fn new(files: &Files, TierCopy { tree, attr }: TierCopy, path: &Path) -> Result<Self> {
         files.write_back.name_barrier(&tree, path, attr.identity()).await?;
@@ -57,6 +73,8 @@ impl Movable {
     }
 
     pub async fn remove(&self, path: &Path) -> Result<Remains> {
+        // sshfs and NFS keep a file that is still open under another name, and its directory cannot be removed then.
+        Box::pin(self.tree.tier.wait_for_closes()).await;
         let (cache, path, attr) = (self.cache.clone(), path.to_owned(), self.attr);
         let remove =
             move |tree: &Arc<Tree>| take_name(&cache, tree, &path, &attr, || tree.names.remove(&path, attr.is_dir()));

@@ -10,6 +10,7 @@ use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
+use crate::backend::OFlags;
 use crate::base::text::cause;
 use crate::base::{Errno, Result};
 use crate::pool::NodeId;
@@ -108,6 +109,13 @@ impl OpenFiles {
         drop(by_node);
         drop(last);
         Some(handle)
+    }
+
+    /// Refuses to let a read-only open truncate a running program. The kernel checks that only after the open.
+    pub fn check_truncation(&self, node: NodeId, flags: OFlags) -> Result<()> {
+        let is_running = || self.table.0.read().iter().any(|(_, handle)| handle.node == node && handle.is_executed);
+        let is_unchecked = flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY | OFlags::TRUNC;
+        if is_unchecked && is_running() { Err(Errno::TXTBSY.into()) } else { Ok(()) }
     }
 
     /// The files that may have dirty pages in the kernel.

@@ -290,7 +290,11 @@ impl Filesystem for Adapter {
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, kill_suid_gid: bool, reply: ReplyOpen) {
         self.serve(req, async move |fs| {
-            let opened = match open::open(&fs.pool, node(ino), open_flags(flags.0), kill_suid_gid).await {
+            let open = async {
+                fs.files.check_truncation(node(ino), open_flags(flags.0))?;
+                open::open(&fs.pool, node(ino), open_flags(flags.0), kill_suid_gid).await
+            };
+            let opened = match open.await {
                 Ok(opened) => opened,
                 Err(error) => return reply.error(fs.fail("open", &[(ino, None)], error)),
             };
@@ -348,7 +352,9 @@ impl Filesystem for Adapter {
             reply_written(reply, outcome.map_err(|error| fs.fail("write", &[(ino, None)], error)));
         };
         match self.0.files.get(fh) {
-            Ok(handle) => caller(req).enter(|| open::write(&self.0.pool, &handle, offset, data, mode, answer)),
+            Ok(handle) => with_caller_runs(|| {
+                caller(req).enter(|| open::write(&self.0.pool, &handle, offset, data, mode, answer))
+            }),
             Err(error) => answer(Err(error)),
         }
         self.between_requests(Some(req.pid()), data.len() <= MAX_SERIAL_BYTES);

@@ -138,6 +138,10 @@ impl AttrStore {
         }
     }
 
+    pub fn has_writer(&self, inode: Inode) -> bool {
+        self.writers.contains_key(&inode)
+    }
+
     pub fn has_writers(&self) -> bool {
         !self.writers.is_empty()
     }

@@ -1,7 +1,7 @@
 //! One tier's metadata cache: filling it from the tier, and invalidating it.
 
 use std::ffi::OsStr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::attr_store::{Age, Stamp};
@@ -99,6 +99,21 @@ impl MetadataCache {
     /// Whether any file may be open for writing, or being changed.
     pub fn has_writers(&self) -> bool {
         self.with_store(|store| store.attrs.has_writers()) != Some(false)
+    }
+
+    /// Like `has_writers`, but false for a tier whose writers are not tracked.
+    pub fn is_being_written(&self) -> bool {
+        self.is_enabled() && self.has_writers()
+    }
+
+    pub fn has_writer(&self, inode: Inode) -> bool {
+        self.with_store(|store| store.attrs.has_writer(inode)) == Some(true)
+    }
+
+    /// The paths of which a watch has reported a change since the last call, each with whether the change was to the
+    /// name. The first call starts the recording. If there are very many, the later ones are left out.
+    pub fn take_changed_paths(&self) -> Vec<(PathBuf, bool)> {
+        self.with_store(|store| store.changed_paths.replace(Vec::new())).flatten().unwrap_or_default()
     }
 
     pub(super) fn lacks_xattr(&self, inode: Inode, name: &OsStr) -> bool {

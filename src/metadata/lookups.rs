@@ -11,7 +11,7 @@ use super::attr_store::Age;
 use super::cache::MetadataCache;
 use super::offline::{OfflineEntry, OfflineView};
 use super::store::Cached;
-use crate::backend::{Attr, Caller, Inode};
+use crate::backend::{Attr, Caller, Identity};
 use crate::base::Result;
 use crate::runtime::sync::{Mutex, RwLock};
 use crate::runtime::{Class, Instant, task};
@@ -45,8 +45,8 @@ impl Lookups {
     }
 
     /// `None` while the tier is online.
-    pub fn offline_entry(&self, inode: Inode) -> Option<OfflineEntry> {
-        self.view_if_offline()?.entry_of(inode)
+    pub fn offline_entry(&self, file: Identity) -> Option<OfflineEntry> {
+        self.view_if_offline()?.entry_of(&self.tier.fs.volume_name(), file)
     }
 
     fn view_if_offline(&self) -> Option<Arc<dyn OfflineView>> {
@@ -57,7 +57,7 @@ impl Lookups {
     pub fn peek(&self, path: &Path) -> Cached {
         const ABSENT: Cached = Cached::Absent { age: Age::Fresh, in_ancestor: true };
         let present = |attr: Attr| Cached::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh };
-        if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(path)) {
+        if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(&self.tier.fs.volume_name(), path)) {
             return present(entry.attr);
         }
         if self.tier.is_left_out() {
@@ -175,7 +175,8 @@ impl Lookups {
     /// offline, its last complete listing or, if the tier is optional, its offline entries.
     pub async fn list(self: &Arc<Self>, dir: &Path) -> Result<Option<Vec<Entry>>> {
         let cached = || self.cache.with_store(|store| store.listing(dir)).flatten();
-        let offline_entries = || self.offline_view.read().as_ref()?.list(dir);
+        let (view, volume) = (|| self.offline_view.read().clone(), || self.tier.fs.volume_name());
+        let offline_entries = || view()?.pinned_entries(&volume(), dir);
         if self.tier.is_left_out() {
             return Ok(offline_entries());
         }
@@ -187,7 +188,10 @@ impl Lookups {
         }
         match self.list_uncached(dir).await {
             Err(_) if self.tier.is_left_out() => Ok(offline_entries()),
-            Err(error) if self.tier.health.is_offline() => cached().map(|(entries, _)| Some(entries)).ok_or(error),
+            Err(error) if self.tier.health.is_offline() => {
+                let last = cached().map(|(entries, _)| entries).or_else(|| view()?.whole_listing(&volume(), dir));
+                last.map(Some).ok_or(error)
+            }
             outcome => outcome,
         }
     }
@@ -224,7 +228,7 @@ impl Lookups {
     }
 
     /// Whether a file can be said to lack an xattr without asking the tier.
-    pub fn lacks_xattr(&self, inode: Inode, name: &OsStr) -> bool {
-        self.cache.lacks_xattr(inode, name) || self.offline_entry(inode).is_some_and(|entry| !entry.has_acl)
+    pub fn lacks_xattr(&self, file: Identity, name: &OsStr) -> bool {
+        self.cache.lacks_xattr(file.inode, name) || self.offline_entry(file).is_some_and(|entry| !entry.has_acl)
     }
 }

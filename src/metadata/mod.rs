@@ -13,5 +13,6 @@ mod tree;
 pub use attr_store::Age;
 pub use names::is_reserved_name;
 pub use offline::{OfflineEntry, OfflineView};
+pub use space::Reservation;
 pub use store::Cached;
 pub use tree::{TierCopy, Tree, Trees};

@@ -7,7 +7,6 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::cache::MetadataCache;
@@ -39,24 +38,18 @@ fn may_write(caller: Caller, attr: &Attr) -> bool {
     caller.uid == 0 || attr.permissions & bit != 0
 }
 
-/// Every method but `has_made_changes` blocks: call them from inside `Tier::call`.
+/// Every method blocks: call them from inside `Tier::call`.
 pub struct NameChanges {
     tier: Arc<Tier>,
     cache: Arc<MetadataCache>,
     dir_syncs: Arc<DirSyncs>,
-    has_made_changes: AtomicBool,
     /// Shared by whatever may move a directory's mtime. Held alone by `copy_dir`, which restores an mtime.
     dir_mtimes: RwLock<()>,
 }
 
 impl NameChanges {
     pub(super) fn new(tier: Arc<Tier>, cache: Arc<MetadataCache>, dir_syncs: Arc<DirSyncs>) -> Self {
-        Self { tier, cache, dir_syncs, has_made_changes: AtomicBool::new(false), dir_mtimes: RwLock::new(()) }
-    }
-
-    /// Whether this daemon has ever made, renamed or removed anything on the tier.
-    pub fn has_made_changes(&self) -> bool {
-        self.has_made_changes.load(Ordering::Relaxed)
+        Self { tier, cache, dir_syncs, dir_mtimes: RwLock::new(()) }
     }
 
     /// Hold the result across anything that may set a directory's mtime.
@@ -71,7 +64,6 @@ impl NameChanges {
     }
 
     fn changing_unlocked<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.has_made_changes.store(true, Ordering::Relaxed);
         paths.iter().for_each(|path| self.cache.invalidate(path));
         let outcome = self.dir_syncs.track(paths, change);
         paths.iter().for_each(|path| self.cache.invalidate(path));

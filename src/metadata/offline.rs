@@ -1,15 +1,18 @@
 //! What can be shown of a tier while it is offline. `pinning/` decides what that is.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::backend::{Attr, Inode};
-use crate::tier::Entry;
+use crate::backend::{Attr, Identity};
+use crate::tier::{Entry, VolumeName};
 
 /// A file or directory as it was last seen.
 #[derive(Clone)]
 pub struct OfflineEntry {
     pub attr: Attr,
+    pub path: PathBuf,
+    /// The inode number as the tier gave it. The one in `attr` may be made up.
+    pub number_on_tier: u64,
     /// No ACL is stored, so the kernel cannot check the permissions of an entry that has one.
     pub has_acl: bool,
     /// A file's key in the SSD cache.
@@ -17,10 +20,13 @@ pub struct OfflineEntry {
 }
 
 pub trait OfflineView: Send + Sync {
-    fn entry_at(&self, path: &Path) -> Option<OfflineEntry>;
+    fn entry_at(&self, volume: &VolumeName, path: &Path) -> Option<OfflineEntry>;
 
-    fn entry_of(&self, inode: Inode) -> Option<OfflineEntry>;
+    fn entry_of(&self, volume: &VolumeName, file: Identity) -> Option<OfflineEntry>;
 
-    /// `None` if the view has nothing in `dir`.
-    fn list(&self, dir: &Path) -> Option<Vec<Entry>>;
+    /// Those entries of `dir` that the view has. `None` if the view lacks the directory.
+    fn pinned_entries(&self, volume: &VolumeName, dir: &Path) -> Option<Vec<Entry>>;
+
+    /// All the entries that `dir` had, if they are known.
+    fn whole_listing(&self, volume: &VolumeName, dir: &Path) -> Option<Vec<Entry>>;
 }

@@ -22,6 +22,7 @@ use crate::runtime::Instant;
 use crate::tier::Entry;
 
 const MAX_NAMES: usize = 1 << 17;
+const MAX_CHANGED_PATHS: usize = 4096;
 const MAX_DIRS: usize = 1 << 14;
 /// How many cached absences in one unwatched directory are put to the tier anyway, in each TTL.
 const MAX_RECHECKS: u32 = 4;
@@ -95,6 +96,8 @@ pub(super) struct Store {
     use_count: u64,
     watcher: Option<Box<dyn Watcher>>,
     watches: FxHashMap<WatchId, PathBuf>,
+    /// See `MetadataCache::take_changed_paths`. `None` while nobody wants them.
+    pub changed_paths: Option<Vec<(PathBuf, bool)>>,
 }
 
 /// Reading.
@@ -354,6 +357,13 @@ impl Store {
                 continue;
             };
             let Some(dir) = self.watches.get(&id).cloned() else { continue };
+            if let Some(paths) = self.changed_paths.as_mut().filter(|paths| paths.len() < MAX_CHANGED_PATHS) {
+                paths.extend(match &event {
+                    WatchEvent::Name(_, name, _) => Some((dir.join(name), true)),
+                    WatchEvent::Closed(_, name) | WatchEvent::Attr(_, Some(name)) => Some((dir.join(name), false)),
+                    _ => None,
+                });
+            }
             match event {
                 WatchEvent::Name(_, name, change) => {
                     let is_unclosed =

@@ -69,12 +69,16 @@ impl Table {
         }
     }
 
-    /// The name `path` has just been made, moved or removed. The versions are its directory's, around that change.
-    fn note_change(&mut self, path: &Path, before: Option<Version>, after: Option<Version>) {
+    fn forget_beneath(&mut self, path: &Path) {
         let beneath = self.0.range(path.to_owned()..).map(|(dir, _)| dir).take_while(|dir| dir.starts_with(path));
         for dir in beneath.cloned().collect::<Vec<_>>() {
             self.0.remove(&dir);
         }
+    }
+
+    /// The name `path` has just been made, moved or removed. The versions are its directory's, around that change.
+    fn note_change(&mut self, path: &Path, before: Option<Version>, after: Option<Version>) {
+        self.forget_beneath(path);
         if let Some((dir, name)) = path.parent().and_then(|dir| self.0.get_mut(dir)).zip(path.file_name()) {
             dir.unsynced = match dir.unsynced {
                 Unsynced::Nothing if before == dir.version => Unsynced::OneName(name.into(), Instant::now()),
@@ -113,7 +117,8 @@ impl DirSyncs {
     /// Blocks. Makes the changes to `dir` from before `when` durable, unless a sync that began since then has done so.
     pub fn sync(&self, dir: &Path, when: Instant) -> Result<()> {
         let fs = &self.tier.fs;
-        if !self.tier.config().write_back || fs.root_trust().is_remote {
+        // Elsewhere, a directory's ctime cannot be relied on to show every change.
+        if fs.root_trust().is_remote || !fs.root_trust().keeps_inode_numbers() {
             return fs.resolve(dir)?.reopen_and_sync();
         }
         let generation = fs.generation();
@@ -122,7 +127,7 @@ impl DirSyncs {
             return Ok(());
         }
         let began = self.table.lock().begin_sync(dir);
-        // The journal finds files by path, and not every filesystem syncs a directory's ancestors along with it.
+        // A file is found by its path, and not every filesystem syncs a directory's ancestors along with it.
         for ancestor in dir.ancestors().skip(1).filter(|_| last_sync.is_none()) {
             match fs.resolve(ancestor)?.reopen_and_sync() {
                 Err(errno!(ACCESS)) => {}
@@ -130,24 +135,26 @@ impl DirSyncs {
             }
         }
         let fd = fs.resolve(dir)?;
-        let before = version(&fs.stat(&*fd)?);
+        let before = Some(version(&fs.stat(&*fd)?)).filter(|(inode, _)| fs.volume_tag(*inode).is_none());
         fd.reopen_and_sync()?;
-        self.table.lock().end_sync(dir, began, generation, Some(before));
+        self.table.lock().end_sync(dir, began, generation, before);
         Ok(())
     }
 
     /// Blocks. Runs `change`, which makes, moves or removes the names `paths`, and notes it as unsynced.
     pub(super) fn track<T>(&self, paths: &[&Path], change: impl FnOnce() -> T) -> T {
-        if self.table.lock().0.is_empty() && !self.tier.config().write_back {
-            return change();
-        }
         let parent_version = |path: &Path| {
             let dir = path.parent().filter(|dir| self.table.lock().0.contains_key(*dir))?;
             self.tier.fs.resolve(dir).and_then(|fd| self.tier.fs.stat(&*fd)).ok().as_ref().map(version)
         };
         let before: Vec<Option<Version>> = paths.iter().map(|path| parent_version(path)).collect();
         let output = change();
-        for (path, before) in paths.iter().zip(before) {
+        for (position, (path, before)) in paths.iter().zip(before).enumerate() {
+            // A rename within one directory is one change, and goes by its new name.
+            if paths.get(position + 1).is_some_and(|next| next.parent() == path.parent()) {
+                self.table.lock().forget_beneath(path);
+                continue;
+            }
             let after = parent_version(path);
             self.table.lock().note_change(path, before, after);
         }

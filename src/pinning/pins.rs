@@ -1,204 +1,269 @@
-//! Pinning and unpinning files, and keeping each pin current.
+//! Pinning and unpinning, and following the pool's own changes of names.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use futures_util::future::BoxFuture;
+use serde::{Deserialize, Serialize};
 
+use super::describe::{Namespace, describe_file};
+use super::log::{Log, SavedPins};
 use super::offline::PinnedView;
-use super::record::{self, PinRecord, as_pair};
-use super::set::{Pin, PinSet};
+use super::record::{Change, Record, Rule};
+use super::set::{PinSet, beneath};
 use crate::backend::Kind;
-use crate::base::ranges::WHOLE_FILE;
 use crate::base::text::{bytes, shown};
-use crate::base::{Errno, Result, errno};
-use crate::files::{FileRef, Files, inspect, open};
-use crate::metadata::{TierCopy, Trees};
+use crate::base::{Errno, Error, Result};
+use crate::files::Files;
 use crate::runtime::sync::Mutex;
-use crate::runtime::{AsyncLock, Signal, task};
+use crate::runtime::{Class, Signal};
 use crate::ssd_cache::SsdCache;
+use crate::tier::VolumeName;
 
-/// How often the pins are compared with their files when nothing calls for that sooner.
-const REFRESH_SECONDS: u32 = 15;
-/// How long an unmount waits for a refresh that is running, and then for its own.
-const LAST_REFRESH_TIMEOUT: Duration = Duration::from_secs(1);
-
-/// What pinning needs of the merged namespace.
-pub trait Namespace: Send + Sync {
-    fn trees(&self) -> Trees;
-
-    /// The copy that the pool shows at `path`.
-    fn shown_copy<'a>(&'a self, path: &'a Path) -> BoxFuture<'a, Result<Option<TierCopy>>>;
+/// One line of `tierfs pin --list`. Fields may be added; none may go or change its meaning.
+#[derive(Serialize, Deserialize)]
+pub struct PinStatus {
+    /// Ready to print.
+    pub path: String,
+    pub is_folder: bool,
+    /// The pinned files there that are on slow tiers, and their bytes.
+    pub files: u64,
+    pub bytes: u64,
+    /// How many of the files are whole in the SSD cache, in their last known version.
+    pub ready_files: u64,
+    /// Whether all of the pin can be read with its tier away.
+    pub is_ready: bool,
 }
 
-/// The async methods block on the SSD between their awaits, so only a service or a control thread may poll them.
 pub struct Pins {
-    files: Arc<Files>,
-    namespace: Arc<dyn Namespace>,
-    set: Mutex<PinSet>,
-    /// Held by whoever updates the set and then saves it. No request takes this lock.
-    updating: AsyncLock,
-    refresh_wanted: Signal,
+    pub(super) files: Arc<Files>,
+    pub(super) namespace: Arc<dyn Namespace>,
+    pub(super) set: Arc<Mutex<PinSet>>,
+    log: Arc<Mutex<Log>>,
+    /// These spare the pool's operations a lock when there is nothing to do.
+    has_rules: AtomicBool,
+    needs_saving: Arc<AtomicBool>,
+    pub(super) upkeep_wanted: Signal,
 }
 
 impl Pins {
-    /// Blocks. Takes up the pins that an earlier daemon has saved.
-    pub fn load(files: Arc<Files>, namespace: Arc<dyn Namespace>) -> Self {
-        let saved = files.cache.ssd.as_ref().map(|ssd| record::load(ssd.dir())).unwrap_or_default();
-        let set = Mutex::new(PinSet::from_saved(saved));
-        let pins = Self { files, namespace, set, updating: AsyncLock::default(), refresh_wanted: Signal::default() };
-        let _ = pins.publish();
+    /// The SSD cache must have been opened with the keys of `saved`.
+    pub fn new(files: Arc<Files>, namespace: Arc<dyn Namespace>, saved: SavedPins) -> Self {
+        let pins = Self {
+            files,
+            namespace,
+            has_rules: AtomicBool::new(!saved.set.rules.is_empty()),
+            needs_saving: Arc::default(),
+            set: Arc::new(Mutex::new(saved.set)),
+            log: Arc::new(Mutex::new(saved.log)),
+            upkeep_wanted: Signal::default(),
+        };
+        pins.note_new_tiers();
         pins
     }
 
-    /// Pins all of the files `paths`, or none. The caller then warms them.
-    pub async fn pin(&self, paths: &[PathBuf]) -> Result<(), String> {
-        let capacity = self.ssd()?.capacity();
-        let _updating = self.updating.lock().await;
-        let mut new = BTreeMap::new();
-        for path in paths {
-            let described = self.describe(path, &[]).await.map_err(|error| format!("{}: {error}", shown(path)))?;
-            new.extend(described.map(|(_, pin)| (path.clone(), pin)));
+    /// Call this after a reload.
+    pub fn note_new_tiers(&self) {
+        let view = Arc::new(PinnedView(self.set.clone()));
+        self.namespace.trees().iter().for_each(|tree| tree.lookups.set_offline_view(view.clone()));
+    }
+
+    pub(super) fn ssd(&self) -> Result<&Arc<SsdCache>, String> {
+        self.files.cache.ssd.as_ref().ok_or_else(|| "pins need a working [ssd_cache]; see docs/ssd-cache.md".into())
+    }
+
+    pub fn has_rules(&self) -> bool {
+        self.has_rules.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn away_volumes(&self) -> Vec<VolumeName> {
+        let trees = self.namespace.trees();
+        trees.iter().filter(|tree| tree.tier.health.is_offline()).map(|tree| tree.tier.fs.volume_name()).collect()
+    }
+
+    /// Runs `edit` on the set, and tells the SSD cache which files that has pinned or unpinned.
+    pub(super) fn edit<T>(&self, edit: impl FnOnce(&mut PinSet) -> T) -> T {
+        let mut set = self.set.lock();
+        let output = edit(&mut set);
+        if let Ok(ssd) = self.ssd() {
+            ssd.change_pins(std::mem::take(&mut set.key_changes));
         }
-        {
-            let mut set = self.set.lock();
-            let needed = set.room_needed_with(&new);
+        self.has_rules.store(!set.rules.is_empty(), Ordering::Relaxed);
+        self.needs_saving.fetch_or(!set.unsaved.is_empty(), Ordering::Relaxed);
+        output
+    }
+
+    /// Stores the changes so far.
+    pub async fn save(&self, durably: bool) -> Result<()> {
+        let Some(ssd) = self.ssd().ok().filter(|_| self.needs_saving.load(Ordering::Relaxed)) else { return Ok(()) };
+        let (dir, set, log, needs_saving) =
+            (ssd.dir().clone(), self.set.clone(), self.log.clone(), self.needs_saving.clone());
+        let save = move |_: &_| {
+            let mut log = log.lock();
+            let outcome = log.save(&dir, &set, durably);
+            let set = set.lock();
+            needs_saving.store(log.has_work() || !set.unsaved.is_empty(), Ordering::Relaxed);
+            outcome
+        };
+        ssd.device.call(Class::Long, save).await
+    }
+
+    async fn save_for_user(&self) -> Result<(), String> {
+        self.save(true).await.map_err(|error| format!("cannot save the pins: {error}"))
+    }
+
+    /// Pins all of `folders` and `files`, or none. `files` includes those in the folders. The caller then warms them.
+    pub async fn pin(&self, folders: &[PathBuf], files: &[PathBuf]) -> Result<(), String> {
+        let (capacity, change_count) = (self.ssd()?.capacity(), self.set.lock().change_count);
+        let mut changes: Vec<Change> = Vec::new();
+        for path in files {
+            let describe = async {
+                let copy = self.namespace.shown_copy(path).await?.filter(|copy| copy.attr.kind == Kind::RegularFile);
+                describe_file(&self.files, &self.set, path, &copy.ok_or(Errno::NOENT)?).await
+            };
+            let new = describe.await.map_err(|error: Error| format!("{}: {error}", shown(path)))?;
+            // Neighbours have the same directories above them.
+            let last_dir = changes
+                .iter()
+                .rev()
+                .find_map(|change| if let Change::File(last, _) = change { last.parent() } else { None });
+            let is_beside_last = last_dir.is_some() && last_dir == path.parent();
+            changes.extend(new.into_iter().filter(|change| !is_beside_last || matches!(change, Change::File(..))));
+        }
+        self.edit(|set| {
+            let growth = |change: &Change| match change {
+                Change::File(path, Some(new)) => {
+                    new.room() as i64 - set.files.get(&**path).map_or(0, |old| old.room() as i64)
+                }
+                _ => 0,
+            };
+            let needed = set.room.saturating_add_signed(changes.iter().map(growth).sum());
             if needed > capacity {
                 let (needed, room) = (bytes(needed), bytes(capacity));
                 return Err(format!(
                     "the pins would not fit: they need {needed}, and the SSD cache has room for {room}"
                 ));
             }
-            set.pins.extend(new);
-        }
-        self.publish()
+            folders.iter().for_each(|folder| set.pin(folder, Rule::Folder));
+            files.iter().for_each(|file| set.pin(file, Rule::File));
+            changes.into_iter().for_each(|change| set.change(change));
+            // The directories' listings are still to be fetched.
+            let dirs =
+                files.iter().flat_map(|file| file.ancestors().skip(1)).chain(folders.iter().map(PathBuf::as_path));
+            let changed = files.iter().map(PathBuf::as_path).filter(|_| set.change_count != change_count);
+            set.dirty.extend(dirs.chain(changed).map(Arc::from));
+            Ok(())
+        })?;
+        self.upkeep_wanted.raise();
+        self.save_for_user().await
     }
 
-    /// Unpins all files at or beneath `paths`, and returns how many there were.
+    /// Unpins all at or beneath `paths`, and returns how many files that was.
     pub async fn unpin(&self, paths: &[PathBuf]) -> Result<usize, String> {
         self.ssd()?;
-        let _updating = self.updating.lock().await;
-        let count = self.set.lock().remove_beneath(paths);
-        self.publish().map(|()| count)
+        let count = self.edit(|set| paths.iter().map(|path| set.unpin(path)).sum());
+        self.save_for_user().await.map(|()| count)
     }
 
     pub fn is_pinned(&self, path: &Path) -> bool {
-        self.set.lock().pins.contains_key(path)
+        self.set.lock().files.contains_key(path)
     }
 
-    /// Follows a rename in the pool. This never blocks.
-    pub fn note_rename(&self, from: &Path, to: &Path) {
-        if self.set.lock().rename(from, to) {
-            self.refresh_wanted.raise();
-        }
+    pub(super) fn is_whole(&self, file: &Record) -> bool {
+        let held = self.ssd().ok().zip(file.key.as_ref()).map(|(ssd, key)| ssd.bytes_held(key, file.version()));
+        held.is_some_and(|held| held >= file.size)
     }
 
-    /// Brings the pins' records up to date, and fetches what the SSD cache lacks of their files.
-    pub async fn refresh(&self) {
-        let updating = self.updating.lock().await;
-        let incomplete = self.update_records().await;
-        let _ = self.publish();
-        drop(updating);
-        for file in incomplete {
-            let _ = open::open_and_warm(&self.files, file, WHOLE_FILE).await;
-        }
-    }
-
-    /// Waits until the next `refresh` is due, or a pinned file has changed or moved.
-    pub async fn wait_until_due(&self) {
-        for _ in 0..REFRESH_SECONDS {
-            let is_wanted = task::timeout(Duration::from_secs(1), self.refresh_wanted.raised()).await.is_some();
-            if is_wanted || self.ssd().is_ok_and(|ssd| ssd.coherence.take_pinned_change()) {
-                return;
-            }
-        }
-    }
-
-    /// Saves the pins' latest records at an unmount, as far as the tiers answer in time.
-    pub async fn save_at_unmount(&self) {
-        if let Some(_updating) = task::timeout(LAST_REFRESH_TIMEOUT, self.updating.lock()).await {
-            task::timeout(LAST_REFRESH_TIMEOUT, self.update_records()).await;
-            let _ = self.publish();
-        }
-    }
-
-    fn ssd(&self) -> Result<&Arc<SsdCache>, String> {
-        self.files.cache.ssd.as_ref().ok_or_else(|| "pins need a working [ssd_cache]; see docs/ssd-cache.md".into())
-    }
-
-    /// Blocks. Tells the SSD cache and the tiers of the pins, and saves the pins if they have changed.
-    fn publish(&self) -> Result<(), String> {
-        let ssd = self.ssd()?;
-        let (records, is_saved) = {
-            let set = self.set.lock();
-            let records = set.records();
-            let is_saved = set.saved == records;
-            (records, is_saved)
-        };
-        ssd.set_pinned(records.iter().filter(|record| !record.is_dir()).map(|file| file.key[..].into()).collect());
-        for tree in self.namespace.trees().iter() {
-            let view = PinnedView::new(records.iter().filter(|record| record.is_on(&tree.tier)));
-            tree.lookups.set_offline_view(Arc::new(view));
-        }
-        if !is_saved {
-            record::save(ssd.dir(), &records).map_err(|error| format!("cannot save the pins: {error}"))?;
-            self.set.lock().saved = records;
-        }
-        Ok(())
-    }
-
-    /// The file at `path`, and the records for its pin. `None` if the file is on an SSD, and so needs no pin. An ACL is
-    /// not asked for again if one of the `known` records has the same ctime.
-    async fn describe(&self, path: &Path, known: &[PinRecord]) -> Result<Option<(TierCopy, Pin)>> {
-        let copy = self.namespace.shown_copy(path).await?.filter(|copy| copy.attr.kind == Kind::RegularFile);
-        let copy = copy.ok_or(Errno::NOENT)?;
-        let (tree, tier) = (&copy.tree, &copy.tree.tier);
-        let Some(key) = self.files.cache.ssd_key(tier, copy.attr.inode, Some(path)) else { return Ok(None) };
-        if tier.health.is_offline() {
-            return Err(tier.health.offline_error());
-        }
-        let mut pin = Pin::new();
-        for path in path.ancestors().filter(|path| path.parent().is_some()) {
-            let attr = tree.lookups.stat(path).await?.ok_or(Errno::NOENT)?;
-            let has_acl = match known.iter().find(|record| record.path == path && record.ctime == as_pair(attr.ctime)) {
-                Some(record) => record.has_acl,
-                None => inspect::has_acl(tree, path).await?,
+    /// `is_missing` says whether a name is known to have no file.
+    pub(super) fn list(&self, mountpoint: &Path, is_missing: impl Fn(&Path) -> bool) -> Vec<PinStatus> {
+        let pending = self.files.write_back.pending_paths();
+        let set = self.set.lock();
+        let status = |(path, rule): (&Arc<Path>, &Rule)| {
+            let is_folder = *rule == Rule::Folder;
+            let mut status = PinStatus {
+                path: shown(mountpoint.iter().chain(&**path).collect::<PathBuf>()),
+                is_folder,
+                files: 0,
+                bytes: 0,
+                ready_files: 0,
+                is_ready: false,
             };
-            let key = if pin.is_empty() { key.to_vec() } else { Vec::new() };
-            pin.push(PinRecord::new(tier, path, key, &attr, has_acl));
-        }
-        Ok(Some((copy, pin)))
+            for (path, file) in beneath(&set.files, path) {
+                status.files += 1;
+                status.bytes += file.size;
+                status.ready_files += u64::from(self.is_whole(file) && !pending.contains(&**path));
+            }
+            let mut later = set.dirty.range(path.clone()..).take_while(|dirty| dirty.starts_with(path));
+            let has_new_name = later.any(|dirty| !set.files.contains_key(dirty) && !set.dirs.contains_key(dirty));
+            PinStatus { is_ready: status.ready_files == status.files && !has_new_name, ..status }
+        };
+        set.rules.iter().filter(|(path, rule)| **rule != Rule::Excluded && !is_missing(path)).map(status).collect()
     }
 
-    /// Returns the pinned files that are not whole in the SSD cache.
-    async fn update_records(&self) -> Vec<FileRef> {
-        let pins = self.set.lock().pins.clone();
-        let (mut incomplete, mut dirs) = (Vec::new(), BTreeMap::new());
-        for (path, known) in pins {
-            let outcome = self.describe(&path, &known).await;
-            let is_tier_online =
-                self.namespace.trees().iter().any(|tree| known[0].is_on(&tree.tier) && !tree.tier.health.is_offline());
-            match outcome {
-                Ok(Some((TierCopy { tree, attr }, pin))) => {
-                    if !self.set.lock().update(&path, pin) {
-                        continue;
-                    }
-                    dirs.extend(path.ancestors().skip(1).map(|dir| ((tree.tier.id, dir.to_owned()), tree.clone())));
-                    if self.files.cache.bytes_on_ssd(&tree.tier, &attr, &path) < attr.size {
-                        incomplete.push(FileRef::at(&tree, &attr, &path));
-                    }
-                }
-                Ok(None) | Err(errno!(NOENT)) if is_tier_online => self.set.lock().note_missing(&path),
-                _ => self.set.lock().note_unknown(&path),
+    /// Runs `change` if any of `paths` concerns the pins, and has those paths looked at again.
+    fn follow(&self, paths: &[&Path], change: impl FnOnce(&mut PinSet)) -> bool {
+        let follow = |set: &mut PinSet| {
+            let is_concerned = paths.iter().any(|path| set.concerns(path));
+            if is_concerned {
+                set.change_count += 1;
+                set.away = self.away_volumes();
+                change(set);
+                paths.iter().for_each(|path| set.mark_dirty(path));
+                self.upkeep_wanted.raise();
             }
+            is_concerned
+        };
+        self.has_rules() && self.edit(follow)
+    }
+
+    /// Like `follow`, for a change that a later daemon must know of too.
+    async fn follow_and_save(&self, paths: &[&Path], change: impl FnOnce(&mut PinSet)) {
+        // The operation itself has succeeded. If the pins cannot be saved now, upkeep tries again.
+        if self.follow(paths, change) {
+            let _ = Box::pin(self.save(false)).await;
         }
-        // While a required tier is away, its directories are listed whole or not at all. So its metadata cache must
-        // have the listings above each pinned file.
-        for ((_, dir), tree) in dirs.into_iter().filter(|(_, tree)| !tree.tier.config().optional) {
-            let _ = tree.lookups.list(&dir).await;
+    }
+
+    /// The pool may have made, changed or removed what is at `path`. This never blocks.
+    pub fn note_change(&self, path: &Path) {
+        self.follow(&[path], |_| {});
+    }
+
+    /// Like `note_change`, where the name `path` itself is as it was.
+    pub fn note_content_change(&self, path: &Path) {
+        let mut set = self.set.lock();
+        if set.covers(path) || set.dirs.contains_key(path) {
+            set.dirty.insert(path.into());
+            self.upkeep_wanted.raise();
         }
-        incomplete
+    }
+
+    /// The file at `path` can now be written. The SSD cache holds nothing of an empty file, and so could not tell that
+    /// its record has become out of date.
+    pub async fn note_writer(&self, path: &Path) {
+        if self.has_rules() && self.set.lock().covers(path) {
+            let drop_if_empty = |set: &mut PinSet| {
+                if set.files.get(path).is_some_and(|file| file.size == 0) {
+                    set.change(Change::File(path.to_owned(), None));
+                }
+            };
+            self.follow_and_save(&[path], drop_if_empty).await;
+        }
+    }
+
+    pub async fn note_removal(&self, path: &Path) {
+        self.follow_and_save(&[path], |set| _ = set.remove(path)).await;
+    }
+
+    pub async fn note_rename(&self, from: &Path, to: &Path, is_dir: bool) {
+        self.follow_and_save(&[from, to], |set| set.rename(from, to, is_dir)).await;
+    }
+
+    /// Each name keeps its rules, which now stand for the other name's files.
+    pub async fn note_exchange(&self, one: &Path, other: &Path) {
+        self.follow_and_save(&[one, other], |set| {
+            [one, other].into_iter().for_each(|path| _ = set.remove_records(path))
+        })
+        .await;
     }
 }

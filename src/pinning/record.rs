@@ -1,117 +1,107 @@
-//! The stored list of pins, as docs/formats.md describes it.
+//! What is known of a pinned file, or of a directory on the way to one: all that it takes to show it while its tier is
+//! away.
 
-use std::ffi::OsString;
-use std::path::Path;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
+use crate::backend::{Attr, Inode, Kind, Time};
+use crate::base::PAGE;
+use crate::base::hash::stable_hash;
+use crate::metadata::OfflineEntry;
+use crate::ssd_cache::{Key, Version};
+use crate::tier::VolumeName;
 
-use crate::backend::{Attr, PrivateDir, Time};
-use crate::base::{Errno, Error, Result};
-use crate::ssd_cache::hash;
-use crate::tier::Tier;
+/// What the user has said of a name. For a file, the nearest rule at or above it counts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Rule {
+    File,
+    /// Every file beneath, now or later.
+    Folder,
+    /// Unpinned, although it lies in a pinned folder.
+    Excluded,
+}
 
-const FILE_NAME: &str = "tierfs-pins";
-const HEADER: &str = "tierfs pins 1 ";
-
-/// A pinned file, or a directory above one, with all that it takes to show it while its tier is away. The names of the
-/// fields are part of the stored format. Times are pairs of seconds and nanoseconds.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct PinRecord {
-    /// The tier's `path`, as its config has it.
-    pub tier: OsString,
-    pub path: OsString,
-    /// A file's key in the SSD cache. Empty for a directory.
-    pub key: Vec<u8>,
-    pub volume: u64,
-    pub inode: u64,
-    /// The mount generation in which the inode number was read. `None` if an earlier daemon read the number.
-    #[serde(skip)]
-    pub generation: Option<u32>,
+#[derive(Clone, Debug, PartialEq)]
+pub struct Record {
+    pub volume: VolumeName,
+    /// A file's key in the SSD cache. `None` for a directory.
+    pub key: Option<Key>,
+    /// The generation is `FROM_EARLIER_DAEMON` if an earlier daemon read the number.
+    pub inode: Inode,
     pub permissions: u16,
     pub has_acl: bool,
     pub uid: u32,
     pub gid: u32,
     pub size: u64,
-    pub mtime: (i64, u32),
-    pub ctime: (i64, u32),
-    pub born: Option<(i64, u32)>,
+    pub mtime: Time,
+    pub ctime: Time,
+    pub born: Option<Time>,
 }
 
-pub fn as_pair(time: Time) -> (i64, u32) {
-    (time.seconds, time.nanos)
+pub const FROM_EARLIER_DAEMON: u32 = u32::MAX;
+
+/// One change to the pins, as it is stored. `None` removes.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Change {
+    Rule(PathBuf, Option<Rule>),
+    File(PathBuf, Option<Record>),
+    Dir(PathBuf, VolumeName, Option<Record>),
 }
 
-impl PinRecord {
-    pub fn new(tier: &Tier, path: &Path, key: Vec<u8>, attr: &Attr, has_acl: bool) -> Self {
-        Self {
-            tier: tier.config().path.clone().into(),
-            path: path.into(),
-            key,
-            volume: attr.inode.volume,
-            inode: attr.inode.number,
-            generation: Some(attr.inode.generation),
-            permissions: attr.permissions,
-            has_acl,
-            uid: attr.uid,
-            gid: attr.gid,
-            size: attr.size,
-            mtime: as_pair(attr.mtime),
-            ctime: as_pair(attr.ctime),
-            born: attr.born.map(as_pair),
+impl Record {
+    pub fn new(volume: VolumeName, key: Option<Key>, attr: &Attr, has_acl: bool) -> Self {
+        let Attr { inode, permissions, uid, gid, size, mtime, ctime, born, .. } = *attr;
+        Self { volume, key, inode, permissions, has_acl, uid, gid, size, mtime, ctime, born }
+    }
+
+    /// Whether the two would be stored alike.
+    pub fn is_stored_as(&self, other: &Self) -> bool {
+        *self == Self { inode: Inode { generation: self.inode.generation, ..other.inode }, ..other.clone() }
+    }
+
+    pub fn version(&self) -> Version {
+        Version::new(self.size, (self.mtime, self.ctime, self.born))
+    }
+
+    /// The room that a file takes in the SSD cache. Even the smallest takes a slot, which is worth four pages.
+    pub fn room(&self) -> u64 {
+        self.size.next_multiple_of(PAGE).max(4 * PAGE)
+    }
+
+    /// A number that an earlier daemon read may be another file's by now, so such a record shows one that no file has.
+    pub fn shown_inode(&self, path: &Path) -> Inode {
+        match self.inode.generation {
+            FROM_EARLIER_DAEMON => {
+                Inode { volume: stable_hash(&[path.as_os_str().as_bytes()]), number: 0, ..self.inode }
+            }
+            _ => self.inode,
         }
     }
 
-    pub fn is_dir(&self) -> bool {
-        self.key.is_empty()
+    pub fn kind(&self) -> Kind {
+        if self.key.is_some() { Kind::RegularFile } else { Kind::Directory }
     }
 
-    pub fn is_on(&self, tier: &Tier) -> bool {
-        self.tier == tier.config().path
-    }
-}
-
-/// `None` if the bytes are damaged.
-fn decode(bytes: &[u8]) -> Option<Vec<PinRecord>> {
-    if bytes.is_empty() {
-        return Some(Vec::new());
-    }
-    let (checksum, json) = str::from_utf8(bytes).ok()?.strip_prefix(HEADER)?.split_once('\n')?;
-    serde_json::from_str(json).ok().filter(|_| u64::from_str_radix(checksum, 16) == Ok(hash(0, json.as_bytes())))
-}
-
-/// Blocks.
-pub fn load(dir: &PrivateDir) -> Vec<PinRecord> {
-    dir.read(FILE_NAME, u64::MAX).ok().and_then(|bytes| decode(&bytes)).unwrap_or_else(|| {
-        log::warn!("the SSD cache's list of pins is damaged; pin the files again");
-        Vec::new()
-    })
-}
-
-/// Blocks.
-pub fn save(dir: &PrivateDir, records: &[PinRecord]) -> Result<()> {
-    let json = serde_json::to_string(records).map_err(|error| Error::because(Errno::INVAL, error.to_string()))?;
-    dir.replace(FILE_NAME, format!("{HEADER}{:016x}\n{json}", hash(0, json.as_bytes())).as_bytes()).map(drop)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    const FIXTURE: &[u8] = include_bytes!("../ssd_cache/fixture/1/tierfs-pins");
-
-    #[test]
-    fn pins_of_format_1_open_whole() {
-        let pins = decode(FIXTURE).unwrap();
-        assert_eq!(pins.iter().map(|pin| (pin.path.to_str(), pin.size)).collect::<Vec<_>>(), [(Some("a"), 1 << 30)]);
-    }
-
-    #[test]
-    fn a_damaged_list_is_never_taken_for_a_good_one() {
-        for place in 0..FIXTURE.len() {
-            let mut bytes = FIXTURE.to_vec();
-            bytes[place] ^= 1;
-            assert!(decode(&bytes).is_none(), "a bit of byte {place} flipped");
-            assert!(place == 0 || decode(&FIXTURE[..place]).is_none(), "cut at {place}");
-        }
+    pub fn entry(&self, path: &Path) -> OfflineEntry {
+        let Self { permissions, uid, gid, size, mtime, ctime, born, .. } = *self;
+        let attr = Attr {
+            inode: self.shown_inode(path),
+            kind: self.kind(),
+            permissions,
+            links: 1,
+            uid,
+            gid,
+            rdev: 0,
+            size,
+            blocks: size.div_ceil(512),
+            atime: mtime,
+            mtime,
+            ctime,
+            born,
+            // These attributes describe the pinned copy, so no later destage may stand in for them.
+            sequence: u64::MAX,
+        };
+        let ssd_key = self.key.clone().unwrap_or_default();
+        OfflineEntry { attr, path: path.to_owned(), number_on_tier: self.inode.number, has_acl: self.has_acl, ssd_key }
     }
 }

@@ -1,94 +1,265 @@
-//! Which paths are pinned. No I/O.
+//! The rules and the records, and which names must be looked at again. No I/O.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::BuildHasher;
+use std::ops::Bound;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use super::record::PinRecord;
-use crate::base::PAGE;
+use rustc_hash::FxBuildHasher;
 
-/// The record of a pinned file, followed by the records of the directories above the file.
-pub type Pin = Vec<PinRecord>;
+use super::record::{Change, Record, Rule};
+use crate::backend::Inode;
+use crate::ssd_cache::{Key, renamed_key};
+use crate::tier::{Entry, VolumeName};
+
+type PathMap<T> = BTreeMap<Arc<Path>, T>;
+
+/// One volume's copy of a directory.
+pub struct Dir {
+    pub record: Record,
+    /// All of its entries, for a tier that is not optional. `None` if one may have changed since they were listed.
+    pub listing: Option<Arc<[Entry]>>,
+}
 
 #[derive(Default)]
 pub struct PinSet {
-    pub pins: BTreeMap<PathBuf, Pin>,
-    /// Pins whose files were gone at the last look. They get one more look, since a save may have been under way.
-    missing: BTreeSet<PathBuf>,
-    /// What the stored list has.
-    pub saved: Vec<PinRecord>,
+    pub rules: PathMap<Rule>,
+    pub files: PathMap<Box<Record>>,
+    pub dirs: PathMap<Vec<Dir>>,
+    /// Each file and directory, by a hash of the inode that it shows.
+    by_inode: BTreeSet<(u64, Arc<Path>)>,
+    /// The bytes of the SSD cache that all files take.
+    pub room: u64,
+    /// The names that may no longer be as their records say.
+    pub dirty: BTreeSet<Arc<Path>>,
+    /// Counts the pool's changes to names that concern the pins. What was learnt of a tier before one may be out of
+    /// date.
+    pub change_count: u64,
+    /// The volumes of the tiers that are offline. Nothing can change in their listings.
+    pub away: Vec<VolumeName>,
+    /// Changes that the stored list lacks.
+    pub unsaved: Vec<Change>,
+    /// The keys that have gained or lost a pin, of which the SSD cache has not been told.
+    pub key_changes: Vec<(Key, bool)>,
 }
 
-/// The room that a file takes in the SSD cache. Even the smallest takes a slot, which is worth four pages.
-fn room_for(size: u64) -> u64 {
-    size.next_multiple_of(PAGE).max(4 * PAGE)
+/// The entries of `map` at or beneath `top`.
+pub fn beneath<'a, T>(map: &'a PathMap<T>, top: &'a Path) -> impl Iterator<Item = (&'a Arc<Path>, &'a T)> {
+    map.range::<Path, _>((Bound::Included(top), Bound::Unbounded)).take_while(move |(path, _)| path.starts_with(top))
 }
 
+fn paths_beneath<T>(map: &PathMap<T>, top: &Path) -> Vec<Arc<Path>> {
+    beneath(map, top).map(|(path, _)| path.clone()).collect()
+}
+
+fn inode_hash(record: &Record, path: &Path) -> u64 {
+    FxBuildHasher.hash_one(record.shown_inode(path))
+}
+
+/// Reading.
 impl PinSet {
-    pub fn from_saved(saved: Vec<PinRecord>) -> Self {
-        let dirs: BTreeMap<_, _> =
-            saved.iter().filter(|record| record.is_dir()).map(|dir| ((&dir.tier, Path::new(&dir.path)), dir)).collect();
-        let pin = |file: &PinRecord| {
-            let above = Path::new(&file.path).ancestors().filter_map(|dir| dirs.get(&(&file.tier, dir)).copied());
-            (PathBuf::from(&file.path), std::iter::once(file).chain(above).cloned().collect())
+    /// Whether a file at `path` is to be pinned.
+    pub fn covers(&self, path: &Path) -> bool {
+        let nearest = |above: &Path| self.rules.get(above).filter(|rule| above == path || **rule != Rule::File);
+        path.ancestors().find_map(nearest).is_some_and(|rule| *rule != Rule::Excluded)
+    }
+
+    /// Whether a change of the name `path` could make a difference to the pins.
+    pub fn concerns(&self, path: &Path) -> bool {
+        let has_listing = |dirs: &Vec<Dir>| dirs.iter().any(|dir| dir.listing.is_some());
+        let is_listed = path.parent().and_then(|parent| self.dirs.get(parent)).is_some_and(has_listing);
+        is_listed || self.covers(path) || beneath(&self.rules, path).next().is_some()
+    }
+
+    pub fn dir(&self, path: &Path, volume: &VolumeName) -> Option<&Dir> {
+        self.dirs.get(path)?.iter().find(|dir| dir.record.volume == *volume)
+    }
+
+    /// The record of the file or directory that `volume` has at `path`.
+    pub fn record(&self, path: &Path, volume: &VolumeName) -> Option<&Record> {
+        let file = self.files.get(path).map(Box::as_ref).filter(|file| file.volume == *volume);
+        file.or_else(|| Some(&self.dir(path, volume)?.record))
+    }
+
+    pub fn record_of(&self, inode: Inode, volume: &VolumeName) -> Option<(&Path, &Record)> {
+        let hash = FxBuildHasher.hash_one(inode);
+        let candidates = self.by_inode.range((hash, Path::new("").into())..).take_while(|(other, _)| *other == hash);
+        let mut records = candidates.filter_map(|(_, path)| Some((&**path, self.record(path, volume)?)));
+        records.find(|(path, record)| record.shown_inode(path) == inode)
+    }
+
+    /// Changes that add up to all rules and records.
+    pub fn all_changes(&self) -> impl Iterator<Item = Change> {
+        let rules = self.rules.iter().map(|(path, rule)| Change::Rule(path.to_path_buf(), Some(*rule)));
+        let dirs = self.dirs.iter().flat_map(|(path, dirs)| dirs.iter().map(move |dir| (path, &dir.record)));
+        let dirs = dirs.map(|(path, dir)| Change::Dir(path.to_path_buf(), dir.volume.clone(), Some(dir.clone())));
+        rules
+            .chain(dirs)
+            .chain(self.files.iter().map(|(path, file)| Change::File(path.to_path_buf(), Some((**file).clone()))))
+    }
+}
+
+/// Single changes.
+impl PinSet {
+    /// Makes `change`, and has it stored if it makes a difference there.
+    pub fn change(&mut self, change: Change) {
+        if self.apply(change.clone()) {
+            self.unsaved.push(change);
+        }
+    }
+
+    /// Returns whether the stored list must change too.
+    pub fn apply(&mut self, change: Change) -> bool {
+        let (path, old, new) = match change {
+            Change::Rule(path, Some(rule)) => return self.rules.insert(self.shared(&path), rule) != Some(rule),
+            Change::Rule(path, None) => return self.rules.remove(&*path).is_some(),
+            Change::File(path, new) => {
+                let (path, new) = (self.shared(&path), new.map(|file| self.with_shared_volume(file)));
+                let old = self.files.remove(&path).map(|file| *file);
+                self.files.extend(new.clone().map(|file| (path.clone(), Box::new(file))));
+                self.room = self.room + new.as_ref().map_or(0, Record::room) - old.as_ref().map_or(0, Record::room);
+                let keys = [&new, &old].map(|file| file.as_ref().and_then(|file| file.key.clone()));
+                if keys[0] != keys[1] {
+                    self.key_changes.extend(
+                        keys.into_iter().zip([true, false]).filter_map(|(key, is_pinned)| Some((key?, is_pinned))),
+                    );
+                }
+                (path, old, new)
+            }
+            Change::Dir(path, volume, new) => {
+                let path = self.shared(&path);
+                let mut dirs = self.dirs.remove(&path).unwrap_or_default();
+                let old = dirs.iter().position(|dir| dir.record.volume == volume).map(|position| dirs.remove(position));
+                let listing = old.as_ref().and_then(|old| old.listing.clone());
+                dirs.extend(new.clone().map(|record| Dir { record, listing }));
+                self.dirs.extend((!dirs.is_empty()).then(|| (path.clone(), dirs)));
+                (path, old.map(|dir| dir.record), new)
+            }
         };
-        Self {
-            pins: saved.iter().filter(|record| !record.is_dir()).map(pin).collect(),
-            missing: BTreeSet::new(),
-            saved,
+        old.iter().for_each(|old| _ = self.by_inode.remove(&(inode_hash(old, &path), path.clone())));
+        self.by_inode.extend(new.iter().map(|new| (inode_hash(new, &path), path.clone())));
+        old.is_some() != new.is_some() || old.zip(new).is_some_and(|(old, new)| !old.is_stored_as(&new))
+    }
+
+    /// With many pins, a copy of each path or volume name would take much of the memory.
+    fn shared(&self, path: &Path) -> Arc<Path> {
+        let known = self.files.get_key_value(path).map(|(known, _)| known);
+        known.or(self.rules.get_key_value(path).map(|(known, _)| known)).cloned().unwrap_or_else(|| path.into())
+    }
+
+    fn with_shared_volume(&self, file: Record) -> Record {
+        let volumes = self.files.last_key_value().map(|(_, last)| &last.volume).into_iter();
+        let mut volumes =
+            volumes.chain(self.dirs.get(Path::new("")).into_iter().flatten().map(|dir| &dir.record.volume));
+        Record { volume: volumes.find(|known| **known == file.volume).unwrap_or(&file.volume).clone(), ..file }
+    }
+
+    pub fn set_listing(&mut self, path: &Path, volume: &VolumeName, listing: Option<Arc<[Entry]>>) {
+        if let Some(dir) = self.dirs.get_mut(path).into_iter().flatten().find(|dir| dir.record.volume == *volume) {
+            dir.listing = listing;
+        }
+    }
+}
+
+/// Changes to a name and all beneath it.
+impl PinSet {
+    /// Has `path` looked at again, with all that is known beneath it, and the listing of its directory.
+    pub fn mark_dirty(&mut self, path: &Path) {
+        let known =
+            [paths_beneath(&self.files, path), paths_beneath(&self.dirs, path), paths_beneath(&self.rules, path)];
+        self.dirty.extend(known.into_iter().flatten().chain(self.covers(path).then(|| path.into())));
+        let Some((parent, dirs)) = path.parent().and_then(|parent| Some((parent, self.dirs.get_mut(parent)?))) else {
+            return;
+        };
+        dirs.iter_mut().filter(|dir| !self.away.contains(&dir.record.volume)).for_each(|dir| dir.listing = None);
+        self.dirty.insert(parent.into());
+    }
+
+    /// Removes the records at and beneath `top`, and returns how many files that was.
+    pub fn remove_records(&mut self, top: &Path) -> usize {
+        let files = paths_beneath(&self.files, top);
+        files.iter().for_each(|path| self.change(Change::File(path.to_path_buf(), None)));
+        paths_beneath(&self.dirs, top).iter().for_each(|dir| self.remove_dir(dir));
+        files.len()
+    }
+
+    fn remove_dir(&mut self, path: &Path) {
+        let volumes: Vec<VolumeName> =
+            self.dirs.get(path).into_iter().flatten().map(|dir| dir.record.volume.clone()).collect();
+        volumes.into_iter().for_each(|volume| self.change(Change::Dir(path.to_owned(), volume, None)));
+    }
+
+    /// Removes the records of the directories above `path` that no longer lead to anything pinned.
+    pub fn prune_above(&mut self, path: &Path) {
+        for dir in path.ancestors().skip(1) {
+            if !self.covers(dir) && beneath(&self.rules, dir).all(|(_, rule)| *rule == Rule::Excluded) {
+                self.remove_dir(dir);
+            }
         }
     }
 
-    /// Each record once, in the order of the stored list.
-    pub fn records(&self) -> Vec<PinRecord> {
-        let unique: BTreeMap<_, _> =
-            self.pins.values().flatten().map(|record| ((&record.tier, &record.path), record)).collect();
-        unique.into_values().cloned().collect()
+    fn remove_rules(&mut self, top: &Path) {
+        paths_beneath(&self.rules, top).iter().for_each(|path| self.change(Change::Rule(path.to_path_buf(), None)));
     }
 
-    /// The bytes of the SSD cache that all pins would take, with `new` ones added.
-    pub fn room_needed_with(&self, new: &BTreeMap<PathBuf, Pin>) -> u64 {
-        let kept = self.pins.iter().filter(|(path, _)| !new.contains_key(*path));
-        kept.chain(new).map(|(_, pin)| room_for(pin[0].size)).sum()
-    }
-
-    /// Removes the pins at or beneath any of `paths`, and returns how many there were.
-    pub fn remove_beneath(&mut self, paths: &[PathBuf]) -> usize {
-        let before = self.pins.len();
-        self.pins.retain(|file, _| !paths.iter().any(|path| file.starts_with(path)));
-        before - self.pins.len()
-    }
-
-    /// Follows a rename, and returns whether any pin moved. A moved pin lacks its directories until it is next updated.
-    pub fn rename(&mut self, from: &Path, to: &Path) -> bool {
-        let after = self.pins.range(from.to_owned()..).map(|(path, _)| path);
-        let moved: Vec<PathBuf> = after.take_while(|path| path.starts_with(from)).cloned().collect();
-        for old in &moved {
-            let (Ok(rest), Some(mut pin)) = (old.strip_prefix(from), self.pins.remove(old)) else { continue };
-            let new: PathBuf = to.iter().chain(rest).collect();
-            pin.truncate(1);
-            pin[0].path = new.clone().into();
-            self.pins.insert(new, pin);
+    pub fn pin(&mut self, path: &Path, rule: Rule) {
+        if rule == Rule::Folder {
+            self.remove_rules(path);
+        } else if self.rules.get(path) == Some(&Rule::Excluded) {
+            self.change(Change::Rule(path.to_owned(), None));
         }
-        !moved.is_empty()
-    }
-
-    /// Gives a pin new records. Returns false if the path is no longer pinned.
-    pub fn update(&mut self, path: &Path, pin: Pin) -> bool {
-        self.missing.remove(path);
-        self.pins.get_mut(path).map(|old| *old = pin).is_some()
-    }
-
-    /// Notes that a pinned file's tier is online and lacks the file. The second time in a row, the pin ends.
-    pub fn note_missing(&mut self, path: &Path) {
-        if self.missing.remove(path) {
-            self.pins.remove(path);
-        } else if self.pins.contains_key(path) {
-            self.missing.insert(path.to_owned());
+        if !self.covers(path) {
+            self.change(Change::Rule(path.to_owned(), Some(rule)));
         }
     }
 
-    /// Notes that it could not be told whether a pinned file is still there.
-    pub fn note_unknown(&mut self, path: &Path) {
-        self.missing.remove(path);
+    /// Returns how many files were pinned at or beneath `top`.
+    pub fn unpin(&mut self, top: &Path) -> usize {
+        let count = self.remove(top);
+        if self.covers(top) {
+            self.change(Change::Rule(top.to_owned(), Some(Rule::Excluded)));
+        }
+        count
+    }
+
+    /// The name `top` has been deleted, which ends its pin. Returns how many files were pinned there.
+    pub fn remove(&mut self, top: &Path) -> usize {
+        self.remove_rules(top);
+        let count = self.remove_records(top);
+        self.prune_above(top);
+        count
+    }
+
+    /// Follows a rename. The new name of something pinned is pinned too. A pinned file's old name keeps its rule, since
+    /// an editor is likely to write a new file there; the rule ends if none comes.
+    pub fn rename(&mut self, from: &Path, to: &Path, is_dir: bool) {
+        let moved = |path: &Path| -> PathBuf { to.iter().chain(path.strip_prefix(from).unwrap_or(path)).collect() };
+        let (own_rule, was_covered) = (self.rules.get(from).copied(), self.covers(from));
+        let rules: Vec<_> =
+            beneath(&self.rules, from).skip(own_rule.iter().count()).map(|(path, rule)| (moved(path), *rule)).collect();
+        let rekeyed =
+            |file: &Record| Record { key: file.key.as_ref().map(|key| renamed_key(key, from, to)), ..file.clone() };
+        let files: Vec<_> = beneath(&self.files, from).map(|(path, file)| (moved(path), rekeyed(file))).collect();
+        let dirs =
+            beneath(&self.dirs, from).flat_map(|(path, dirs)| dirs.iter().map(|dir| (moved(path), dir.record.clone())));
+        let dirs: Vec<_> = dirs.collect();
+        self.remove_records(to);
+        self.remove_records(from);
+        if is_dir || own_rule != Some(Rule::File) {
+            self.remove_rules(from);
+        }
+        let pin = Some(if is_dir { Rule::Folder } else { Rule::File }).filter(|_| was_covered && !self.covers(to));
+        if let Some(rule) = own_rule.or(pin).filter(|_| !self.rules.contains_key(to)) {
+            self.change(Change::Rule(to.to_owned(), Some(rule)));
+        }
+        rules.into_iter().for_each(|(path, rule)| self.change(Change::Rule(path, Some(rule))));
+        for (path, file) in files {
+            if self.covers(&path) {
+                self.change(Change::File(path, Some(file)));
+            }
+        }
+        dirs.into_iter().for_each(|(path, dir)| self.change(Change::Dir(path, dir.volume.clone(), Some(dir))));
+        self.prune_above(from);
     }
 }

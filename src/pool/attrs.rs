@@ -50,6 +50,9 @@ pub async fn set(pool: &Pool, node: NodeId, handle: Option<&Handle>, changes: At
     let is_being_written = pool.nodes.lock().file(node).is_some_and(|file| file.is_open_for_writing());
     let change = Change::Edit { edit: Edit::Attrs(changes), is_being_written, is_through_writer: writer.is_some() };
     let attr = change::apply(&pool.files, &file, change).await?.attr.ok_or(Errno::IO)?;
+    if let Some(path) = file.path().filter(|_| changes.size.is_some()) {
+        pool.pins.note_writer(path).await;
+    }
     Ok(show_file(pool, node, &file, attr))
 }
 
@@ -135,5 +138,6 @@ async fn edit_dir(pool: &Pool, path: &Path, edit: Edit) -> Result<()> {
             Err(error) => return Err(error),
         }
     }
+    pool.pins.note_content_change(path);
     outcome
 }

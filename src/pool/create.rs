@@ -84,11 +84,9 @@ pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Re
     }
     check_name(&path)?;
     let link = || change::apply(&pool.files, &file, Change::Link(path.clone()));
-    let attr = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link)
-        .await
-        .map_err(as_bare_error)?
-        .attr
-        .ok_or(Errno::IO)?;
+    let outcome = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link).await;
+    pool.pins.note_change(&path);
+    let attr = outcome.map_err(as_bare_error)?.attr.ok_or(Errno::IO)?;
     Ok(pool.add_reference(parent, &path, &TierCopy { tree: file.tree, attr }.into()))
 }
 
@@ -104,7 +102,12 @@ async fn make_on_best_tier(
     pool.files.reconcile_name(|| pool.trees(), path).await?;
     let (mut tried, mut first_failure) = (Vec::new(), None);
     while let Some(tree) = choose_tier(pool, dir, &tried).await {
-        match with_dir(pool, &tree, dir, || dirs::make(&tree, path, what, permissions.mode, permissions.umask)).await {
+        let outcome =
+            with_dir(pool, &tree, dir, || dirs::make(&tree, path, what, permissions.mode, permissions.umask)).await;
+        if !tree.tier.is_ssd() && dir != path {
+            pool.pins.note_change(path);
+        }
+        match outcome {
             Ok((fd, attr)) => return Ok((TierCopy { tree, attr }, fd)),
             Err(error) if may_suit_another_tier(&error, what) => {
                 // That one tier is read-only says least about why none has taken the object.
@@ -160,7 +163,7 @@ async fn copy_dirs(pool: &Pool, tree: &Arc<Tree>, dir: &Path) -> Result<()> {
     for dir in missing.into_iter().rev() {
         let mut original = pool.resolver.find_dir(dir).await?.ok_or(Errno::NOENT)?.copy;
         original.attr = as_callers_own(&original.tree, original.attr).unwrap_or(original.attr);
-        dirs::copy(original, tree, dir).await?;
+        dirs::copy(original, tree, dir).await.inspect(|()| pool.pins.note_change(dir))?;
     }
     Ok(())
 }

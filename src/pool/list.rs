@@ -35,7 +35,7 @@ pub type Listing = Arc<[Listed]>;
 /// The listing is complete, or an error: with a tier's files left out, it would look as if they had been deleted.
 pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     let (_guard, [path]) = pool.lock_paths([Want::Node(node)]).await?;
-    let trees = pool.trees();
+    let trees = pool.resolver.trees_live_first();
     let parts = join_all(trees.iter().map(|tree| tree.lookups.list(&path))).await;
     let mut parts = match parts.into_iter().collect::<Result<Vec<Option<Vec<Entry>>>>>() {
         // libc would take ENOENT for the end of the listing.
@@ -117,6 +117,9 @@ pub async fn sync_dir(pool: &Pool, node: NodeId) -> Result<()> {
     };
     // A server has made a change of names durable by the time that it answers.
     let trees = pool.trees();
-    let changed = trees.iter().filter(|tree| !tree.tier.fs.root_trust().is_server && tree.names.has_made_changes());
-    join_all(changed.map(|tree| dirs::sync(&pool.files, tree, &path))).await.into_iter().collect()
+    let local = trees.iter().filter(|tree| !tree.tier.fs.root_trust().is_server && !tree.tier.is_left_out());
+    join_all(local.map(|tree| dirs::sync(&pool.files, tree, &path))).await.into_iter().collect::<Result<()>>()?;
+    // A pinned file that was deleted must not come back either, if its tier is away after a power cut.
+    let _ = Box::pin(pool.pins.save(true)).await;
+    Ok(())
 }

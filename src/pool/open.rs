@@ -1,5 +1,6 @@
 //! Opening files, and the changes to an open file that need the namespace.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use super::node_table::Want;
@@ -14,11 +15,15 @@ use crate::files::{self, open};
 
 /// `tierfs warm` copies this much of a file in one request, so that it can show progress and be interrupted.
 const WARM_STEP_BYTES: u64 = 16 << 20;
+/// The kernel's own flag for the open in an `execve`.
+const FMODE_EXEC: OFlags = OFlags::from_bits_retain(0x20);
 
 /// An open file, and its node.
 pub struct Handle {
     pub node: NodeId,
     pub file: Arc<files::Handle>,
+    /// The kernel has opened the file to run it.
+    pub is_executed: bool,
 }
 
 pub struct Opened {
@@ -32,12 +37,18 @@ pub struct Opened {
 /// With `drops_privileges`, `O_TRUNC` clears setuid and setgid.
 pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
     check_names(pool, node).await?;
-    match find_target(pool, node, Prefer::Path).await? {
-        (_guard, Target::File(file)) => {
-            Ok(attach(pool, node, open::open(&pool.files, file, flags, drops_privileges).await?))
-        }
-        _ => Err(Errno::ISDIR.into()),
+    let (_guard, Target::File(file)) = find_target(pool, node, Prefer::Path).await? else {
+        return Err(Errno::ISDIR.into());
+    };
+    let path =
+        file.path().filter(|_| pool.pins.has_rules() && flags & OFlags::ACCMODE != OFlags::RDONLY).map(Path::to_owned);
+    let opened = open::open(&pool.files, file, flags, drops_privileges).await?;
+    if let Some(path) = path {
+        pool.pins.note_writer(&path).await;
     }
+    let mut opened = attach(pool, node, opened);
+    opened.handle.is_executed = flags.contains(FMODE_EXEC);
+    Ok(opened)
 }
 
 /// Tells a node of its new handle.
@@ -51,11 +62,14 @@ pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened) -> Opened 
             node.differs_from_shown(&attr)
         })
     });
-    Opened { handle: Handle { node, file }, keeps_pages, has_new_attrs }
+    Opened { handle: Handle { node, file, is_executed: false }, keeps_pages, has_new_attrs }
 }
 
 /// Call this when the kernel has closed a handle, before dropping the handle.
 pub fn release(pool: &Pool, handle: &Handle) {
+    if pool.pins.has_rules() && handle.file.file().is_writable() {
+        pool.nodes.describe(handle.node).0.inspect(|path| pool.pins.note_content_change(path));
+    }
     let mut nodes = pool.nodes.lock();
     let Some(node) = nodes.file(handle.node) else { return };
     node.open.retain(|open| !Arc::ptr_eq(open, handle.file.file()));

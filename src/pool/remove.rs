@@ -9,7 +9,7 @@ use super::resolver::check_empty;
 use super::state::Pool;
 use crate::base::{Errno, Result};
 use crate::config::Duplicates;
-use crate::files::{self, Movable};
+use crate::files::{self, Movable, Remains};
 use crate::metadata::TierCopy;
 
 pub async fn unlink(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<()> {
@@ -40,17 +40,22 @@ pub async fn rmdir(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<()> {
 }
 
 /// The copy that the pool shows goes last, so that a failure never uncovers a hidden copy.
+async fn remove_on_tiers(pool: &Pool, path: &Path, copies: Vec<TierCopy>) -> Result<Option<Remains>> {
+    let several = match <[TierCopy; 1]>::try_from(copies) {
+        Ok([only]) => return files::unlink(&pool.files, only, path).await.map(Some),
+        Err(several) => several,
+    };
+    let mut remains = None;
+    for copy in Movable::all(&pool.files, several, path).await?.iter().rev() {
+        remains = Some(copy.remove(path).await?);
+    }
+    Ok(remains)
+}
+
 async fn remove_copies(pool: &Pool, parent: NodeId, path: &Path, copies: Vec<TierCopy>) -> Result<()> {
     copies.iter().try_for_each(|copy| copy.tree.tier.check_writable())?;
-    let mut remains = None;
-    match <[TierCopy; 1]>::try_from(copies) {
-        Ok([only]) => remains = Some(files::unlink(&pool.files, only, path).await?),
-        Err(several) => {
-            for copy in Movable::all(&pool.files, several, path).await?.iter().rev() {
-                remains = Some(copy.remove(path).await?);
-            }
-        }
-    }
+    let mut remains = remove_on_tiers(pool, path, copies).await.inspect_err(|_| pool.pins.note_change(path))?;
     pool.nodes.lock().orphan(parent, path.file_name().unwrap_or_default(), &mut remains);
+    pool.pins.note_removal(path).await;
     Ok(())
 }

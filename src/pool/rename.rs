@@ -17,7 +17,8 @@ use crate::backend::{Kind, RenameFlags};
 use crate::base::text::shown;
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::Mode;
-use crate::files::{Movable, Remains, dirs};
+use crate::files::{Movable, Remains, dirs, rename_pending};
+use crate::metadata::TierCopy;
 
 /// One rename, with all the copies at its two paths in search order.
 struct Rename<'a> {
@@ -47,17 +48,9 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
     }
     sources.iter().chain(&targets).try_for_each(|copy| copy.tree.tier.check_writable())?;
 
-    let sources = Movable::all(&pool.files, sources, &from).await?;
-    let targets = Movable::all(&pool.files, targets, &to).await?;
-    let (rename, is_exchange) =
-        (Rename { pool, from: &from, to: &to, sources, targets }, flags == RenameFlags::EXCHANGE);
-    let mut remains = match flags {
-        RenameFlags::EXCHANGE => rename.exchange().await.map(|()| None)?,
-        _ if flags.is_empty() || flags == RenameFlags::NOREPLACE => {
-            rename.replace().await.map_err(|error| rename.explain(error))?
-        }
-        _ => return Err(Errno::INVAL.into()),
-    };
+    let (outcome, is_exchange) =
+        (rename_on_tiers(pool, (&from, sources), (&to, targets), flags).await, flags == RenameFlags::EXCHANGE);
+    let mut remains = outcome.inspect_err(|_| [&from, &to].into_iter().for_each(|path| pool.pins.note_change(path)))?;
     {
         let mut nodes = pool.nodes.lock();
         let (moved, replaced) = (nodes.unlink(old.0, old.1), nodes.child(new.0, new.1));
@@ -69,10 +62,37 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
             nodes.link(swapped, old.0, old.1);
         }
     }
-    if !is_exchange {
-        pool.pins.note_rename(&from, &to);
+    if is_exchange {
+        pool.pins.note_exchange(&from, &to).await
+    } else {
+        pool.pins.note_rename(&from, &to, is_dir).await
     }
     Ok(())
+}
+
+/// Returns the remains of the target that the pool showed, if there was one.
+async fn rename_on_tiers(
+    pool: &Pool,
+    (from, sources): (&Path, Vec<TierCopy>),
+    (to, targets): (&Path, Vec<TierCopy>),
+    flags: RenameFlags,
+) -> Result<Option<Remains>> {
+    let is_plain = flags.is_empty() || flags == RenameFlags::NOREPLACE;
+    if let [source] = &sources[..]
+        && is_plain
+        && targets.iter().all(|target| target.tree.tier.id == source.tree.tier.id)
+        && let Some(outcome) = rename_pending(&pool.files, (from, source), (to, targets.first())).await
+    {
+        return outcome;
+    }
+    let (sources, targets) =
+        (Movable::all(&pool.files, sources, from).await?, Movable::all(&pool.files, targets, to).await?);
+    let rename = Rename { pool, from, to, sources, targets };
+    match flags {
+        RenameFlags::EXCHANGE => rename.exchange().await.map(|()| None),
+        _ if is_plain => rename.replace().await.map_err(|error| rename.explain(error)),
+        _ => Err(Errno::INVAL.into()),
+    }
 }
 
 impl Rename<'_> {

@@ -1,5 +1,6 @@
 //! Which tiers have a path, and what the pool shows for a directory that several tiers have.
 
+use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,12 +13,17 @@ use crate::base::{Errno, Error, Result};
 use crate::config::Medium;
 use crate::metadata::{Age, Cached, TierCopy, Tree, Trees, is_reserved_name};
 use crate::pinning::Namespace;
+use crate::runtime::sleep;
 use crate::runtime::sync::RwLock;
 
 /// How long a directory's attributes wait for a slower tier's copy, if that copy's cached attributes are merely old.
 const OLD_COPY_TIMEOUT: Duration = Duration::from_millis(5);
 /// The same, if nothing is cached of the copy.
 const UNKNOWN_COPY_TIMEOUT: Duration = Duration::from_millis(250);
+
+/// How long a removal waits for files that were unlinked while open to go.
+const HIDDEN_FILE_ATTEMPTS: u32 = 50;
+const HIDDEN_FILE_INTERVAL: Duration = Duration::from_millis(10);
 
 /// What the pool shows at a path. For a directory, the copy is the one that gives the directory its owner and mode, and
 /// its times and link count are merged from all copies.
@@ -52,6 +58,16 @@ impl Resolver {
         self.trees.read().clone()
     }
 
+    /// In search order, except that optional tiers which are away come last. A pinned copy never hides a live file.
+    pub fn trees_live_first(&self) -> Trees {
+        let trees = self.trees();
+        if !trees.iter().any(|tree| tree.tier.is_left_out()) {
+            return trees;
+        }
+        let (away, live): (Vec<_>, Vec<_>) = trees.iter().cloned().partition(|tree| tree.tier.is_left_out());
+        live.into_iter().chain(away).collect()
+    }
+
     pub fn set_trees(&self, trees: Trees) {
         *self.trees.write() = trees;
     }
@@ -65,7 +81,7 @@ impl Resolver {
 
     /// The first tier that has `path` decides what is there. A tier that cannot say gives an error, never an absence.
     pub async fn find(&self, path: &Path) -> Result<Option<Found>> {
-        let trees = self.trees();
+        let trees = self.trees_live_first();
         // Slow tiers that lacked the path when last asked. If a later tier has the path, their absences are confirmed
         // only in the background.
         let mut passed: SmallVec<[(&Arc<Tree>, Age); 4]> = SmallVec::new();
@@ -171,7 +187,7 @@ impl Resolver {
 
     /// Every copy of `path`, in search order.
     pub async fn copies(&self, path: &Path) -> Result<Vec<TierCopy>> {
-        let trees = self.trees();
+        let trees = self.trees_live_first();
         let attrs = join_all(trees.iter().map(|tree| tree.lookups.stat_thoroughly(path))).await;
         collect_copies(&trees, attrs)
     }
@@ -199,12 +215,27 @@ impl Namespace for Resolver {
     }
 }
 
+/// FUSE and NFS keep an unlinked file under such a name until they hear of its last close, which takes a moment.
+fn is_unlinked_while_open(name: &OsStr) -> bool {
+    [".fuse_hidden", ".nfs"].iter().any(|prefix| name.as_encoded_bytes().starts_with(prefix.as_bytes()))
+}
+
 /// Fails unless the directory at `path` is empty on each of `trees`.
 pub async fn check_empty(trees: Vec<&Arc<Tree>>, path: &Path) -> Result<()> {
     let check = async |tree: &&Arc<Tree>| {
-        tree.tier.wait_for_closes().await;
-        let entries = tree.lookups.list_uncached(path).await?.unwrap_or_default();
-        if entries.iter().all(|entry| is_reserved_name(&entry.name)) { Ok(()) } else { Err(Errno::NOTEMPTY.into()) }
+        for _ in 0..HIDDEN_FILE_ATTEMPTS {
+            tree.tier.wait_for_closes().await;
+            let mut entries = tree.lookups.list_uncached(path).await?.unwrap_or_default();
+            entries.retain(|entry| !is_reserved_name(&entry.name));
+            if entries.is_empty() {
+                return Ok(());
+            }
+            if !entries.iter().all(|entry| is_unlinked_while_open(&entry.name)) {
+                break;
+            }
+            sleep(HIDDEN_FILE_INTERVAL).await;
+        }
+        Err(Errno::NOTEMPTY.into())
     };
     join_all(trees.iter().map(check)).await.into_iter().collect()
 }
@@ -213,7 +244,12 @@ pub async fn check_empty(trees: Vec<&Arc<Tree>>, path: &Path) -> Result<()> {
 /// without the network, and that keeps an owner and a mode.
 fn dir_rank(tree: &Tree) -> (bool, bool, bool, Medium) {
     let tier = &tree.tier;
-    (tier.is_read_only(), tier.medium == Medium::Network, !tier.fs.root_trust().has_owners, tier.medium)
+    (
+        tier.is_read_only() || tier.is_left_out(),
+        tier.medium == Medium::Network,
+        !tier.fs.root_trust().has_owners,
+        tier.medium,
+    )
 }
 
 /// Pairs each tier with its answer, and keeps the tiers that have something. Any failure fails the whole.

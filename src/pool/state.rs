@@ -11,7 +11,7 @@ use crate::base::Result;
 use crate::config::Config;
 use crate::files::Files;
 use crate::metadata::{Tree, Trees};
-use crate::pinning::Pins;
+use crate::pinning::{Pins, SavedPins, Upkeep};
 use crate::runtime::sync::RwLock;
 
 pub struct Pool {
@@ -19,6 +19,7 @@ pub struct Pool {
     pub(super) resolver: Arc<Resolver>,
     pub files: Arc<Files>,
     pub pins: Pins,
+    pub pin_upkeep: Upkeep,
     config: RwLock<Arc<Config>>,
 }
 
@@ -53,12 +54,12 @@ pub(super) fn as_callers_own(tree: &Tree, attr: Attr) -> Option<Attr> {
 }
 
 impl Pool {
-    /// Blocks, to load the pins.
-    pub fn new(config: Config, trees: Trees, files: Arc<Files>) -> Arc<Self> {
+    pub fn new(config: Config, trees: Trees, files: Arc<Files>, pins: SavedPins) -> Arc<Self> {
         let resolver = Resolver::new(trees);
         Arc::new(Self {
             nodes: NodeTable::new(Numbering { only_32_bits: config.inode32 }),
-            pins: Pins::load(files.clone(), resolver.clone()),
+            pins: Pins::new(files.clone(), resolver.clone(), pins),
+            pin_upkeep: Upkeep::default(),
             resolver,
             files,
             config: RwLock::new(Arc::new(config)),
@@ -76,6 +77,7 @@ impl Pool {
 
     pub fn reconfigure(&self, config: Config, trees: Trees) {
         self.resolver.set_trees(trees);
+        self.pins.note_new_tiers();
         *self.config.write() = Arc::new(config);
     }
 

@@ -33,6 +33,9 @@ pub trait Host: Send + Sync {
     /// Runs `work` in a thread of its own. The work may block for ever on the filesystem at `device`.
     fn spawn_blocking(&self, name: &str, device: &Path, work: BlockingWork) -> io::Result<()>;
 
+    /// Runs `work` in a thread of its own, and blocks until that has ended or `timeout` has passed.
+    fn wait_for_thread(&self, timeout: Duration, work: BlockingWork);
+
     /// Polls `service` in a thread of its own, and in no other.
     fn spawn_service(&self, name: &str, service: Service) -> io::Result<()>;
 

@@ -92,6 +92,15 @@ impl Host for System {
         spawn_thread(name, work)
     }
 
+    fn wait_for_thread(&self, timeout: Duration, work: BlockingWork) {
+        let (running, ended) = crossbeam_channel::bounded::<()>(0);
+        let run = move || {
+            work();
+            drop(running);
+        };
+        let _ = self.spawn_blocking("bounded", Path::new(""), Box::new(run)).map(|()| ended.recv_timeout(timeout));
+    }
+
     fn spawn_service(&self, name: &str, service: Service) -> io::Result<()> {
         spawn_thread(name, || block_on(service))
     }

@@ -31,6 +31,14 @@ pub fn spawn_service(name: &str, service: impl Future<Output = ()> + Send + 'sta
     with_host(|host| host.spawn_service(name, Box::pin(service)))
 }
 
+/// Blocks. For code that cannot await, and must not get stuck on another device than its own. `None` if `work` has not
+/// ended within `timeout`; it may still do so.
+pub fn wait_for_thread<T: Send + 'static>(timeout: Duration, work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, mut output) = oneshot::channel();
+    with_host(|host| host.wait_for_thread(timeout, Box::new(move || drop(sender.send(work())))));
+    output.try_recv().ok().flatten()
+}
+
 /// Runs `work`, which may block for ever on the filesystem at `device`, in a thread of its own.
 pub fn spawn_blocking<T: Send + 'static>(
     name: &str,

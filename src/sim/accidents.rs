@@ -1,7 +1,7 @@
 //! Causing accidents, and putting things right afterwards.
 //!
-//! Where a kind of event is off because it shows a known fault, the run first does what a careful owner would to stay
-//! clear of that fault, such as flushing.
+//! Some kinds of event are a matter of bad timing. Where such a kind is off, the run first does what a careful owner
+//! would, such as flushing.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,6 +9,7 @@ use std::time::Duration;
 use super::events::Kind;
 use super::machine::{Call, DiskId, Fault, Trigger};
 use super::model::{Binding, CELL, Check, bytes_of, mode_of};
+use super::personality::Numbers;
 use super::programs::free_path;
 use super::script::{Accident, OutsideChange, Pick};
 use super::session::{SNAPSHOT, Session, Trouble};
@@ -68,7 +69,7 @@ async fn strike(session: &mut Session, fault: Fault, pick: Pick, mut after_calls
         if takes_tier_away || fault == Fault::Noise { session.world.disks[tier] } else { any_disk(session, pick) };
     // Any fault on a tier can take the tier offline for a moment.
     let needs_current_pins = (takes_tier_away || fault == Fault::Error) && session.may_have_pins;
-    let has_current_pins = needs_current_pins && !session.kinds.has(Kind::AwayWithStalePins);
+    let has_current_pins = needs_current_pins && !(session.kinds.has(Kind::AwayWithStalePins) && pick.is_heads());
     if has_current_pins {
         flush(session).await?;
         session.sleep(PIN_REFRESH_SECONDS).await;
@@ -97,8 +98,10 @@ async fn strike(session: &mut Session, fault: Fault, pick: Pick, mut after_calls
 
 /// The pinned files of a tier that has just gone away must be readable.
 async fn check_pins(session: &mut Session, tier: usize) -> Check {
-    let is_on_tier = |path: &&PathBuf| session.world.copies(path).first().is_some_and(|(first, _)| *first == tier);
-    let pinned: Vec<PathBuf> = session.pins.iter().filter(is_on_tier).cloned().collect();
+    let is_on_tier = |path: &PathBuf| session.world.copies(path).first().is_some_and(|(first, _)| *first == tier);
+    let is_pinned = |path: &PathBuf| session.pins.iter().any(|pin| path.starts_with(pin));
+    let files = session.model.certain_files().into_iter().map(|(path, _)| path);
+    let pinned: Vec<PathBuf> = files.filter(is_pinned).filter(is_on_tier).collect();
     let size = |path: &PathBuf| {
         if let Some(Binding::File(id)) = session.model.certain(path) {
             *session.model.files[id].sizes().end()
@@ -124,12 +127,19 @@ async fn check_pins(session: &mut Session, tier: usize) -> Check {
 
 async fn fill(session: &mut Session, pick: Pick, free_pages: u64) -> Check {
     let disk = any_disk(session, pick);
-    if session.kinds.has(Kind::TierStaysFull) {
+    // Only a tier that was full before the writes came can have refused those that do not fit.
+    let stays_full =
+        session.kinds.has(Kind::TierStaysFull) && pick.is_heads() && Some(disk) != session.world.cache_disk;
+    if stays_full {
         flush(session).await?;
     }
     session.note(format!("! {} has room for only {free_pages} more pages", session.disk_name(disk)));
     session.world.machine.outside(disk, |volume| volume.capacity_pages = volume.used_pages() + free_pages);
     session.trouble().full_disks.push(disk);
+    if stays_full {
+        session.trouble().stays_full = true;
+        session.sleep(OUTSIDE_CHANGE_SECONDS).await;
+    }
     Ok(())
 }
 
@@ -153,10 +163,7 @@ fn repair_disks(session: &mut Session) -> Trouble {
 /// Ends all trouble, starts a new daemon if need be, and checks the whole pool.
 pub async fn heal(session: &mut Session) -> Check {
     session.world.machine.state().trigger = None;
-    let cache_disk = session.world.cache_disk;
-    let has_only_a_full_tier = session.trouble().faults.is_empty()
-        && session.trouble().full_disks.iter().any(|disk| Some(*disk) != cache_disk);
-    if has_only_a_full_tier && session.kinds.has(Kind::TierStaysFull) && !session.world.is_dead() {
+    if session.trouble().stays_full && session.trouble().faults.is_empty() {
         flush(session).await?;
     }
     session.note("heal");
@@ -175,10 +182,7 @@ pub async fn heal(session: &mut Session) -> Check {
             session.sleep(OUTSIDE_CHANGE_SECONDS).await;
         }
     }
-    // A journal whose sync has failed takes no more writes until the next mount.
-    let has_hurt_cache = cache_disk
-        .is_some_and(|disk| trouble.faults.contains(&(Fault::Error, disk)) || trouble.full_disks.contains(&disk));
-    if session.world.is_dead() || has_hurt_cache {
+    if session.world.is_dead() {
         start_anew(session).await?;
     } else if trouble.is_any() {
         // The first flush may report writes that were set aside, which the model judges by what is left of them.
@@ -295,7 +299,6 @@ async fn swap_disk(session: &mut Session, tier: usize) -> Check {
         return Err(format!("the other disk was given {given:?}"));
     }
     session.trouble().faults.push((Fault::Unmount, own));
-    session.pins.clear();
     heal(session).await
 }
 
@@ -322,6 +325,10 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
     let (machine, disk) = (session.world.machine.clone(), session.world.disks[tier]);
     let personality = machine.outside(disk, |volume| volume.personality);
     session.note(format!("outside: {change:?} of {}", path.display()));
+    // Where numbers follow names, the filesystem itself takes an open file and its replacement for one file.
+    if personality.numbers == Numbers::FollowName && !matches!(change, OutsideChange::Rewrite) {
+        session.close_all().await;
+    }
     let is_open = session.open_files.iter().any(|(_, open)| *open == id);
     let mut needs_time = is_open || personality.is_server || !matches!(change, OutsideChange::Rewrite);
     match change {

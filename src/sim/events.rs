@@ -51,33 +51,13 @@ kinds! {
     CoarseClock = "coarse-clock",
 }
 
-/// The kinds that show faults which the daemon still has. They are off unless asked for. Each has a test that the
-/// simulator still finds its fault, so mending one fails that test until the kind is taken off this list.
-pub const KNOWN_FAULTS: &[Kind] = &[
-    Kind::SwappedDisk,
-    Kind::MovedDisk,
-    Kind::TierRemovedWhilePending,
-    Kind::OutsideSnapshot,
-    Kind::KillDuringStall,
-    Kind::TierStaysFull,
-    Kind::QuickRestart,
-    Kind::AwayWithStalePins,
-    Kind::EditorSave,
-];
-
-impl Kind {
-    pub fn name(self) -> &'static str {
-        NAMES.iter().find(|(kind, _)| *kind == self).unwrap().1
-    }
-}
-
 /// The kinds that are on.
 #[derive(Clone)]
 pub struct Kinds(BTreeSet<Kind>);
 
 impl Default for Kinds {
     fn default() -> Self {
-        Self(NAMES.iter().map(|(kind, _)| *kind).filter(|kind| !KNOWN_FAULTS.contains(kind)).collect())
+        Self(NAMES.iter().map(|(kind, _)| *kind).collect())
     }
 }
 
@@ -86,7 +66,7 @@ impl Kinds {
         self.0.contains(&kind)
     }
 
-    /// Applies a list such as `swapped-disk,-hang`, in which a minus switches a kind off, and `all` names every kind.
+    /// Applies a list such as `-all,kill`, in which a minus switches a kind off, and `all` names every kind.
     pub fn with(mut self, list: &str) -> Self {
         for word in list.split(',').map(str::trim).filter(|word| !word.is_empty()) {
             let name = word.trim_start_matches('-');

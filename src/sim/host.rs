@@ -366,6 +366,11 @@ impl Host for SimHost {
         Ok(())
     }
 
+    /// There is only one thread, so this has no deadline here. The tests on real mounts stall the cache's disk.
+    fn wait_for_thread(&self, _: Duration, work: BlockingWork) {
+        work();
+    }
+
     fn spawn_service(&self, _: &str, service: Service) -> io::Result<()> {
         let state = self.state.clone();
         let (runnable, task) =

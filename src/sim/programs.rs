@@ -73,6 +73,8 @@ pub async fn carry_out(session: &mut Session, operation: &Operation) -> Check {
         Operation::Mkdir(_) | Operation::Rmdir(_) | Operation::RenameDir(_) | Operation::SyncDir(_) => {
             on_dir(session, operation).await
         }
+        Operation::SaveByRename { file, spare } => save_by_rename(session, *file, *spare).await,
+        Operation::PinDir(dir) => pin_dir(session, Path::new(DIRS[dir.0 % 2])).await,
         Operation::Flush => {
             let outcome = session.world.flush().await;
             let is_excused = session.trouble().is_any() || session.world.is_dead();
@@ -236,6 +238,32 @@ async fn rename(session: &mut Session, from: &Path, to: &Path) -> Check<bool> {
     Ok(is_certain)
 }
 
+async fn save_by_rename(session: &mut Session, file: Pick, spare: Pick) -> Check {
+    let (Some((path, _)), Some(spare)) = (file.among(&session.model.certain_files()), free_path(session, spare)) else {
+        return Ok(());
+    };
+    let was_pinned = session.pins.contains(&path);
+    create(session, &spare, &[Access::Write { at: 0, len: 4 }, Access::Sync]).await?;
+    if matches!(session.model.certain(&spare), Some(Binding::File(_))) && rename(session, &spare, &path).await? {
+        session.pins.extend(was_pinned.then(|| path.clone()));
+        sync_dirs_above(session, &path).await?;
+    }
+    Ok(())
+}
+
+async fn pin_dir(session: &mut Session, dir: &Path) -> Check {
+    if session.model.certain(dir) != Some(Binding::Dir) || session.trouble().is_any() {
+        return Ok(());
+    }
+    let outcome = session.world.pool().pins.pin(&[], &[dir.to_owned()]).await;
+    session.note(format!("pin {}: {outcome:?}", dir.display()));
+    session.may_have_pins |= session.world.config.ssd_cache.is_some();
+    if outcome.is_ok() && !session.world.is_dead() {
+        session.pins.insert(dir.to_owned());
+    }
+    Ok(())
+}
+
 async fn remove(session: &mut Session, path: &Path, is_dir: bool) -> Check {
     session.pins.remove(path);
     let outcome = session.world.kernel().remove(path, is_dir).await;
@@ -308,10 +336,10 @@ async fn on_file_name(session: &mut Session, operation: &Operation) -> Check {
         }
         Pin(_) | Unpin(_) => {
             let (pins, paths, is_pin) = (&session.world.pool().pins, [path.clone()], matches!(operation, Pin(_)));
-            let outcome = if is_pin { pins.pin(&paths).await } else { pins.unpin(&paths).await.map(drop) };
+            let outcome = if is_pin { pins.pin(&[], &paths).await } else { pins.unpin(&paths).await.map(drop) };
             session.note(format!("{} {shown}: {outcome:?}", if is_pin { "pin" } else { "unpin" }));
             session.may_have_pins |= is_pin && session.world.config.ssd_cache.is_some();
-            session.pins.remove(&path);
+            session.pins.retain(|pin| if is_pin { *pin != path } else { !path.starts_with(pin) });
             session.pins.extend(paths.into_iter().filter(|_| is_pin && outcome.is_ok() && !session.world.is_dead()));
             Ok(())
         }

@@ -22,6 +22,11 @@ impl Pick {
     pub fn among<T: Clone>(self, choices: &[T]) -> Option<T> {
         choices.get(self.0.checked_rem(choices.len())?).cloned()
     }
+
+    /// A toss of a coin, which has nothing to do with what `among` chooses from a few things.
+    pub fn is_heads(self) -> bool {
+        (self.0 / 60).is_multiple_of(2)
+    }
 }
 
 /// Something to do with an open file. Offsets and lengths are in cells.
@@ -77,12 +82,18 @@ pub enum Operation {
         file: Pick,
         backup: Pick,
     },
+    /// Writes and syncs a new file under a spare name, and renames it over the old one.
+    SaveByRename {
+        file: Pick,
+        spare: Pick,
+    },
     Mkdir(Pick),
     Rmdir(Pick),
     RenameDir(Pick),
     SyncDir(Pick),
     Warm(Pick),
     Pin(Pick),
+    PinDir(Pick),
     Unpin(Pick),
     Flush,
     DropCaches,
@@ -216,7 +227,9 @@ fn operation(rng: &mut Rng) -> Operation {
         34..37 => Operation::KeepOpen(first),
         37..45 => Operation::UseOpen { handle: first, accesses: accesses(rng) },
         45..48 => Operation::Close(first),
-        48..58 => Operation::Inspect(first),
+        48..54 => Operation::Inspect(first),
+        54..57 => Operation::SaveByRename { file: first, spare: second },
+        57 => Operation::PinDir(first),
         58..60 => Operation::Touch(first),
         60..62 => Operation::Link { file: first, to: second },
         62..67 => Operation::Unlink(first),

@@ -4,14 +4,14 @@
 //! |---|---|
 //! | `TIERFS_SIM_SEED=17` | Runs only that seed, and prints all that happens |
 //! | `TIERFS_SIM_FOR=1h` | Tries fresh seeds for that long |
-//! | `TIERFS_SIM_EVENTS=swapped-disk,-hang` | Switches kinds of event on and off; `events.rs` lists them |
+//! | `TIERFS_SIM_EVENTS=-all,kill` | Switches kinds of event on and off; `events.rs` lists them |
 
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::time::Instant;
 
-use super::events::{KNOWN_FAULTS, Kinds};
+use super::events::Kinds;
 use super::host::{SimHost, take_log};
 use super::model::Check;
 use super::script::{Step, lay_out, steps};
@@ -20,8 +20,6 @@ use super::world::World;
 use super::{accidents, programs};
 
 const DEFAULT_SEEDS: u64 = 400;
-/// A known fault must show within this many seeds.
-const MAX_SEEDS_FOR_A_FAULT: u64 = 3000;
 
 #[derive(Default, PartialEq)]
 struct Run {
@@ -119,8 +117,9 @@ fn try_seed(seed: u64, events: &str) -> Option<String> {
     let all = steps(seed, &kinds);
     run(seed, &kinds, &all).failure?;
     let short = shorten(seed, &kinds, all.clone());
+    let choice = if events.is_empty() { String::new() } else { format!(" TIERFS_SIM_EVENTS={events}") };
     Some(format!(
-        "seed {seed} fails. To replay it: TIERFS_SIM_SEED={seed} TIERFS_SIM_EVENTS={events} cargo test sim_random\n\
+        "seed {seed} fails. To replay it: TIERFS_SIM_SEED={seed}{choice} cargo test sim_random\n\
          {} of its {} steps are enough:\n{}",
         short.len(),
         all.len(),
@@ -161,20 +160,4 @@ fn sim_gives_the_same_run_for_the_same_seed() {
         assert!(first == second, "seed {seed} ran in two ways:\n{first}\n{second}");
     }
     assert!(runs.windows(2).all(|pair| pair[0][0].fingerprint != pair[1][0].fingerprint));
-}
-
-#[test]
-fn sim_finds_each_known_fault() {
-    for kind in KNOWN_FAULTS.iter().map(|kind| kind.name()) {
-        // Only a seed that passes with the kind off shows that the kind is what makes it fail.
-        let failure = |seed: u64, kinds: Kinds| run(seed, &kinds, &steps(seed, &kinds)).failure;
-        let fails_by_kind = |seed: u64| {
-            let wrong = failure(seed, Kinds::default().with(kind))?;
-            failure(seed, Kinds::default()).is_none().then_some((seed, wrong))
-        };
-        let Some((seed, wrong)) = (0..MAX_SEEDS_FOR_A_FAULT).find_map(fails_by_kind) else {
-            panic!("{kind} no longer makes a run fail. If its fault is mended, take it off KNOWN_FAULTS");
-        };
-        println!("{kind}, seed {seed}: {wrong}");
-    }
 }

@@ -22,6 +22,8 @@ pub struct Trouble {
     /// Each fault that has struck, with its disk.
     pub faults: Vec<(Fault, DiskId)>,
     pub full_disks: Vec<DiskId>,
+    /// Whether all that is pending must reach the full disk before it is given room.
+    pub stays_full: bool,
 }
 
 impl Trouble {

@@ -1,6 +1,5 @@
 //! Opening the SSD cache, reading from it, and offering it pages.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -57,8 +56,14 @@ pub struct Report {
 }
 
 impl SsdCache {
-    /// Blocks. `id` is for the cache's disk, and must be no tier's.
-    pub async fn open(backend: &Arc<dyn Backend>, config: &SsdConfig, id: TierId) -> Result<Arc<Self>, OpenError> {
+    /// Blocks. `id` is for the cache's disk, and must be no tier's. `load_pins` reads the keys of the pinned
+    /// files, which are kept first if the cache has become too small.
+    pub async fn open(
+        backend: &Arc<dyn Backend>,
+        config: &SsdConfig,
+        id: TierId,
+        load_pins: impl FnOnce(&PrivateDir) -> Vec<Key>,
+    ) -> Result<Arc<Self>, OpenError> {
         // If the directory is a mountpoint, its disk must be mounted: the bare directory would hide the journal.
         let is_mountpoint =
             fstab::holding(&backend.fstab(), &config.path).is_some_and(|line| line.point == config.path);
@@ -73,15 +78,16 @@ impl SsdCache {
         survey.root.as_ref().map_err(|reason| Error::because(Errno::IO, reason))?;
         let disk = Disk::open(&**backend, &config.path).await?;
         let mut index = Index::new(config.size, (config.evict == Evict::Cost).then_some(Policy::Cost));
+        load_pins(&disk.dir).into_iter().for_each(|key| index.change_pin(key, true));
         let (mut snapshot, stored_pages) = (Snapshot::read(&disk.read_index()?), disk.len_in_pages()?);
         let last_page = |slot: u32, pages: u32| u64::from(slot) * SEGMENT_PAGES + u64::from(pages.max(1).ilog2());
         snapshot.slots.retain(|&number, slot| last_page(number, slot.pages) < stored_pages);
         index.load(snapshot, boot_id());
         disk.truncate(index.slot_count())?;
-        let store = Arc::new(Store::new(config.clone(), disk, State::new(index)));
+        let store = Arc::new(Store::new(config.clone(), disk, State::new(index, DEVICE_TIMEOUT)));
         let writer_wanted = Arc::new(Signal::default());
         task::spawn_service("ssd-cache", writer::run(Arc::downgrade(&store), writer_wanted.clone()))?;
-        let device = Tier::new(backend.clone(), id, device, survey);
+        let device = Tier::for_cache_disk(backend.clone(), id, device, survey);
         Ok(Arc::new(Self { device, coherence: Coherence::new(store.clone()), store, writer_wanted }))
     }
 
@@ -135,17 +141,7 @@ impl SsdCache {
         self.device.call(class, move |_| {
             let mut pages = Vec::new();
             for (number, &(slot, nonce)) in numbers(&location.pages).zip(&location.slots) {
-                let Err(error) = store.disk.read(slot, nonce, &within(number, &location.pages), &mut pages) else {
-                    continue;
-                };
-                let mut state = store.state.lock();
-                if state.index.drop_slot(slot, nonce) {
-                    state.damaged_segments += 1;
-                    if state.damaged_segments == 1 {
-                        log::warn!("SSD cache: {error}; damaged segments are read from their tiers again");
-                    }
-                }
-                return Err(error.reported_as(Errno::BADMSG));
+                store.read(slot, nonce, &within(number, &location.pages), &mut pages)?;
             }
             Ok(pages.into())
         })
@@ -225,9 +221,17 @@ impl SsdCache {
         Some(lease)
     }
 
-    /// Keeps the files with these `keys`, and no others, from being evicted.
-    pub fn set_pinned(&self, keys: BTreeSet<Key>) {
-        self.store.state.lock().index.set_pinned(keys);
+    /// Each key has gained a pin, or lost one. A file with any pin is not evicted.
+    pub fn change_pins(&self, changes: Vec<(Key, bool)>) {
+        if !changes.is_empty() {
+            let index = &mut self.store.state.lock().index;
+            changes.into_iter().for_each(|(key, is_pinned)| index.change_pin(key, is_pinned));
+        }
+    }
+
+    /// A tier's worker waits for the SSD for no longer than half of `tier_timeout`, so that its own tier is not blamed.
+    pub fn set_shortest_tier_timeout(&self, tier_timeout: Duration) {
+        self.store.state.lock().save_timeout = DEVICE_TIMEOUT.min(tier_timeout / 2);
     }
 
     /// How many bytes of pages the cache can hold.
@@ -237,7 +241,7 @@ impl SsdCache {
 
     pub fn report(&self) -> Report {
         let state = self.store.state.lock();
-        let pinned = state.index.pinned.iter().filter_map(|key| state.index.entry(key)).map(|entry| entry.pages);
+        let pinned = state.index.pinned.keys().filter_map(|key| state.index.entry(key)).map(|entry| entry.pages);
         let paused = state.monitors.iter().filter(|(_, monitor)| monitor.is_paused(Instant::now()));
         Report {
             used_bytes: state.index.used * PAGE,

@@ -1,11 +1,13 @@
-//! Keeping the SSD cache true while files change through the pool.
+//! Keeping the SSD cache true while files change through the pool. What blocks here does so only up to a deadline.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::key::{Key, Version, moved, tier_of, tier_tag};
 use super::store::Store;
+use crate::base::Result;
 use crate::base::ranges::WHOLE_FILE;
 use crate::runtime::{Class, Instant, boot_id};
 use crate::tier::Tier;
@@ -30,21 +32,24 @@ impl Coherence {
     ///
     /// After a power cut, a tier can have a file's new bytes under its old times. The durable note that is made here
     /// has the file dropped from the cache after a reboot, unless `sync_tier` has withdrawn the note.
-    pub fn mark_unsynced(&self, key: &[u8]) {
+    pub fn mark_unsynced(&self, key: &[u8]) -> Result<()> {
+        // The note may be in memory already, from an attempt whose save is still stuck.
+        self.store.check_responsive()?;
         let mut state = self.store.state.lock();
         state.queue.cancel(key);
         state.unsynced_tiers.insert(tier_of(key), Instant::now());
         if state.index.amend(key, |record| record.unsynced_boot = boot_id()) || state.index.forgotten.contains(key) {
             drop(state);
-            self.store.save_index(true);
+            self.store.save_index_in_time(true)?;
         }
+        Ok(())
     }
 
     /// The pool has changed `pages` of a file, and so taken the file from the version `before` to the version `after`.
     pub fn note_change(&self, key: &[u8], before: Version, after: Version, pages: &Range<u64>) {
         let state = &mut *self.store.state.lock();
         state.queue.cancel(key);
-        state.has_pinned_change |= state.index.pinned.contains(key);
+        state.note_if_pinned(key);
         let is_current = state.index.entry(key).is_some_and(|entry| entry.record.version == before);
         // The segments are freed first, so that no prefix of the index file has them under the new version.
         state.index.drop_pages(key, if is_current { pages } else { &WHOLE_FILE });
@@ -55,31 +60,33 @@ impl Coherence {
     pub fn forget(&self, key: &[u8]) {
         let mut state = self.store.state.lock();
         state.queue.cancel(key);
-        state.has_pinned_change |= state.index.pinned.contains(key);
+        state.note_if_pinned(key);
         state.index.forget(key);
     }
 
-    /// Whether a pinned file has changed through the pool since the last call.
-    pub fn take_pinned_change(&self) -> bool {
-        std::mem::take(&mut self.store.state.lock().has_pinned_change)
+    pub fn is_pinned(&self, key: &[u8]) -> bool {
+        self.store.state.lock().index.pinned.contains_key(key)
+    }
+
+    /// The pinned files that have changed through the pool since the last call.
+    pub fn take_changed_pins(&self) -> BTreeSet<Key> {
+        std::mem::take(&mut self.store.state.lock().changed_pins)
     }
 
     /// Blocks. Durably drops every file whose key is a path at or beneath `prefix`. Call this before another file can
     /// come to have such a path.
-    pub fn forget_tree(&self, prefix: &[u8]) {
+    pub fn forget_tree(&self, prefix: &[u8]) -> Result<()> {
         let mut state = self.store.state.lock();
         state.queue.cancel_prefix(prefix);
         let keys = state.index.keys_with_prefix(prefix);
         keys.iter().for_each(|key| state.index.forget(key));
         drop(state);
-        if !keys.is_empty() {
-            self.store.save_index(true);
-        }
+        if keys.is_empty() { Ok(()) } else { self.store.save_index_in_time(true) }
     }
 
     /// Blocks. Follows a rename, for files whose keys are their paths.
-    pub fn rename(&self, from: &[u8], to: &[u8]) {
-        self.forget_tree(to);
+    pub fn rename(&self, from: &[u8], to: &[u8]) -> Result<()> {
+        let forgotten = self.forget_tree(to);
         let mut state = self.store.state.lock();
         state.queue.cancel_prefix(from);
         let keys = state.index.keys_with_prefix(from);
@@ -88,9 +95,7 @@ impl Coherence {
             state.index.amend(key, |record| record.key = new_key);
         }
         drop(state);
-        if !keys.is_empty() {
-            self.store.save_index(true);
-        }
+        if keys.is_empty() { forgotten } else { self.store.save_index_in_time(true) }
     }
 
     /// Syncs `tier` and withdraws the notes of `mark_unsynced`, if the tier has any and none is newer than `quiet`.
@@ -115,6 +120,8 @@ impl Coherence {
 
     /// Blocks. Writes the index's new records, without syncing them.
     pub fn save(&self) {
-        self.store.save_index(false);
+        if !self.store.state.lock().index.records.is_empty() {
+            let _ = self.store.save_index_in_time(false);
+        }
     }
 }

@@ -150,7 +150,11 @@ impl Disk {
 
     /// Gives the room of `slots` back to the filesystem.
     pub fn clear(&self, slots: Range<u32>) -> Result<()> {
-        punch_hole(&*self.pages, position(slots.start, 0) * PAGE, position(slots.end - slots.start, 0) * PAGE)
+        let (first, count) = (position(slots.start, 0), position(slots.end - slots.start, 0));
+        if count * CHECKSUM_BYTES >= 2 * PAGE {
+            punch_hole(&*self.checksums, first * CHECKSUM_BYTES, count * CHECKSUM_BYTES)?;
+        }
+        punch_hole(&*self.pages, first * PAGE, count * PAGE)
     }
 
     /// Gives the room of all but the first `slot_count` slots back to the filesystem.

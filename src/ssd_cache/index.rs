@@ -1,7 +1,7 @@
 //! Which slot holds which segment, and which segment is evicted next. No I/O: each change leaves a record for the
 //! index file.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::{Bound, Range};
 use std::sync::Weak;
 
@@ -57,7 +57,8 @@ pub struct Index {
     order: Option<Cache<u32>>,
     /// The tags of the tiers that `order` knows, by their index there.
     tiers: Vec<u64>,
-    pub(super) pinned: BTreeSet<Key>,
+    /// How many pins each file has. It has several if it is pinned under several names.
+    pub(super) pinned: BTreeMap<Key, u32>,
     /// Files that are open.
     pub leases: HashMap<Key, Weak<()>>,
     /// In pages, as is `used`.
@@ -84,7 +85,7 @@ impl Index {
             freed: Vec::new(),
             order: policy.map(|policy| Cache::new(budget / SEGMENT_PAGES, policy, Prefetch::Off).evicting_on_request()),
             tiers: Vec::new(),
-            pinned: BTreeSet::new(),
+            pinned: BTreeMap::new(),
             leases: HashMap::new(),
             budget,
             used: 0,
@@ -94,24 +95,41 @@ impl Index {
         }
     }
 
-    /// Takes in the segments of `snapshot` that are consistent and fit. A file is left out if it changed in an earlier
-    /// boot than `boot`, and its tier was not synced afterwards.
+    /// Takes in the segments of `snapshot` that are consistent and fit, those of pinned files first. A file is left out
+    /// if it changed in an earlier boot than `boot`, and its tier was not synced afterwards.
     pub fn load(&mut self, snapshot: Snapshot, boot: u64) {
-        for (place, slot) in snapshot.slots.range(..self.max_slots()) {
-            let is_valid = |file: &&FileRecord| {
-                [0, boot].contains(&file.unsynced_boot) && slot.number < 1 << 46 && slot.pages != 0
-            };
-            let Some(record) = snapshot.files.get(&slot.file).filter(is_valid) else { continue };
-            let clashes =
-                self.entry(&record.key).is_some_and(|e| e.record != *record || e.segments.contains_key(&slot.number));
-            if !clashes && self.used + u64::from(slot.pages.count_ones()) <= self.budget {
-                self.freed.extend(self.slots.len() as u32..*place);
-                self.slots.resize(*place as usize + 1, Slot::default());
-                self.used += u64::from(slot.pages.count_ones());
-                self.put(*place, *slot, record, Pattern::Random);
-                self.records.clear();
+        let mut count = 0;
+        for wants_pinned in [true, false] {
+            // A pinned segment keeps its slot even if the cache has become too small to have a slot with that number.
+            let limit = if wants_pinned { u32::MAX } else { self.max_slots() };
+            for (place, slot) in snapshot.slots.range(..limit) {
+                let is_valid = |file: &&FileRecord| {
+                    [0, boot].contains(&file.unsynced_boot) && slot.number < 1 << 46 && slot.pages != 0
+                };
+                let Some(record) = snapshot.files.get(&slot.file).filter(is_valid) else { continue };
+                let clashes = self
+                    .entry(&record.key)
+                    .is_some_and(|e| e.record != *record || e.segments.contains_key(&slot.number));
+                let fits = self.used + u64::from(slot.pages.count_ones()) <= self.budget && count < self.max_slots();
+                if self.pinned.contains_key(&record.key) == wants_pinned && !clashes && fits {
+                    self.slots.resize(self.slots.len().max(*place as usize + 1), Slot::default());
+                    self.used += u64::from(slot.pages.count_ones());
+                    self.put(*place, *slot, record, Pattern::Random);
+                    self.records.clear();
+                    count += 1;
+                }
             }
         }
+        self.freed = (0..).zip(&self.slots).filter(|(_, slot)| slot.pages == 0).map(|(place, _)| place).collect();
+    }
+
+    /// The slots of those of a file's `segments` that are held, each with its number.
+    pub fn slots_of(&self, key: &[u8], segments: Range<u64>) -> Vec<(u32, Slot)> {
+        let Some(entry) = self.entry(key) else { return Vec::new() };
+        segments
+            .filter_map(|number| entry.segments.get(&number))
+            .map(|place| (*place, self.slots[*place as usize]))
+            .collect()
     }
 
     /// Records that add up to all that is held.
@@ -238,8 +256,8 @@ impl Index {
                     pages: entry.pages,
                     worth: entry.uses as f64 / (self.clock - entry.used_at + 1) as f64,
                 });
-                let candidates =
-                    files.filter(|file| file.key != except && !self.pinned.contains(file.key) && !is_open(file.key));
+                let candidates = files
+                    .filter(|file| file.key != except && !self.pinned.contains_key(file.key) && !is_open(file.key));
                 sizes::victims(candidates, lacking.max(1))?.iter().for_each(|key| self.forget(key));
             }
         }
@@ -263,10 +281,16 @@ impl Index {
     /// Adds the pages of `new` to the slot `place`.
     fn put(&mut self, place: u32, new: Slot, file: &FileRecord, pattern: Pattern) {
         let id = self.by_key.get(&file.key).copied().unwrap_or_else(|| {
-            let entry =
-                Entry { record: file.clone(), segments: FxHashMap::default(), pages: 0, uses: 1, used_at: self.clock };
+            let key = self.pinned.get_key_value(&file.key).map_or(&file.key, |(shared, _)| shared).clone();
+            let entry = Entry {
+                record: FileRecord { key: key.clone(), ..*file },
+                segments: FxHashMap::default(),
+                pages: 0,
+                uses: 1,
+                used_at: self.clock,
+            };
             let id = self.files.insert(entry) as u32;
-            self.by_key.insert(file.key.clone(), id);
+            self.by_key.insert(key, id);
             self.records.push(Record::File(id, file.clone()));
             id
         });
@@ -275,7 +299,7 @@ impl Index {
         entry.pages += u64::from(new.pages.count_ones());
         entry.segments.insert(new.number, place);
         self.records.push(Record::Put(place, *slot));
-        if !self.pinned.contains(&file.key) {
+        if !self.pinned.contains_key(&file.key) {
             self.rank(id, new.number, place, pattern);
         }
     }
@@ -350,11 +374,13 @@ impl Index {
         let old = record.clone();
         change(record);
         self.by_key.insert(record.key.clone(), id);
-        if self.pinned.remove(&key) {
-            self.pinned.insert(record.key.clone());
+        let record = record.clone();
+        if self.pinned.contains_key(&key) != self.pinned.contains_key(&record.key) {
+            self.rank_anew(&record.key);
         }
-        self.records.extend((*record != old).then(|| Record::File(id, record.clone())));
-        *record != old
+        let is_changed = record != old;
+        self.records.extend(is_changed.then_some(Record::File(id, record)));
+        is_changed
     }
 
     pub fn keys_with_prefix(&self, prefix: &[u8]) -> Vec<Key> {
@@ -362,15 +388,26 @@ impl Index {
         from.map(|(key, _)| key).take_while(|key| key.starts_with(prefix)).cloned().collect()
     }
 
-    pub fn set_pinned(&mut self, keys: BTreeSet<Key>) {
-        let old = std::mem::replace(&mut self.pinned, keys.clone());
-        for key in old.symmetric_difference(&keys) {
-            let Some(&id) = self.by_key.get(key) else { continue };
-            self.unrank(id, &WHOLE_FILE);
-            for (number, place) in self.files[id as usize].segments.clone().into_iter().filter(|_| !keys.contains(key))
-            {
-                self.rank(id, number, place, Pattern::Random);
-            }
+    pub fn change_pin(&mut self, key: Key, is_added: bool) {
+        let before = self.pinned.remove(&key).unwrap_or(0);
+        let after = if is_added { before + 1 } else { before.saturating_sub(1) };
+        let shared = self.by_key.get_key_value(&key).map_or(&key, |(shared, _)| shared).clone();
+        self.pinned.extend((after > 0).then_some((shared, after)));
+        if (before == 0) != (after == 0) {
+            self.rank_anew(&key);
+        }
+    }
+
+    /// Makes a file's segments eligible for eviction, unless the file is pinned.
+    fn rank_anew(&mut self, key: &[u8]) {
+        let Some(&id) = self.by_key.get(key) else { return };
+        self.unrank(id, &WHOLE_FILE);
+        if !self.pinned.contains_key(key) {
+            self.files[id as usize]
+                .segments
+                .clone()
+                .into_iter()
+                .for_each(|(number, place)| self.rank(id, number, place, Pattern::Random));
         }
     }
 }

@@ -45,9 +45,9 @@ impl Version {
     }
 }
 
-/// The number that starts the key of each of a tier's files.
+/// The number that starts the key of each file of the tier's present volume.
 pub fn tier_tag(tier: &Tier) -> u64 {
-    hash(0, tier.config().path.as_os_str().as_bytes())
+    hash(0, tier.fs.volume_name().as_bytes())
 }
 
 /// The tag of the tier that a key belongs to.
@@ -57,6 +57,10 @@ pub(super) fn tier_of(key: &[u8]) -> u64 {
 
 /// `None` if the tier's files can be known only by their paths, and no `path` is given.
 pub fn key_of(tier: &Tier, inode: Inode, path: Option<&Path>) -> Option<Key> {
+    // A file that is still open on an earlier mount may be on another volume.
+    if inode.generation != tier.fs.generation() {
+        return None;
+    }
     if tier.fs.trust_of(inode).keeps_inode_numbers() {
         let numbers = [inode.volume.to_le_bytes(), inode.number.to_le_bytes()];
         return Some([&tier_tag(tier).to_le_bytes()[..], b"i", numbers.as_flattened()].concat().into());
@@ -69,6 +73,12 @@ pub fn key_of(tier: &Tier, inode: Inode, path: Option<&Path>) -> Option<Key> {
 /// The key of the file at `path`. It is also a prefix of the key of every file beneath `path`.
 pub fn path_key(tier: &Tier, path: &Path) -> Key {
     [&tier_tag(tier).to_le_bytes()[..], b"p", path.as_os_str().as_bytes(), b"/"].concat().into()
+}
+
+/// What `key` becomes when the path `from` is renamed to `to`. A key with an inode number stays as it is.
+pub fn renamed_key(key: &Key, from: &Path, to: &Path) -> Key {
+    let tagged = |path: &Path| [&tier_of(key).to_le_bytes()[..], b"p", path.as_os_str().as_bytes(), b"/"].concat();
+    moved(key, &tagged(from), &tagged(to)).unwrap_or_else(|| key.clone())
 }
 
 /// What `key` becomes when the path with the key `from` is renamed to the one with `to`. `None` if it is not affected.

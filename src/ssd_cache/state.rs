@@ -1,6 +1,7 @@
 //! All that the SSD cache keeps in memory: its index, the pages that wait to be written, and its counters. No I/O.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::time::Duration;
 
 use futures_channel::oneshot;
 
@@ -87,8 +88,12 @@ impl WriteQueue {
 pub struct State {
     pub index: Index,
     pub queue: WriteQueue,
-    /// Whether a pinned file has changed through the pool since the pins were last told.
-    pub has_pinned_change: bool,
+    /// The pinned files that have changed through the pool since the pins were last told.
+    pub changed_pins: BTreeSet<Key>,
+    /// When the save of the index that is running now began.
+    pub saving_since: Option<Instant>,
+    /// How long a tier's worker waits for a save.
+    pub save_timeout: Duration,
     /// Segments that were turned away while the cache was full. A segment that misses again is let in.
     pub turned_away: Ghosts,
     /// By tier tag and `Pattern`.
@@ -105,14 +110,16 @@ pub struct State {
 }
 
 impl State {
-    pub fn new(index: Index) -> Self {
+    pub fn new(index: Index, save_timeout: Duration) -> Self {
         let unsynced = index.files.iter().map(|(_, entry)| &entry.record).filter(|record| record.unsynced_boot != 0);
         Self {
             unsynced_tiers: unsynced.map(|record| (tier_of(&record.key), Instant::now())).collect(),
             turned_away: Ghosts::new(2 * index.budget / SEGMENT_PAGES),
             index,
             queue: WriteQueue::default(),
-            has_pinned_change: false,
+            changed_pins: BTreeSet::new(),
+            saving_since: None,
+            save_timeout,
             monitors: BTreeMap::new(),
             failing_until: None,
             hits: 0,
@@ -120,6 +127,10 @@ impl State {
             written: 0,
             damaged_segments: 0,
         }
+    }
+
+    pub fn note_if_pinned(&mut self, key: &[u8]) {
+        self.changed_pins.extend(self.index.pinned.get_key_value(key).map(|(key, _)| key.clone()));
     }
 
     pub fn is_failing(&self) -> bool {

@@ -22,7 +22,7 @@ fn config(dir: &Path) -> SsdConfig {
 fn open(dir: &Path) -> Arc<SsdCache> {
     // The writer of a cache that was just dropped may still hold the directory's lock.
     let opened = (0..200).find_map(|_| {
-        block_on(SsdCache::open(&Linux::shared(), &config(dir), TierId(0)))
+        block_on(SsdCache::open(&Linux::shared(), &config(dir), TierId(0), |_| Vec::new()))
             .inspect_err(|_| std::thread::sleep(Duration::from_millis(5)))
             .ok()
     });
@@ -93,7 +93,7 @@ fn a_file_that_was_changing_survives_a_kill_but_not_a_reboot() {
     let dir = tempfile::tempdir().unwrap();
     let cache = open(dir.path());
     ["a", "b"].iter().for_each(|name| store(&cache, &origin(name, 0), 0..1));
-    cache.coherence.mark_unsynced(&origin("a", 0).key);
+    cache.coherence.mark_unsynced(&origin("a", 0).key).unwrap();
     for (boot, kept) in [(boot_id(), 2), (boot_id() ^ 2, 1)] {
         let mut index = Index::new(4 << 20, None);
         index.load(Snapshot::read(&cache.store.disk.read_index().unwrap()), boot);

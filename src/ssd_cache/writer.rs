@@ -27,7 +27,7 @@ pub async fn run(store: Weak<Store>, wanted: Arc<Signal>) {
         if let Some(mut job) = job {
             let outcome = write_job(&store, &job);
             let mut state = store.state.lock();
-            has_unsynced_pins |= state.index.pinned.contains(&job.file.key);
+            has_unsynced_pins |= state.index.pinned.contains_key(&job.file.key);
             state.queue.end(&job);
             drop(state);
             if let Some(done) = job.done.take() {

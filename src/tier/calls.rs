@@ -7,8 +7,9 @@ use std::time::Duration;
 use futures_channel::oneshot;
 use futures_util::future::{Either, FutureExt, ready};
 
+use super::catalog::Catalog;
 use super::fs::TierFs;
-use super::health::Health;
+use super::health::{Health, Role};
 use super::meter::Meter;
 use super::survey::Survey;
 use crate::backend::{Backend, Caller, Inode};
@@ -32,6 +33,7 @@ pub struct Tier {
     /// Set once a file of this tier has been written through because its filesystem cannot have write-back.
     pub write_back_refused: AtomicBool,
     config: Arc<RwLock<Arc<TierConfig>>>,
+    role: Role,
     queue: Arc<WorkQueue>,
     call_count: AtomicU64,
 }
@@ -72,7 +74,30 @@ impl<A: FnOnce(Result<usize>) + Send> Job for WriteInProgress<A> {
 }
 
 impl Tier {
-    pub fn new(backend: Arc<dyn Backend>, id: TierId, config: TierConfig, survey: Survey) -> Arc<Self> {
+    /// Blocks. A pool with no SSD cache stores nothing, and has no `catalog`.
+    pub fn new(
+        backend: Arc<dyn Backend>,
+        id: TierId,
+        config: TierConfig,
+        survey: Survey,
+        catalog: Option<Arc<Catalog>>,
+    ) -> Arc<Self> {
+        let role = if survey.medium == Medium::Ssd { Role::SsdTier } else { Role::SlowTier };
+        Self::with_role(backend, id, config, survey, catalog, role)
+    }
+
+    pub fn for_cache_disk(backend: Arc<dyn Backend>, id: TierId, config: TierConfig, survey: Survey) -> Arc<Self> {
+        Self::with_role(backend, id, config, survey, None, Role::CacheDisk)
+    }
+
+    fn with_role(
+        backend: Arc<dyn Backend>,
+        id: TierId,
+        config: TierConfig,
+        survey: Survey,
+        catalog: Option<Arc<Catalog>>,
+        role: Role,
+    ) -> Arc<Self> {
         let limits = match survey.medium {
             Medium::Ssd => Limits { workers: 8, prefetches: 2 },
             // A disk has one head, so a second prefetch would only put a demand read further back.
@@ -80,12 +105,15 @@ impl Tier {
             Medium::Network => Limits { workers: 16, prefetches: 4 },
         };
         let queue = WorkQueue::new(format!("tier-{}", id.0), survey.path.clone(), limits);
-        let fs = Arc::new(TierFs::new(backend, survey.path));
+        let last_seen = catalog.as_ref().and_then(|catalog| catalog.last_at(&config.path));
+        let name = last_seen.map_or_else(|| config.path.as_os_str().into(), |(name, _)| name);
+        let fs = Arc::new(TierFs::new(backend, survey.path, name));
         let config = Arc::new(RwLock::new(Arc::new(config)));
         Arc::new(Self {
             id,
             medium: survey.medium,
-            health: Health::new(fs.clone(), queue.clone(), config.clone(), survey.medium == Medium::Ssd, survey.root),
+            health: Health::new(fs.clone(), queue.clone(), config.clone(), role, catalog, survey.root),
+            role,
             fs,
             meter: Meter::new(survey.medium),
             passthrough_refused: AtomicBool::new(false),
@@ -165,7 +193,7 @@ impl Tier {
     /// Whether a brief call would run in this thread now, with no deadline. That is so on an SSD, but even an SSD can
     /// stall, and must not take the last request thread with it. A server that is mounted inside one needs a deadline.
     pub fn runs_inline(&self) -> bool {
-        self.is_ssd() && !self.fs.has_remote_inside() && Busy::would_leave_one_free()
+        self.role == Role::SsdTier && !self.fs.has_remote_inside() && Busy::would_leave_one_free()
     }
 
     /// Runs `work` in this thread. Outside a job, use this only for an SSD tier.

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use super::adapter::{Adapted, trust_at};
+use super::catalog::VolumeName;
 use super::root::Root;
 use super::volumes::{ROOT_VOLUME, Volume, Volumes};
 use crate::backend::{Attr, Backend, Descriptor, Fd, Freshness, Inode, Kind, OFlags, Space, Trust};
@@ -22,8 +23,8 @@ pub struct Entry {
 }
 
 /// What is known of the latest mount. It outlasts the mount, since open files may do so too.
-#[derive(Clone, Copy)]
 struct LatestMount {
+    volume_name: VolumeName,
     generation: u32,
     trust: Trust,
     is_read_only: bool,
@@ -45,13 +46,14 @@ pub struct TierFs {
 }
 
 impl TierFs {
-    pub(super) fn new(backend: Arc<dyn Backend>, path: PathBuf) -> Self {
+    pub(super) fn new(backend: Arc<dyn Backend>, path: PathBuf, volume_name: VolumeName) -> Self {
         Self {
             volumes: Volumes::new(backend.clone()),
             backend,
             path,
             root: RwLock::new(None),
             latest: RwLock::new(LatestMount {
+                volume_name,
                 generation: 0,
                 trust: Trust::LEAST,
                 is_read_only: false,
@@ -64,6 +66,12 @@ impl TierFs {
     /// The mount generation: how many times a filesystem has been found at the tier's path.
     pub fn generation(&self) -> u32 {
         self.latest.read().generation
+    }
+
+    /// What the journal, the pins and the SSD cache call the volume at the tier's root or, while the tier is away, the
+    /// one that was there last.
+    pub fn volume_name(&self) -> VolumeName {
+        self.latest.read().volume_name.clone()
     }
 
     /// The trust of the filesystem at the tier's root. For a decision about one file, ask `trust_of` or `trust_at`.
@@ -134,13 +142,14 @@ impl TierFs {
     }
 
     /// A new root starts a new mount generation. Returns the old root, which may block when it is dropped.
-    pub(super) fn replace_root(&self, root: Option<Root>) -> Option<Arc<Root>> {
+    pub(super) fn replace_root(&self, root: Option<(Root, VolumeName)>) -> Option<Arc<Root>> {
         // One lock is held across both changes, so whoever has seen the new generation resolves beneath the new root.
         let mut current = self.root.write();
-        let adapt = |mut root: Root| {
+        let adapt = |(mut root, volume_name): (Root, VolumeName)| {
             let mut latest = self.latest.write();
             latest.generation = latest.generation.wrapping_add(1);
             latest.trust = root.trust;
+            latest.volume_name = volume_name;
             let volume = Volume::new(ROOT_VOLUME, latest.generation, root.mount_id, root.trust);
             root.fd = Box::new(Adapted::root(root.fd, volume, self.volumes.clone()));
             Arc::new(root)

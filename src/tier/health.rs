@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use super::catalog::Catalog;
 use super::fs::TierFs;
 use super::root::Root;
 use crate::backend::Freshness;
@@ -25,12 +26,21 @@ const MAX_PROBES: usize = 4;
 /// How many timeouts a long call, such as an fsync, may take while the tier seems well otherwise.
 const LONG_CALL_TIMEOUTS: u32 = 10;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    /// Brief calls and closes run in the caller's thread, with no deadline.
+    SsdTier,
+    SlowTier,
+    /// The SSD cache's disk. Every tier depends on it, so each call to it has a deadline.
+    CacheDisk,
+}
+
 pub struct Health {
     fs: Arc<TierFs>,
     queue: Arc<WorkQueue>,
     config: Arc<RwLock<Arc<TierConfig>>>,
-    /// Whether descriptors are closed by the thread that drops them, as on an SSD.
-    closes_inline: bool,
+    role: Role,
+    catalog: Option<Arc<Catalog>>,
     /// A copy of `state.offline_reason.is_some()` that can be read without the lock.
     is_offline: AtomicBool,
     is_slow: AtomicBool,
@@ -70,18 +80,21 @@ impl Health {
         fs: Arc<TierFs>,
         queue: Arc<WorkQueue>,
         config: Arc<RwLock<Arc<TierConfig>>>,
-        closes_inline: bool,
+        role: Role,
+        catalog: Option<Arc<Catalog>>,
         root: Result<Root, String>,
     ) -> Arc<Self> {
+        let last_seen = catalog.as_ref().and_then(|catalog| catalog.last_at(&config.read().path));
         let health = Arc::new(Self {
             fs,
             queue,
             config,
-            closes_inline,
+            role,
+            catalog,
             is_offline: AtomicBool::new(false),
             is_slow: AtomicBool::new(false),
             is_retired: AtomicBool::new(false),
-            state: Mutex::default(),
+            state: Mutex::new(State { mountpoint: last_seen.map(|(_, point)| point), ..State::default() }),
         });
         match root {
             Ok(root) => health.attach(root),
@@ -150,7 +163,7 @@ impl Health {
 
     /// Drops `value`, whose drop may block on the tier, in a thread that may wait for the tier.
     pub(super) fn dispose(self: &Arc<Self>, value: impl Send + 'static) {
-        if (self.closes_inline && !self.fs.has_remote_inside()) || self.queue.is_in_job() {
+        if (self.role == Role::SsdTier && !self.fs.has_remote_inside()) || self.queue.is_in_job() {
             let _busy = Busy::unless_in_job();
             return drop(value);
         }
@@ -165,9 +178,9 @@ impl Health {
         let caller_runs = match class {
             // An SSD's sync takes little longer than waking a worker. Allowing one at a time leaves threads for all
             // else.
-            Class::Long if self.closes_inline => CallerRuns::IfIdle,
+            Class::Long if self.role != Role::SlowTier => CallerRuns::IfIdle,
             Class::Long | Class::Prefetch => CallerRuns::Never,
-            _ if self.closes_inline || self.is_unresponsive() || self.fs.has_remote_part() => CallerRuns::Never,
+            _ if self.role == Role::SsdTier || self.is_unresponsive() || self.fs.has_remote_part() => CallerRuns::Never,
             _ => CallerRuns::IfNoBacklog,
         };
         Admission { class, generation: self.fs.generation(), caller_runs }
@@ -177,9 +190,13 @@ impl Health {
         self.config.read().name.clone()
     }
 
-    fn attach(self: &Arc<Self>, root: Root) {
+    /// Blocks.
+    fn attach(self: &Arc<Self>, mut root: Root) {
+        let path = self.config.read().path.clone();
+        let name =
+            self.catalog.as_ref().map_or_else(|| path.as_os_str().into(), |catalog| catalog.claim(&path, &mut root));
         self.state.lock().mountpoint = Some(root.mount.point.clone());
-        self.dispose(self.fs.replace_root(Some(root)));
+        self.dispose(self.fs.replace_root(Some((root, name))));
         if let Ok(table) = self.fs.backend.mount_table() {
             self.fs.note_mounts(&table);
         }

@@ -4,6 +4,7 @@
 
 mod adapter;
 mod calls;
+mod catalog;
 mod file;
 mod fs;
 mod health;
@@ -16,8 +17,9 @@ mod volumes;
 
 pub use adapter::trust_at;
 pub use calls::{Tier, TierId};
+pub use catalog::{Catalog, VolumeName};
 pub use file::{TierFd, TierFile};
 pub use fs::Entry;
 pub use meter::{Meter, Profile, Totals};
-pub use survey::{Survey, check_nesting, survey, survey_all, survey_each};
+pub use survey::{Survey, check_nesting, check_required, survey, survey_all, survey_each};
 pub use volumes::ROOT_VOLUME;

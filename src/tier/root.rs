@@ -2,11 +2,12 @@
 
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::backend::{Backend, Fd, Inode, MountId, OpenedDir, Trust};
 use crate::base::fstab;
 use crate::base::mounts::{MOUNTINFO, Mount};
-use crate::base::text::shown;
+use crate::base::text::{shown, to_stored};
 use crate::runtime::sync::Mutex;
 
 const MAX_HELD_INODES: usize = 512;
@@ -21,6 +22,11 @@ pub struct Root {
     pub(super) bottom_device: u64,
     /// The directory of another filesystem in which a stack keeps its files.
     pub(super) lower_dir: Option<PathBuf>,
+    /// Names the volume, and the directory within it, wherever the volume is mounted. For a volume that has no name of
+    /// its own, this is only the path.
+    pub(super) identity: String,
+    /// Tells the catalog that the volume is in use.
+    pub(super) claim: Option<Arc<PathBuf>>,
     /// Free of symlinks.
     pub path: PathBuf,
     /// Descriptors that keep the most recently opened files in the kernel's memory, newest first.
@@ -46,7 +52,14 @@ impl Root {
         }
         let trust = Trust::of(&mount, &table, backend.has_fine_clock());
         let (bottom_device, lower_dir) = (table.bottom(&mount).device, table.lower(&mount).map(|(_, dir)| dir));
+        let inside: PathBuf = mount.root.iter().chain(path.strip_prefix(&mount.point).unwrap_or(&path)).collect();
+        let identity = match backend.identify(&mount, &*fd) {
+            Some(volume) => format!("{volume} {}", to_stored(inside)),
+            None => format!("path {}", to_stored(&path)),
+        };
         Ok(Self {
+            identity,
+            claim: None,
             fd,
             mount_id,
             inode_number,

@@ -44,12 +44,18 @@ pub async fn survey(backend: &Arc<dyn Backend>, config: &TierConfig) -> Survey {
 /// Surveys `tiers` side by side. Fails if a tier is away that is not optional.
 pub async fn survey_each(backend: &Arc<dyn Backend>, tiers: &[&TierConfig]) -> Result<Vec<Survey>, SetupError> {
     let surveys = join_all(tiers.iter().map(|tier| survey(backend, tier))).await;
-    for (tier, survey) in tiers.iter().zip(&surveys) {
+    check_required(tiers.iter().copied(), &surveys)?;
+    Ok(surveys)
+}
+
+/// Fails if a tier is away that is not optional.
+pub fn check_required<'a>(tiers: impl Iterator<Item = &'a TierConfig>, surveys: &[Survey]) -> Result<(), SetupError> {
+    for (tier, survey) in tiers.zip(surveys) {
         if let Some(reason) = survey.root.as_ref().err().filter(|_| !tier.optional) {
             return Err(SetupError(format!("tier {}: {reason}", tier.name)));
         }
     }
-    Ok(surveys)
+    Ok(())
 }
 
 /// Surveys every tier, and checks that the tiers and the mountpoint can make a pool.

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use super::destager::Destager;
 use super::open_file::{CachedFile, FileCache, FileKey, OpenFile};
+use super::pending::Pending;
 use super::pending::Place;
 use super::store::Store;
-use crate::backend::Inode;
+use crate::backend::{Attr, Inode};
 use crate::base::Result;
 use crate::metadata::Tree;
 use crate::runtime::AsyncLockGuard;
@@ -79,6 +80,37 @@ impl Barriers {
             self.destager.destage(tree, &pending, true).await?;
         }
         Ok(())
+    }
+
+    /// Destages the files that may be other hard links of the file with `attr`, on a filesystem that shows links as
+    /// separate files. Returns whether there were any. Nothing but the size and the mtime gives a link away there.
+    pub async fn destage_lookalikes(&self, tree: &Arc<Tree>, attr: &Attr) -> Result<bool> {
+        if !tree.tier.fs.trust_of(attr.inode).hides_hard_links || attr.size == 0 {
+            return Ok(false);
+        }
+        let is_lookalike = |pending: &Arc<Pending>| {
+            let locked = pending.lock();
+            let (record, is_other) =
+                (locked.state.record(), locked.open.as_ref().is_some_and(|open| open.inode != attr.inode));
+            let is_as_based = (record.base.size, record.base.mtime) == (attr.size, attr.mtime.as_nanos());
+            let may_be_half_written =
+                record.touching.is_some() && (record.base.size..=locked.state.size()).contains(&attr.size);
+            is_other && (is_as_based || may_be_half_written)
+        };
+        let lookalikes: Vec<_> =
+            self.store.all().into_iter().filter(|pending| pending.is_on(&tree.tier) && is_lookalike(pending)).collect();
+        for pending in &lookalikes {
+            self.destager.destage(tree, pending, true).await?;
+        }
+        Ok(!lookalikes.is_empty())
+    }
+
+    /// Call this before the tier is given `len` more bytes directly. If they might take the room that pending writes
+    /// need, those are destaged first.
+    pub async fn protect_reservations(&self, tree: &Arc<Tree>, len: u64) {
+        if tree.space.has_reservations() && !tree.space.fits(len).await {
+            self.destager.destage_tier(tree).await;
+        }
     }
 
     pub fn has_unreconciled_names(&self) -> bool {

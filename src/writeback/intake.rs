@@ -1,4 +1,4 @@
-//! A program's use of a pending file: writing to the journal, syncing the journal, and reading what the journal has.
+//! A program's use of a pending file: writing to the journal, truncating there, and syncing the journal.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,15 +8,15 @@ use futures_util::FutureExt;
 use rustc_hash::FxHashMap;
 
 use super::barrier::{Barrier, BarrierLock, Barriers};
-use super::journal::{Base, Extent, FileRecord};
+use super::journal::{Base, FileRecord};
 use super::open_file::{FileKey, OpenFile};
-use super::pending::{Pending, Place};
-use super::plan::Failure;
+use super::overlay::Overlay;
+use super::pending::Pending;
 use super::state::{Event, FileState, Phase};
 use super::store::Store;
-use crate::backend::{Attr, Caller};
+use crate::backend::{Attr, Caller, Time};
 use crate::base::ranges::pages_of;
-use crate::base::{Errno, PAGE, Result, errno};
+use crate::base::{Errno, PAGE, Result, TTL, errno};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Class, Instant, random, task, wall_clock};
 use crate::ssd_cache::Monitor;
@@ -42,15 +42,6 @@ pub enum Route {
     Through(Barrier),
 }
 
-/// The pending writes in a range of a file. They stay readable even if they are destaged meanwhile.
-pub struct Overlay {
-    store: Arc<Store>,
-    offset: u64,
-    extents: Vec<Extent>,
-    /// How many bytes of the range lie within the file, with its pending writes.
-    len: usize,
-}
-
 pub struct Intake {
     store: Arc<Store>,
     barriers: Arc<Barriers>,
@@ -71,11 +62,13 @@ impl Intake {
     /// Whether the journal is in use for `tier`, and has room for `len` bytes.
     pub(super) fn has_room(&self, tier: &Tier, len: u64) -> bool {
         let journal = &self.store.journal;
-        if journal.is_half_full() {
+        let fits = journal.has_room(len);
+        if journal.is_half_full() || !fits {
             self.store.destage_wanted.raise();
         }
-        let fits = journal.weight() + len <= journal.size;
-        tier.config().write_back && fits && !self.is_paused(tier) && !tier.health.is_offline()
+        let is_reachable =
+            !tier.health.is_offline() && !tier.health.is_retired() && !self.store.ssd.device.health.is_offline();
+        tier.config().write_back && fits && is_reachable && !self.is_paused(tier)
     }
 
     /// Whether the journal should take a write of `len` bytes that ends a sequential `run` of that many bytes.
@@ -93,7 +86,9 @@ impl Intake {
 
     /// Whether the file's filesystem can have write-back. The first time that one of a tier's cannot, that is logged.
     fn is_allowed(&self, open: &OpenFile) -> bool {
-        let (tier, is_allowed) = (&open.tree.tier, open.file.trust().allows_write_back());
+        // If a mount inside the tier were missing at recovery, its files would seem to have been deleted.
+        let tier = &open.tree.tier;
+        let is_allowed = open.file.trust().allows_write_back() && tier.fs.volume_tag(open.inode).is_none();
         if !is_allowed && !tier.write_back_refused.swap(true, Ordering::Relaxed) {
             log::warn!(
                 "tier {}: a filesystem there cannot have write-back, so its files are written through",
@@ -111,6 +106,18 @@ impl Intake {
         write: Write<'_>,
         lock_path: impl Future<Output = Option<(G, PathBuf)>>,
     ) -> Result<Route> {
+        // Only the tier can refuse a write for lack of room, so one that may not fit goes there.
+        let (space, len) = (&open.tree.space, write.data.len() as u64);
+        let growth = if open.file.trust().keeps_inode_numbers() {
+            0
+        } else {
+            write.offset.saturating_sub(self.known_size(open))
+        };
+        let claim = space.reserve(len + growth + 2 * PAGE);
+        if !space.fits(0).await {
+            drop(claim);
+            return self.barriers.pass(&open.tree, open.inode).await.map(Route::Through);
+        }
         if self.append(open.key(), &write).await? {
             return Ok(Route::Journaled);
         }
@@ -129,6 +136,11 @@ impl Intake {
         self.barriers.pass_locked(&open.tree, open.key(), lock).await.map(Route::Through)
     }
 
+    /// The file's size if it is pending, and otherwise 0.
+    fn known_size(&self, open: &OpenFile) -> u64 {
+        self.store.find(open.key()).map_or(0, |pending| pending.lock().state.size())
+    }
+
     /// Returns false, having done nothing, unless the file is pending already and the journal takes the write.
     async fn append(&self, key: FileKey, write: &Write<'_>) -> Result<bool> {
         let Some(pending) = self.store.find(key) else { return Ok(false) };
@@ -139,21 +151,27 @@ impl Intake {
             monitors.lock().entry(key.0).or_default().note(store.ssd.config(), pages, is_hit, Instant::now());
             Ok(true)
         });
-        match append.await {
-            // The write may yet land in the journal, so it must not be made another way.
-            Err(error @ errno!(TIMEDOUT)) => Err(error),
-            outcome => Ok(outcome.unwrap_or(false)),
-        }
+        unless_refused(append.await)
     }
 
     /// Makes a file pending, with its first write. Returns false if the write must go to the tier.
     async fn begin(&self, open: &OpenFile, path: &Path, write: &Write<'_>, lock: &BarrierLock) -> Result<bool> {
-        let file = open.file.clone();
         // Being a change, this call fails while an earlier change that has timed out may yet land.
-        let attr = open.tree.tier.call(Class::Change, move |_| file.stat_from_server()).await?;
+        let stat = || {
+            let file = open.file.clone();
+            open.tree.tier.call(Class::Change, move |_| file.stat_from_server())
+        };
+        let (mut attr, trust) = (stat().await?, open.file.trust());
+        if self.barriers.destage_lookalikes(&open.tree, &attr).await? {
+            attr = stat().await?;
+        }
+        // An SMB server may yet move the mtime for an earlier write, which would look like another program's change.
+        let age = i128::from(wall_clock()) - attr.mtime.as_nanos();
+        let may_move_mtime =
+            trust.is_server && trust.tick > TTL && attr.size > 0 && age < trust.tick.as_nanos() as i128;
         // A write must clear setuid at once, and an append must find the true end.
         let needs_tier = attr.is_privileged() || (write.append && write.offset != attr.size);
-        if needs_tier || attr.links == 0 || attr.inode.generation != open.tree.tier.fs.generation() {
+        if needs_tier || attr.links == 0 || may_move_mtime {
             return Ok(false);
         }
         match self.register(open, path, &attr, None, lock) {
@@ -172,10 +190,15 @@ impl Intake {
         made: Option<u16>,
         _lock: &BarrierLock,
     ) -> Option<Arc<Pending>> {
-        let (Caller { uid, gid, .. }, Place { tier, path }) = (Caller::current(), Place::new(&open.tree.tier, path));
-        let (path, base) = (path.into(), Base::of(attr));
-        let record = FileRecord { tier, path, uid, gid, base, done_before: 0, touching: None, made, removed: false };
-        let pending = Pending::new(random(), FileState::new(record, Instant::now()), Some(open.clone()));
+        let (Caller { uid, gid, .. }, volume) = (Caller::current(), open.tree.tier.fs.volume_name());
+        // The name is read first: it is the right one if the tier has not been mounted anew even afterwards.
+        if attr.inode.generation != open.tree.tier.fs.generation() {
+            return None;
+        }
+        let record = FileRecord::new((*volume).into(), path.into(), (uid, gid), Base::of(attr));
+        let record = FileRecord { made, is_unsynced: made.is_none(), ..record };
+        let promise = self.store.journal.promise(&record);
+        let pending = Pending::new(random(), FileState::new(record, Instant::now()), Some(open.clone()), promise);
         let is_added = self.store.registry.lock().add(&pending, open.key());
         is_added.then_some(pending)
     }
@@ -189,12 +212,12 @@ impl Intake {
             let is_accepting = locked.state.phase() == Phase::Accepting;
             let Some(open) = locked.open.clone().filter(|_| is_accepting) else { return Ok(false) };
             let is_base_synced = locked.state.is_base_synced();
-            self.store.send_locked(&pending, locked, Event::SyncRequested).map_err(Failure::into_error)?;
+            self.store.tell_locked(&pending, locked, Event::SyncRequested);
             (open, is_base_synced)
         };
         // Recovery finds the file by its name and knows the file by its times, so both must be durable on the tier.
         if !is_base_synced {
-            let (file, dir) = (open.file.clone(), pending.dir().to_owned());
+            let (file, dir) = (open.file.clone(), pending.place().dir().to_owned());
             let sync_base = open.tree.call(Class::Long, move |tree| {
                 match file.fd()?.sync(false) {
                     // A refusal would be tried again as the caller, but a tier reports a failed write only once.
@@ -207,57 +230,83 @@ impl Intake {
                 }
             });
             sync_base.await?;
-            self.store.tell(&pending, Event::BaseSynced);
+            self.store.on_ssd(Class::Change, move |store| store.send(&pending, Event::BaseSynced)).await?;
         }
         self.store.sync_journal().await.map(|()| true)
     }
 
     /// `None` if the file is not pending. Take the overlay before reading the tier: the tier then has any write that the
     /// overlay lacks.
-    pub fn overlay(&self, key: FileKey, offset: u64, len: u64) -> Option<Overlay> {
-        let pending = self.store.find(key)?;
-        let state = &pending.lock().state;
-        let extents = state.extents().within(&(offset..offset.saturating_add(len)));
-        let len = len.min(state.size().saturating_sub(offset)) as usize;
-        Some(Overlay { store: self.store.clone(), offset, extents, len })
+    pub fn overlay(&self, key: FileKey, born: Option<Time>, offset: u64, len: u64) -> Option<Overlay> {
+        Overlay::new(&self.store, key, born, offset, len)
     }
+
+    /// Journals a truncation of a file that is pending. Returns false if the caller must pass the file's barrier, and
+    /// truncate the file on its tier.
+    pub async fn truncate(&self, tier: &Tier, key: FileKey, size: u64) -> Result<bool> {
+        let Some(pending) = self.store.find(key) else { return Ok(false) };
+        let is_stuck = pending.lock().state.problem().is_some();
+        // Only the tier can say whether it takes a larger file.
+        if size > pending.lock().state.size() || tier.health.is_offline() || !(is_stuck || self.has_room(tier, 0)) {
+            return Ok(false);
+        }
+        // A file that is stuck may have been closed by a barrier that then failed. No destage may be finishing it now.
+        let _destaging = if is_stuck { Some(pending.destaging.lock().await) } else { None };
+        let owned = pending.clone();
+        let append = self.store.on_ssd(Class::Change, move |store| {
+            let may_append =
+                |state: &FileState| state.accepts_writes() || (is_stuck && state.phase() != Phase::Retired);
+            let appended = append_with(&owned, may_append, |record, mtime, recorded_in, _| {
+                let position =
+                    store.journal.append_truncation(owned.id, record, recorded_in, (size, mtime), is_stuck)?;
+                store.tell(&owned, Event::Truncated { position, size, mtime });
+                Ok(())
+            });
+            Ok(appended?.is_some())
+        });
+        let outcome = unless_refused(append.await);
+        if is_stuck {
+            self.store.destage_wanted.raise();
+        }
+        outcome
+    }
+}
+
+/// An append that has timed out may yet land in the journal, so its change must not be made another way.
+fn unless_refused(outcome: Result<bool>) -> Result<bool> {
+    match outcome {
+        Err(error @ errno!(TIMEDOUT)) => Err(error),
+        outcome => Ok(outcome.unwrap_or(false)),
+    }
+}
+
+/// Blocks. If the file's state `may_append`, runs `append` on the file's record, the change's mtime, the last journal
+/// file that has the record, and the open file.
+fn append_with<T>(
+    pending: &Pending,
+    may_append: impl FnOnce(&FileState) -> bool,
+    append: impl FnOnce(&FileRecord, i64, &mut Option<u64>, &OpenFile) -> Result<T>,
+) -> Result<Option<T>> {
+    let mut recorded_in = pending.appending.lock();
+    let mut locked = pending.lock();
+    let Some(open) = locked.open.clone().filter(|_| may_append(&locked.state)) else { return Ok(None) };
+    if std::mem::take(&mut locked.needs_record) {
+        *recorded_in = None;
+    }
+    let (record, mtime) = (locked.state.record().clone(), locked.state.in_tier_units(wall_clock()));
+    drop(locked);
+    append(&record, mtime, &mut recorded_in, &open).map(Some)
 }
 
 /// Blocks. Returns whether the write hit a page that was cached or pending, or `None` if the file takes no more writes.
-fn append_to_journal(store: &Store, pending: &Arc<Pending>, offset: u64, data: &[u8]) -> Result<Option<bool>, Failure> {
-    let mut guard = pending.lock();
-    let locked = &mut *guard;
-    let Some(open) = locked.open.as_ref().filter(|_| locked.state.accepts_writes()) else { return Ok(None) };
-    let (record, mtime) = (locked.state.record(), locked.state.in_tier_units(wall_clock()));
-    let extent = store.journal.append_write(pending.id, record, &mut locked.recorded_in, offset, mtime, data)?;
-    let dirty = open.cached.hold_dirty(offset, data);
-    let pages = pages_of(offset, data.len() as u64);
-    let is_hit =
-        dirty.were_cached || !locked.state.extents().within(&(pages.start * PAGE..pages.end * PAGE)).is_empty();
-    store.send_locked(pending, guard, Event::Written { extent, mtime, evicted_dirty_pages: dirty.evicted_others })?;
-    Ok(Some(is_hit))
-}
-
-impl Overlay {
-    /// Whether the journal has every byte of the range, so that the tier need not be read.
-    pub fn is_complete(&self) -> bool {
-        self.len > 0 && self.extents.iter().map(Extent::len).sum::<u64>() == self.len as u64
-    }
-
-    /// Whether the overlay would change a read for which the tier has `len` bytes.
-    pub fn changes(&self, len: usize) -> bool {
-        !self.extents.is_empty() || len < self.len
-    }
-
-    /// Lays the pending writes over the tier's bytes, which `under` gives.
-    pub async fn read_over(self, under: impl Fn() -> Vec<u8> + Send + 'static) -> Result<Vec<u8>> {
-        let Self { store, offset, extents, len } = self;
-        let read = store.on_ssd(Class::Query, move |_| {
-            let mut bytes = under();
-            bytes.resize(bytes.len().max(len), 0);
-            extents.iter().try_for_each(|extent| extent.read_into(&mut bytes, offset))?;
-            Ok(bytes)
-        });
-        read.await
-    }
+fn append_to_journal(store: &Store, pending: &Arc<Pending>, offset: u64, data: &[u8]) -> Result<Option<bool>> {
+    append_with(pending, FileState::accepts_writes, |record, mtime, recorded_in, open| {
+        let extent = store.journal.append_write(pending.id, record, recorded_in, offset, mtime, data)?;
+        let (dirty, pages) = (open.cached.hold_dirty(offset, data), pages_of(offset, data.len() as u64));
+        let locked = pending.lock();
+        let is_hit =
+            dirty.were_cached || !locked.state.extents().within(&(pages.start * PAGE..pages.end * PAGE)).is_empty();
+        store.tell_locked(pending, locked, Event::Written { extent, mtime, evicted_dirty_pages: dirty.evicted_others });
+        Ok(is_hit)
+    })
 }

@@ -1,6 +1,6 @@
-//! Journaling a pending file's creation and unlinking, so that neither waits for a sync of the file's tier.
+//! Journaling a pending file's creation, renaming and unlinking, so that none waits for a sync of the file's tier.
 //!
-//! The tier gets both changes at once, but only as far as the kernel's memory. The journal keeps each change until the
+//! The tier gets each change at once, but only as far as the kernel's memory. The journal keeps each change until the
 //! directory has been synced, and recovery repeats the change if a power cut comes first. This is for local tiers only,
 //! since a server makes names durable by itself.
 //!
@@ -11,13 +11,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::barrier::{BarrierLock, Barriers};
+use super::batch::write_changes;
 use super::intake::Intake;
-use super::journal::crash_point;
+use super::journal::{Base, crash_point};
 use super::open_file::{FileKey, OpenFile};
-use super::pending::Pending;
+use super::pending::{Pending, Place};
 use super::state::{Event, Phase};
 use super::store::Store;
-use crate::backend::{Attr, Caller, Inode};
+use crate::backend::{Attr, Caller, Inode, Kind};
 use crate::base::{Result, errno};
 use crate::metadata::Tree;
 use crate::runtime::{Class, Instant, wall_clock};
@@ -74,7 +75,7 @@ impl Names {
     ) -> Result<T> {
         let pending = self.store.find((tree.tier.id, attr.inode));
         if let Some(pending) =
-            pending.filter(|pending| pending.place.path == path && journals_names(&tree.tier, attr.inode))
+            pending.filter(|pending| pending.place().path == path && journals_names(&tree.tier, attr.inode))
         {
             let _destaging = pending.destaging.lock().await;
             if self.is_last_name(tree, &pending).await? {
@@ -88,9 +89,92 @@ impl Names {
                 let _ = self.withdraw_unlink(&pending).await;
             }
         }
-        self.barriers.destage_tree(tree, path).await?;
-        drop(self.barriers.pass(tree, attr.inode).await?);
-        unlink.await
+        let destage = async {
+            self.barriers.destage_tree(tree, path).await?;
+            self.barriers.pass(tree, attr.inode).await.map(drop)
+        };
+        match (destage.await, self.store.find((tree.tier.id, attr.inode))) {
+            (Ok(()), _) => unlink.await,
+            // Deleting a file must work on a full tier. A crash just after the unlink only has the writes set aside.
+            (Err(errno!(NOSPC | DQUOT)), Some(pending)) if attr.links == 1 => {
+                let _destaging = pending.destaging.lock().await;
+                let output = unlink.await?;
+                if pending.lock().state.phase() != Phase::Retired {
+                    self.note_unlinked(&pending).await;
+                }
+                Ok(output)
+            }
+            (Err(error), _) => Err(error),
+        }
+    }
+
+    /// For a file that has just lost its name on the tier, in a way that the journal need not hear of durably.
+    async fn note_unlinked(&self, pending: &Arc<Pending>) {
+        self.store.tell(pending, Event::UnlinkIntended);
+        self.store.tell(pending, Event::Unlinked { now: Instant::now() });
+        let _ = self.journal_name(pending, false).await;
+    }
+
+    /// Awaits `rename`, which renames the regular file with `attr` within its directory, in place of the one with
+    /// `replaced`. That is how programs save a file. `None`, with nothing done, unless the journal has all of the file
+    /// and can take the rename. The caller holds both paths' locks exclusively.
+    pub async fn rename<T>(
+        &self,
+        tree: &Arc<Tree>,
+        (from, attr): (&Path, &Attr),
+        (to, replaced): (&Path, Option<&Attr>),
+        rename: impl Future<Output = Result<T>>,
+    ) -> Option<Result<T>> {
+        let find = |attr: &Attr| self.store.find((tree.tier.id, attr.inode));
+        let (pending, old) = (find(attr)?, replaced.and_then(find));
+        let is_plain = |attr: &Attr| attr.kind == Kind::RegularFile && attr.links == 1 && attr.born.is_some();
+        let is_possible = journals_names(&tree.tier, attr.inode)
+            && self.intake.has_room(&tree.tier, 0)
+            && from.parent() == to.parent();
+        if !is_possible || !is_plain(attr) || !replaced.is_none_or(is_plain) || pending.place().path != from {
+            return None;
+        }
+        let _destaging = pending.destaging.lock().await;
+        let _destaging_old = match &old {
+            Some(old) => Some(old.destaging.lock().await),
+            None => None,
+        };
+        let old = old.filter(|old| old.lock().state.phase() != Phase::Retired);
+        let named = self.store.registry.lock().named(&Place::new(&tree.tier, to));
+        let (open, changes) = (pending.open_on(&tree.tier)?, {
+            let state = &pending.lock().state;
+            let is_new = state.accepts_writes() && state.record().made.is_some() && state.record().renamed.is_none();
+            is_new.then(|| state.extents().changes())?
+        });
+        if named.map(|named| named.id) != old.as_ref().map(|old| old.id) {
+            return None;
+        }
+        if let Some(old) = &old {
+            self.is_last_name(tree, old).await.ok().filter(|is_last| *is_last)?;
+        }
+        // The tier gets the bytes before the name, so whoever reads it directly never finds the saved file empty.
+        pending.writer().scope(write_changes(&self.store, &pending, &open, &changes, false, true)).await.ok()?;
+        self.store.tell(&pending, Event::RenameIntended { to, replaced: replaced.map(Base::of) });
+        if let Err(error) = self.journal_name(&pending, true).await {
+            return self.withdraw_rename(&pending).await.err().map(|_| Err(error));
+        }
+        crash_point("renaming");
+        let outcome = rename.await;
+        if outcome.is_err() {
+            return Some(self.withdraw_rename(&pending).await.and(outcome));
+        }
+        tree.dir_syncs.mark_journaled(to);
+        self.store.tell(&pending, Event::Renamed { now: Instant::now() });
+        if let Some(old) = &old {
+            self.note_unlinked(old).await;
+        }
+        self.store.registry.lock().rename(&pending, to);
+        Some(outcome)
+    }
+
+    async fn withdraw_rename(&self, pending: &Arc<Pending>) -> Result<()> {
+        self.store.tell(pending, Event::RenameWithdrawn);
+        self.journal_name(pending, true).await
     }
 
     /// Whether the file has only one name, and has been changed by nobody else.
@@ -99,7 +183,7 @@ impl Names {
         let attr = tree.tier.call(Class::Change, move |_| open.file.stat_from_server()).await?;
         Ok(self
             .store
-            .send(pending, Event::UnlinkChecked { attr: &attr, trust: tree.tier.fs.trust_of(attr.inode) })
+            .decide(pending, Event::UnlinkChecked { attr: &attr, trust: tree.tier.fs.trust_of(attr.inode) })
             .is_ok())
     }
 
@@ -110,7 +194,7 @@ impl Names {
             }
             return self.withdraw_unlink(pending).await.and(outcome);
         }
-        tree.dir_syncs.mark_journaled(&pending.place.path);
+        tree.dir_syncs.mark_journaled(&pending.place().path);
         self.store.tell(pending, Event::Unlinked { now: Instant::now() });
         outcome
     }
@@ -132,12 +216,9 @@ impl Names {
         }
     }
 
-    /// Makes `dir`, which has `attr`, durable by syncing the journal. Returns false if the tier must sync the
-    /// directory.
-    pub async fn sync_dir(&self, tree: &Tree, dir: &Path, attr: &Attr) -> bool {
-        journals_names(&tree.tier, attr.inode)
-            && tree.dir_syncs.is_durable(dir, attr)
-            && self.store.sync_journal().await.is_ok()
+    /// Makes the changes of names that the journal has taken durable.
+    pub async fn sync(&self) -> Result<()> {
+        self.store.sync_journal().await
     }
 
     /// Advances a pending file's ctime, which is all that a `chown` to the file's own owner does. Returns false if that
@@ -149,6 +230,7 @@ impl Names {
         // already.
         let can_wait = locked.state.phase() == Phase::Accepting && locked.state.has_work();
         let Some(_destaging) = can_wait.then(|| pending.destaging.try_lock()).flatten() else { return false };
-        self.store.send_locked(&pending, locked, Event::Touched { now_nanos: wall_clock() }).is_ok()
+        self.store.tell_locked(&pending, locked, Event::Touched { now_nanos: wall_clock() });
+        true
     }
 }

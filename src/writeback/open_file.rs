@@ -48,6 +48,9 @@ pub trait CachedFile: Send + Sync {
     fn write_destaged(&self, file: &TierFile, offset: u64, data: &[u8]) -> Result<usize>;
 
     /// Blocks.
+    fn truncate(&self, file: &TierFile, size: u64) -> Result<()>;
+
+    /// Blocks.
     fn set_mtime(&self, file: &TierFile, mtime: Time) -> Result<()>;
 
     /// Acknowledged writes will never reach the tier. This drops the file's pages, and makes its next `fsync` fail.

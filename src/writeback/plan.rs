@@ -6,9 +6,8 @@
 //! after a conflict:     SyncName (if the file is new) → SetAside → Finish
 //! ```
 
-use super::journal::{Extent, Position};
+use super::journal::{Changes, Position};
 use super::state::{Conflict, Event, FileState, Phase};
-use crate::base::ranges::WHOLE_FILE;
 use crate::base::{Errno, Error, Result, errno};
 
 /// Why a step did not succeed.
@@ -36,9 +35,9 @@ pub enum Step {
     UnlinkAgain,
     /// Opens the file on its tier, unless the file is open on the tier's current mount.
     Open,
-    /// Writes `extents` to the tier, and then sets the mtime.
+    /// Writes `changes` to the tier, and then sets the mtime.
     Write {
-        extents: Vec<Extent>,
+        changes: Changes,
         durably: bool,
     },
     /// Makes the file's creation or unlinking durable on the tier. With `stop_journaling_dir`, the directory's next
@@ -46,9 +45,9 @@ pub enum Step {
     SyncName {
         stop_journaling_dir: bool,
     },
-    /// Saves `extents` beside the journal, since they cannot be applied.
+    /// Saves `changes` beside the journal, since they cannot be applied.
     SetAside {
-        extents: Vec<Extent>,
+        changes: Changes,
     },
     /// Tells the journal that the writes before a position are dealt with.
     Finish {
@@ -119,9 +118,9 @@ impl Plan {
             }
             Stage::Unlinking => (Stage::Opening, Step::Open),
             // An unlinked file's writes matter only to programs that have the file open.
-            Stage::SyncingUnlink => match self.take_extents(file) {
-                extents if is_open && !file.is_abandoned() => {
-                    (Stage::Concluding, Step::Write { extents, durably: false })
+            Stage::SyncingUnlink => match self.take_changes(file) {
+                changes if is_open && !file.is_abandoned() => {
+                    (Stage::Concluding, Step::Write { changes, durably: false })
                 }
                 _ => self.finish(),
             },
@@ -129,7 +128,7 @@ impl Plan {
                 // At a barrier, writes that nobody has synced need be no more durable than if they had been written
                 // through.
                 let durably = file.is_synced() || !self.is_for_barrier;
-                (Stage::Writing, Step::Write { extents: self.take_extents(file), durably })
+                (Stage::Writing, Step::Write { changes: self.take_changes(file), durably })
             }
             // A program that goes on to change each of its new files must not wait for this sync each time.
             Stage::Writing if file.record().made.is_some() => {
@@ -137,9 +136,9 @@ impl Plan {
             }
             Stage::PreparingToSetAside => {
                 close(file);
-                match self.take_extents(file) {
-                    extents if extents.is_empty() => self.finish(),
-                    extents => (Stage::Concluding, Step::SetAside { extents }),
+                match self.take_changes(file) {
+                    changes if changes.end == 0 || file.may_be_dropped() => self.finish(),
+                    changes => (Stage::Concluding, Step::SetAside { changes }),
                 }
             }
             Stage::Writing | Stage::Concluding => self.finish(),
@@ -153,11 +152,11 @@ impl Plan {
         (Stage::Finishing, Step::Finish { done_before: self.done_before })
     }
 
-    /// The writes that this destage deals with, in the order of their offsets. Later writes stay pending.
-    fn take_extents(&mut self, file: &FileState) -> Vec<Extent> {
-        let extents = file.extents().within(&WHOLE_FILE);
-        self.done_before = extents.iter().map(|extent| extent.position + extent.len()).max().unwrap_or(0);
-        extents
+    /// The changes that this destage deals with. Later ones stay pending.
+    fn take_changes(&mut self, file: &FileState) -> Changes {
+        let changes = file.extents().changes();
+        self.done_before = changes.end;
+        changes
     }
 }
 

@@ -1,32 +1,38 @@
 //! Finding pending files on their tier after a restart or a remount, and putting their names as the journal has them.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::journal::crash_point;
 use super::open_file::{FileCache, OpenFile};
 use super::pending::Pending;
 use super::plan::Failure;
+use super::reconcile::{find, reopen, unlink_if_left};
+use super::search::{Sightings, search};
 use super::state::{Event, Phase};
 use super::store::{Store, on_tier};
-use crate::backend::{Attr, Fd, NewObject, OFlags};
-use crate::base::{Errno, Error, Result, errno};
+use crate::base::{Errno, Error, Result};
 use crate::metadata::Tree;
+use crate::runtime::Class;
 use crate::runtime::sync::Mutex;
-use crate::runtime::{Class, Instant};
-use crate::tier::{Tier, TierFd, TierId, trust_at};
+use crate::tier::{Tier, TierFd, TierId};
+
+/// Every use of a name waits for the search, so it must end.
+const MAX_SEARCHED_DIRS: usize = 2000;
 
 pub struct Recovery {
     store: Arc<Store>,
     cache: Arc<dyn FileCache>,
     /// For each tier, the mount generation in which its pending files were last looked for.
     generations: Mutex<FxHashMap<TierId, u32>>,
+    /// The tier and the mount generation of the last wide search, and what it found.
+    last_search: Mutex<Option<((TierId, u32), Sightings)>>,
 }
 
 impl Recovery {
     pub(super) fn new(store: Arc<Store>, cache: Arc<dyn FileCache>) -> Self {
-        Self { store, cache, generations: Mutex::default() }
+        Self { store, cache, generations: Mutex::default(), last_search: Mutex::default() }
     }
 
     /// Whether `tier` has come, or been remounted, since `run` last looked at it.
@@ -72,22 +78,63 @@ impl Recovery {
         if pending.open_on(&tree.tier).is_some() {
             return Ok(());
         }
+        self.follow_if_moved(tree, pending).await?;
         let (store, owned) = (self.store.clone(), pending.clone());
         let reopen = on_tier(tree, Class::Change, move |tree| {
             let (fd, attr) = reopen(&store, tree, &owned)?;
             Ok((tree.open_file(TierFd::new(&tree.tier, fd), &attr, true), attr.inode))
         });
         let (file, inode) = reopen.await?;
-        let cached = self.cache.file(&tree.tier, inode, Some(&pending.place.path));
+        let cached = self.cache.file(&tree.tier, inode, Some(&pending.place().path));
         let open = OpenFile { tree: tree.clone(), inode, file: Arc::new(file), cached };
         let mut locked = pending.lock();
         let mut registry = self.store.registry.lock();
         registry.set_key(pending, locked.open.as_ref().map(OpenFile::key), open.key());
         registry.mark_reconciled(pending);
         let old = locked.open.replace(open);
+        locked.update_reservation();
         drop((registry, locked));
         drop(old);
         Ok(())
+    }
+
+    /// If the file is not at its path, looks for it by its inode number, and takes on the name that it has now.
+    async fn follow_if_moved(&self, tree: &Arc<Tree>, pending: &Arc<Pending>) -> Result<()> {
+        let (place, record) = (pending.place(), pending.lock().state.record().clone());
+        let is_at = |path: &Path| {
+            let (path, base) = (path.to_owned(), record.base);
+            tree.call(Class::Query, move |tree| Ok(find(tree, &path, &base)?.is_some()))
+        };
+        let can_be_followed = tree.tier.fs.root_trust().keeps_inode_numbers() && record.renamed.is_none();
+        if !can_be_followed || is_at(&place.path).await? {
+            return Ok(());
+        }
+        let mut found = search(tree, place.dir(), &[record.base.inode].into_iter().collect(), 1).await?;
+        // After a power cut, a new or unsynced file is far more likely to be lost than moved.
+        let is_likely_lost =
+            pending.lock().state.is_from_earlier_boot() && (record.made.is_some() || record.is_unsynced);
+        if found.is_empty() && !is_likely_lost {
+            found = self.search_widely(tree, place.dir()).await?;
+        }
+        for path in found.remove(&record.base.inode).unwrap_or_default() {
+            if is_at(&path).await? && self.store.registry.lock().rename(pending, &path) {
+                self.store.tell(pending, Event::Moved(&path));
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// One search on each mount serves all of its pending files.
+    async fn search_widely(&self, tree: &Arc<Tree>, start: &Path) -> Result<Sightings> {
+        let mount = (tree.tier.id, tree.tier.fs.generation());
+        if let Some((_, found)) = self.last_search.lock().as_ref().filter(|(searched, _)| *searched == mount) {
+            return Ok(found.clone());
+        }
+        let wanted = self.store.all().iter().map(|pending| pending.lock().state.record().base.inode).collect();
+        let found = search(tree, start, &wanted, MAX_SEARCHED_DIRS).await?;
+        *self.last_search.lock() = Some((mount, found.clone()));
+        Ok(found)
     }
 
     /// Unlinks a file that the journal has as unlinked, if the tier still has the file. If the tier forbids that, the
@@ -114,75 +161,4 @@ impl Recovery {
             .on_ssd(Class::Long, move |store| store.send(&pending, Event::NameChanging { durably: true }))
             .await?)
     }
-}
-
-/// Blocks. Opens the file at the pending file's path for writing, making the file first if the tier has lost it.
-fn reopen(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Result<(Fd, Attr), Failure> {
-    let (fs, path) = (&tree.tier.fs, &pending.place.path);
-    // Only a reboot or a remount can have made the tier lose a new file. After a mere restart of the daemon, a file
-    // that is missing was deleted by someone.
-    let remade_with = {
-        let locked = pending.lock();
-        locked.state.record().made.filter(|_| locked.state.is_from_earlier_boot() || locked.open.is_some())
-    };
-    let found = match (fs.resolve_fresh(path), remade_with) {
-        (Err(errno!(NOENT)), Some(mode)) => {
-            tree.names.make(path, &NewObject::File(OFlags::WRONLY), mode, 0).map(|(fd, _)| fd)
-        }
-        (found, _) => found,
-    };
-    let found = match found {
-        Err(errno!(NOENT | NOTDIR)) => return Err(Failure::Conflict),
-        found => found?,
-    };
-    let (attr, trust) = (fs.stat_from_server(&*found)?, trust_at(&*found));
-    // An earlier file with the same name may still be waiting to be unlinked. Finding that file is no outside change.
-    let is_found = |file: &Arc<Pending>| file.lock().state.is_same_file(&attr, trust);
-    let namesakes = store.registry.lock().unreconciled_at(path);
-    if !is_found(pending) && namesakes.iter().any(|other| other.place == pending.place && is_found(other)) {
-        return Err(Error::from(Errno::BUSY).into());
-    }
-    if pending.lock().state.is_remade(&attr, remade_with) {
-        crash_point("remade");
-    }
-    store.send(pending, Event::Reopened { attr: &attr, trust, remade_with, now: Instant::now() })?;
-    let fd = match found.reopen(OFlags::WRONLY) {
-        // A program may create a file read-only, and then write to it.
-        Err(errno!(ACCESS)) if attr.permissions & 0o200 == 0 => {
-            store.about_to_touch(pending, true)?;
-            found.chmod(attr.permissions | 0o200)?;
-            let fd = found.reopen(OFlags::WRONLY);
-            found.chmod(attr.permissions).and(fd)?
-        }
-        fd => fd?,
-    };
-    Ok((fd, attr))
-}
-
-/// Blocks. Returns false if the tier still has the file, and forbids unlinking it.
-fn unlink_if_left(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Result<bool, Failure> {
-    let fs = &tree.tier.fs;
-    let attr = match fs.resolve(&pending.place.path) {
-        Err(errno!(NOENT | NOTDIR)) => return Ok(true),
-        found => fs.stat(&*found?)?,
-    };
-    let trust = fs.trust_of(attr.inode);
-    let (is_left, is_changed) = {
-        let state = &pending.lock().state;
-        (state.is_same_file(&attr, trust), attr.ctime.as_nanos() > state.record().base.ctime)
-    };
-    // If the inode is pending itself, a newer file has been given the same number.
-    if !is_left || store.find((tree.tier.id, attr.inode)).is_some() {
-        return Ok(true);
-    }
-    if is_changed {
-        return Err(Failure::Conflict);
-    }
-    match tree.names.remove(&pending.place.path, false) {
-        Err(errno!(PERM | ACCESS)) => return Ok(false),
-        outcome => outcome?,
-    }
-    store.tell(pending, Event::UnlinkedAgain { now: Instant::now() });
-    crash_point("unlinked");
-    Ok(true)
 }

@@ -31,11 +31,11 @@ pub struct Registry {
 impl Registry {
     /// Adds a file that has just become pending. Returns false if its name or inode is taken, or there is no room.
     pub fn add(&mut self, pending: &Arc<Pending>, key: FileKey) -> bool {
-        let is_known = self.named.contains_key(&pending.place) || self.by_inode.contains_key(&key);
+        let is_known = self.named.contains_key(&*pending.place()) || self.by_inode.contains_key(&key);
         if is_known || self.named.len() + self.unlinked.len() >= MAX_FILES {
             return false;
         }
-        self.named.insert(pending.place.clone(), pending.clone());
+        self.named.insert(Place::clone(&pending.place()), pending.clone());
         self.by_inode.insert(key, pending.clone());
         true
     }
@@ -43,7 +43,7 @@ impl Registry {
     pub fn add_recovered(&mut self, pending: Arc<Pending>, is_unlinked: bool) {
         match is_unlinked {
             true => self.unlinked.insert(pending.id, pending),
-            false => self.named.insert(pending.place.clone(), pending),
+            false => self.named.insert(Place::clone(&pending.place()), pending),
         };
     }
 
@@ -56,25 +56,41 @@ impl Registry {
     }
 
     pub fn list_as_unlinked(&mut self, pending: &Arc<Pending>) {
-        self.named.remove(&pending.place);
+        self.named.remove(&*pending.place());
         self.unlinked.insert(pending.id, pending.clone());
     }
 
     /// Gives an unlinked file its name back. Returns false if a newer file has the name.
     pub fn list_as_named(&mut self, pending: &Arc<Pending>) -> bool {
-        if self.named.contains_key(&pending.place) {
+        if self.named.contains_key(&*pending.place()) {
             return false;
         }
         self.unlinked.remove(&pending.id);
-        self.named.insert(pending.place.clone(), pending.clone());
+        self.named.insert(Place::clone(&pending.place()), pending.clone());
         true
+    }
+
+    /// Gives a file that has a name the name `path`. Returns false if another pending file has that name.
+    pub fn rename(&mut self, pending: &Arc<Pending>, path: &Path) -> bool {
+        let (old, new) = (pending.place(), Place { volume: pending.place().volume.clone(), path: path.to_owned() });
+        if self.named.contains_key(&new) {
+            return false;
+        }
+        self.named.remove(&*old);
+        self.named.insert(new.clone(), pending.clone());
+        *pending.place.write() = Arc::new(new);
+        true
+    }
+
+    pub fn named(&self, place: &Place) -> Option<Arc<Pending>> {
+        self.named.get(place).cloned()
     }
 
     /// Removes a file that was open under `key`. `last` is what its destage left on the tier.
     pub fn remove(&mut self, pending: &Pending, key: Option<FileKey>, last: Option<(FileKey, Attr)>) {
         self.unreconciled.remove(&pending.id);
         if self.unlinked.remove(&pending.id).is_none() {
-            self.named.remove(&pending.place);
+            self.named.remove(&*pending.place());
         }
         if let Some(key) = key {
             self.by_inode.remove(&key);
@@ -96,7 +112,10 @@ impl Registry {
 
     /// The files that are, or were, at or beneath `top`. Unlinked files come first.
     pub fn beneath(&self, top: &Place) -> Vec<Arc<Pending>> {
-        let is_beneath = |file: &&Arc<Pending>| file.place.tier == top.tier && file.place.path.starts_with(&top.path);
+        let is_beneath = |file: &&Arc<Pending>| {
+            let place = file.place();
+            place.volume == top.volume && place.path.starts_with(&top.path)
+        };
         let named = self.named.range(top..).map(|(_, pending)| pending).take_while(is_beneath);
         self.unlinked.values().filter(is_beneath).chain(named).cloned().collect()
     }
@@ -130,6 +149,6 @@ impl Registry {
 
     /// The unreconciled files with this path, on any tier.
     pub fn unreconciled_at(&self, path: &Path) -> Vec<Arc<Pending>> {
-        self.unreconciled.values().filter(|pending| pending.place.path == path).cloned().collect()
+        self.unreconciled.values().filter(|pending| pending.place().path == path).cloned().collect()
     }
 }

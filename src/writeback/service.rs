@@ -1,11 +1,12 @@
 //! Write-back as the rest of the daemon sees it. It is off until a tier asks for it, or a journal is found.
 
-use std::path::Path;
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::barrier::{Barrier, Barriers};
-use super::destager::Destager;
+use super::destager::{Destager, Scope};
 use super::intake::Intake;
 use super::journal::Journal;
 use super::names::Names;
@@ -17,11 +18,11 @@ use super::state::FileState;
 use super::store::{Report, Store};
 use crate::backend::{Attr, Identity, Kind};
 use crate::base::Result;
-use crate::metadata::Tree;
+use crate::metadata::{OfflineEntry, Tree};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Instant, Signal, sleep, task};
 use crate::ssd_cache::SsdCache;
-use crate::tier::Tier;
+use crate::tier::{Catalog, Tier};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Keeps a journal that stays full from making the background service spin.
@@ -45,23 +46,34 @@ pub struct Parts {
 
 impl WriteBack {
     /// Blocks. Opens the journal, and registers the files that an earlier daemon has left pending.
-    pub fn turn_on(&self, ssd: &Arc<SsdCache>, cache: Arc<dyn FileCache>, trees: &[Arc<Tree>]) -> Result<()> {
+    pub fn turn_on(
+        &self,
+        ssd: &Arc<SsdCache>,
+        cache: Arc<dyn FileCache>,
+        catalog: &Catalog,
+        trees: &[Arc<Tree>],
+    ) -> Result<()> {
         if self.parts().is_some() {
             return Ok(());
         }
         let (journal, recovered) = Journal::open(ssd.dir().clone(), ssd.config().journal_size)?;
         let mut registry = Registry::default();
         for mut file in recovered {
-            // The config may have come to spell the tier's path in another way.
-            if !trees.iter().any(|tree| file.record.tier == tree.tier.config().path) {
+            // Before there was a catalog, a volume's name was its tier's path, which may now be spelt another way.
+            if !catalog.has_name(&file.record.tier) {
                 let real = ssd.device.fs.backend.real_path(Path::new(&file.record.tier)).ok();
                 if let Some(tree) = trees.iter().find(|tree| real.as_ref() == Some(&tree.tier.fs.path)) {
-                    file.record.tier = tree.tier.config().path.clone().into();
+                    file.record.tier = (*tree.tier.fs.volume_name()).into();
                 }
             }
+            let promise = journal.promise(&file.record);
             let (id, is_unlinked) = (file.id, file.record.removed);
-            registry.add_recovered(Pending::new(id, FileState::recovered(file, Instant::now()), None), is_unlinked);
+            registry.add_recovered(
+                Pending::new(id, FileState::recovered(file, Instant::now()), None, promise),
+                is_unlinked,
+            );
         }
+        journal.claim_room();
         let (registry, destage_wanted) = (Mutex::new(registry), self.destage_wanted.clone());
         let store = Arc::new(Store { journal, ssd: ssd.clone(), registry, destage_wanted });
         let recovery = Arc::new(Recovery::new(store.clone(), cache.clone()));
@@ -117,7 +129,48 @@ impl WriteBack {
     /// Destages all that is pending now. It blocks between its awaits. The error says what is left, and why.
     pub async fn flush(&self, trees: &[Arc<Tree>]) -> Result<(), String> {
         let Some(parts) = self.parts() else { return Ok(()) };
-        parts.destager.sweep(trees, true).await
+        parts.destager.sweep(trees, Scope::All).await
+    }
+
+    /// Like `flush`, at an unmount.
+    pub async fn finish(&self, trees: &[Arc<Tree>]) -> Result<(), String> {
+        let Some(parts) = self.parts() else { return Ok(()) };
+        parts.destager.sweep(trees, Scope::Last).await
+    }
+
+    /// Destages all of one tier's files. The error says why one of them is still pending.
+    pub async fn flush_tier(&self, tree: &Arc<Tree>) -> Result<()> {
+        let Some(parts) = self.parts_for(&tree.tier) else { return Ok(()) };
+        parts.recovery.run(std::slice::from_ref(tree)).await;
+        parts.barriers.destage_tree(tree, Path::new("")).await
+    }
+
+    /// Sets aside the writes whose volume none of `trees` can reach.
+    pub async fn give_up(&self, trees: &[Arc<Tree>]) -> Result<()> {
+        let Some(parts) = self.parts() else { return Ok(()) };
+        parts.destager.give_up(trees).await
+    }
+
+    pub fn pending_paths(&self) -> BTreeSet<PathBuf> {
+        let all = self.parts().map(|parts| parts.store.all()).unwrap_or_default();
+        all.iter()
+            .filter(|pending| !pending.lock().state.record().removed)
+            .map(|pending| pending.place().path.clone())
+            .collect()
+    }
+
+    /// Whether the file that `entry` stands for may have pending writes that a read under its inode would miss.
+    pub fn has_unseen_writes(&self, tier: &Tier, entry: &OfflineEntry) -> bool {
+        let (all, trust) = (self.parts().map(|parts| parts.store.all()).unwrap_or_default(), tier.fs.root_trust());
+        all.iter().filter(|pending| pending.is_on(tier)).any(|pending| {
+            let (place, locked) = (pending.place(), pending.lock());
+            let (record, is_born_alike) = (locked.state.record(), locked.state.was_born(entry.attr.born));
+            let has_its_number = record.base.inode == entry.number_on_tier && is_born_alike;
+            let is_same = place.path == entry.path
+                || (has_its_number && (trust.keeps_inode_numbers() || record.base.born.is_some()));
+            let is_seen = is_born_alike && locked.open.as_ref().is_some_and(|open| open.inode == entry.attr.inode);
+            is_same && !is_seen && (!record.removed || has_its_number)
+        })
     }
 
     /// Waits until files may be due, and destages those that are. It blocks between its awaits.
@@ -125,7 +178,7 @@ impl WriteBack {
         task::timeout(SWEEP_INTERVAL, self.destage_wanted.raised()).await;
         if let Some(parts) = self.parts() {
             // Each file logs its own failure.
-            let _ = parts.destager.sweep(&trees(), false).await;
+            let _ = parts.destager.sweep(&trees(), Scope::Due).await;
         }
         sleep(MIN_SWEEP_GAP).await;
     }

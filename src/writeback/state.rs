@@ -9,23 +9,23 @@
 //! ```
 //!
 //! A crash must not make the daemon's own half-done destage look like another program's change. So before the daemon
-//! touches the tier, the journal gets the time. A file whose ctime is no later than shortly after that time counts as
-//! changed by nobody else.
+//! touches the tier, the journal is told that a destage has begun. `ownership.rs` has the rule that rests on that.
 
+use std::path::Path;
 use std::time::Duration;
 
 use smallvec::{SmallVec, smallvec};
 
-use super::journal::{Base, Extent, Extents, FileRecord, Position, Recovered};
+use super::journal::{Base, Extent, Extents, FileRecord, Position, Recovered, Renamed};
 use super::open_file::FileKey;
+use super::ownership::{OwnWork, is_ours};
 use crate::backend::{Attr, Kind, Time, Trust};
+use crate::base::PAGE;
 use crate::runtime::Instant;
 
 const NANOS_PER_SECOND: i64 = 1_000_000_000;
 /// A file is destaged this long after its first pending write, or after its last destage.
 const MAX_AGE: Duration = Duration::from_secs(5);
-/// While a destage runs, the time in the journal is renewed at this interval, in nanoseconds.
-const TOUCH_INTERVAL: i128 = 200_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Phase {
@@ -48,6 +48,12 @@ pub enum Event<'a> {
         extent: Extent,
         mtime: i64,
         evicted_dirty_pages: bool,
+    },
+    /// The journal has taken a truncation.
+    Truncated {
+        position: Position,
+        size: u64,
+        mtime: i64,
     },
     /// A program has called `fsync`, and will rely on the writes so far being durable.
     SyncRequested,
@@ -80,6 +86,17 @@ pub enum Event<'a> {
     UnlinkedAgain {
         now: Instant,
     },
+    /// The file is about to be renamed to `to`, in place of the file that has `replaced`.
+    RenameIntended {
+        to: &'a Path,
+        replaced: Option<Base>,
+    },
+    RenameWithdrawn,
+    Renamed {
+        now: Instant,
+    },
+    /// Recovery has found the file under another name.
+    Moved(&'a Path),
     /// The kernel has forgotten the file, so nobody can read the file if it is unlinked.
     Forgotten,
 
@@ -93,8 +110,8 @@ pub enum Event<'a> {
     },
 
     Close,
-    /// A batch of writes is about to be destaged to a file that has `attr`.
-    BatchChecked {
+    /// The file is about to be destaged, and has `attr` on its tier.
+    DestageChecked {
         attr: &'a Attr,
         trust: Trust,
     },
@@ -103,13 +120,17 @@ pub enum Event<'a> {
         now_nanos: i64,
         durably: bool,
     },
+    TouchingJournaled,
     BatchWritten {
         attr: &'a Attr,
     },
-    /// `is_synced` says whether whatever the batch did write is durable.
+    /// A batch has failed, and whatever it did write has durably left the file with `attr`.
     BatchFailed {
         attr: &'a Attr,
-        is_synced: bool,
+    },
+    /// A sweep has left the file pending with a problem, so the writes may have to wait long. `is_last` at an unmount.
+    Stranded {
+        is_last: bool,
     },
     /// The writes before a position are on the tier or set aside, and the journal is to be told.
     Finishing {
@@ -128,17 +149,15 @@ pub enum Event<'a> {
     TierMissing,
 }
 
-/// Actions are carried out in order, under the file's lock, until one fails.
+/// The actions on the journal are carried out in order, until one fails.
 #[derive(Debug, PartialEq)]
 pub enum Action {
-    Append(FileRecord),
-    /// Like `Append`, but a failure is no error.
-    TryAppend(FileRecord),
+    Append(Box<FileRecord>),
     /// Appends a record that the journal must keep, and answers with `Event::NameJournaled`.
-    AppendName(FileRecord),
+    AppendName(Box<FileRecord>),
     /// Has the next write bring the file's record with it.
     ResendRecord,
-    /// Always the last action. It alone runs after the file's lock has been released.
+    /// Always the last action.
     SyncJournal,
     /// Keeps everyone from using the file's name, which on the tier may not be as the journal has it.
     MarkUnreconciled,
@@ -190,6 +209,11 @@ pub struct FileState {
     /// Someone may rely on the writes being durable.
     is_synced: bool,
     is_base_synced: bool,
+    /// Although a destage has begun, the record's base has all that the daemon has done to the file.
+    is_base_current: bool,
+    is_touching_journaled: bool,
+    was_stranded: bool,
+    was_truncated: bool,
     /// The record is from before the machine last restarted.
     is_from_earlier_boot: bool,
 }
@@ -207,6 +231,10 @@ impl FileState {
             schedule: Schedule { since: now, is_urgent: false, problem: None },
             is_synced: false,
             is_base_synced: false,
+            is_base_current: false,
+            is_touching_journaled: false,
+            was_stranded: false,
+            was_truncated: false,
             is_from_earlier_boot: false,
         }
     }
@@ -215,6 +243,7 @@ impl FileState {
     pub fn recovered(file: Recovered, now: Instant) -> Self {
         let mut state = Self::new(file.record, now);
         state.phase = Phase::Closed;
+        state.was_truncated = file.extents.cut().is_some();
         state.extents = file.extents;
         state.mtime = file.mtime;
         state.name.journaled_at = file.name_position;
@@ -233,16 +262,29 @@ impl FileState {
                 self.schedule.is_urgent |= evicted_dirty_pages;
             }
             Event::SyncRequested => self.is_synced = true,
-            Event::BaseSynced => self.is_base_synced = true,
+            Event::Truncated { position, size, mtime } => {
+                self.extents.truncate(position, size);
+                self.mtime = mtime;
+                self.was_truncated = true;
+                // The truncation may be what makes the rest fit.
+                self.schedule.is_urgent |= self.schedule.problem.take().is_some();
+            }
+            Event::BaseSynced => {
+                self.is_base_synced = true;
+                let was_unsynced = std::mem::take(&mut self.record.is_unsynced);
+                actions.extend(
+                    (was_unsynced && self.phase != Phase::Retired).then(|| Action::Append(self.record.clone().into())),
+                );
+            }
             Event::Touched { now_nanos } => self.ctime = self.ctime.max(self.in_tier_units(now_nanos)),
 
             Event::NameChanging { durably } => {
-                actions.extend((self.phase != Phase::Retired).then(|| Action::AppendName(self.record.clone())));
+                actions.extend((self.phase != Phase::Retired).then(|| Action::AppendName(self.record.clone().into())));
                 actions.extend(durably.then_some(Action::SyncJournal));
             }
             Event::NameJournaled(position) => self.name.journaled_at = Some(position),
             Event::UnlinkChecked { attr, trust } => {
-                if attr.links != 1 || !self.is_unchanged(attr, trust) {
+                if attr.links != 1 || !self.is_ours(attr, trust) {
                     return Err(Conflict);
                 }
                 self.record.base = Base::of(attr);
@@ -266,43 +308,64 @@ impl FileState {
                 self.schedule.problem = None;
                 actions = smallvec![Action::MarkReconciled, Action::ListAsUnlinked];
             }
-            Event::UnlinkedAgain { now } => self.name.changed_at = now,
+            Event::UnlinkedAgain { now } | Event::Renamed { now } => self.name.changed_at = now,
+            Event::RenameIntended { to, replaced } => {
+                let from = std::mem::replace(&mut self.record.path, to.into());
+                self.record.renamed = Some(Renamed { from, replaced });
+            }
+            Event::RenameWithdrawn => {
+                self.record.renamed.take().into_iter().for_each(|renamed| self.record.path = renamed.from);
+                actions.push(Action::ResendRecord);
+            }
+            Event::Moved(path) => self.record.path = path.into(),
             Event::Forgotten => self.name.is_abandoned = self.record.removed,
 
             Event::Reopened { attr, trust, remade_with, now } => {
                 if self.is_remade(attr, remade_with) {
-                    self.rebase(attr);
-                    self.name.changed_at = now;
+                    self.record.base = Base::of(attr);
+                    self.end_touching();
                 }
-                if !self.is_unchanged(attr, trust) {
+                // Recovery may just have made or renamed the file.
+                self.name.changed_at = now;
+                // A power cut may have given the name back to an older file, which only its number could tell apart.
+                let is_in_doubt = self.may_be_dropped() && !trust.keeps_inode_numbers();
+                if is_in_doubt || !self.is_ours(attr, trust) {
                     return Err(Conflict);
                 }
             }
 
             Event::Close if self.phase == Phase::Accepting => self.phase = Phase::Closed,
             Event::Close => {}
-            Event::BatchChecked { attr, trust } => return self.check_batch(attr, trust),
+            Event::DestageChecked { attr, trust } => return self.check(attr, trust),
             Event::Touching { now_nanos, durably } => {
-                let is_noted = |noted: i128| (0..TOUCH_INTERVAL).contains(&(i128::from(now_nanos) - noted));
-                if !self.record.touching.is_some_and(is_noted) {
-                    self.record.touching = Some(now_nanos.into());
-                    actions.push(Action::Append(self.record.clone()));
-                    actions.extend(durably.then_some(Action::SyncJournal));
-                }
+                self.record.touching.get_or_insert(now_nanos.into());
+                self.is_base_current = false;
+                actions.extend((!self.is_touching_journaled).then(|| Action::Append(self.record.clone().into())));
+                actions.extend(durably.then_some(Action::SyncJournal));
             }
+            Event::TouchingJournaled => self.is_touching_journaled = true,
             Event::BatchWritten { attr } => self.record.base = Base::of(attr),
-            Event::BatchFailed { attr, is_synced } => {
-                // What the batch did before it failed is the daemon's own work. The next attempt may be long in coming,
-                // and no change until then is the daemon's.
-                let was_touching = self.record.touching.is_some();
-                self.rebase(attr);
-                actions.extend((was_touching && is_synced).then(|| Action::TryAppend(self.record.clone())));
+            Event::BatchFailed { attr } => {
+                self.record.base = Base::of(attr);
+                self.is_base_current = true;
+            }
+            // A record at each attempt would make the journal grow for as long as the problem lasts.
+            Event::Stranded { is_last } if std::mem::replace(&mut self.was_stranded, true) && !is_last => {}
+            Event::Stranded { .. } => {
+                let before = self.record.clone();
+                self.record.is_unsynced = false;
+                if self.is_base_current {
+                    self.end_touching();
+                }
+                if self.record != before {
+                    actions = smallvec![Action::Append(self.record.clone().into()), Action::SyncJournal];
+                }
             }
             Event::Finishing { done_before } => return Ok(self.begin_finish(done_before)),
             Event::Finished { done_before, last } => {
                 self.extents.drop_before(done_before);
                 self.name.journaled_at = None;
-                if self.extents.bytes == 0 {
+                if self.extents.is_empty() {
                     self.phase = Phase::Retired;
                     self.record.done_before = Position::MAX;
                     actions.push(Action::Delist { last });
@@ -317,15 +380,15 @@ impl FileState {
         Ok(actions)
     }
 
-    fn check_batch(&mut self, attr: &Attr, trust: Trust) -> Result<Actions, Conflict> {
-        // An unlink moves the ctime, and nobody else can reach an unlinked file.
+    fn check(&mut self, attr: &Attr, trust: Trust) -> Result<Actions, Conflict> {
+        // Nobody else can reach a file that the pool has unlinked.
         let is_unlinked = self.record.removed || (self.name.is_unlink_in_doubt && attr.links == 0);
-        if !is_unlinked && !self.is_unchanged(attr, trust) {
+        if !is_unlinked && (attr.links == 0 || !self.is_ours(attr, trust)) {
             return Err(Conflict);
         }
-        self.rebase(attr);
+        self.record.base = Base::of(attr);
         self.is_from_earlier_boot = false;
-        // A tier refuses changes while an earlier one is overdue. This batch is running, so the unlink can no longer
+        // A tier refuses changes while an earlier one is overdue. This check is running, so the unlink can no longer
         // land.
         let keeps_name = self.name.is_unlink_in_doubt && attr.links > 0;
         Ok(keeps_name.then_some(Action::MarkReconciled).into_iter().collect())
@@ -333,24 +396,24 @@ impl FileState {
 
     fn begin_finish(&mut self, done_before: Position) -> Actions {
         self.record.done_before = self.record.done_before.max(done_before);
-        self.record.touching = None;
+        self.end_touching();
         // The tier has the file's name by now, or the name is no longer the daemon's to make.
         self.record.made = None;
+        self.record.renamed = None;
         let mut actions = Actions::new();
         if self.record.removed {
-            actions.push(Action::Append(FileRecord { done_before: Position::MAX, ..self.record.clone() }));
+            actions.push(Action::Append(FileRecord { done_before: Position::MAX, ..self.record.clone() }.into()));
         } else if done_before > 0 || self.name.journaled_at.is_some() {
-            actions.push(Action::Append(self.record.clone()));
+            actions.push(Action::Append(self.record.clone().into()));
         }
         // Otherwise a power cut could have the writes applied again, over whatever is written through next.
         actions.push(Action::SyncJournal);
         actions
     }
 
-    /// Takes `attr` as what the daemon last knew of the file.
-    fn rebase(&mut self, attr: &Attr) {
-        self.record.base = Base::of(attr);
+    fn end_touching(&mut self) {
         self.record.touching = None;
+        self.is_touching_journaled = false;
     }
 
     /// Whether `attr` is of a file that recovery has made with the mode `made_with`, in this attempt or an interrupted
@@ -360,29 +423,30 @@ impl FileState {
         is_blank && made_with == Some(attr.permissions)
     }
 
-    /// Whether `attr` can be of the file that the writes were for.
-    pub fn is_same_file(&self, attr: &Attr, trust: Trust) -> bool {
-        let (found, base) = (Base::of(attr), &self.record.base);
-        attr.kind == Kind::RegularFile
-            && (!trust.keeps_inode_numbers() || (found.inode, found.born) == (base.inode, base.born))
+    fn is_ours(&self, attr: &Attr, trust: Trust) -> bool {
+        let own_work = match self.record.touching.filter(|_| !self.is_base_current) {
+            None => OwnWork::Nothing,
+            // The daemon may have written bytes that a later truncation has since cut off.
+            Some(_) if self.extents.cut().is_some() => OwnWork::UpTo(u64::MAX),
+            Some(_) => OwnWork::UpTo(self.size()),
+        };
+        is_ours(&self.record.base, own_work, attr, trust)
     }
 
-    /// Whether `attr` is of the same file, changed by nobody but the daemon.
-    fn is_unchanged(&self, attr: &Attr, trust: Trust) -> bool {
-        let (found, base) = (Base::of(attr), &self.record.base);
-        // How many seconds after the noted time a change still counts as the daemon's own. A server has its own clock,
-        // and may apply a write late. Across a reboot the window can be wider than for a restart of the daemon alone,
-        // since no other program can have changed the file that soon after the power went.
-        let window: i128 = match (trust.is_remote, self.is_from_earlier_boot) {
-            (true, _) => 120,
-            (false, true) => 20,
-            (false, false) => 1,
-        };
-        let is_own_work = |touching: i128| {
-            found.ctime <= touching.saturating_add(window * i128::from(NANOS_PER_SECOND)) && found.size <= self.size()
-        };
-        let is_as_known = (found.size, found.mtime, found.ctime) == (base.size, base.mtime, base.ctime);
-        self.is_same_file(attr, trust) && (is_as_known || self.record.touching.is_some_and(is_own_work))
+    /// False if a file with this birth time has merely been given the inode number of an earlier, deleted file.
+    pub fn was_born(&self, born: Option<Time>) -> bool {
+        born.map(Time::as_nanos).zip(self.record.base.born).is_none_or(|(one, other)| one == other)
+    }
+
+    /// Whether a power cut was free to lose these writes, so that a file which does not match is no conflict.
+    pub fn may_be_dropped(&self) -> bool {
+        self.is_from_earlier_boot && self.record.is_unsynced
+    }
+
+    /// The most that destaging can take of the tier's space. Each extent may end in two partly filled blocks.
+    pub fn room_needed(&self, has_holes: bool) -> u64 {
+        let growth = if has_holes { 0 } else { self.size().saturating_sub(self.record.base.size) };
+        self.extents.bytes.max(growth) + 2 * PAGE * self.extents.count()
     }
 
     /// Rounds a time down on a tier that keeps whole seconds. Otherwise the destage would change a time that was shown.
@@ -405,7 +469,7 @@ impl FileState {
 
     /// The file's size, with its pending writes.
     pub fn size(&self) -> u64 {
-        self.record.base.size.max(self.extents.end())
+        self.extents.cut().map_or(self.record.base.size.max(self.extents.end()), |cut| cut.size)
     }
 
     pub fn mtime(&self) -> Time {
@@ -414,9 +478,13 @@ impl FileState {
 
     /// `attr`, which is from the tier, as the pending writes make it.
     pub fn overlay(&self, attr: Attr) -> Attr {
+        if !self.was_born(attr.born) {
+            return attr;
+        }
+        let size = if self.was_truncated { self.size() } else { attr.size.max(self.size()) };
         Attr {
-            size: attr.size.max(self.size()),
-            blocks: attr.blocks.max(self.extents.bytes.div_ceil(512)),
+            size,
+            blocks: attr.blocks.min(size.next_multiple_of(PAGE) / 512).max(self.extents.bytes.div_ceil(512)),
             mtime: self.mtime(),
             ctime: Time::from_nanos(self.mtime.max(self.ctime).into()),
             ..attr
@@ -430,7 +498,7 @@ impl FileState {
 
     /// Whether a destage would change the file on the tier.
     pub fn has_work(&self) -> bool {
-        self.extents.bytes > 0 || self.record.made.is_some()
+        !self.extents.is_empty() || self.record.made.is_some()
     }
 
     pub fn is_synced(&self) -> bool {

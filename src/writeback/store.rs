@@ -1,6 +1,7 @@
 //! The journal together with the registry of pending files. This is where the state machines' actions are carried out.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -9,14 +10,18 @@ use super::open_file::FileKey;
 use super::pending::{Locked, Pending};
 use super::plan::Failure;
 use super::registry::Registry;
-use super::state::{Action, Event};
+use super::rescue;
+use super::state::{Action, Actions, Event};
 use crate::backend::Attr;
 use crate::base::Result;
 use crate::base::text::shown;
 use crate::metadata::Tree;
 use crate::runtime::sync::{Mutex, MutexGuard};
-use crate::runtime::{Class, Signal, wall_clock};
+use crate::runtime::{Class, Signal, task};
 use crate::ssd_cache::SsdCache;
+
+/// `status` waits this long for the SSD to list the writes that were set aside.
+const LIST_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Part of `tierfs status --json`.
 #[derive(Default, Serialize, Deserialize)]
@@ -46,38 +51,54 @@ impl Store {
         self.registry.lock().all()
     }
 
-    /// Gives a file an event, and carries out the resulting actions. Blocks if any of them is on the journal.
+    /// Blocks on the SSD. Gives a file an event, and carries out the resulting actions.
     pub fn send(&self, pending: &Arc<Pending>, event: Event<'_>) -> Result<(), Failure> {
-        self.send_locked(pending, pending.lock(), event)
+        let mut recorded_in = pending.appending.lock();
+        for action in self.apply(pending, pending.lock(), event)? {
+            match action {
+                Action::Append(record) => self.journal.append_record(pending.id, *record)?,
+                Action::AppendName(record) => {
+                    let position = self.journal.append_name(pending.id, *record, &mut recorded_in)?;
+                    self.tell(pending, Event::NameJournaled(position));
+                }
+                Action::SyncJournal => {
+                    drop(recorded_in);
+                    return Ok(self.journal.sync()?);
+                }
+                _ => {}
+            }
+        }
+        Ok(())
     }
 
-    /// Like `send`, for an event that cannot conflict and has no action on the journal.
+    /// Like `send`, for an event that has no action on the journal. This never blocks.
+    pub fn decide(&self, pending: &Arc<Pending>, event: Event<'_>) -> Result<(), Failure> {
+        self.apply(pending, pending.lock(), event).map(|left| debug_assert!(left.is_empty()))
+    }
+
+    /// Like `decide`, for an event that cannot conflict.
     pub fn tell(&self, pending: &Arc<Pending>, event: Event<'_>) {
-        let outcome = self.send(pending, event);
-        debug_assert!(outcome.is_ok());
+        self.tell_locked(pending, pending.lock(), event);
     }
 
-    /// Like `send`, for a caller who has looked at the file's state under its lock.
-    pub fn send_locked(
+    /// Like `tell`, for a caller who has looked at the file's state under its lock.
+    pub fn tell_locked(&self, pending: &Arc<Pending>, locked: MutexGuard<'_, Locked>, event: Event<'_>) {
+        let outcome = self.apply(pending, locked, event);
+        debug_assert!(outcome.is_ok_and(|left| left.is_empty()));
+    }
+
+    /// Carries out the actions that are on memory, and returns those that are on the journal.
+    fn apply(
         &self,
         pending: &Arc<Pending>,
         mut locked: MutexGuard<'_, Locked>,
         event: Event<'_>,
-    ) -> Result<(), Failure> {
-        let mut closed = None;
+    ) -> Result<Actions, Failure> {
+        let (mut closed, mut left) = (None, Actions::new());
         for action in locked.state.apply(event)? {
             match action {
-                Action::Append(record) => self.journal.append_record(pending.id, record)?,
-                Action::TryAppend(record) => drop(self.journal.append_record(pending.id, record)),
-                Action::AppendName(record) => {
-                    let position = self.journal.append_name(pending.id, record, &mut locked.recorded_in)?;
-                    locked.state.apply(Event::NameJournaled(position))?;
-                }
-                Action::ResendRecord => locked.recorded_in = None,
-                Action::SyncJournal => {
-                    drop(locked);
-                    return Ok(self.journal.sync()?);
-                }
+                Action::Append(_) | Action::AppendName(_) | Action::SyncJournal => left.push(action),
+                Action::ResendRecord => locked.needs_record = true,
                 Action::MarkUnreconciled => self.registry.lock().mark_unreconciled(pending),
                 Action::MarkReconciled => self.registry.lock().mark_reconciled(pending),
                 Action::ListAsUnlinked => {
@@ -94,18 +115,10 @@ impl Store {
                 Action::Warn(problem) => log::warn!("writes to {} stay in the journal: {problem}", pending.shown()),
             }
         }
+        locked.update_reservation();
         drop(locked);
         drop(closed);
-        Ok(())
-    }
-
-    /// Blocks. Call this before each change to the file on its tier. If the journal is broken, its failure is ignored:
-    /// it then matters more that the writes reach their tier.
-    pub fn about_to_touch(&self, pending: &Arc<Pending>, durably: bool) -> Result<(), Failure> {
-        match self.send(pending, Event::Touching { now_nanos: wall_clock(), durably }) {
-            Err(_) if self.journal.is_broken() => Ok(()),
-            outcome => outcome,
-        }
+        Ok(left)
     }
 
     /// Runs `work`, which blocks on the journal, as a call to the SSD.
@@ -130,12 +143,15 @@ impl Store {
         pending.map_or(attr, |pending| pending.lock().state.overlay(attr))
     }
 
-    /// Blocks. The paths of the files in which writes were set aside.
+    /// Blocks for a moment at most. The paths of the files in which writes were set aside.
     pub fn rescued(&self) -> Vec<String> {
-        self.journal.rescued().iter().map(|name| shown(self.ssd.config().path.join(name))).collect()
+        let dir = self.ssd.dir().clone();
+        let list = || task::wait_for_thread(LIST_TIMEOUT, move || rescue::list(&dir));
+        let names = (!self.ssd.device.health.is_offline()).then(list).flatten().unwrap_or_default();
+        names.iter().map(|name| shown(self.ssd.config().path.join(name))).collect()
     }
 
-    /// Blocks.
+    /// Blocks for a moment at most.
     pub fn report(&self) -> Report {
         Report { rescued: self.rescued(), ..self.tally() }
     }

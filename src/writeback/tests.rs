@@ -41,8 +41,7 @@ fn write(file: &mut FileState, offset: u64, position: Position) {
 
 /// A file of 5 bytes with one pending write, at the journal's position 100.
 fn pending(made: Option<u16>) -> FileState {
-    let (tier, path, base) = ("/hdd".into(), "f".into(), Base::of(&attr(5, 1)));
-    let record = FileRecord { tier, path, uid: 0, gid: 0, base, done_before: 0, touching: None, made, removed: false };
+    let record = FileRecord { made, ..FileRecord::new("/hdd".into(), "f".into(), (0, 0), Base::of(&attr(5, 1))) };
     let mut file = FileState::new(record, Instant::now());
     write(&mut file, 20, 100);
     file
@@ -117,18 +116,41 @@ fn a_write_during_a_destage_keeps_the_file_pending() {
 }
 
 #[test]
-fn only_a_change_just_after_the_noted_time_counts_as_the_daemons_own() {
-    let check = |is_noted: bool, found: Attr| {
+fn only_a_change_of_the_bytes_is_a_conflict_and_a_destage_that_has_begun_is_finished() {
+    let check = |has_begun: bool, found: Attr| {
         let mut file = pending(None);
-        if is_noted {
+        if has_begun {
             file.apply(Event::Touching { now_nanos: 50 * SECOND, durably: true }).unwrap();
         }
-        file.apply(Event::BatchChecked { attr: &found, trust: LOCAL }).map(drop)
+        file.apply(Event::DestageChecked { attr: &found, trust: LOCAL }).map(drop)
     };
-    assert_eq!([check(false, attr(5, 1)), check(true, attr(30, 51 * SECOND))], [Ok(()), Ok(())]);
-    for (is_noted, found) in [(false, attr(5, 2)), (true, attr(30, 51 * SECOND + 1)), (true, attr(31, 50 * SECOND))] {
-        assert_eq!(check(is_noted, found), Err(Conflict));
+    let linked_and_given_away = Attr { links: 2, uid: 7, ctime: attr(5, 9).ctime, ..attr(5, 1) };
+    assert_eq!([check(false, linked_and_given_away), check(true, attr(30, 5000 * SECOND))], [Ok(()), Ok(())]);
+    let (deleted, reborn) = (Attr { links: 0, ..attr(5, 1) }, Attr { born: Some(Time::default()), ..attr(5, 1) });
+    for (has_begun, found) in
+        [(false, attr(5, 2)), (false, attr(6, 1)), (true, attr(31, 2)), (true, deleted), (true, reborn)]
+    {
+        assert_eq!(check(has_begun, found), Err(Conflict));
     }
+}
+
+#[test]
+fn a_file_that_stays_stuck_adds_only_a_few_records() {
+    let (mut file, mut records) = (pending(None), 0);
+    for _ in 0..100 {
+        let failed = attr(5, 2);
+        let touching = Event::Touching { now_nanos: 2, durably: true };
+        for event in [
+            touching,
+            Event::TouchingJournaled,
+            Event::BatchFailed { attr: &failed },
+            Event::Stranded { is_last: false },
+        ] {
+            records += file.apply(event).unwrap().iter().filter(|action| matches!(action, Action::Append(_))).count();
+        }
+    }
+    assert_eq!(records, 3);
+    assert_eq!(file.apply(Event::DestageChecked { attr: &attr(5, 3), trust: LOCAL }), Err(Conflict));
 }
 
 #[test]

@@ -220,7 +220,7 @@ fn a_tier_with_pins_rejoins_after_a_hang_and_after_a_mount() {
         world.put(1, "pinned", 0o644, b"pinned");
         world.put(1, "other", 0o644, b"other");
         start(world).await;
-        world.pool().pins.pin(&["pinned".into()]).await.unwrap();
+        world.pool().pins.pin(&[], &["pinned".into()]).await.unwrap();
         world.kernel().warm(Path::new("pinned")).await.unwrap();
         hang(world, 1, EVERY_CALL);
         assert_eq!(text(world, "other").await, None);

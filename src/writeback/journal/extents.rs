@@ -40,26 +40,57 @@ impl Extent {
     }
 }
 
-/// A file's pending extents. No two overlap: a later write replaces the parts of earlier ones that it covers.
+/// What a file's pending truncations and extents do to its size.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Cut {
+    /// Only this many of the bytes on the tier still count.
+    pub kept: u64,
+    pub size: u64,
+}
+
+/// All that is pending for a file at one moment.
+pub struct Changes {
+    /// It comes before the extents.
+    pub cut: Option<Cut>,
+    /// In the order of their offsets.
+    pub extents: Vec<Extent>,
+    /// Where in the journal the newest of these changes ends. 0 if there is none.
+    pub end: Position,
+}
+
+/// A file's pending extents and truncations. No two extents overlap: a later write replaces the parts of earlier ones
+/// that it covers.
 #[derive(Default)]
 pub struct Extents {
     by_start: BTreeMap<u64, Extent>,
+    /// The position and the size of each truncation that no later one makes moot. So both grow along the list.
+    truncations: Vec<(Position, u64)>,
     /// The total length of the extents.
     pub bytes: u64,
 }
 
 impl Extents {
     pub fn insert(&mut self, new: Extent) {
-        for old in self.overlapping(&new.bytes).cloned().collect::<Vec<_>>() {
+        self.remove(&new.bytes);
+        self.add(new);
+    }
+
+    pub fn truncate(&mut self, position: Position, size: u64) {
+        self.remove(&(size..u64::MAX));
+        self.truncations.retain(|(_, earlier)| *earlier < size);
+        self.truncations.push((position, size));
+    }
+
+    fn remove(&mut self, bytes: &Range<u64>) {
+        for old in self.overlapping(bytes).cloned().collect::<Vec<_>>() {
             self.by_start.remove(&old.bytes.start);
             self.bytes -= old.len();
-            for side in [0..new.bytes.start, new.bytes.end..u64::MAX] {
+            for side in [0..bytes.start, bytes.end..u64::MAX] {
                 if let Some(rest) = old.part(&side) {
                     self.add(rest);
                 }
             }
         }
-        self.add(new);
     }
 
     fn add(&mut self, extent: Extent) {
@@ -84,11 +115,36 @@ impl Extents {
     }
 
     pub fn oldest(&self) -> Option<Position> {
-        self.by_start.values().map(|extent| extent.position).min()
+        self.by_start.values().map(|extent| extent.position).chain(self.truncations.first().map(|(at, _)| *at)).min()
     }
 
-    /// Drops the extents that lie before `position` in the journal.
+    pub fn count(&self) -> u64 {
+        self.by_start.len() as u64
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.by_start.is_empty() && self.truncations.is_empty()
+    }
+
+    /// `None` if no truncation is pending.
+    pub fn cut(&self) -> Option<Cut> {
+        let ((_, kept), (_, last)) = self.truncations.first().zip(self.truncations.last())?;
+        Some(Cut { kept: *kept, size: self.end().max(*last) })
+    }
+
+    pub fn changes(&self) -> Changes {
+        let extents: Vec<Extent> = self.by_start.values().cloned().collect();
+        let ends = extents.iter().map(|extent| extent.position + extent.len());
+        Changes {
+            cut: self.cut(),
+            end: ends.chain(self.truncations.last().map(|(at, _)| at + 1)).max().unwrap_or(0),
+            extents,
+        }
+    }
+
+    /// Drops the extents and the truncations that lie before `position` in the journal.
     pub fn drop_before(&mut self, position: Position) {
+        self.truncations.retain(|(at, _)| *at >= position);
         self.by_start.retain(|_, extent| extent.position >= position);
         self.bytes = self.by_start.values().map(Extent::len).sum();
     }

@@ -9,7 +9,7 @@ use crate::backend::{Attr, Time};
 
 pub const FILE_PREFIX: &str = "tierfs-journal-";
 const PREFIX: &[u8; 15] = b"tierfs journal ";
-const VERSION: u8 = b'2';
+const VERSION: u8 = b'3';
 const MAGIC: [u8; 4] = *b"tfsJ";
 pub const HEADER_LEN: usize = 40;
 /// The length of a record's fields before its payload.
@@ -52,7 +52,7 @@ impl Base {
 /// What the journal knows of a pending file. The names of the fields are part of the stored format.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileRecord {
-    /// The tier's `path`, as its config has it.
+    /// The name of the file's volume.
     pub tier: OsString,
     pub path: OsString,
     /// The user who wrote the file. A server that squashes root takes the writes only from that user.
@@ -61,7 +61,7 @@ pub struct FileRecord {
     pub base: Base,
     /// The file's writes before this position are on its tier.
     pub done_before: Position,
-    /// When the daemon was last about to change the file on its tier, if that change may have outdated `base`.
+    /// When a destage began that may have outdated `base`.
     pub touching: Option<i128>,
     /// The file's permissions, if the file is new and a power cut could lose its name. The journal then has all its
     /// bytes.
@@ -70,9 +70,46 @@ pub struct FileRecord {
     /// The file has been unlinked, but a power cut could bring its name back.
     #[serde(default)]
     pub removed: bool,
+    /// The file is new, and has got its `path` by a rename that a power cut could undo.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub renamed: Option<Renamed>,
+    /// Nobody has synced the file, so a power cut may take the tier's file back to before `base`, and may lose the
+    /// writes.
+    #[serde(default)]
+    pub is_unsynced: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Renamed {
+    pub from: OsString,
+    /// The file that had the new name before.
+    pub replaced: Option<Base>,
 }
 
 impl FileRecord {
+    /// For a file that has `base` on its tier, and has just become pending.
+    pub fn new(tier: OsString, path: OsString, (uid, gid): (u32, u32), base: Base) -> Self {
+        Self {
+            tier,
+            path,
+            uid,
+            gid,
+            base,
+            done_before: 0,
+            touching: None,
+            made: None,
+            removed: false,
+            renamed: None,
+            is_unsynced: false,
+        }
+    }
+
+    /// No less than the bytes that this record takes in the journal, whatever else comes to be noted in it.
+    pub fn max_len(&self) -> u64 {
+        // JSON spells out each byte of a name as a number and a comma.
+        640 + 4 * (self.tier.len() + 2 * self.path.len()) as u64
+    }
+
     /// Whether recovery may have to make or unlink the file.
     pub fn has_journaled_name(&self) -> bool {
         (self.made.is_some() || self.removed) && self.done_before != Position::MAX
@@ -88,6 +125,12 @@ pub enum Record<'a> {
         offset: u64,
         mtime: i64,
         data: &'a [u8],
+    },
+    /// The file was cut or extended to a size.
+    Truncate {
+        id: u64,
+        size: u64,
+        mtime: i64,
     },
     /// The journal goes on in the next file.
     Seal,
@@ -122,7 +165,7 @@ impl Header {
 
     fn decode(bytes: &[u8]) -> Result<Self, Fault> {
         match bytes.strip_prefix(PREFIX).and_then(<[u8]>::first) {
-            Some(&version @ b'3'..=b'9') => Err(Fault::Version(version.into())),
+            Some(&version @ b'4'..=b'9') => Err(Fault::Version(version.into())),
             _ => {
                 let is_intact = field(bytes, 4).is_some_and(|sum| sum == XxHash3_64::oneshot(&bytes[..32]));
                 let fields = field(bytes, 2).zip(field(bytes, 3)).filter(|_| is_intact);
@@ -140,6 +183,7 @@ impl Header {
                 (1, id, 0, 0, &json[..])
             }
             Record::Write { id, offset, mtime, data } => (2, id, offset, mtime, data),
+            Record::Truncate { id, size, mtime } => (4, id, size, mtime, &[][..]),
             Record::Seal => (3, 0, 0, 0, &[][..]),
         };
         let mut bytes = Vec::with_capacity(PREAMBLE_LEN + payload.len() + 16);
@@ -168,6 +212,11 @@ impl Header {
                 data,
             },
             3 => Record::Seal,
+            4 => Record::Truncate {
+                id,
+                size: field(bytes, 4).filter(|size| *size < 1 << 62)?,
+                mtime: field(bytes, 5)? as i64,
+            },
             _ => return None,
         };
         Some((record, field(bytes, 3)? as usize, place + framed.len() + 8))

@@ -11,7 +11,7 @@ mod recover;
 mod tests;
 
 pub use crash::crash_point;
-pub use extents::{Extent, Extents};
-pub use format::{Base, FileRecord, Position};
-pub use log::Journal;
+pub use extents::{Changes, Cut, Extent, Extents};
+pub use format::{Base, FileRecord, Position, Renamed};
+pub use log::{Journal, Promise};
 pub use recover::{Recovered, journal_exists};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::crash::crash_point;
 use super::extents::{Extent, Extents};
-use super::format::{self, FILE_PREFIX, Fault, FileRecord, PREAMBLE_LEN, Position, Record, file_name, position};
+use super::format::{self, Base, FILE_PREFIX, Fault, FileRecord, PREAMBLE_LEN, Position, Record, file_name, position};
 use crate::backend::{Backend, Descriptor, OFlags, PrivateDir};
 use crate::base::{Errno, Error, Result};
 use crate::runtime::boot_id;
@@ -57,7 +57,7 @@ pub(super) fn read(dir: &PrivateDir) -> Result<(FileList, Vec<Recovered>)> {
         let bytes = file.read_start(u64::MAX)?;
         let contents = format::read(&bytes, boot_id()).map_err(|fault| match fault {
             Fault::Version(version) => {
-                damage(number, &format!("is of format version {version}, and this tierfs reads 1 and 2"))
+                damage(number, &format!("is of format version {version}, and this tierfs reads 1 to 3"))
             }
             Fault::DamagedAt(offset) => damage(number, &format!("is damaged at byte {offset}")),
         })?;
@@ -85,8 +85,24 @@ pub(super) fn read(dir: &PrivateDir) -> Result<(FileList, Vec<Recovered>)> {
         file.write_all_at(end, &seal)?;
         file.sync(false)?;
     }
-    let has_work = |file: &Recovered| file.extents.bytes > 0 || file.record.has_journaled_name();
+    mark_replaced(&mut pending);
+    let has_work = |file: &Recovered| !file.extents.is_empty() || file.record.has_journaled_name();
     Ok((list, pending.into_values().filter(has_work).collect()))
+}
+
+/// A rename's record comes before the one that says that the file which it replaces is unlinked. A crash may have come
+/// between the two.
+fn mark_replaced(pending: &mut BTreeMap<u64, Recovered>) {
+    let identity = |record: &FileRecord, base: &Base| (record.tier.clone(), record.path.clone(), base.inode, base.born);
+    let renames = pending.values().filter_map(|file| Some((file, file.record.renamed.as_ref()?.replaced?)));
+    let replaced: BTreeMap<_, _> =
+        renames.map(|(file, base)| (identity(&file.record, &base), file.name_position)).collect();
+    for file in pending.values_mut().filter(|file| !file.record.removed) {
+        if let Some(position) = replaced.get(&identity(&file.record, &file.record.base)) {
+            file.record.removed = !file.extents.is_empty() || file.record.made.is_some();
+            file.name_position = file.name_position.or(*position);
+        }
+    }
 }
 
 /// Applies the `record` at position `at` of the journal file `source`. `None` for a write to an unknown file.
@@ -119,6 +135,11 @@ fn replay(
             if !bytes.is_empty() {
                 file.extents.insert(Extent { bytes, position: at + PREAMBLE_LEN as u64, file: source.clone() });
             }
+            file.mtime = mtime;
+        }
+        Record::Truncate { id, size, mtime } => {
+            let file = pending.get_mut(&id)?;
+            file.extents.truncate(at, size);
             file.mtime = mtime;
         }
         Record::Seal => {}

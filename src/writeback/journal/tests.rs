@@ -15,17 +15,7 @@ fn open(dir: &Path) -> Result<(Journal, Vec<Recovered>)> {
 
 fn state(done_before: Position) -> FileRecord {
     let base = Base { inode: 12, born: None, size: 0, mtime: 1, ctime: 2 };
-    FileRecord {
-        tier: "/mnt/hdd".into(),
-        path: "f".into(),
-        uid: 1000,
-        gid: 1000,
-        base,
-        done_before,
-        touching: None,
-        made: None,
-        removed: false,
-    }
+    FileRecord { done_before, ..FileRecord::new("/mnt/hdd".into(), "f".into(), (1000, 1000), base) }
 }
 
 fn laid_out(extents: &Extents) -> Vec<u8> {
@@ -93,6 +83,34 @@ fn a_journal_of_format_2_opens_whole_as_a_new_one_does() {
     }
 }
 
+/// File 7 is cut, written and extended. It is then renamed over file 8, and nothing says yet that 8 is unlinked.
+fn write_a_save(dir: &Path) {
+    let (journal, new) = (open(dir).unwrap().0, FileRecord { path: "tmp".into(), made: Some(0o600), ..state(0) });
+    let old = FileRecord { base: Base { inode: 13, ..new.base }, is_unsynced: true, ..state(0) };
+    journal.append_write(8, &old, &mut None, 0, 3, b"old").unwrap();
+    journal.append_write(7, &new, &mut None, 0, 4, b"first").unwrap();
+    journal.append_truncation(7, &new, &mut Some(0), (2, 5), false).unwrap();
+    journal.append_write(7, &new, &mut Some(0), 3, 6, b"x").unwrap();
+    journal.append_truncation(7, &new, &mut None, (9, 7), false).unwrap();
+    let renamed = Some(Renamed { from: "tmp".into(), replaced: Some(old.base) });
+    journal.append_name(7, FileRecord { path: "f".into(), renamed, ..new }, &mut None).unwrap();
+}
+
+#[test]
+fn a_journal_of_format_3_opens_whole_as_a_new_one_does() {
+    let new = tempfile::tempdir().unwrap();
+    write_a_save(new.path());
+    for dir in [fixture(3), new] {
+        let [saved, replaced] = &open(dir.path()).unwrap().1[..] else { panic!("two files are pending") };
+        assert_eq!(
+            (laid_out(&saved.extents), saved.extents.cut(), saved.mtime),
+            (b"fi.x".into(), Some(Cut { kept: 2, size: 9 }), 7)
+        );
+        assert_eq!((&saved.record.path, &saved.record.renamed.as_ref().unwrap().from), (&"f".into(), &"tmp".into()));
+        assert!(replaced.record.removed && replaced.record.is_unsynced && !saved.record.removed);
+    }
+}
+
 #[test]
 fn a_journal_of_format_1_opens_whole() {
     let dir = fixture(1);
@@ -152,8 +170,8 @@ fn a_missing_file_or_a_newer_format_is_refused() {
     assert!(recovered(dir.path()).starts_with("tierfs-journal-0000000001 is damaged at byte 0"));
     std::fs::remove_file(dir.path().join(name(1))).unwrap();
     assert!(recovered(dir.path()).starts_with("tierfs-journal-0000000001 is missing"));
-    File::options().write(true).open(dir.path().join(name(0))).unwrap().write_all_at(b"3", 15).unwrap();
-    assert!(recovered(dir.path()).contains("format version 3"));
+    File::options().write(true).open(dir.path().join(name(0))).unwrap().write_all_at(b"4", 15).unwrap();
+    assert!(recovered(dir.path()).contains("format version 4"));
 }
 
 #[test]

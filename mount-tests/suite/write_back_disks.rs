@@ -1,0 +1,158 @@
+//! Write-back, and what owners do to their disks: swapping, moving, filling, stalling and snapshotting them.
+
+use std::fs;
+use std::os::unix::fs::FileExt;
+
+use rustix::io::Errno;
+use rustix::process::Signal;
+
+use crate::support::*;
+
+/// A pool of the disk `b`, whose file `f` had "old bytes" and has "NEW" pending over its start.
+fn with_pending_write(rig: &Rig) -> Pool {
+    rig.hold_destaging();
+    put(rig.tier("ssd", "b").join("f"), "old bytes");
+    let pool = rig.mount("b=hdd", WRITE_BACK);
+    rig.sh("printf NEW | dd of=pool/f conv=notrunc,fsync status=none");
+    assert_eq!(text(rig.path("b/f")), "old bytes");
+    pool
+}
+
+fn kill(rig: &Rig, pool: &Pool) {
+    assert!(pool.signal(Signal::KILL));
+    rig.sh("umount pool");
+}
+
+#[test]
+fn a_stranger_gets_nothing_and_the_writes_wait_for_their_disk() {
+    let rig = Rig::new();
+    kill(&rig, &with_pending_write(&rig));
+    rig.tier("down", "b");
+    put(rig.tmpfs("b", "4m").join("f"), "a stranger");
+    let pool = rig.mount("b=hdd", WRITE_BACK);
+    assert_has(&fails(&mut pool.command("unmount")), "stays in the journal");
+    assert_eq!(rig.sh("ls b; cat b/f; umount b"), "f\na stranger");
+    rig.tier("ssd", "b");
+    let _pool = rig.mount("b=hdd", WRITE_BACK);
+    assert_eq!((text(rig.path("b/f")), rig.set_aside()), ("NEW bytes".into(), vec![]));
+}
+
+#[test]
+fn the_writes_follow_a_disk_that_is_mounted_elsewhere_and_a_file_that_is_renamed() {
+    let rig = Rig::new();
+    kill(&rig, &with_pending_write(&rig));
+    rig.sh("mkdir b/d moved; mv b/f b/d/g; echo other >b/f; mount --bind b moved");
+    let _pool = rig.mount("moved=hdd", WRITE_BACK);
+    assert_eq!((rig.sh("cat b/f b/d/g"), rig.set_aside()), ("other\nNEW bytes".into(), vec![]));
+}
+
+#[test]
+fn a_snapshot_or_a_chmod_is_no_conflict() {
+    let rig = Rig::new();
+    let _pool = with_pending_write(&rig);
+    assert_eq!(rig.sh("ln b/f b/snapshot; chmod 600 b/f; $TIERFS flush pool >/dev/null; cat b/f"), "NEW bytes");
+}
+
+#[test]
+fn a_reload_that_removes_a_tier_flushes_it_first() {
+    let rig = Rig::new();
+    rig.hold_destaging();
+    rig.tmpfs("a", "1m");
+    put(rig.tier("ssd", "b").join("f"), "old");
+    let config = "[ssd_cache]\npath = 'cache'\nsize = '8M'\n[[tier]]\npath = 'a'\n";
+    let pool = rig.mount_config(&format!("{config}[[tier]]\npath = 'b'\nmedia = 'hdd'\nwrite = 'back'"));
+    open_rw(pool.at("f")).write_all_at(b"newer", 0).unwrap();
+    assert_eq!(text(rig.path("b/f")), "old");
+    rig.reload(config);
+    assert_eq!(text(rig.path("b/f")), "newer");
+}
+
+#[test]
+fn a_writer_hears_of_a_full_tier_and_df_counts_what_is_pending() {
+    let rig = Rig::new();
+    rig.hold_destaging();
+    rig.tmpfs("b", "4m");
+    let pool = rig.mount("b=hdd", WRITE_BACK);
+    put(pool.at("fits"), noise(1, 2 * MIB));
+    let free = rustix::fs::statvfs(pool.at("")).map(|space| space.f_bavail * space.f_frsize).unwrap();
+    assert!(stat(rig.path("b/fits")).len() == 0 && free <= 2 * MIB as u64, "{free}");
+    assert_eq!(errno(fs::write(pool.at("does not"), noise(2, 3 * MIB))), Errno::NOSPC);
+    succeeds(&mut pool.command("flush"));
+    assert!(fs::read(rig.path("b/fits")).unwrap() == noise(1, 2 * MIB));
+}
+
+#[test]
+fn a_tier_that_fills_after_the_writes_does_not_grow_the_journal_and_lets_files_be_truncated() {
+    let rig = Rig::new();
+    rig.hold_destaging();
+    rig.tmpfs("b", "8m");
+    let pool = rig.mount("b=hdd", &format!("{WRITE_BACK},ssd_cache.journal_size=4M"));
+    (0..200).for_each(|number| put(pool.at(number.to_string()), noise(number, 4000)));
+    rig.sh("! cat /dev/zero >b/filler");
+    let size_after = |flushes: usize| {
+        (0..flushes).for_each(|_| assert_has(&fails(&mut pool.command("flush")), "No space left"));
+        rig.sh("cat cache/tierfs-journal-* | tr -d '\\0' | wc -c").trim().parse::<usize>().unwrap()
+    };
+    let first = size_after(3);
+    assert!(size_after(10) <= first && first < 4 * MIB);
+    rig.sh("truncate -s 0 pool/0; rm pool/1 pool/filler; $TIERFS flush pool");
+    assert!(text(rig.path("b/0")).is_empty() && fs::read(rig.path("b/2")).unwrap() == noise(2, 4000));
+}
+
+#[test]
+fn status_and_healthy_tiers_answer_while_the_cache_disk_is_frozen() {
+    let rig = Rig::new();
+    rig.tier("ssd", "cache");
+    put(rig.tier("ssd", "b").join("other"), "other");
+    let pool = rig.mount("b=hdd", WRITE_BACK);
+    let file = open_rw(pool.at("f"));
+    file.write_all_at(b"first", 0).unwrap();
+    let frozen = rig.freeze("cache");
+    std::thread::scope(|scope| {
+        scope.spawn(|| file.write_all_at(b"FIRST", 0));
+        outlast_ttl();
+        assert_eq!((text(pool.at("other")), pool.health(0)), ("other".into(), "online".into()));
+        assert!(frozen.is_still_frozen());
+        drop(frozen);
+    });
+    eventually("all is flushed", || pool.command("flush").output().unwrap().status.success());
+    assert_eq!(text(rig.path("b/f")).to_lowercase(), "first");
+}
+
+#[test]
+fn a_tree_on_a_server_can_be_removed_right_after_it_is_written() {
+    let rig = Rig::new();
+    rig.tier("nas", "b");
+    let _pool = rig.mount("b", WRITE_BACK);
+    rig.sh("for round in 1 2 3; do mkdir -p pool/d/e; for n in $(seq 20); do echo $n >pool/d/e/$n; done; rm -r pool/d; done");
+    assert_eq!(names(rig.path("b.server")), [""; 0]);
+}
+
+#[test]
+fn writes_that_are_set_aside_can_be_saved_applied_and_discarded() {
+    for (action, result) in [("--apply", "NEWnged outside"), ("--discard", "changed outside")] {
+        let rig = Rig::new();
+        let pool = with_pending_write(&rig);
+        put(rig.path("b/f"), "changed outside");
+        assert_has(&fails(&mut pool.command("flush")), "tierfs rescue");
+        let list: serde_json::Value = serde_json::from_str(&rig.sh("$TIERFS rescue pool --json")).unwrap();
+        let (id, path) = (list[0]["id"].as_str().unwrap(), list[0]["path"].as_str().unwrap());
+        assert!(path.ends_with("/pool/f") && list[0]["bytes"] == 3, "{list}");
+        outlast_ttl();
+        rig.sh(&format!("$TIERFS rescue pool --save {id} --to whole"));
+        assert_has(&rig.sh(&format!("! $TIERFS rescue pool --save {id} --to whole 2>&1")), "File exists");
+        rig.sh(&format!("$TIERFS rescue pool {action} {id}; $TIERFS flush pool"));
+        assert_eq!([text(rig.path("whole")), text(rig.path("b/f"))], ["NEWnged outside", result]);
+        assert_has(&rig.sh("$TIERFS rescue pool"), "No writes are set aside");
+    }
+}
+
+#[test]
+fn writes_for_a_disk_that_is_gone_can_be_given_up() {
+    let rig = Rig::new();
+    kill(&rig, &with_pending_write(&rig));
+    rig.tmpfs("a", "1m");
+    let _pool = rig.mount("a", WRITE_BACK);
+    assert_has(&rig.sh("$TIERFS rescue pool --give-up; $TIERFS flush pool"), "/pool/f");
+    assert_eq!(text(rig.path("cache").join(&rig.set_aside()[0])), "NEW");
+}

@@ -1,0 +1,62 @@
+//! Asking the tiers for what a record needs.
+
+use std::path::Path;
+
+use futures_util::future::BoxFuture;
+
+use super::record::{Change, Record};
+use super::set::PinSet;
+use crate::backend::Attr;
+use crate::base::{Errno, Result};
+use crate::files::{Files, inspect};
+use crate::metadata::{TierCopy, Tree, Trees};
+use crate::runtime::sync::Mutex;
+use crate::ssd_cache::Key;
+
+/// What pinning needs of the merged namespace.
+pub trait Namespace: Send + Sync {
+    fn trees(&self) -> Trees;
+
+    /// The copy that the pool shows at `path`.
+    fn shown_copy<'a>(&'a self, path: &'a Path) -> BoxFuture<'a, Result<Option<TierCopy>>>;
+}
+
+/// The changes that record the regular file `copy` and the directories above it. There are none for a file on an SSD,
+/// which needs no pin.
+pub async fn describe_file(files: &Files, set: &Mutex<PinSet>, path: &Path, copy: &TierCopy) -> Result<Vec<Change>> {
+    let TierCopy { tree, attr } = copy;
+    if tree.tier.health.is_offline() {
+        return Err(tree.tier.health.offline_error());
+    }
+    let Some(key) = files.cache.ssd_key(&tree.tier, attr.inode, Some(path)) else { return Ok(Vec::new()) };
+    let mut changes = describe_dirs(set, tree, path.parent().unwrap_or(path)).await?;
+    changes.push(Change::File(path.to_owned(), Some(record(set, tree, path, attr, Some(key)).await?)));
+    Ok(changes)
+}
+
+/// The changes that bring the records of the tier's directory `path`, and of those above it, up to date.
+pub async fn describe_dirs(set: &Mutex<PinSet>, tree: &Tree, path: &Path) -> Result<Vec<Change>> {
+    let mut changes = Vec::new();
+    for dir in path.ancestors() {
+        let attr = tree.lookups.stat(dir).await?.filter(Attr::is_dir).ok_or(Errno::NOENT)?;
+        let record = record(set, tree, dir, &attr, None).await?;
+        if set.lock().record(dir, &record.volume) != Some(&record) {
+            changes.push(Change::Dir(dir.to_owned(), record.volume.clone(), Some(record)));
+        }
+    }
+    Ok(changes)
+}
+
+async fn record(set: &Mutex<PinSet>, tree: &Tree, path: &Path, attr: &Attr, key: Option<Key>) -> Result<Record> {
+    let (fs, volume) = (&tree.tier.fs, tree.tier.fs.volume_name());
+    // Setting an ACL moves the ctime.
+    let known = set.lock().record(path, &volume).filter(|known| known.ctime == attr.ctime).map(|known| known.has_acl);
+    let has_acl = match known {
+        Some(has_acl) => has_acl,
+        None => inspect::has_acl(tree, path).await?,
+    };
+    if tree.tier.health.is_offline() || attr.inode.generation != fs.generation() {
+        return Err(tree.tier.error(Errno::IO, "the tier has gone, or been mounted anew"));
+    }
+    Ok(Record::new(volume, key, attr, has_acl))
+}
