@@ -8,6 +8,7 @@ What works on the bare filesystem must work through each pool, with the same res
 What fails there may succeed, on the other tier, but must not touch the file that no operation names.
 """
 
+import contextlib
 import errno
 import fcntl
 import itertools
@@ -295,8 +296,10 @@ def seed(top):
         for name, data in SEED.items():
             write(home / name, data)
         if home.stat().st_uid != uid and home.stat().st_mode & 0o2 == 0:
-            for path in [home, home / "sub", *(home / name for name in SEED)]:
-                os.chown(path, uid, uid)
+            # FAT gives all files one owner.
+            with contextlib.suppress(PermissionError):
+                for path in [home, home / "sub", *(home / name for name in SEED)]:
+                    os.chown(path, uid, uid)
 
 
 def compare(top, ext4):

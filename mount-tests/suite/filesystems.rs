@@ -253,3 +253,16 @@ fn check_says_what_each_filesystem_lacks() {
         assert_has(&said, part);
     }
 }
+
+#[test]
+fn an_open_just_after_an_outside_replacement_gets_the_new_file() {
+    for fs_type in ["ext4", "exfat-fuse"] {
+        let rig = beside_ext4(fs_type);
+        rig.sh("for n in a b; do head -c 100000 /dev/zero | tr '\\0' $n >x/$n; done; touch -d 2020-01-01 x/a x/b");
+        let mut pool = rig.mount("x=hdd", CACHE);
+        succeeds(pool.command("warm").arg(pool.at("")));
+        assert_eq!(rig.sh("head -qc1 pool/a pool/b; mv x/b x/a; head -c1 pool/a"), "abb");
+        pool.remount();
+        assert!(text(pool.at("a")).starts_with('b'));
+    }
+}

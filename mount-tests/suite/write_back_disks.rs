@@ -156,3 +156,52 @@ fn writes_for_a_disk_that_is_gone_can_be_given_up() {
     assert_has(&rig.sh("$TIERFS rescue pool --give-up; $TIERFS flush pool"), "/pool/f");
     assert_eq!(text(rig.path("cache").join(&rig.set_aside()[0])), "NEW");
 }
+
+#[test]
+fn the_writes_follow_a_tier_that_has_become_another_directory_of_its_disk() {
+    for (change, tier, path) in [("", "b", "sub/d/f"), ("", "b/sub/d", "f"), ("mv b/sub b/new", "b/new", "d/f")] {
+        let rig = Rig::new();
+        rig.hold_destaging();
+        put(rig.tier("ssd", "b").join("sub/d/f"), "old");
+        let pool = rig.mount("b/sub=hdd", WRITE_BACK);
+        open_rw(pool.at("d/f")).write_all_at(b"newer", 0).unwrap();
+        kill(&rig, &pool);
+        rig.sh(change);
+        let _pool = rig.mount(&format!("{tier}=hdd"), WRITE_BACK);
+        assert_eq!(text(rig.path(tier).join(path)), "newer");
+    }
+}
+
+#[test]
+fn a_file_in_conflict_opens_as_the_other_program_left_it() {
+    let rig = Rig::new();
+    let pool = with_pending_write(&rig);
+    put(rig.path("b/f"), "changed outside");
+    assert_eq!(text(pool.at("f")), "changed outside");
+    let id = &rig.set_aside()[0];
+    assert_has(&rig.sh(&format!("mkfifo fifo; ! $TIERFS rescue pool --apply {id} --to fifo 2>&1")), "fifo");
+}
+
+#[test]
+fn a_new_file_does_not_inherit_the_lost_writes_of_a_deleted_one() {
+    let rig = Rig::new();
+    let pool = with_pending_write(&rig);
+    fs::remove_file(rig.path("b/f")).unwrap();
+    assert_has(&fails(&mut pool.command("flush")), "tierfs rescue");
+    (0..4).for_each(|number| open_rw(pool.at(number.to_string())).sync_all().unwrap());
+}
+
+#[test]
+fn a_tier_that_only_hangs_is_not_given_up() {
+    let rig = Rig::new();
+    rig.hold_destaging();
+    rig.tier("nas", "b");
+    let config = "[ssd_cache]\npath = 'cache'\nsize = '8M'\n[[tier]]\npath = 'b'\nwrite = 'back'\ntimeout = '3s'";
+    let pool = rig.mount_config(config);
+    open_rw(pool.at("f")).write_all_at(b"kept", 0).unwrap();
+    rig.sh(&format!("{REPO}/mount-tests/rig/tier hang b; ! $TIERFS flush pool"));
+    eventually("the tier is offline", || pool.health(0) == "offline");
+    rig.sh(&format!("$TIERFS rescue pool --give-up; {REPO}/mount-tests/rig/tier resume b"));
+    eventually("all is flushed", || pool.command("flush").output().unwrap().status.success());
+    assert_eq!((text(rig.path("b.server/f")), rig.set_aside()), ("kept".into(), vec![]));
+}

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
@@ -15,6 +15,8 @@ use crate::control::{Client, Status};
 use crate::writeback::{Note, RESCUED_PREFIX};
 
 const COPY_BYTES: u64 = 1 << 20;
+/// Keeps the open of a FIFO from waiting for a reader.
+const NONBLOCK: i32 = OFlags::NONBLOCK.bits() as i32;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("action"))]
@@ -164,7 +166,7 @@ impl Rescued {
 
     fn apply(&self, to: Option<&Path>) -> Outcome {
         let (path, file) = match (to, &self.target) {
-            (Some(path), _) => (path, File::options().write(true).open(path)),
+            (Some(path), _) => (path, File::options().write(true).custom_flags(NONBLOCK).open(path)),
             (None, Some(path)) => (path.as_path(), open_without_symlinks(path, OFlags::WRONLY)),
             (None, None) => {
                 return Err(format!("{} is on no tier of this pool; name a file with --to", self.note.on_tier).into());
@@ -181,6 +183,9 @@ impl Rescued {
 
     /// Durably makes the changes to `file`.
     fn lay_over(&self, file: &File) -> io::Result<()> {
+        if !file.metadata()?.is_file() {
+            return Err(io::Error::other("not a regular file"));
+        }
         let data = File::open(&self.data)?;
         if self.note.ranges.iter().any(|range| data.metadata().is_ok_and(|data| data.len() < range.end)) {
             return Err(io::Error::other(format!("{} has been cut short", shown(&self.data))));

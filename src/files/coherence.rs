@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::content::Content;
 use super::page_cache::PageCache;
-use super::signature::is_racy_after_own_change;
+use super::signature::{Signature, is_racy_after_own_change};
 use super::table::{Epoch, File, Table};
 use crate::backend::{Attr, Descriptor, Inode, NewTime, Time};
 use crate::base::ranges::{WHOLE_FILE, overlap, pages_of};
@@ -127,6 +127,10 @@ fn around_change<'a, T>(
         stat().ok().filter(|after| match effect {
             // Any other size after a write is the work of another program.
             Effect::Write { offset, data } => after.size == before.size.max(offset + data.len() as u64),
+            // After a `touch`, another program's write within the same tick would leave no sign.
+            Effect::None if after.mtime != before.mtime => {
+                !Signature::of(after, content.with_file(|file| file.trust)).is_racy
+            }
             _ => true,
         })
     });

@@ -95,7 +95,8 @@ async fn open_beside_journal(
 pub fn adopt_created(files: &Arc<Files>, copy: &TierCopy, fd: TierFd, flags: OFlags) -> Opened {
     let TierCopy { tree, attr } = copy;
     let content = Content::of(&files.cache, &tree.tier, attr.inode);
-    // The file may have the inode number of a deleted file whose pages are still cached.
+    // The file may have the inode number of a deleted file whose pages are still cached, or whose writes were lost.
+    content.with_file(|file| file.has_lost_writes = false);
     let _ = content.check(|| Ok(((), *attr)));
     let (handle, keeps_pages) = new_handle(files, tree, tree.open_file(fd, attr, is_for_writing(flags)), content, attr);
     Opened { handle: Arc::new(handle), keeps_pages, attr: Some(*attr) }
@@ -130,6 +131,10 @@ async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_
             outcome => break outcome?,
         }
     };
+    // Laid over another program's bytes, the pending writes would make a file that nobody wrote.
+    if files.write_back.is_in_conflict(&tree.tier, &attr) {
+        drop(files.write_back.barrier(&tree, target.identity).await?);
+    }
     let lease = target.path().and_then(|path| content.opened_by_path(&tree.tier, attr.inode, path));
     let (handle, keeps_pages) = new_handle(files, &tree, file, content, &attr);
     let handle = Arc::new(Handle { _lease: lease, ..handle });

@@ -65,6 +65,17 @@ impl Files {
         })
     }
 
+    /// Another file has taken the name `path`. If the SSD cache knows files by path, it could mistake one for the
+    /// other.
+    pub fn forget_replaced(&self, tree: &Tree, new: Inode, path: &Path) {
+        let key = self.cache.ssd_key(&tree.tier, new, Some(path));
+        if let Some((ssd, key)) = self.cache.ssd.as_ref().zip(key)
+            && !tree.tier.fs.trust_of(new).keeps_inode_numbers()
+        {
+            ssd.coherence.forget(&key);
+        }
+    }
+
     /// The kernel has forgotten a file that has no name left.
     pub fn forget_unlinked(&self, tree: &Tree, inode: Inode) {
         if let Some(parts) = self.write_back.parts_for(&tree.tier) {

@@ -92,6 +92,9 @@ impl Server {
     pub fn fail(&self, operation: &str, places: &[Place<'_>], error: Error) -> fuser::Errno {
         log::debug!("{operation}: answering {error}");
         let error = without_internal_code(error);
+        if error.errno == crate::base::Errno::STALE {
+            self.pool.retries.note();
+        }
         self.failures.note(operation, &error, || {
             let described: Vec<Subject> = places.iter().map(|place| self.describe(*place)).collect();
             let paths: Vec<&str> = described.iter().map(|subject| subject.path.as_str()).collect();

@@ -16,6 +16,7 @@ pub mod place;
 pub mod remove;
 pub mod rename;
 mod resolver;
+mod retries;
 mod stale_names;
 mod state;
 mod target;

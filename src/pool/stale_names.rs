@@ -33,8 +33,8 @@ pub async fn check_names(pool: &Pool, node: NodeId) -> Result<()> {
     file.names.take_if(|names| names.changed_at.elapsed() >= TTL + KERNEL_SLACK);
     let Some(names) = file.names.as_mut().filter(|names| names.has_stale) else { return Ok(()) };
     let thread = Caller::current().pid;
-    if let Some(position) = names.retrying.iter().position(|other| *other == thread) {
-        names.retrying.swap_remove(position);
+    if names.retrying.contains(&thread) {
+        names.retrying.retain(|other| *other != thread);
         return Ok(());
     }
     names.retrying.push(thread);

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::node_table::{NodeTable, Notice, PathGuard, Want};
 use super::number::{NodeId, Numbering};
 use super::resolver::{Found, Resolver};
+use super::retries::Retries;
 use crate::backend::{Attr, Caller};
 use crate::base::Result;
 use crate::config::Config;
@@ -20,6 +21,7 @@ pub struct Pool {
     pub files: Arc<Files>,
     pub pins: Pins,
     pub pin_upkeep: Upkeep,
+    pub retries: Retries,
     config: RwLock<Arc<Config>>,
 }
 
@@ -60,6 +62,7 @@ impl Pool {
             nodes: NodeTable::new(Numbering { only_32_bits: config.inode32 }),
             pins: Pins::new(files.clone(), resolver.clone(), pins),
             pin_upkeep: Upkeep::default(),
+            retries: Retries::default(),
             resolver,
             files,
             config: RwLock::new(Arc::new(config)),
@@ -91,11 +94,20 @@ impl Pool {
     pub(super) fn add_reference(&self, parent: NodeId, path: &Path, found: &Found) -> Stat {
         let (tree, attr) = (&found.copy.tree, self.files.current_attr(&found.copy.tree, found.copy.attr));
         let mut nodes = self.nodes.lock();
+        let before = path.file_name().and_then(|name| nodes.child(parent, name)).and_then(|old| nodes.file(old));
+        let before = before.filter(|old| old.tree.tier.id == tree.tier.id).map(|old| old.identity.inode);
         let node = match attr.is_dir() {
             true => nodes.reference_dir(parent, path),
             false => nodes.reference_file(path.file_name().map(|name| (parent, name)), tree, &attr),
         };
         nodes.prune(|(parent, name)| self.nodes.notify(Notice::Name(*parent, name.clone())));
+        if let Some(names) = nodes.file(node).and_then(|file| file.names.as_mut()) {
+            names.retrying.extend(self.retries.take());
+        }
+        drop(nodes);
+        if before.is_some_and(|old| old != attr.inode && old.generation == attr.inode.generation) {
+            self.files.forget_replaced(tree, attr.inode, path);
+        }
         Stat::new(node, tree, attr, found.is_complete)
     }
 }

@@ -23,6 +23,8 @@ const REJOIN_TIMEOUT: Duration = Duration::from_secs(10);
 const PIN_REFRESH_SECONDS: f64 = 34.0;
 /// After this many seconds, docs/semantics.md promises that every outside change shows.
 const OUTSIDE_CHANGE_SECONDS: f64 = 2.1;
+/// After this many seconds, the SSD cache takes data again after a failed write.
+const CACHE_REST_SECONDS: f64 = 61.0;
 
 pub async fn cause(session: &mut Session, accident: &Accident) -> Check {
     // One accident at a time can be judged best. A crash may come on top of any other.
@@ -100,7 +102,9 @@ async fn strike(session: &mut Session, fault: Fault, pick: Pick, mut after_calls
 async fn check_pins(session: &mut Session, tier: usize) -> Check {
     let is_on_tier = |path: &PathBuf| session.world.copies(path).first().is_some_and(|(first, _)| *first == tier);
     let is_pinned = |path: &PathBuf| session.pins.iter().any(|pin| path.starts_with(pin));
-    let files = session.model.certain_files().into_iter().map(|(path, _)| path);
+    // A file that is open may be in the middle of a save.
+    let is_closed = |(_, id): &(PathBuf, usize)| session.open_files.iter().all(|(_, open)| open != id);
+    let files = session.model.certain_files().into_iter().filter(is_closed).map(|(path, _)| path);
     let pinned: Vec<PathBuf> = files.filter(is_pinned).filter(is_on_tier).collect();
     let size = |path: &PathBuf| {
         if let Some(Binding::File(id)) = session.model.certain(path) {
@@ -181,6 +185,13 @@ pub async fn heal(session: &mut Session) -> Check {
             session.close_all().await;
             session.sleep(OUTSIDE_CHANGE_SECONDS).await;
         }
+    }
+    let is_hurt = |disk: DiskId| trouble.faults.contains(&(Fault::Error, disk)) || trouble.full_disks.contains(&disk);
+    if session.world.cache_disk.is_some_and(is_hurt) && !session.world.is_dead() {
+        // Writes to the journal must work again at once. The cache itself rests for a while.
+        let _ = session.world.flush().await;
+        flush(session).await?;
+        session.sleep(CACHE_REST_SECONDS).await;
     }
     if session.world.is_dead() {
         start_anew(session).await?;
@@ -321,6 +332,10 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
     if !may_conflict && !matches!(change, OutsideChange::Snapshot) {
         flush(session).await?;
     }
+    // A change that comes in the middle of a destage can be overwritten.
+    if may_conflict {
+        session.wait_until_quiet().await;
+    }
     let (tier, object) = *session.world.copies(&path).first().ok_or(format!("{} is on no tier", path.display()))?;
     let (machine, disk) = (session.world.machine.clone(), session.world.disks[tier]);
     let personality = machine.outside(disk, |volume| volume.personality);
@@ -362,7 +377,7 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
                 let tag = session.model.new_tag();
                 session.world.put(tier, &path, mode_of(new), bytes_of(tag, 0..CELL));
                 session.model.files[new].write(0..CELL, tag, true);
-                session.model.bind(&[(path, Binding::File(new))], true);
+                session.model.bind(&[(path.clone(), Binding::File(new))], true);
             }
         }
         OutsideChange::Rename => {
@@ -382,6 +397,8 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
     }
     if needs_time {
         session.sleep(OUTSIDE_CHANGE_SECONDS).await;
+        // While a tier is away, the pool shows its names as they were last seen.
+        session.check_listing(path.parent().unwrap()).await?;
     }
     Ok(())
 }

@@ -216,7 +216,7 @@ impl Descriptor for SimFd {
         self.call(Call::Lookup, |volume| {
             let free = volume.capacity_pages.saturating_sub(volume.used_pages()) * PAGE;
             Ok(Space {
-                total: volume.capacity_pages * PAGE,
+                total: (volume.capacity_pages + 1) * PAGE,
                 free,
                 available: free,
                 longest_name: 255,

@@ -255,7 +255,9 @@ async fn pin_dir(session: &mut Session, dir: &Path) -> Check {
     if session.model.certain(dir) != Some(Binding::Dir) || session.trouble().is_any() {
         return Ok(());
     }
-    let outcome = session.world.pool().pins.pin(&[], &[dir.to_owned()]).await;
+    let files = session.model.certain_files().into_iter().map(|(path, _)| path);
+    let files: Vec<PathBuf> = files.filter(|path| path.starts_with(dir)).collect();
+    let outcome = session.world.pool().pins.pin(&[dir.to_owned()], &files).await;
     session.note(format!("pin {}: {outcome:?}", dir.display()));
     session.may_have_pins |= session.world.config.ssd_cache.is_some();
     if outcome.is_ok() && !session.world.is_dead() {

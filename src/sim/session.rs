@@ -15,6 +15,8 @@ use crate::base::{Result, errno};
 pub const DIRS: [&str; 2] = ["d", "e"];
 /// Another program keeps its hard links under this name in the root of a tier.
 pub const SNAPSHOT: &str = "snapshot";
+/// Within this many seconds, the kernel writes out all that is dirty.
+const WRITE_OUT_SECONDS: f64 = 30.0;
 
 /// What has gone wrong since the pool was last healed.
 #[derive(Default)]
@@ -101,6 +103,20 @@ impl Session {
 
     pub async fn sleep(&self, seconds: f64) {
         self.world.host.sleep(Duration::from_secs_f64(seconds)).await;
+        if seconds >= WRITE_OUT_SECONDS {
+            self.world.disks.iter().for_each(|disk| self.world.machine.outside(*disk, |volume| volume.sync_all()));
+        }
+    }
+
+    /// Waits until the daemon has left the disks alone for longer than any one call takes.
+    pub async fn wait_until_quiet(&self) {
+        loop {
+            let before = self.world.machine.state().fingerprint;
+            self.sleep(0.05).await;
+            if self.world.machine.state().fingerprint == before {
+                return;
+            }
+        }
     }
 
     /// Judges the outcome of a system call that has no reason of its own to fail. `None` if the call has failed in a
@@ -129,7 +145,10 @@ impl Session {
         let binding = attr.as_ref().map_or(Binding::Absent, binding_of);
         self.model.check_binding(path, binding)?;
         let (Binding::File(id), Some(attr)) = (binding, attr) else { return Ok(Some((binding, Vec::new()))) };
-        self.model.files[id].check_size(attr.size)?;
+        // While a tier is away, `stat` gives what was last seen. A read must still give the right bytes, or none.
+        if !(self.may_have_pins && self.trouble().is_any()) {
+            self.model.files[id].check_size(attr.size)?;
+        }
         // With the name in doubt, a late rename could put another file there between the two calls.
         if self.model.certain(path).is_none() && self.trouble().is_any() {
             return Ok(None);

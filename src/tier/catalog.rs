@@ -117,6 +117,14 @@ impl Catalog {
         Some((from_stored(&entry.name).into(), from_stored(&entry.mountpoint).into()))
     }
 
+    /// The identity of a volume's filesystem, and the volume's directory there. `None` if only a path is known.
+    pub fn location(&self, name: &OsStr) -> Option<(String, PathBuf)> {
+        let entries = self.entries.lock();
+        let entry = entries.iter().find(|entry| from_stored(&entry.name) == name)?;
+        let (filesystem, dir) = entry.identity.split_once(" /").filter(|(filesystem, _)| *filesystem != "path")?;
+        Some((filesystem.into(), from_stored(dir).into()))
+    }
+
     pub fn has_name(&self, name: &OsStr) -> bool {
         self.entries.lock().iter().any(|entry| from_stored(&entry.name) == name)
     }

@@ -113,8 +113,9 @@ impl Destager {
 
     /// Sets aside the writes whose volume none of `trees` can reach.
     pub(super) async fn give_up(&self, trees: &[Arc<Tree>]) -> Result<()> {
-        let is_reachable =
-            |pending: &Pending| trees.iter().any(|tree| pending.is_on(&tree.tier) && !tree.tier.health.is_offline());
+        // A tier that hangs is still there, and is likely to answer again.
+        let is_present = |tree: &Tree| !tree.tier.health.is_offline() || tree.tier.health.is_unresponsive();
+        let is_reachable = |pending: &Pending| trees.iter().any(|tree| pending.is_on(&tree.tier) && is_present(tree));
         for pending in self.store.all().iter().filter(|pending| !is_reachable(pending)) {
             self.store.tell(pending, Event::Close);
             let _destaging = pending.destaging.lock().await;

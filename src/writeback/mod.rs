@@ -23,6 +23,7 @@ mod plan;
 mod reconcile;
 mod recovery;
 mod registry;
+mod relocate;
 mod rescue;
 mod search;
 mod service;

@@ -14,6 +14,7 @@ use super::open_file::{FileCache, FileKey, OpenFile};
 use super::pending::Pending;
 use super::recovery::Recovery;
 use super::registry::Registry;
+use super::relocate::relocate;
 use super::state::FileState;
 use super::store::{Report, Store};
 use crate::backend::{Attr, Identity, Kind};
@@ -59,13 +60,7 @@ impl WriteBack {
         let (journal, recovered) = Journal::open(ssd.dir().clone(), ssd.config().journal_size)?;
         let mut registry = Registry::default();
         for mut file in recovered {
-            // Before there was a catalog, a volume's name was its tier's path, which may now be spelt another way.
-            if !catalog.has_name(&file.record.tier) {
-                let real = ssd.device.fs.backend.real_path(Path::new(&file.record.tier)).ok();
-                if let Some(tree) = trees.iter().find(|tree| real.as_ref() == Some(&tree.tier.fs.path)) {
-                    file.record.tier = (*tree.tier.fs.volume_name()).into();
-                }
-            }
+            relocate(&mut file.record, &*ssd.device.fs.backend, catalog, trees);
             let promise = journal.promise(&file.record);
             let (id, is_unlinked) = (file.id, file.record.removed);
             registry.add_recovered(
@@ -118,6 +113,15 @@ impl WriteBack {
 
     pub fn is_pending(&self, key: FileKey) -> bool {
         self.parts().is_some_and(|parts| parts.store.find(key).is_some())
+    }
+
+    /// Whether `attr`, from the tier, says that another program has changed a file that is pending.
+    pub fn is_in_conflict(&self, tier: &Tier, attr: &Attr) -> bool {
+        let pending = self.parts_for(tier).and_then(|parts| parts.store.find((tier.id, attr.inode)));
+        pending.is_some_and(|pending| {
+            let state = &pending.lock().state;
+            !state.record().removed && state.was_born(attr.born) && !state.is_ours(attr, tier.fs.trust_of(attr.inode))
+        })
     }
 
     /// A file's attributes from its tier, as its pending writes make them.

@@ -423,7 +423,7 @@ impl FileState {
         is_blank && made_with == Some(attr.permissions)
     }
 
-    fn is_ours(&self, attr: &Attr, trust: Trust) -> bool {
+    pub fn is_ours(&self, attr: &Attr, trust: Trust) -> bool {
         let own_work = match self.record.touching.filter(|_| !self.is_base_current) {
             None => OwnWork::Nothing,
             // The daemon may have written bytes that a later truncation has since cut off.

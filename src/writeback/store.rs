@@ -13,8 +13,8 @@ use super::registry::Registry;
 use super::rescue;
 use super::state::{Action, Actions, Event};
 use crate::backend::Attr;
-use crate::base::Result;
 use crate::base::text::shown;
+use crate::base::{Error, Result};
 use crate::metadata::Tree;
 use crate::runtime::sync::{Mutex, MutexGuard};
 use crate::runtime::{Class, Signal, task};
@@ -128,7 +128,12 @@ impl Store {
         F: Fn(&Self) -> Result<T, Failure> + Send + 'static,
     {
         let store = self.clone();
-        self.ssd.device.call(class, move |_| work(&store).map_err(Failure::into_error)).await
+        let outcome = self.ssd.device.call(class, move |_| work(&store).map_err(Failure::into_error)).await;
+        // Otherwise the error would read as if it came from the file's tier.
+        outcome.map_err(|error| match self.ssd.device.health.is_unresponsive() {
+            true => Error::because(error.errno, "the SSD cache's disk does not answer"),
+            false => Error::because(error.errno, format!("on the SSD cache's disk: {error}")),
+        })
     }
 
     pub async fn sync_journal(self: &Arc<Self>) -> Result<()> {
