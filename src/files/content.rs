@@ -116,6 +116,11 @@ impl Content {
         });
     }
 
+    /// Whether the file was last seen in another version than that of `attr`.
+    pub(super) fn differs_from(&self, attr: &Attr) -> bool {
+        self.with_file(|file| file.signature.is_some_and(|signature| !signature.describes(attr)))
+    }
+
     /// For a new handle, just after `check`: the handle's epoch, and whether the kernel may keep its pages of the file.
     ///
     /// If the kernel may not, it drops the pages when it gets the reply to the open. A read through the new handle is

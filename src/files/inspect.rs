@@ -29,7 +29,11 @@ pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
             let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), open.stat_from_server()?)));
             match tree.tier.call(Class::Query, check).await {
                 Ok(((), attr)) => (attr, content.with_file(|file| std::mem::take(&mut file.has_unannounced_change))),
-                Err(error) => (tree.lookups.offline_entry(file.identity).ok_or(error)?.attr, false),
+                Err(error) => {
+                    // With an outdated size, the kernel would show a part of its own pages as the whole file.
+                    let entry = files.pinned_copy(tree, file.identity).and_then(Result::ok);
+                    (entry.filter(|entry| !content.differs_from(&entry.attr)).ok_or(error)?.attr, false)
+                }
             }
         }
     };

@@ -112,12 +112,9 @@ fn start_fetch(reader: &Reader, job: FetchJob) -> impl Future<Output = (Range<u6
 /// Reads a pinned file from the SSD cache alone, in the version that its offline `entry` describes.
 pub async fn read_offline(content: &Content, entry: &OfflineEntry, offset: u64, len: u64) -> Result<Bytes> {
     let fail = |problem: &str| Error::because(Errno::IO, format!("the tier is offline, and {problem}"));
-    let has_changed = content.with_file(|file| {
-        // No check of the tier stands behind these pages, so the kernel must drop them at the next open.
-        file.kernel_epoch = Epoch::NEVER;
-        file.signature.is_some_and(|signature| !signature.describes(&entry.attr))
-    });
-    if has_changed {
+    // No check of the tier stands behind these pages, so the kernel must drop them at the next open.
+    content.with_file(|file| file.kernel_epoch = Epoch::NEVER);
+    if content.differs_from(&entry.attr) {
         return Err(fail("the file has changed since its pinned copy was made"));
     }
     let incomplete = || fail("the pinned copy in the SSD cache is incomplete");

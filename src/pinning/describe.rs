@@ -30,7 +30,10 @@ pub async fn describe_file(files: &Files, set: &Mutex<PinSet>, path: &Path, copy
     }
     let Some(key) = files.cache.ssd_key(&tree.tier, attr.inode, Some(path)) else { return Ok(Vec::new()) };
     let mut changes = describe_dirs(set, tree, path.parent().unwrap_or(path)).await?;
-    changes.push(Change::File(path.to_owned(), Some(record(set, tree, path, attr, Some(key)).await?)));
+    let record = record(set, tree, path, attr, Some(key)).await?;
+    // An empty file has no cached page whose loss would show that its record is out of date.
+    let is_filling = attr.size == 0 && (tree.cache.has_writer(attr.inode) || files.current_attr(tree, *attr).size > 0);
+    changes.push(Change::File(path.to_owned(), (!is_filling).then_some(record)));
     Ok(changes)
 }
 
