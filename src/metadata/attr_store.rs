@@ -122,6 +122,9 @@ impl AttrStore {
 
     pub fn remove(&mut self, inode: Inode) {
         self.attrs.remove(&inode);
+        if self.attrs.capacity() > 1024.max(8 * self.attrs.len()) {
+            self.attrs.shrink_to_fit();
+        }
     }
 
     pub fn clear(&mut self) {

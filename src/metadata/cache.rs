@@ -87,6 +87,11 @@ impl MetadataCache {
         });
     }
 
+    /// Frees the memory that a file's attributes take.
+    pub fn evict_attr(&self, inode: Inode) {
+        self.with_store(|store| store.attrs.remove(inode));
+    }
+
     /// Hold the result across any change to the file.
     pub fn begin_change(self: &Arc<Self>, inode: Inode) -> ChangeGuard {
         self.with_store(|store| {
