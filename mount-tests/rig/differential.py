@@ -19,7 +19,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import traceback
 from pathlib import Path
 
 USER = 1000
@@ -261,13 +260,12 @@ def run_one(function, home, uid):
             os.chdir(home)
             try:
                 result = ("done", function(), files_here())
-            except OSError as error:
+            except (OSError, ValueError) as error:
                 result = ("failed", str(error), read("bystander"))
             with os.fdopen(writer, "wb") as pipe:
                 pickle.dump(result, pipe)
-        except BaseException:
-            traceback.print_exc()
-        os._exit(0)
+        finally:
+            os._exit(0)
     os.close(writer)
     with os.fdopen(reader, "rb") as pipe:
         result = pipe.read()

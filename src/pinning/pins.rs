@@ -112,6 +112,11 @@ impl Pins {
         self.save(true).await.map_err(|error| format!("cannot save the pins: {error}"))
     }
 
+    /// Whether so many files are pinned that the metadata cache should not hold a second copy of their attributes.
+    pub fn are_many(&self) -> bool {
+        self.set.lock().files.len() > 4096
+    }
+
     /// Pins all of `folders` and `files`, or none. `files` includes those in the folders. The caller then warms them.
     pub async fn pin(&self, folders: &[PathBuf], files: &[PathBuf]) -> Result<(), String> {
         let (capacity, change_count) = (self.ssd()?.capacity(), self.set.lock().change_count);

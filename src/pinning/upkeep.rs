@@ -29,9 +29,6 @@ const ROUND_INTERVAL: Duration = Duration::from_secs(15);
 const ROUND_FILES: usize = 256;
 const ROUND_DIRS: usize = 32;
 const ROUND_PAGES: u64 = 1024;
-/// With more pinned files than this, a check leaves nothing in the metadata cache, since the pins have the attributes
-/// too.
-const MAX_CACHED_ATTRS: usize = 4096;
 /// Lets a burst of changes, such as an editor's save, end before its names are looked at.
 const SETTLE_TIME: Duration = Duration::from_millis(100);
 /// A pinned name with no file keeps its rule for this long, since a save may be under way.
@@ -71,6 +68,10 @@ impl Upkeep {
             if self.0.lock().last_round.is_none_or(|last| last.elapsed() >= ROUND_INTERVAL) {
                 self.begin_round(pins);
                 self.scrub(pins).await;
+                // Pinning a large tree has the kernel look up every file, and it forgets them only later.
+                if pins.are_many() {
+                    sys::trim_heap();
+                }
             }
             self.check_dirty(pins).await;
         }
@@ -233,7 +234,7 @@ impl Upkeep {
             Some(copy) if copy.attr.kind == Kind::RegularFile && is_covered => {
                 self.0.lock().missing_since.remove(path);
                 let outcome = self.check_file(pins, path, &copy, commit).await;
-                if pins.set.lock().files.len() > MAX_CACHED_ATTRS {
+                if pins.are_many() {
                     copy.tree.cache.evict_attr(copy.attr.inode);
                 }
                 return outcome;

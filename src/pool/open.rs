@@ -118,5 +118,10 @@ pub async fn warm(pool: &Pool, node: NodeId, offset: u64) -> Result<Option<u64>>
     if pool.files.cache.ssd_for(&file.tree.tier).is_none() || file.identity.kind != Kind::RegularFile {
         return Ok(None);
     }
-    open::open_and_warm(&pool.files, file, offset..offset.saturating_add(WARM_STEP_BYTES)).await.map(Some)
+    let (tree, inode) = (file.tree.clone(), file.identity.inode);
+    let end = open::open_and_warm(&pool.files, file, offset..offset.saturating_add(WARM_STEP_BYTES)).await?;
+    if pool.pins.are_many() {
+        tree.cache.evict_attr(inode);
+    }
+    Ok(Some(end))
 }
