@@ -82,6 +82,15 @@ fn a_save_by_rename_outlasts_a_power_cut() {
 }
 
 #[test]
+fn an_outside_rewrite_just_after_a_save_by_rename_is_not_overwritten() {
+    let rig = Rig::new();
+    let pool = with_synced_dir(&rig);
+    rig.sh("echo saved >pool/d/tmp; sync pool/d/tmp; mv pool/d/tmp pool/d/old; echo out >b/d/old");
+    assert_has(&fails(&mut pool.command("flush")), "tierfs rescue");
+    assert_eq!(text(rig.path("b/d/old")), "out\n");
+}
+
+#[test]
 fn names_that_the_journal_lacks_are_synced_on_the_tier() {
     for change in [
         "mkdir x",

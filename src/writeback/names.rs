@@ -154,9 +154,12 @@ impl Names {
         }
         // The tier gets the bytes before the name, so whoever reads it directly never finds the saved file empty.
         pending.writer().scope(write_changes(&self.store, &pending, &open, &changes, false, true)).await.ok()?;
+        self.store.tell(&pending, Event::WrittenAhead);
         self.store.tell(&pending, Event::RenameIntended { to, replaced: replaced.map(Base::of) });
         if let Err(error) = self.journal_name(&pending, true).await {
-            return self.withdraw_rename(&pending).await.err().map(|_| Err(error));
+            // A full journal has not taken the rename, so there is nothing in it to withdraw.
+            let is_withdrawn = self.withdraw_rename(&pending).await.is_ok() || matches!(error, errno!(NOSPC));
+            return (!is_withdrawn).then_some(Err(error));
         }
         crash_point("renaming");
         let outcome = rename.await;

@@ -121,6 +121,8 @@ pub enum Event<'a> {
         durably: bool,
     },
     TouchingJournaled,
+    /// The writes so far are on the tier ahead of their destage, though not durably.
+    WrittenAhead,
     BatchWritten {
         attr: &'a Attr,
     },
@@ -211,6 +213,8 @@ pub struct FileState {
     is_base_synced: bool,
     /// Although a destage has begun, the record's base has all that the daemon has done to the file.
     is_base_current: bool,
+    /// The same, but a power cut could take the file back to before that base.
+    is_written_ahead: bool,
     is_touching_journaled: bool,
     was_stranded: bool,
     was_truncated: bool,
@@ -232,6 +236,7 @@ impl FileState {
             is_synced: false,
             is_base_synced: false,
             is_base_current: false,
+            is_written_ahead: false,
             is_touching_journaled: false,
             was_stranded: false,
             was_truncated: false,
@@ -340,9 +345,11 @@ impl FileState {
             Event::Touching { now_nanos, durably } => {
                 self.record.touching.get_or_insert(now_nanos.into());
                 self.is_base_current = false;
+                self.is_written_ahead = false;
                 actions.extend((!self.is_touching_journaled).then(|| Action::Append(self.record.clone().into())));
                 actions.extend(durably.then_some(Action::SyncJournal));
             }
+            Event::WrittenAhead => self.is_written_ahead = true,
             Event::TouchingJournaled => self.is_touching_journaled = true,
             Event::BatchWritten { attr } => self.record.base = Base::of(attr),
             Event::BatchFailed { attr } => {
@@ -424,7 +431,7 @@ impl FileState {
     }
 
     pub fn is_ours(&self, attr: &Attr, trust: Trust) -> bool {
-        let own_work = match self.record.touching.filter(|_| !self.is_base_current) {
+        let own_work = match self.record.touching.filter(|_| !self.is_base_current && !self.is_written_ahead) {
             None => OwnWork::Nothing,
             // The daemon may have written bytes that a later truncation has since cut off.
             Some(_) if self.extents.cut().is_some() => OwnWork::UpTo(u64::MAX),
