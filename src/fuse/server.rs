@@ -93,7 +93,7 @@ impl Server {
         log::debug!("{operation}: answering {error}");
         let error = without_internal_code(error);
         if error.errno == crate::base::Errno::STALE {
-            self.pool.retries.note();
+            self.pool.retries.begin();
         }
         self.failures.note(operation, &error, || {
             let described: Vec<Subject> = places.iter().map(|place| self.describe(*place)).collect();

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::node_table::Want;
 use super::nodes::Body;
 use super::number::NodeId;
+use super::stale_names::note_lookup;
 use super::state::{Pool, Stat};
 use crate::base::hash::stable_hash;
 use crate::base::{Errno, Result};
@@ -16,6 +17,12 @@ use crate::metadata::{TierCopy, Tree, is_reserved_name};
 const MAX_NAME_LEN: usize = 255;
 
 pub async fn lookup(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
+    let outcome = find(pool, parent, name).await;
+    note_lookup(pool, outcome.as_ref().ok()).await;
+    outcome
+}
+
+async fn find(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
     if name.len() > MAX_NAME_LEN && !may_fit_a_tier(pool, name) {
         return Err(Errno::NAMETOOLONG.into());
     }

@@ -62,10 +62,8 @@ pub struct FileNode {
 pub struct SeveralNames {
     /// When the kernel was last given a name other than the one before, or a name was last found to be stale.
     pub changed_at: Instant,
-    /// The kernel may have a name that no longer leads to the file.
-    pub has_stale: bool,
-    /// The threads that have been answered ESTALE, and whose next request follows a fresh lookup.
-    pub retrying: Vec<u32>,
+    /// How many names that the kernel may still have no longer lead to the file.
+    pub stale_count: u32,
 }
 
 pub struct Nodes {
@@ -213,7 +211,7 @@ impl Nodes {
             file.show(attr);
             if is_other_name {
                 let new =
-                    || Box::new(SeveralNames { changed_at: Instant::now(), has_stale: false, retrying: Vec::new() });
+                    || Box::new(SeveralNames { changed_at: Instant::now(), stale_count: 0 });
                 file.names.get_or_insert_with(new).changed_at = Instant::now();
             }
         }

@@ -1,27 +1,76 @@
-//! Knowing when the kernel is retrying a system call after ESTALE.
+//! Knowing which file a system call has reached by a fresh lookup, when the kernel retries the call after ESTALE.
 
+use std::time::Duration;
+
+use super::number::NodeId;
 use crate::backend::Caller;
 use crate::base::TTL;
 use crate::runtime::Instant;
-use crate::runtime::sync::Mutex;
+use crate::runtime::sync::{Mutex, MutexGuard};
 
-/// The threads that have just been answered ESTALE. The kernel retries a system call only once, so the retry must not
-/// get ESTALE from `check_names`.
+/// A retry whose path has no end in sight is forgotten after this long. Slow tiers can make a walk take seconds.
+const MAX_WALK: Duration = Duration::from_secs(60);
+
+/// A file's node, and how many of the file's names had been found stale by then.
+pub(super) type Reached = (NodeId, u32);
+
+struct Retry {
+    thread: u32,
+    since: Instant,
+    /// The thread has not yet come to the end of its path. Its later lookups belong to other system calls.
+    is_walking: bool,
+    reached: Option<Reached>,
+}
+
+/// The threads that have just been answered ESTALE. The kernel retries a system call only once, so `check_names` must
+/// let the retry through, and nothing else.
 #[derive(Default)]
-pub struct Retries(Mutex<Vec<(u32, Instant)>>);
+pub struct Retries(Mutex<Vec<Retry>>);
 
 impl Retries {
     /// The caller is being answered ESTALE.
-    pub fn note(&self) {
-        let (thread, mut threads) = (Caller::current().pid, self.0.lock());
-        threads.retain(|(other, since)| *other != thread && since.elapsed() < TTL);
-        threads.push((thread, Instant::now()));
+    pub fn begin(&self) {
+        if !self.is_walking() {
+            self.begin_at(None);
+        }
     }
 
-    /// The caller's thread, if its lookup is the start of a retry.
-    pub(super) fn take(&self) -> Option<u32> {
-        let (thread, mut threads) = (Caller::current().pid, self.0.lock());
-        let position = threads.iter().position(|(other, since)| *other == thread && since.elapsed() < TTL)?;
-        Some(threads.swap_remove(position).0)
+    /// Like `begin`. A retry that looks nothing up, as through `/proc/self/fd`, comes back to `reached`.
+    pub(super) fn begin_at(&self, reached: Option<Reached>) {
+        self.end();
+        self.0.lock().push(Retry { thread: Caller::current().pid, since: Instant::now(), is_walking: true, reached });
+    }
+
+    /// Whether a lookup by the caller is part of a retry.
+    pub(super) fn is_walking(&self) -> bool {
+        self.with_own(|retry| retry.is_walking) == Some(true)
+    }
+
+    /// A lookup of the caller's retry has found a file or, with `None`, nothing or a directory.
+    pub(super) fn step(&self, reached: Option<Reached>, may_go_on: bool) {
+        self.with_own(|retry| {
+            (retry.reached, retry.is_walking) = (reached, may_go_on);
+            if !may_go_on {
+                retry.since = Instant::now();
+            }
+        });
+    }
+
+    /// Ends the caller's retry, if any, and returns the file that the retry has reached.
+    pub(super) fn end(&self) -> Option<Reached> {
+        let (thread, mut retries) = (Caller::current().pid, self.unexpired());
+        let position = retries.iter().position(|retry| retry.thread == thread)?;
+        retries.swap_remove(position).reached
+    }
+
+    fn with_own<T>(&self, use_retry: impl FnOnce(&mut Retry) -> T) -> Option<T> {
+        let thread = Caller::current().pid;
+        self.unexpired().iter_mut().find(|retry| retry.thread == thread).map(use_retry)
+    }
+
+    fn unexpired(&self) -> MutexGuard<'_, Vec<Retry>> {
+        let mut retries = self.0.lock();
+        retries.retain(|retry| retry.since.elapsed() < if retry.is_walking { MAX_WALK } else { TTL });
+        retries
     }
 }

@@ -11,8 +11,8 @@ use std::time::Duration;
 use super::node_table::Notice;
 use super::nodes::Link;
 use super::number::NodeId;
-use super::state::Pool;
-use crate::backend::Caller;
+use super::state::{Pool, Stat};
+use crate::backend::Kind;
 use crate::base::{Errno, Error, Result, TTL};
 use crate::files::FileRef;
 use crate::runtime::Instant;
@@ -24,21 +24,37 @@ const KERNEL_SLACK: Duration = Duration::from_millis(100);
 
 /// Call this before a system call that names the file `node` by a path acts on the file.
 pub async fn check_names(pool: &Pool, node: NodeId) -> Result<()> {
-    if pool.nodes.lock().file(node).is_none_or(|file| file.names.is_none()) {
+    let reached_by_retry = pool.retries.end();
+    let stale_count = count_stale_names(pool, node).await;
+    if stale_count == 0 || reached_by_retry == Some((node, stale_count)) {
         return Ok(());
+    }
+    pool.retries.begin_at(Some((node, stale_count)));
+    Err(Error::because(Errno::STALE, "another program has taken one of the file's names"))
+}
+
+/// Call this with what each lookup has found.
+pub async fn note_lookup(pool: &Pool, found: Option<&Stat>) {
+    if !pool.retries.is_walking() {
+        return;
+    }
+    let reached = match found.filter(|stat| !stat.attr.is_dir()) {
+        Some(file) => Some((file.node, count_stale_names(pool, file.node).await)),
+        None => None,
+    };
+    pool.retries.step(reached, found.is_some_and(|stat| matches!(stat.attr.kind, Kind::Directory | Kind::Symlink)));
+}
+
+/// How many of the names that the kernel may still trust have stopped leading to the file `node`.
+async fn count_stale_names(pool: &Pool, node: NodeId) -> u32 {
+    if pool.nodes.lock().file(node).is_none_or(|file| file.names.is_none()) {
+        return 0;
     }
     Box::pin(drop_stale_names(pool, node)).await;
     let mut nodes = pool.nodes.lock();
-    let Some(file) = nodes.file(node) else { return Ok(()) };
+    let Some(file) = nodes.file(node) else { return 0 };
     file.names.take_if(|names| names.changed_at.elapsed() >= TTL + KERNEL_SLACK);
-    let Some(names) = file.names.as_mut().filter(|names| names.has_stale) else { return Ok(()) };
-    let thread = Caller::current().pid;
-    if names.retrying.contains(&thread) {
-        names.retrying.retain(|other| *other != thread);
-        return Ok(());
-    }
-    names.retrying.push(thread);
-    Err(Error::because(Errno::STALE, "another program has taken one of the file's names"))
+    file.names.as_ref().map_or(0, |names| names.stale_count)
 }
 
 async fn drop_stale_names(pool: &Pool, node: NodeId) {
@@ -52,7 +68,7 @@ async fn drop_stale_names(pool: &Pool, node: NodeId) {
         if nodes.child(parent, &name) == Some(node) {
             nodes.unlink(parent, &name);
             if let Some(names) = nodes.file(node).and_then(|file| file.names.as_mut()) {
-                (names.has_stale, names.changed_at) = (true, Instant::now());
+                (names.stale_count, names.changed_at) = (names.stale_count + 1, Instant::now());
             }
             pool.nodes.notify(Notice::Name(parent, Arc::clone(&name)));
         }

@@ -101,9 +101,6 @@ impl Pool {
             false => nodes.reference_file(path.file_name().map(|name| (parent, name)), tree, &attr),
         };
         nodes.prune(|(parent, name)| self.nodes.notify(Notice::Name(*parent, name.clone())));
-        if let Some(names) = nodes.file(node).and_then(|file| file.names.as_mut()) {
-            names.retrying.extend(self.retries.take());
-        }
         drop(nodes);
         if before.is_some_and(|old| old != attr.inode && old.generation == attr.inode.generation) {
             self.files.forget_replaced(tree, attr.inode, path);

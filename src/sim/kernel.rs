@@ -106,7 +106,10 @@ impl Kernel {
     /// At ESTALE, the kernel repeats a system call once, trusting none of its cached names.
     async fn system_call<T>(&self, attempt: impl AsyncFn() -> Result<T>) -> Result<T> {
         match attempt().await {
-            Err(errno!(STALE)) => self.expire_names(),
+            Err(errno!(STALE)) => {
+                self.expire_names();
+                self.request(async |pool| pool.retries.begin()).await;
+            }
             outcome => return outcome,
         }
         attempt().await

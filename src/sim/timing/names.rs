@@ -8,6 +8,7 @@ use crate::config::Medium;
 use crate::files::AttrChanges;
 use crate::sim::personality::{EXT4, SSHFS};
 use crate::sim::volume::ROOT;
+use crate::sim::world::World;
 
 #[test]
 fn a_distant_first_tier_is_asked_by_the_directory_and_not_by_the_name() {
@@ -88,5 +89,29 @@ fn a_filesystem_that_is_mounted_inside_a_watched_tier_shows() {
         assert!(world.kernel().list(Path::new("data")).await.unwrap().is_empty());
         world.machine.mount(inner, Path::new("/b/data"));
         assert!(world.within(SOON, async || world.kernel().list(Path::new("data")).await.unwrap() == ["f"]).await);
+    });
+}
+
+#[test]
+fn a_retry_that_finds_no_file_does_not_let_a_later_open_through_a_stale_name() {
+    simulate(5, async |world| {
+        world.add_tier("b", Medium::Hdd, EXT4);
+        world.put(0, "gone", 0o644, b"");
+        world.put(0, "one", 0o644, b"shared");
+        let remove = |world: &World, name: &str| {
+            world.machine.outside(world.disks[0], |disk| disk.unlink(ROOT, name.as_ref(), false).unwrap());
+        };
+        world.machine.outside(world.disks[0], |disk| {
+            disk.link(ROOT, "two".as_ref(), disk.child(ROOT, "one".as_ref()).unwrap()).unwrap();
+        });
+        start(world).await;
+        text(world, "gone").await.unwrap();
+        remove(world, "gone");
+        assert_eq!(text(world, "gone").await, None);
+        world.kernel().stat(Path::new("one")).await.unwrap();
+        world.kernel().stat(Path::new("two")).await.unwrap();
+        remove(world, "one");
+        assert_eq!(text(world, "one").await, None);
+        assert_eq!(text(world, "two").await.unwrap(), "shared");
     });
 }
