@@ -116,7 +116,8 @@ fn around_change<'a, T>(
         (table.files[slot].signature, on_ssd)
     });
     if let Some((ssd, key)) = on_ssd.as_ref().filter(|_| changes_bytes) {
-        ssd.mark_unsynced(key).inspect_err(|_| content.with_file(|file| file.change_count += 1))?;
+        let has_coarse_clock = content.with_file(|file| !file.trust.tick.is_zero());
+        ssd.mark_unsynced(key, has_coarse_clock).inspect_err(|_| content.with_file(|file| file.change_count += 1))?;
     }
     let before = (signature.is_some() || on_ssd.is_some()).then(&stat).and_then(Result::ok);
     if signature.is_some_and(|signature| !before.is_some_and(|attr| signature.describes(&attr))) {

@@ -12,6 +12,9 @@ use crate::base::ranges::WHOLE_FILE;
 use crate::runtime::{Class, Instant, boot_id};
 use crate::tier::Tier;
 
+/// In the place of a boot id, this has a file dropped at any restart of the daemon.
+const NO_BOOT: u64 = u64::MAX;
+
 pub struct Coherence {
     store: Arc<Store>,
 }
@@ -31,14 +34,16 @@ impl Coherence {
     /// Blocks. Call this before changing a file's bytes.
     ///
     /// After a power cut, a tier can have a file's new bytes under its old times. The durable note that is made here
-    /// has the file dropped from the cache after a reboot, unless `sync_tier` has withdrawn the note.
-    pub fn mark_unsynced(&self, key: &[u8]) -> Result<()> {
+    /// has the file dropped from the cache after a reboot, unless `sync_tier` has withdrawn the note. Where the
+    /// tier `has_coarse_clock`, a mere kill can leave new bytes under old times, so the note holds in this boot too.
+    pub fn mark_unsynced(&self, key: &[u8], has_coarse_clock: bool) -> Result<()> {
+        let boot = if has_coarse_clock { NO_BOOT } else { boot_id() };
         // The note may be in memory already, from an attempt whose save is still stuck.
         self.store.check_responsive()?;
         let mut state = self.store.state.lock();
         state.queue.cancel(key);
         state.unsynced_tiers.insert(tier_of(key), Instant::now());
-        if state.index.amend(key, |record| record.unsynced_boot = boot_id()) || state.index.forgotten.contains(key) {
+        if state.index.amend(key, |record| record.unsynced_boot = boot) || state.index.forgotten.contains(key) {
             drop(state);
             self.store.save_index_in_time(true)?;
         }

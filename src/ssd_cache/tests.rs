@@ -93,7 +93,7 @@ fn a_file_that_was_changing_survives_a_kill_but_not_a_reboot() {
     let dir = tempfile::tempdir().unwrap();
     let cache = open(dir.path());
     ["a", "b"].iter().for_each(|name| store(&cache, &origin(name, 0), 0..1));
-    cache.coherence.mark_unsynced(&origin("a", 0).key).unwrap();
+    cache.coherence.mark_unsynced(&origin("a", 0).key, false).unwrap();
     for (boot, kept) in [(boot_id(), 2), (boot_id() ^ 2, 1)] {
         let mut index = Index::new(4 << 20, None);
         index.load(Snapshot::read(&cache.store.disk.read_index().unwrap()), boot);
