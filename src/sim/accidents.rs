@@ -348,6 +348,13 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
     let mut needs_time = is_open || personality.is_server || !matches!(change, OutsideChange::Rewrite);
     match change {
         OutsideChange::Snapshot => {
+            // The last snapshot may be the only name of an open file. Deleting that conflicts with pending writes.
+            let is_last_name = machine.outside(disk, |volume| {
+                volume.child(ROOT, SNAPSHOT.as_ref()).and_then(|id| volume.object(id)).is_ok_and(|file| file.links == 1)
+            });
+            if is_last_name {
+                flush(session).await?;
+            }
             machine.outside(disk, |volume| {
                 let _ = volume.unlink(ROOT, SNAPSHOT.as_ref(), false);
                 volume.link(ROOT, SNAPSHOT.as_ref(), object).or_else(|_| volume.set_attrs(object, |_| {})).unwrap();

@@ -152,6 +152,14 @@ fn sim_random_runs_agree_with_the_model() {
     println!("{count} seeds from {} agree with the model, in {:.1?}", seeds.start, started.elapsed());
 }
 
+/// Each of these seeds has found a fault. They do so only for as long as the scripts are made in the same way.
+#[test]
+fn sim_seeds_that_have_found_faults_agree_with_the_model() {
+    for seed in [845_223_972, 2_879_008_581] {
+        assert_eq!(try_seed(seed, ""), None);
+    }
+}
+
 #[test]
 fn sim_gives_the_same_run_for_the_same_seed() {
     let kinds = Kinds::default();

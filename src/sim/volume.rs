@@ -33,7 +33,7 @@ pub struct Object {
     born: Time,
     number: u64,
     /// How many names the object has.
-    links: u32,
+    pub links: u32,
     /// The number of the last transaction that changed the object.
     last_transaction: u64,
 }

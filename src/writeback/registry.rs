@@ -17,6 +17,8 @@ const MAX_DESTAGED: usize = 1024;
 #[derive(Default)]
 pub struct Registry {
     named: BTreeMap<Place, Arc<Pending>>,
+    /// By id, the recovered files whose recorded name another recovered file has too. One of the two has been renamed.
+    namesakes: BTreeMap<u64, Arc<Pending>>,
     /// By id.
     unlinked: BTreeMap<u64, Arc<Pending>>,
     /// The files that are open on their tiers.
@@ -43,8 +45,19 @@ impl Registry {
     pub fn add_recovered(&mut self, pending: Arc<Pending>, is_unlinked: bool) {
         match is_unlinked {
             true => self.unlinked.insert(pending.id, pending),
+            false if self.named.contains_key(&*pending.place()) => self.namesakes.insert(pending.id, pending),
             false => self.named.insert(Place::clone(&pending.place()), pending),
         };
+    }
+
+    /// Frees the name of a file that is not unlinked, or passes the name on to a namesake.
+    fn take_name(&mut self, pending: &Pending) {
+        let place = pending.place();
+        if self.namesakes.remove(&pending.id).is_none() {
+            self.named.remove(&*place);
+            let heir = self.namesakes.values().find(|other| other.place() == place).map(|other| other.id);
+            self.named.extend(heir.and_then(|id| self.namesakes.remove(&id)).map(|heir| (Place::clone(&place), heir)));
+        }
     }
 
     /// Notes that a file has been opened under the key `new`, having been open under `old`.
@@ -56,7 +69,7 @@ impl Registry {
     }
 
     pub fn list_as_unlinked(&mut self, pending: &Arc<Pending>) {
-        self.named.remove(&*pending.place());
+        self.take_name(pending);
         self.unlinked.insert(pending.id, pending.clone());
     }
 
@@ -72,11 +85,11 @@ impl Registry {
 
     /// Gives a file that has a name the name `path`. Returns false if another pending file has that name.
     pub fn rename(&mut self, pending: &Arc<Pending>, path: &Path) -> bool {
-        let (old, new) = (pending.place(), Place { volume: pending.place().volume.clone(), path: path.to_owned() });
+        let new = Place { volume: pending.place().volume.clone(), path: path.to_owned() };
         if self.named.contains_key(&new) {
             return false;
         }
-        self.named.remove(&*old);
+        self.take_name(pending);
         self.named.insert(new.clone(), pending.clone());
         *pending.place.write() = Arc::new(new);
         true
@@ -90,7 +103,7 @@ impl Registry {
     pub fn remove(&mut self, pending: &Pending, key: Option<FileKey>, last: Option<(FileKey, Attr)>) {
         self.unreconciled.remove(&pending.id);
         if self.unlinked.remove(&pending.id).is_none() {
-            self.named.remove(&*pending.place());
+            self.take_name(pending);
         }
         if let Some(key) = key {
             self.by_inode.remove(&key);
@@ -107,7 +120,7 @@ impl Registry {
 
     /// Unlinked files come first, since a later file may have the name of one.
     pub fn all(&self) -> Vec<Arc<Pending>> {
-        self.unlinked.values().chain(self.named.values()).cloned().collect()
+        self.unlinked.values().chain(self.namesakes.values()).chain(self.named.values()).cloned().collect()
     }
 
     /// The files that are, or were, at or beneath `top`. Unlinked files come first.
@@ -117,7 +130,7 @@ impl Registry {
             place.volume == top.volume && place.path.starts_with(&top.path)
         };
         let named = self.named.range(top..).map(|(_, pending)| pending).take_while(is_beneath);
-        self.unlinked.values().filter(is_beneath).chain(named).cloned().collect()
+        self.unlinked.values().chain(self.namesakes.values()).filter(is_beneath).chain(named).cloned().collect()
     }
 
     /// Whether unlinked files take so much of the registry that they should be destaged early.

@@ -403,6 +403,8 @@ impl FileState {
 
     fn begin_finish(&mut self, done_before: Position) -> Actions {
         self.record.done_before = self.record.done_before.max(done_before);
+        // Any of the file's records in the journal may say that the journal answers for the file's name.
+        let had_name = self.record.has_journaled_name() || self.name.journaled_at.is_some();
         self.end_touching();
         // The tier has the file's name by now, or the name is no longer the daemon's to make.
         self.record.made = None;
@@ -410,7 +412,7 @@ impl FileState {
         let mut actions = Actions::new();
         if self.record.removed {
             actions.push(Action::Append(FileRecord { done_before: Position::MAX, ..self.record.clone() }.into()));
-        } else if done_before > 0 || self.name.journaled_at.is_some() {
+        } else if done_before > 0 || had_name {
             actions.push(Action::Append(self.record.clone().into()));
         }
         // Otherwise a power cut could have the writes applied again, over whatever is written through next.
