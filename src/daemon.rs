@@ -343,7 +343,7 @@ fn check_reloadable<'a>(old: &Config, new: &Config, kept: impl Fn(&TierConfig) -
     let fixed = [
         ("mountpoint", old.mountpoint == new.mountpoint),
         ("inode32", old.inode32 == new.inode32),
-        ("allow_other`, `suid`, `dev` or `exec", old.kernel == new.kernel),
+        ("allow_other`, `suid`, `dev`, `exec` or `idmap", old.kernel == new.kernel),
         ("[ssd_cache]", old.ssd_cache == new.ssd_cache),
         ("policy", old.cache.policy == new.cache.policy),
         ("prefetch", old.cache.prefetch == new.cache.prefetch),

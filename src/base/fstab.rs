@@ -1,7 +1,7 @@
 //! Reads fstab, which says what should be mounted. `mounts` says what is mounted now.
 
 use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use super::mounts::unescape;
 
@@ -23,9 +23,9 @@ pub struct Line {
 }
 
 impl Line {
-    /// Whether the line mounts a tierfs pool. Its type is then `tierfs` or `fuse.tierfs`.
+    /// Whether the line mounts a tierfs pool. Its type is then `tierfs` or `fuse.tierfs`, or its source names tierfs.
     pub fn is_pool(&self) -> bool {
-        self.fs_type.ends_with("tierfs")
+        self.fs_type.ends_with("tierfs") || self.source.as_encoded_bytes().starts_with(b"tierfs#")
     }
 
     /// Whether systemd delays this mount until the network is up.
@@ -43,6 +43,27 @@ pub fn read(path: impl AsRef<Path>) -> Vec<Line> {
 
 pub fn parse(text: &[u8]) -> Vec<Line> {
     text.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
+}
+
+/// The absolute `path` with the symlinks on it followed, as far as it exists. This asks no filesystem for attributes,
+/// so a dead or hung mount at the end of the path does no harm.
+pub fn follow_symlinks(path: &Path) -> PathBuf {
+    const MAX_SYMLINKS: usize = 40;
+    let (mut real, mut rest, mut count) = (PathBuf::new(), path.to_owned(), 0);
+    while let Some(first) = rest.components().next() {
+        let mut after: PathBuf = rest.components().skip(1).collect();
+        match first {
+            Component::ParentDir => _ = real.pop(),
+            Component::CurDir => {}
+            _ => real.push(first),
+        }
+        if let Some(target) = real.read_link().ok().filter(|_| count < MAX_SYMLINKS) {
+            real.pop();
+            (after, count) = (target.join(after), count + 1);
+        }
+        rest = after;
+    }
+    real
 }
 
 /// `None` for a comment, and for a line with fewer than three fields.

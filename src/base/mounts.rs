@@ -29,6 +29,8 @@ pub struct Mount {
     pub source: PathBuf,
     /// The superblock's options, separated by commas. Per-mount options such as `nosuid` are not among them.
     pub options: String,
+    /// The per-mount options, separated by commas.
+    pub flags: String,
 }
 
 impl Mount {
@@ -137,6 +139,7 @@ fn parse_mount(line: &[u8]) -> Option<Mount> {
         parent: text(1)?.parse().ok()?,
         device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
         root: unescape(fields.get(3)?),
+        flags: text(5)?,
         is_read_only: [text(5)?, text(dash + 3)?].iter().any(|options| options.split(',').next() == Some("ro")),
         point: unescape(fields.get(4)?),
         fs_type: text(dash + 1)?,

@@ -59,8 +59,11 @@ fn translate_mount(given: &[OsString]) -> (&'static str, Vec<OsString>) {
             Some("t") => {
                 let _fs_type = given.next();
             }
-            // `mount -f` asks for everything but the mount itself. The other three flags mean nothing to tierfs.
-            Some(flags) if flags.chars().all(|flag| "sfnv".contains(flag)) => is_dry_run |= flags.contains('f'),
+            // `mount -f` asks for everything but the mount itself. `-n` and `-v` mean nothing to tierfs.
+            Some(flags) if flags.chars().all(|flag| "sfnv".contains(flag)) => {
+                is_dry_run |= flags.contains('f');
+                arguments.extend(flags.contains('s').then(|| "-osloppy".into()));
+            }
             _ => arguments.push(argument.clone()),
         }
     }

@@ -20,6 +20,7 @@ mod process;
 mod prometheus;
 mod record;
 mod reload;
+mod remount;
 mod replay;
 mod rescue;
 mod source;

@@ -32,6 +32,10 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Outcome {
+    let is_remount = arguments.source.each_option().any(|option| option == "remount");
+    if let Some(mountpoint) = arguments.source.mountpoint().filter(|_| is_remount) {
+        return super::remount::run(mountpoint, arguments.source.each_option());
+    }
     match (std::env::var_os(DAEMON_MARK).is_some(), arguments.foreground) {
         (false, _) if arguments.unless_mounted && is_mounted(&arguments.source) => Ok(()),
         (false, false) => start_daemon(),

@@ -27,6 +27,8 @@ pub fn prepare_process() {
         let maximum = getrlimit(resource).maximum;
         let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
     }
+    // Reclaiming memory for the daemon must not wait for writes to the pool. Only root may ask, and threads inherit it.
+    let _ = rustix::process::configure_io_flusher_behavior(true);
     // With CAP_SYS_RESOURCE, what users write through a root daemon would not be held to their quotas.
     if let Ok(mut rights) = rustix::thread::capabilities(None) {
         rights.effective -= rustix::thread::CapabilitySet::SYS_RESOURCE;

@@ -18,10 +18,13 @@ pub struct Source {
     #[arg(short, long, value_name = "FILE", conflicts_with = "dirs")]
     config: Option<PathBuf>,
     /// The tiers, in search order. Each may end in =ssd, =hdd or =network, and =rw, =nc or =ro
-    #[arg(value_name = "DIR:DIR:…", requires = "mountpoint")]
+    #[arg(value_name = "DIR:DIR:…")]
     dirs: Option<OsString>,
     /// Where to mount them
     mountpoint: Option<PathBuf>,
+    /// mergerfs also takes each directory as an argument of its own. The last argument is then the mountpoint
+    #[arg(hide = true)]
+    more: Vec<PathBuf>,
     /// Config keys, such as memory=2GiB,create=mfs. A tier's key applies to every tier
     #[arg(short = 'o', value_name = "KEY=VALUE,…")]
     options: Vec<String>,
@@ -34,6 +37,7 @@ impl Source {
             config: None,
             dirs: Some(line.source.clone()),
             mountpoint: Some(line.point.clone()),
+            more: Vec::new(),
             options: vec![line.options.clone()],
         }
     }
@@ -48,7 +52,7 @@ impl Source {
     pub fn read(&self) -> Result<Config, Box<dyn Error>> {
         let mut config = self.parse(Config::from_arguments)?;
         let mountpoint = resolve_mountpoint(&config.mountpoint)?;
-        if let Some(given) = &self.mountpoint
+        if let Some(given) = self.mountpoint()
             && resolve_mountpoint(given)? != mountpoint
         {
             let configured = shown(&config.mountpoint);
@@ -74,21 +78,32 @@ impl Source {
             Some(file) => config::mergerfs_file(file)?,
             None => None,
         };
-        let mut dirs = self.dirs.as_deref();
+        let listed = self.dirs.clone().map(|mut dirs| {
+            for dir in self.mountpoint.iter().chain(&self.more).take(self.more.len()) {
+                dirs.extend([":".as_ref(), dir.as_os_str()]);
+            }
+            dirs
+        });
+        let (mut dirs, mut mountpoint) = (listed.as_deref(), self.mountpoint());
         let mut options = Vec::new();
         for option in mergerfs_options.iter().flatten().map(String::as_str).chain(self.each_option()) {
             if let Some(branches) = option.strip_prefix("branches=") {
                 dirs = Some(OsStr::new(branches));
             } else if !option.starts_with("config=") {
+                mountpoint = mountpoint.or(option.strip_prefix("mountpoint=").map(Path::new));
                 options.push(option.to_owned());
             }
         }
-        let mut config = match (file, dirs, &self.mountpoint) {
+        let mut config = match (file, dirs, mountpoint) {
             (Some(file), ..) if mergerfs_options.is_none() => Config::from_file(file)?,
             (_, Some(dirs), Some(mountpoint)) => from_dirs(dirs, mountpoint)?,
             _ if mergerfs_options.is_some() => {
-                return Err("a mergerfs config needs a source and a mountpoint beside it".into());
+                return Err(
+                    "the config has no [[tier]] table; as a mergerfs config, it needs `branches=` and `mountpoint=`"
+                        .into(),
+                );
             }
+            (_, Some(_), None) => return Err("the mountpoint is missing; give DIR:DIR MOUNTPOINT".into()),
             _ if std::fs::exists(DEFAULT_CONFIG).unwrap_or(true) => Config::from_file(DEFAULT_CONFIG.as_ref())?,
             _ => return Err("there is no config.toml here; give --config FILE, or DIR:DIR MOUNTPOINT".into()),
         };
@@ -103,6 +118,11 @@ impl Source {
         Ok(config.with_options(&options)?)
     }
 
+    /// The mountpoint, if it is given as an argument.
+    pub fn mountpoint(&self) -> Option<&Path> {
+        self.more.last().or(self.mountpoint.as_ref()).map(PathBuf::as_path)
+    }
+
     /// The config file that is named, if any: by `-o config=FILE`, by a source of `config=FILE`, or by `--config`.
     fn config_file(&self) -> Option<&Path> {
         let named = self.each_option().chain(self.source_text()).find_map(|option| option.strip_prefix("config="));
@@ -110,8 +130,8 @@ impl Source {
     }
 
     /// The options of all the `-o` lists, one by one.
-    fn each_option(&self) -> impl Iterator<Item = &str> {
-        self.options.iter().flat_map(|list| list.split(','))
+    pub fn each_option(&self) -> impl Iterator<Item = &str> {
+        self.options.iter().flat_map(|list| config::split_options(list))
     }
 
     /// The first positional argument, which mount(8) calls the source, if it is UTF-8.

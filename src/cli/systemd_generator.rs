@@ -77,7 +77,7 @@ fn dependencies(config: &Config, lines: &[Line], after_network: bool) -> String 
     let mut text = String::new();
     for path in required {
         if fstab::holding(lines, path).is_none_or(can_wait_for) {
-            text += &format!("RequiresMountsFor=\"{}\"\n", escape_for_unit_file(path));
+            text += &format!("RequiresMountsFor=\"{}\"\n", escape_for_unit_file(&fstab::follow_symlinks(path)));
         }
     }
     // `RequiresMountsFor=` does not expand a glob, and is not written for an optional tier. `After=` orders both.
@@ -94,7 +94,8 @@ fn escape_for_unit_file(path: &Path) -> String {
 
 /// The name of the unit that mounts `point`, as `systemd-escape --path --suffix=mount` gives it.
 fn mount_unit(point: &Path) -> String {
-    let relative: PathBuf = point.components().skip(1).collect();
+    // systemd names the unit after the real mountpoint.
+    let relative: PathBuf = fstab::follow_symlinks(point).components().skip(1).collect();
     let mut name = String::new();
     for (position, &byte) in relative.as_os_str().as_bytes().iter().enumerate() {
         if byte == b'/' {

@@ -7,6 +7,7 @@ use rustix::mount::UnmountFlags;
 
 use super::flush::flush;
 use super::output::Outcome;
+use crate::base::mounts::MountTable;
 use crate::control::Client;
 use crate::fuse;
 
@@ -42,7 +43,11 @@ pub fn run(arguments: &Arguments) -> Outcome {
     if arguments.detach || arguments.abort {
         return Ok(fuse::unmount(&client.mountpoint, arguments.detach)?);
     }
-    let daemon = client.daemon();
+    // A bind mount, or the pool beside one: the daemon goes on serving the other mount.
+    let table = MountTable::read()?;
+    let device = table.at(&client.mountpoint).map(|mount| mount.device);
+    let is_last_mount = table.pools().filter(|mount| Some(mount.device) == device).count() == 1;
+    let daemon = is_last_mount.then(|| client.daemon()).flatten();
     // A failed flush is reported only after the unmount: the writes are safe in the journal, and the next mount
     // applies them.
     let flushed = if daemon.is_some() && client.status().is_ok() { flush(&client) } else { Ok(()) };

@@ -28,6 +28,7 @@ pub const POOL: Keys<Config> = &[
     ("exec", |pool, text, _| units::boolean(text).map(|value| pool.kernel.exec = value)),
     ("fsname", |pool, text, _| name(text).map(|value| pool.kernel.fsname = value)),
     ("dev", |pool, text, _| units::boolean(text).map(|value| pool.kernel.dev = value)),
+    ("idmap", |pool, text, _| units::boolean(text).map(|value| pool.kernel.idmap = value)),
 ];
 
 /// The keys of `[cache]`.
@@ -69,6 +70,7 @@ pub const TIER: Keys<TierConfig> = &[
     ("optional", |tier, text, _| units::boolean(text).map(|value| tier.optional = value)),
     ("timeout", |tier, text, _| units::duration(text).map(|value| tier.timeout = value)),
     ("passthrough", |tier, text, _| units::boolean(text).map(|value| tier.passthrough = value)),
+    ("passthrough_direct", |tier, text, _| units::boolean(text).map(|value| tier.passthrough_direct = value)),
     ("segment", |tier, text, _| segment(text).map(|value| tier.segment = Some(value))),
     ("sequential_throughput", |tier, text, _| {
         units::throughput(text).map(|value| tier.sequential_throughput = Some(value))

@@ -6,6 +6,7 @@ mod file;
 mod keys;
 mod mergerfs;
 mod mergerfs_ini;
+mod mount_flags;
 mod options;
 mod settings;
 #[cfg(test)]
@@ -16,6 +17,7 @@ mod validate;
 pub use choices::*;
 pub use error::ConfigError;
 pub use mergerfs_ini::mergerfs_file;
+pub use mount_flags::split_options;
 pub use settings::*;
 pub use units::Amount;
 

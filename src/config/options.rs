@@ -6,8 +6,15 @@ use std::path::{Path, PathBuf};
 
 use super::error::ConfigError;
 use super::keys;
-use super::settings::{Config, TierConfig};
+use super::mount_flags::split_options;
+use super::settings::{Atime, Config, TierConfig};
+use crate::base::fstab::follow_symlinks;
 use crate::base::text::{cause, shown};
+
+/// With this option, which `mount -s` stands for, an unknown option gets only a notice.
+const SLOPPY: &str = "sloppy";
+/// An fstab line of the type `fuse` names its program so.
+const SOURCE_PREFIXES: [&str; 2] = ["mergerfs#", "tierfs#"];
 
 impl Config {
     /// Reads a list of directories separated by colons. Each may be a glob, and may end in `=` and a list of a medium,
@@ -19,21 +26,22 @@ impl Config {
     /// As `from_arguments`, but a glob stays unexpanded, as the path of one tier. So this works before the disks are
     /// mounted.
     pub fn from_patterns(dirs: &OsStr, mountpoint: &Path) -> Result<Self, ConfigError> {
-        Self::from_list(dirs, mountpoint, |tier| Ok(vec![tier]))
+        Self::from_list(dirs, mountpoint, |tier, _| Ok(vec![tier]))
     }
 
     /// Reads a list of directories. `expand` turns each entry into the tiers that the entry stands for.
     fn from_list(
         dirs: &OsStr,
         mountpoint: &Path,
-        expand: fn(TierConfig) -> Result<Vec<TierConfig>, ConfigError>,
+        expand: fn(TierConfig, &Path) -> Result<Vec<TierConfig>, ConfigError>,
     ) -> Result<Self, ConfigError> {
         let mut config = Self::new(absolute(mountpoint)?);
-        for dir in dirs.as_bytes().split(|&byte| byte == b':') {
+        for dir in entries(dirs.as_bytes()) {
             if dir.is_empty() {
                 return Err(ConfigError(format!("\"{}\" has an empty directory name; check its colons", shown(dirs))));
             }
-            config.tiers.extend(expand(parse_tier(dir)?)?);
+            let tiers = expand(parse_tier(dir)?, &config.mountpoint)?;
+            config.tiers.extend(tiers);
         }
         config.validate().map_err(ConfigError)
     }
@@ -47,25 +55,29 @@ impl Config {
     /// Applies `-o` options. A tier's key applies to every tier, and a key with no value means `true`.
     pub fn with_options(mut self, options: &[String]) -> Result<Self, ConfigError> {
         let here = absolute(Path::new("."))?;
-        for option in options.iter().flat_map(|list| list.split(',')).filter(|option| !option.is_empty()) {
-            let (key, value) = match option {
-                // The standard flags of mount(8) are other spellings of keys.
-                "ro" => ("mode", "ro"),
-                "nosuid" => ("suid", "false"),
-                "nodev" => ("dev", "false"),
-                "noexec" => ("exec", "false"),
-                "rw" | "defaults" => continue,
-                _ => option.split_once('=').unwrap_or((option, "true")),
-            };
-            self.apply_option(key, value, &here).map_err(|problem| ConfigError(format!("-o `{key}`: {problem}")))?;
+        let each = || options.iter().flat_map(|list| split_options(list));
+        let is_sloppy = each().any(|option| option == SLOPPY);
+        for option in each().filter(|option| *option != SLOPPY) {
+            if self.kernel.apply_flag(option) {
+                continue;
+            }
+            let (key, value) = option.split_once('=').unwrap_or((option, "true"));
+            let unknown = || format!("not an option; {}", keys::suggestion(key));
+            match self.apply_option(key, value, &here) {
+                None if is_sloppy => self.notices.push(format!("`{key}` is ignored: {}", unknown())),
+                outcome => outcome
+                    .unwrap_or_else(|| Err(unknown()))
+                    .map_err(|problem| ConfigError(format!("-o `{key}`: {problem}")))?,
+            }
         }
+        self.tiers.iter_mut().for_each(|tier| tier.keeps_atimes = self.kernel.atime == Atime::Never);
         self.options = options.to_vec();
         self.validate().map_err(ConfigError)
     }
 
-    /// Applies one option. A relative path in `value` starts at `base`.
-    fn apply_option(&mut self, key: &str, value: &str, base: &Path) -> Result<(), String> {
-        if let Some(outcome) = self.apply_mergerfs_option(key, value) {
+    /// Applies one option. A relative path in `value` starts at `base`. `None` if there is no such option.
+    fn apply_option(&mut self, key: &str, value: &str, base: &Path) -> Option<Result<(), String>> {
+        Some(if let Some(outcome) = self.apply_mergerfs_option(key, value) {
             outcome
         } else if let Some(set) = keys::find(keys::POOL, key) {
             set(self, value, base)
@@ -73,12 +85,27 @@ impl Config {
             set(&mut self.cache, value, base)
         } else if let Some(set) = key.strip_prefix("ssd_cache.").and_then(|key| keys::find(keys::SSD_CACHE, key)) {
             set(self.ssd_cache.get_or_insert_default(), value, base)
-        } else if let Some(set) = keys::find(keys::TIER, key) {
-            self.tiers.iter_mut().try_for_each(|tier| set(tier, value, base))
         } else {
-            Err(format!("not an option; {}", keys::suggestion(key)))
-        }
+            let set = keys::find(keys::TIER, key)?;
+            self.tiers.iter_mut().try_for_each(|tier| set(tier, value, base))
+        })
     }
+}
+
+/// The entries of a directory list. Colons separate them, and so does a space before an absolute path.
+fn entries(dirs: &[u8]) -> Vec<&[u8]> {
+    let dirs = SOURCE_PREFIXES.iter().find_map(|prefix| dirs.strip_prefix(prefix.as_bytes())).unwrap_or(dirs);
+    let mut entries = Vec::new();
+    for mut rest in dirs.strip_suffix(b":").unwrap_or(dirs).split(|&byte| byte == b':') {
+        // A directory's name may end in a space.
+        let is_one_path = |entry: &[u8]| parse_tier(entry).is_ok_and(|tier| tier.path.exists());
+        while let Some(space) = rest.windows(2).position(|pair| pair == b" /").filter(|_| !is_one_path(rest)) {
+            entries.extend(Some(rest[..space].trim_ascii_end()).filter(|entry| !entry.is_empty()));
+            rest = &rest[space + 1..];
+        }
+        entries.push(rest);
+    }
+    entries
 }
 
 /// Parses one entry of the directory list: `DIR`, or `DIR=WORD,WORD,…`.
@@ -116,13 +143,15 @@ fn default_tier(dir: &[u8]) -> Result<TierConfig, ConfigError> {
 }
 
 /// If the tier's path is a glob, a copy of the tier for each directory that matches, in order of name. A path that
-/// exists is never taken for a glob.
-fn expand_glob(tier: TierConfig) -> Result<Vec<TierConfig>, ConfigError> {
+/// exists is never taken for a glob, and a glob never matches the pool's own `mountpoint`.
+fn expand_glob(tier: TierConfig, mountpoint: &Path) -> Result<Vec<TierConfig>, ConfigError> {
     let Some(pattern) = tier.path.to_str().filter(|path| path.contains(['*', '?', '[']) && !tier.path.exists()) else {
         return Ok(vec![tier]);
     };
     let options = glob::MatchOptions { require_literal_leading_dot: true, ..glob::MatchOptions::new() };
-    let matches = glob::glob_with(pattern, options).into_iter().flatten().flatten().filter(|path| path.is_dir());
+    let mountpoint = follow_symlinks(mountpoint);
+    let is_tier = |path: &PathBuf| !follow_symlinks(path).starts_with(&mountpoint) && path.is_dir();
+    let matches = glob::glob_with(pattern, options).into_iter().flatten().flatten().filter(is_tier);
     let tiers: Vec<TierConfig> = matches.map(|path| TierConfig { path, ..tier.clone() }).collect();
     if tiers.is_empty() { Err(ConfigError(format!("no directory matches {}", shown(pattern)))) } else { Ok(tiers) }
 }

@@ -75,6 +75,45 @@ pub struct KernelOptions {
     pub exec: bool,
     /// The name that the mount table and `df` show as the mount's source.
     pub fsname: String,
+    pub read_only: bool,
+    /// Whether each write, and each change of a name, is durable when it returns.
+    pub sync: bool,
+    /// The same, for names alone.
+    pub dirsync: bool,
+    /// Whether a path may lead through a symlink in the pool.
+    pub symfollow: bool,
+    pub atime: Atime,
+    /// Whether the pool can be given an idmapped mount.
+    pub idmap: bool,
+    /// SELinux's options, such as `context=LABEL`.
+    pub contexts: Vec<String>,
+}
+
+impl Default for KernelOptions {
+    fn default() -> Self {
+        Self {
+            allow_other: rustix::process::geteuid().is_root(),
+            suid: false,
+            dev: false,
+            exec: true,
+            fsname: "tierfs".into(),
+            read_only: false,
+            sync: false,
+            dirsync: false,
+            symfollow: true,
+            atime: Atime::Relative,
+            idmap: true,
+            contexts: Vec::new(),
+        }
+    }
+}
+
+/// When a read moves the access time: `noatime`, `relatime` or `strictatime`.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Atime {
+    Never,
+    Relative,
+    Strict,
 }
 
 /// The `[cache]` table, which configures the RAM cache.
@@ -107,6 +146,10 @@ pub struct TierConfig {
     pub timeout: Duration,
     /// Whether the kernel may read and write an SSD tier's files directly, bypassing the daemon.
     pub passthrough: bool,
+    /// Whether that goes for a file that is opened with `O_DIRECT` too. The program can then never clear the flag.
+    pub passthrough_direct: bool,
+    /// Whether the pool is mounted with `noatime`.
+    pub keeps_atimes: bool,
     /// Whether the `write` key is `back`.
     pub write_back: bool,
     /// How many times a read's cost a write has. The RAM cache uses this to price dirty pages.
@@ -132,6 +175,8 @@ impl TierConfig {
             optional: false,
             timeout: Duration::from_secs(30),
             passthrough: true,
+            passthrough_direct: false,
+            keeps_atimes: false,
             write_back: false,
             write_penalty: 1.0,
             segment: None,
@@ -152,13 +197,7 @@ impl Config {
             create: Placement::First,
             duplicates: Duplicates::Keep,
             inode32: false,
-            kernel: KernelOptions {
-                allow_other: rustix::process::geteuid().is_root(),
-                suid: false,
-                dev: false,
-                exec: true,
-                fsname: "tierfs".into(),
-            },
+            kernel: KernelOptions::default(),
             cache: CacheConfig { memory: units::total_ram() / 8, policy: Policy::Cost, prefetch: Prefetch::Segment },
             ssd_cache: None,
             tiers: Vec::new(),

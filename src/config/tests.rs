@@ -105,24 +105,52 @@ fn a_mergerfs_line_gives_the_pool_that_it_means() {
         (config.create, &*config.kernel.fsname, config.kernel.exec),
         (Placement::ExistingMostFree, "media", false)
     );
-    assert!(config.notices.len() == 2 && config.notices[1].contains("never move"));
+    assert!(config.notices.len() == 3 && config.notices[1].contains("never move"));
     let notices =
         |option: &str| Config { notices: Vec::new(), ..config.clone() }.with_options(&[option.into()]).unwrap().notices;
     assert_eq!(
         notices("statfs-ignore=ro,cache.negative-entry=1,posix-acl=true,log.file=x,link-cow=false,attr_timeout=1"),
         [""; 0]
     );
-    for option in ["umask=002", "link-cow=true", "noforget", "follow-symlinks=all"] {
+    for option in ["umask=002", "link-cow=true", "xattr=noattr", "follow-symlinks=all", "func.unlink=ff", "nullrw"] {
         assert!(notices(option)[0].contains("has no effect"), "{option}");
     }
     for (option, advice) in [
-        ("remount", "tierfs reload"),
+        ("remount", "mount -o remount"),
         ("minfreespce=1G", "`minfreespace`?"),
         ("category.create=best", "not one of"),
         ("cache.fils=off", "not an option"),
     ] {
         assert!(config.clone().with_options(&[option.into()]).unwrap_err().to_string().contains(advice), "{option}");
     }
+}
+
+#[test]
+fn each_way_of_listing_branches_gives_the_same_tiers() {
+    let dir = tempfile::tempdir().unwrap();
+    let [a, b, pool, odd] = ["a", "b", "pool", "odd /x"].map(|name| dir.path().join(name));
+    [&a, &b, &pool].into_iter().for_each(|path| std::fs::create_dir(path).unwrap());
+    let paths = |list: String| -> Vec<_> {
+        Config::from_arguments(list.as_ref(), &pool).unwrap().tiers.into_iter().map(|tier| tier.path).collect()
+    };
+    let (top, both) = (dir.path().display(), [a, b]);
+    for list in ["TOP/a:TOP/b:", "TOP/a=RW  TOP/b", "mergerfs#TOP/a:TOP/b", "TOP/*"] {
+        assert_eq!(paths(list.replace("TOP", &top.to_string())), both, "{list}");
+    }
+    std::fs::create_dir_all(&odd).unwrap();
+    assert_eq!(paths(odd.display().to_string()), [odd]);
+}
+
+#[test]
+fn the_flags_of_mount_reach_the_kernel_and_sloppy_forgives_only_unknown_options() {
+    let with =
+        |list: &str| Config::from_arguments("/a".as_ref(), Path::new("/m")).unwrap().with_options(&[list.into()]);
+    let config = with("ro,sync,nosymfollow,noatime,context=\"u:r:t:s0:c1,c2\",passthrough=off").unwrap();
+    let (kernel, tier) = (&config.kernel, &config.tiers[0]);
+    assert!(kernel.read_only && kernel.sync && !kernel.symfollow && tier.keeps_atimes && !tier.passthrough);
+    assert_eq!((&kernel.contexts[..], tier.mode), (&["context=\"u:r:t:s0:c1,c2\"".to_owned()][..], Mode::ReadWrite));
+    assert!(with("wibble,sloppy").unwrap().notices[0].contains("`wibble` is ignored"));
+    assert!(with("wibble").is_err() && with("sloppy,memory=lots").is_err());
 }
 
 /// The lines of docs/configuration.md from the heading `title` to the next heading of any level.

@@ -3,6 +3,7 @@
 mod connection;
 mod convert;
 mod failure_log;
+mod flags;
 mod handles;
 mod listing;
 mod mount;
@@ -10,4 +11,5 @@ mod parking;
 mod requests;
 mod server;
 
+pub use flags::{current_flags, remount};
 pub use mount::{Mounted, check_mountpoint, unmount};

@@ -8,14 +8,14 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, bounded};
-use fuser::{MountOption, Session, SessionACL};
+use fuser::Session;
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::connection::Connection;
-use super::parking;
 use super::requests::Adapter;
 use super::server::Server;
+use super::{flags, parking};
 use crate::backend::linux::resolve_mountpoint;
 use crate::base::SetupError;
 use crate::base::mounts::{Mount, MountTable};
@@ -54,8 +54,11 @@ impl Mounted {
         let fail = |problem: String| SetupError(format!("cannot mount on {}: {problem}", shown(&config.mountpoint)));
         let listener = control::Listener::bind().map_err(|error| fail(format!("control socket: {}", cause(error))))?;
         let server = Server::new(pool.clone(), listener.address.clone());
-        let session = Session::new(Adapter(server.clone()), &config.mountpoint, &options(&config));
+        let mut options = flags::for_session(&config.kernel);
+        options.n_threads = Some(parking::enable());
+        let session = Session::new(Adapter(server.clone()), &config.mountpoint, &options);
         let session = session.map_err(|error| fail(explain(error)))?;
+        flags::complete(&config.mountpoint, &config.kernel).map_err(fail)?;
         let table = MountTable::read().map_err(|error| fail(cause(error)))?;
         let mount = table.at(&config.mountpoint).filter(|mount| mount.is_pool());
         let device = mount.ok_or_else(|| fail("it is missing from the mount table".into()))?.device;
@@ -110,26 +113,6 @@ impl Mounted {
         }
         Ok(())
     }
-}
-
-fn options(config: &Config) -> fuser::Config {
-    let mut options = fuser::Config::default();
-    options.mount_options = vec![
-        // fusermount3 would take a comma for the end of the option.
-        MountOption::FSName(if rustix::process::geteuid().is_root() {
-            config.kernel.fsname.clone()
-        } else {
-            config.kernel.fsname.replace([',', '\\'], "_")
-        }),
-        if config.kernel.exec { MountOption::Exec } else { MountOption::NoExec },
-        MountOption::CUSTOM("subtype=tierfs".into()),
-        MountOption::DefaultPermissions,
-        if config.kernel.suid { MountOption::Suid } else { MountOption::NoSuid },
-        if config.kernel.dev { MountOption::Dev } else { MountOption::NoDev },
-    ];
-    options.acl = if config.kernel.allow_other { SessionACL::All } else { SessionACL::Owner };
-    options.n_threads = Some(parking::enable());
-    options
 }
 
 /// Says what to do about a failed mount.

@@ -210,8 +210,7 @@ impl Nodes {
         if let Some(file) = self.file(id) {
             file.show(attr);
             if is_other_name {
-                let new =
-                    || Box::new(SeveralNames { changed_at: Instant::now(), stale_count: 0 });
+                let new = || Box::new(SeveralNames { changed_at: Instant::now(), stale_count: 0 });
                 file.names.get_or_insert_with(new).changed_at = Instant::now();
             }
         }

@@ -1,5 +1,6 @@
 //! Which tier gets a new file, and how much room the pool has.
 
+use std::cmp::Reverse;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -72,13 +73,16 @@ fn choose(policy: Placement, free: &[u64], random: impl FnOnce() -> u64) -> usiz
     chosen.unwrap_or(0)
 }
 
-/// The sum over the tiers' filesystems, each counted once.
+/// The sum over the tiers' filesystems, each counted once. Only what a writable tier can reach is available.
 pub async fn space(pool: &Pool) -> Space {
     let trees = pool.trees();
     let present = trees.iter().filter(|tree| !tree.tier.is_left_out());
-    let mut spaces: Vec<(u64, Space)> =
-        join_all(present.map(|tree| tree.space.get(Duration::ZERO))).await.into_iter().flatten().collect();
-    spaces.sort_by_key(|(filesystem, _)| *filesystem);
+    let figures = async |tree: &Arc<Tree>| {
+        let (filesystem, space) = tree.space.get(Duration::ZERO).await?;
+        Some((filesystem, if tree.tier.is_read_only() { Space { available: 0, ..space } } else { space }))
+    };
+    let mut spaces: Vec<(u64, Space)> = join_all(present.map(figures)).await.into_iter().flatten().collect();
+    spaces.sort_by_key(|(filesystem, space)| (*filesystem, Reverse(space.available)));
     spaces.dedup_by_key(|(filesystem, _)| *filesystem);
     let sum = |field: fn(&Space) -> u64| spaces.iter().map(|(_, space)| field(space)).fold(0, u64::saturating_add);
     Space {

@@ -73,6 +73,7 @@ mod tests {
             fs_type,
             source: "none".into(),
             options: String::new(),
+            flags: String::new(),
         }
     }
 
