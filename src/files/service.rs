@@ -4,12 +4,13 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::content::Content;
 use super::page_cache::PageCache;
 use crate::backend::{Attr, Identity, Inode};
 use crate::base::{Errno, Result};
 use crate::config::CacheConfig;
 use crate::metadata::{OfflineEntry, Tree, Trees};
-use crate::ssd_cache::SsdCache;
+use crate::ssd_cache::{SsdCache, Version};
 use crate::writeback::WriteBack;
 
 pub struct Files {
@@ -63,6 +64,17 @@ impl Files {
                 .error(Errno::IO, "the tier is offline, and newer writes to this pinned file wait in the journal")),
             false => Ok(entry),
         })
+    }
+
+    /// Whether the SSD cache has the version of a file that `entry` describes. A write through the pool ends that.
+    pub(super) fn holds_version_of(&self, entry: &OfflineEntry) -> bool {
+        let held = self.cache.ssd.as_ref().map_or(0, |ssd| ssd.bytes_held(&entry.ssd_key, Version::of(&entry.attr)));
+        held > 0 || entry.attr.size == 0
+    }
+
+    /// Whether the RAM cache last saw the file in another version than that of `attr`.
+    pub fn knows_other_version(&self, tree: &Tree, attr: &Attr) -> bool {
+        Content::if_known(&self.cache, &tree.tier, attr.inode, None).is_some_and(|content| content.differs_from(attr))
     }
 
     /// Another file has taken the name `path`. If the SSD cache knows files by path, it could mistake one for the

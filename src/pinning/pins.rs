@@ -166,7 +166,11 @@ impl Pins {
     /// Unpins all at or beneath `paths`, and returns how many files that was.
     pub async fn unpin(&self, paths: &[PathBuf]) -> Result<usize, String> {
         self.ssd()?;
-        let count = self.edit(|set| paths.iter().map(|path| set.unpin(path)).sum());
+        let count = self.edit(|set| {
+            // A check that is under way must not bring a record back.
+            set.change_count += 1;
+            paths.iter().map(|path| set.unpin(path)).sum()
+        });
         self.save_for_user().await.map(|()| count)
     }
 

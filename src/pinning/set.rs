@@ -250,7 +250,7 @@ impl PinSet {
             self.remove_rules(from);
         }
         let pin = Some(if is_dir { Rule::Folder } else { Rule::File }).filter(|_| was_covered && !self.covers(to));
-        if let Some(rule) = own_rule.or(pin).filter(|_| !self.rules.contains_key(to)) {
+        if let Some(rule) = own_rule.or(pin).filter(|_| self.rules.get(to).is_none_or(|rule| *rule == Rule::Excluded)) {
             self.change(Change::Rule(to.to_owned(), Some(rule)));
         }
         rules.into_iter().for_each(|(path, rule)| self.change(Change::Rule(path, Some(rule))));

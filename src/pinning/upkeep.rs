@@ -279,7 +279,9 @@ impl Upkeep {
             changes.drain(..).for_each(|change| set.change(change));
         })?;
         let lacking = attr.size - pins.files.cache.bytes_on_ssd(&tree.tier, attr, path);
-        let Some(ssd) = pins.ssd().ok().filter(|_| !is_on_ssd && lacking > 0) else { return Ok(()) };
+        // With its tier away, a file is read only if the caches agree on its version. An open brings them up to date.
+        let needs_open = lacking > 0 || pins.files.knows_other_version(tree, attr);
+        let Some(ssd) = pins.ssd().ok().filter(|_| !is_on_ssd && needs_open) else { return Ok(()) };
         // A folder may have outgrown the cache, and each attempt would then wake the disk in vain.
         if pins.set.lock().room > ssd.capacity() && ssd.report().pinned_bytes + lacking > ssd.capacity() {
             return Ok(());

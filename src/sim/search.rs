@@ -155,7 +155,7 @@ fn sim_random_runs_agree_with_the_model() {
 /// Each of these seeds has found a fault. They do so only for as long as the scripts are made in the same way.
 #[test]
 fn sim_seeds_that_have_found_faults_agree_with_the_model() {
-    for seed in [845_223_972, 2_879_008_581] {
+    for seed in [845_223_972, 2_879_008_581, 1_836_869_618, 849_296_411, 2_932_857_635, 3_465_132_824, 1_752_099_231] {
         assert_eq!(try_seed(seed, ""), None);
     }
 }
