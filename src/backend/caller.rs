@@ -1,24 +1,29 @@
 //! Who a request is from, and acting as that user.
 //!
 //! The kernel checks permissions before a request reaches the daemon, so a root daemon normally acts as root. It takes
-//! on the caller's ids only to make something that the caller must own, and where a server refuses root.
+//! on the caller's ids only to make something that the caller must own, to take space on the caller's behalf, and where a
+//! server refuses root.
 
 use std::cell::Cell;
 use std::pin::pin;
 use std::sync::LazyLock;
 
 use rustix::process::Gid;
-use rustix::thread::{capabilities, set_capabilities, set_thread_groups};
+use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities, set_thread_groups};
 
+use super::attr::Attr;
+use super::proc_status::ProcStatus;
 use crate::base::{Result, sys};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Caller {
     pub uid: u32,
     pub gid: u32,
-    /// 0 if unknown. The pid is needed only to find the caller's supplementary groups.
+    /// The caller's thread, or 0 if the daemon cannot see it.
     pub pid: u32,
 }
+
+static IS_ROOT: LazyLock<bool> = LazyLock::new(|| rustix::process::geteuid().is_root());
 
 thread_local! {
     static CURRENT: Cell<Caller> = const { Cell::new(Caller::DAEMON) };
@@ -29,8 +34,24 @@ impl Caller {
     /// Stands for work that no request has asked for.
     pub const DAEMON: Self = Self { uid: 0, gid: 0, pid: 0 };
 
-    /// The caller of the request that this thread is working on.
+    /// In place of the ids that a request leaves out. Most requests do, once the pool can be given an idmapped mount.
+    pub const UNKNOWN_ID: u32 = u32::MAX;
+    const NOBODY: u32 = 65534;
+
+    /// The caller of the request that this thread is working on. Ids that the request has left out come from /proc.
     pub fn current() -> Self {
+        let mut caller = CURRENT.get();
+        if caller.uid == Self::UNKNOWN_ID {
+            // The kernel has checked the request, and a caller that the daemon cannot see is outside its container.
+            let ids = if caller.pid == 0 { Some((0, 0)) } else { ProcStatus::read(caller.pid).file_ids() };
+            (caller.uid, caller.gid) = ids.unwrap_or((Self::NOBODY, Self::NOBODY));
+            CURRENT.set(caller);
+        }
+        caller
+    }
+
+    /// Like `current`, for passing the caller on to another thread. The ids may be `UNKNOWN_ID`.
+    pub fn carried() -> Self {
         CURRENT.get()
     }
 
@@ -50,7 +71,6 @@ impl Caller {
 
     /// Whether the daemon is root and this caller is not, so that `impersonate` is both possible and of use.
     pub fn can_be_impersonated(self) -> bool {
-        static IS_ROOT: LazyLock<bool> = LazyLock::new(|| rustix::process::geteuid().is_root());
         *IS_ROOT && (self.uid, self.gid) != (0, 0)
     }
 
@@ -63,12 +83,55 @@ impl Caller {
         self.gid == gid || self.groups().contains(&Gid::from_raw(gid))
     }
 
-    /// FUSE requests do not carry supplementary groups, so they are read from /proc.
+    /// FUSE requests do not carry supplementary groups.
     fn groups(self) -> Vec<Gid> {
-        let status = std::fs::read(format!("/proc/{}/status", self.pid)).unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-        groups.split_whitespace().filter_map(|gid| gid.parse().ok()).map(Gid::from_raw).collect()
+        ProcStatus::read(self.pid).groups().map(Gid::from_raw).collect()
+    }
+
+    /// Whether the caller is root, or has `capability` in a user namespace that covers the file with `attr`.
+    pub fn has_capability(self, capability: CapabilitySet, attr: &Attr) -> bool {
+        self.uid == 0 || ProcStatus::read(self.pid).has_capability_over(capability, attr.uid, attr.gid)
+    }
+
+    /// Whether the caller may see `trusted.` xattrs, which takes power over the whole machine.
+    pub fn is_admin(self) -> bool {
+        self.uid == 0 || ProcStatus::read(self.pid).has_capability_over(CapabilitySet::SYS_ADMIN, 0, 0)
+    }
+
+    /// Whether the file with `attr` keeps its setgid bit when the caller changes its mode.
+    pub fn keeps_setgid(self, attr: &Attr) -> bool {
+        self.gid == attr.gid || self.has_capability(CapabilitySet::FSETID, attr) || self.is_in_group(attr.gid)
+    }
+
+    /// Runs `work`, which writes to an open file, with the caller's ids and without root's powers over files. So the
+    /// blocks that a filesystem reserves for root stay free. This is cheaper than `impersonate`.
+    pub fn as_plain_writer<T>(self, work: impl FnOnce() -> T) -> T {
+        if !self.can_be_impersonated() || Self::is_impersonating() {
+            return work();
+        }
+        let (own_uid, own_gid) = sys::set_file_ids(self.uid, self.gid);
+        let output = work();
+        sys::set_file_ids(own_uid, own_gid);
+        output
+    }
+
+    /// Runs `work`, which has the kernel keep this thread's credentials for later writes by the caller. Those writes
+    /// clear setuid and setgid, whoever the caller is.
+    pub fn as_lasting_writer<T>(self, work: impl FnOnce() -> T) -> Result<T> {
+        static RIGHTS: LazyLock<rustix::io::Result<CapabilitySets>> = LazyLock::new(|| capabilities(None));
+        if self.uid != 0 {
+            return Ok(self.as_plain_writer(work));
+        }
+        let rights = (*RIGHTS)?;
+        set_capabilities(None, CapabilitySets { effective: rights.effective - CapabilitySet::FSETID, ..rights })?;
+        let output = work();
+        set_capabilities(None, rights)?;
+        Ok(output)
+    }
+
+    /// Runs `work`, which takes space on a local filesystem, as the caller if the daemon is root.
+    pub fn charged<T>(self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        if self.can_be_impersonated() && !Self::is_impersonating() { self.impersonate(false, work) } else { work() }
     }
 
     /// Runs `work` with the caller's ids, in this thread alone. The daemon's capabilities stay, so a local filesystem

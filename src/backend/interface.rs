@@ -180,6 +180,13 @@ pub trait Descriptor: Any + Send + Sync {
     fn set_direct(&self, direct: bool) -> Result<()>;
     /// How many pages of a range are in the kernel's cache. `None` if the kernel cannot say.
     fn cached_pages(&self, offset: u64, len: u64) -> Option<u64>;
+    /// The flags that `lsattr` shows. ENOTTY on a filesystem that has none.
+    fn flags(&self) -> Result<u32> {
+        Err(Errno::NOTTY.into())
+    }
+    fn set_flags(&self, _flags: u32) -> Result<()> {
+        Err(Errno::NOTTY.into())
+    }
 }
 
 /// Implements trait methods by calling the same method of `self.inner`.

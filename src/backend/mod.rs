@@ -6,6 +6,7 @@ mod caller;
 mod interface;
 pub mod linux;
 mod private_dir;
+mod proc_status;
 mod throttled;
 mod trust;
 
@@ -20,5 +21,6 @@ pub use interface::{
 };
 pub use private_dir::PrivateDir;
 pub use rustix::fs::{Advice, FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFlags};
+pub use rustix::thread::CapabilitySet as Capability;
 pub use throttled::{Speed, Throttled};
 pub use trust::{Numbers, Spelling, Trust};

@@ -113,7 +113,16 @@ impl Client {
         } else {
             xattr(&self.mountpoint, xattrs::KEY)
         };
-        self.ask(&Request::Status { key: String::from_utf8_lossy(&key.unwrap_or_default()).into() })
+        let answer = self.ask(&Request::Status { key: String::from_utf8_lossy(&key.unwrap_or_default()).into() });
+        answer.or_else(|problem| {
+            let json = self.is_in_other_network().then(|| xattr(&self.mountpoint, xattrs::STATUS).ok()).flatten();
+            json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or(problem)
+        })
+    }
+
+    /// The control socket belongs to the daemon's network namespace.
+    fn is_in_other_network(&self) -> bool {
+        self.connect().is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
     }
 
     pub fn flush(&self) -> Answer<()> {
@@ -153,6 +162,9 @@ impl Client {
         };
         exchange().map_err(|error| match is_dead(&self.mountpoint) {
             true => format!("the daemon of {} has died; `tierfs mount` starts it again", shown(&self.mountpoint)),
+            false if self.is_in_other_network() => {
+                format!("the daemon of {} is in another network namespace; run this there", shown(&self.mountpoint))
+            }
             false => format!("cannot reach the daemon of {}: {}", shown(&self.mountpoint), cause(error)),
         })?
     }

@@ -1,18 +1,23 @@
 //! The xattrs that the daemon answers itself. The kernel has checked that the caller can reach the file.
 
 use std::ffi::OsStr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::status::Status;
 use crate::base::text::shown;
 use crate::base::{Errno, Result};
 use crate::metadata::TierCopy;
 use crate::pool::{NodeId, Pool, lookup, open};
+use crate::runtime::task;
 
 /// The control socket's name. The kernel checks no permission for a `system.` xattr, so reading one waits for no tier.
 pub(super) const SOCKET: &str = "system.tierfs.socket";
 /// The key for `status`. The kernel gives a `user.` xattr only to those who can read its file, here the pool's root.
 pub(super) const KEY: &str = "user.tierfs.key";
+/// The status, for a tool in another network namespace, which cannot reach the socket. It has the key's readers.
+pub(super) const STATUS: &str = "user.tierfs.status";
 /// A file's copies. The hash of the file's name follows, since a file with hard links has several names.
 pub(super) const WHERE: &str = "system.tierfs.where.";
 
@@ -43,10 +48,17 @@ pub struct Copy {
 
 impl Address {
     /// `None` if `name` is an ordinary xattr.
-    pub async fn answer(&self, pool: &Pool, node: NodeId, name: &OsStr) -> Option<Result<Vec<u8>>> {
+    pub async fn answer(
+        &self,
+        pool: &Arc<Pool>,
+        node: NodeId,
+        name: &OsStr,
+        can_pass_through: bool,
+    ) -> Option<Result<Vec<u8>>> {
         match name.to_str()? {
             SOCKET if node == NodeId::ROOT => Some(Ok(self.socket.clone().into())),
             KEY if node == NodeId::ROOT => Some(Ok(self.key.clone().into())),
+            STATUS if node == NodeId::ROOT => Some(status(pool, can_pass_through).await),
             name if name.starts_with(WARM) => {
                 let end = open::warm(pool, node, name.strip_prefix(WARM)?.parse().ok()?).await;
                 Some(end.and_then(|end| serde_json::to_vec(&end).or(Err(Errno::IO.into()))))
@@ -54,6 +66,13 @@ impl Address {
             name => Some(copies(pool, node, name.strip_prefix(WHERE)?.parse().ok()?).await),
         }
     }
+}
+
+async fn status(pool: &Arc<Pool>, can_pass_through: bool) -> Result<Vec<u8>> {
+    let owned = pool.clone();
+    let status =
+        task::spawn_blocking("status", &pool.config().mountpoint, move || Status::of(&owned, can_pass_through))?;
+    Ok(serde_json::to_vec(&status.await.or(Err(Errno::IO))?).or(Err(Errno::IO))?)
 }
 
 async fn copies(pool: &Pool, node: NodeId, name_hash: u64) -> Result<Vec<u8>> {

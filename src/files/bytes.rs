@@ -13,7 +13,7 @@ pub struct Bytes {
     pub(super) pages: SmallVec<[Option<Page>; 4]>,
     /// Where the bytes start in the first page.
     pub(super) skip: usize,
-    pub(super) len: usize,
+    pub len: usize,
 }
 
 impl Bytes {

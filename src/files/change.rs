@@ -11,11 +11,13 @@ use super::content::Content;
 use super::edit::{AttrChanges, Edit, clear_privileges, drop_privileges};
 use super::file_ref::FileRef;
 use super::handle::Handle;
+use super::open::outwait_lease;
 use super::service::Files;
 use crate::backend::{Attr, Caller, Descriptor, FallocateFlags, NewTime, OFlags};
 use crate::base::{Errno, Result};
 use crate::metadata::Tree;
 use crate::runtime::{Class, task};
+use crate::tier::trust_at;
 use crate::writeback::{Barrier, Route, Write};
 
 /// The most that one `copy_file_range` copies, so that the call ends well within its deadline. Programs call again.
@@ -110,15 +112,21 @@ impl Change {
                 changed.attr = matches!(edit, Edit::Attrs(_)).then(|| tree.tier.fs.stat(fd)).transpose()?;
             }
             Self::Link(path) => changed.attr = Some(tree.names.link(fd, path)?),
-            Self::Allocate { flags, offset, len, .. } => fd.allocate(*flags, *offset, *len)?,
+            Self::Allocate { flags, offset, len, .. } => charged(fd, || fd.allocate(*flags, *offset, *len))?,
             Self::Copy { source, from, to, len, .. } => {
                 // The source's own descriptor may be in direct mode.
                 let source = source.file().fd()?.reopen(OFlags::RDONLY)?;
-                changed.copied = fd.copy_from(&*source, *from, *to, (*len).min(MAX_COPY_BYTES) as usize)?;
+                changed.copied =
+                    charged(fd, || fd.copy_from(&*source, *from, *to, (*len).min(MAX_COPY_BYTES) as usize))?;
             }
         }
         Ok(changed)
     }
+}
+
+/// Blocks. Runs `work`, which takes space for the file `fd`, within what the caller may take.
+fn charged<T>(fd: &dyn Descriptor, work: impl FnOnce() -> Result<T>) -> Result<T> {
+    if trust_at(fd).is_remote { work() } else { Caller::current().charged(work) }
 }
 
 /// Passes the file's barrier, and makes `change`.
@@ -157,7 +165,12 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
         known.inspect(|content| content.end_writing());
         changed
     };
-    target.tree.call(class, work).await
+    let work = Arc::new(work);
+    let attempt = || {
+        let work = work.clone();
+        target.tree.call(class, move |tree| work(tree))
+    };
+    outwait_lease(attempt).await
 }
 
 /// Answers a `chown` that gives a pending file the owner that it has, without destaging the file. SQLite, when run as
@@ -217,8 +230,12 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
         *run = if run.end == offset { run.start } else { offset }..offset.saturating_add(len);
         run.end - run.start
     });
-    let is_wanted =
-        write_back.parts_for(handle.tier()).is_some_and(|parts| parts.intake.wants(&handle.open, offset, len, run));
+    let is_append_only = handle.file().is_append_only;
+    if is_append_only && !mode.append {
+        return answer(Err(Errno::PERM.into()));
+    }
+    let parts = write_back.parts_for(handle.tier()).filter(|_| !is_append_only);
+    let is_wanted = parts.is_some_and(|parts| parts.intake.wants(&handle.open, offset, len, run));
     let space = &handle.open.tree.space;
     let is_harmless = || !space.has_reservations() || space.is_known_to_fit(len);
     if !is_wanted
@@ -246,7 +263,7 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
             }
         }
     };
-    task::spawn(Caller::current().scope(async move { answer(write.await) }));
+    task::spawn(Caller::carried().scope(async move { answer(write.await) }));
 }
 
 /// Writes in this thread if the tier allows that, which spares the data a copy.
@@ -288,5 +305,10 @@ fn write_to_tier(handle: &Handle, offset: u64, data: &[u8], mode: WriteMode) -> 
         drop_privileges(file.fd()?, &tier.fs.stat(file.fd()?)?)?;
     }
     let may_be_replaced = handle.content().with_file(|known| known.may_be_replaced(handle.reader.opened));
-    coherence::write(handle.content(), file, may_be_replaced, offset, data, mode.append)
+    let write = || coherence::write(handle.content(), file, may_be_replaced, offset, data, mode.append);
+    // The cheaper way to be the caller has the tier clear setuid and setgid, and knows no supplementary groups.
+    if mode.drops_privileges && !handle.is_privileged && !file.trust().is_remote {
+        return Caller::current().as_plain_writer(write);
+    }
+    charged(file.fd()?, write)
 }

@@ -5,10 +5,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::edit::Edit;
+use super::edit::{Edit, acts_as_owner};
 use super::file_ref::FileRef;
 use super::service::Files;
-use crate::backend::{Attr, Caller, NewObject};
+use crate::backend::{Attr, NewObject};
 use crate::base::{Errno, Result, errno};
 use crate::metadata::{TierCopy, Tree};
 use crate::runtime::{Class, Instant};
@@ -60,16 +60,16 @@ fn all_xattrs(tier: &Tier, path: &Path) -> Result<Vec<(OsString, Vec<u8>)>> {
     names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(OsStr::from_bytes).filter_map(read).collect()
 }
 
-pub async fn edit(dir: &TierCopy, path: &Path, edit: Edit) -> Result<()> {
+/// `checked_owner` is the owner against whom the kernel has checked the caller, if that is certain.
+pub async fn edit(dir: &TierCopy, path: &Path, edit: Edit, checked_owner: Option<u32>) -> Result<()> {
     let (target, path) = (FileRef::at(&dir.tree, &dir.attr, path), path.to_owned());
     let apply = move |tree: &Arc<Tree>| {
         let _changing = tree.cache.begin_change(target.identity.inode);
         let _mtimes = tree.names.lock_dir_mtimes();
         let (fd, attr) = target.resolve()?;
-        // The kernel has checked the owner of only the copy that it was shown, as that copy was up to a second ago.
-        let is_owner =
-            [0, attr.uid].contains(&Caller::current().uid) || tree.tier.fs.trust_of(attr.inode).ignores_owners;
-        if edit.needs_owner() && !is_owner {
+        // The kernel has checked only the copy that it was shown, as that copy was up to a second ago.
+        let is_checked = Some(attr.uid) == checked_owner || tree.tier.fs.trust_of(attr.inode).ignores_owners;
+        if edit.needs_owner() && !is_checked && !acts_as_owner(&attr) {
             return Err(Errno::PERM.into());
         }
         let outcome = edit.apply(&tree.tier, &*fd, false);
@@ -100,6 +100,12 @@ pub async fn sync(files: &Files, tree: &Arc<Tree>, path: &Path) -> Result<()> {
         Err(errno!(ACCESS)) => tree.call(Class::Long, |tree| tree.tier.fs.sync_all()).await,
         outcome => outcome,
     }
+}
+
+/// Makes everything durable that has been written to the tier through the pool.
+pub async fn sync_tier(files: &Files, tree: &Arc<Tree>) -> Result<()> {
+    files.write_back.flush_tier(tree).await?;
+    tree.call(Class::Long, |tree| tree.tier.fs.sync_all()).await
 }
 
 /// Syncs the file or directory at `path` on the tier itself, as a step of a rename.

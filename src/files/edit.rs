@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use crate::backend::{ACCESS_ACL, Attr, Caller, DEFAULT_ACL, Descriptor, NewTime, OFlags, XattrFlags};
+use crate::backend::{ACCESS_ACL, Attr, Caller, Capability, DEFAULT_ACL, Descriptor, NewTime, OFlags, XattrFlags};
 use crate::base::{Errno, Result};
 use crate::tier::{Tier, trust_at};
 
@@ -22,8 +22,17 @@ pub struct AttrChanges {
 #[derive(Clone)]
 pub enum Edit {
     Attrs(AttrChanges),
-    SetXattr { name: OsString, value: Vec<u8>, flags: XattrFlags },
+    SetXattr {
+        name: OsString,
+        value: Vec<u8>,
+        flags: XattrFlags,
+    },
     RemoveXattr(OsString),
+    /// Changes some of the flags that `lsattr` shows.
+    Flags {
+        set: u32,
+        clear: u32,
+    },
 }
 
 impl Edit {
@@ -32,25 +41,29 @@ impl Edit {
         match self {
             Self::Attrs(changes) => changes.permissions.is_some() || changes.uid.is_some() || changes.gid.is_some(),
             Self::SetXattr { name, .. } | Self::RemoveXattr(name) => name == ACCESS_ACL || name == DEFAULT_ACL,
+            Self::Flags { .. } => true,
         }
     }
 
     /// Blocks. `is_writable` says whether `fd` is open for writing.
     pub(super) fn apply(&self, tier: &Tier, fd: &dyn Descriptor, is_writable: bool) -> Result<()> {
         // The kernel was told that the caller owns the file, so the filesystem must judge the true caller.
-        let caller = Caller::current();
-        if trust_at(fd).ignores_owners && caller.can_be_impersonated() && !Caller::is_impersonating() {
-            return caller.impersonate(true, || self.apply(tier, fd, is_writable));
+        if trust_at(fd).ignores_owners && Caller::current().can_be_impersonated() && !Caller::is_impersonating() {
+            return Caller::current().impersonate(true, || self.apply(tier, fd, is_writable));
         }
         match self {
             Self::Attrs(changes) => changes.apply(tier, fd, is_writable),
             Self::RemoveXattr(name) => fd.remove_xattr(name),
+            Self::Flags { set, clear } => {
+                let opened = fd.reopen(OFlags::RDONLY)?;
+                opened.set_flags(opened.flags()? & !clear | set)
+            }
             Self::SetXattr { name, value, flags } => {
                 fd.set_xattr(name, value, *flags)?;
                 // An access ACL sets the mode. As with chmod, setgid then stays only for a member of the file's group.
-                if name == ACCESS_ACL && caller.uid != 0 {
+                if name == ACCESS_ACL {
                     let attr = tier.fs.stat(fd)?;
-                    if attr.permissions & 0o2000 != 0 && !caller.is_in_group(attr.gid) {
+                    if attr.permissions & 0o2000 != 0 && !Caller::current().keeps_setgid(&attr) {
                         fd.chmod(attr.permissions & !0o2000)?;
                     }
                 }
@@ -86,20 +99,24 @@ impl AttrChanges {
     }
 }
 
+/// Whether the current caller owns the object with `attr`, or may act as its owner.
+pub(super) fn acts_as_owner(attr: &Attr) -> bool {
+    let caller = Caller::current();
+    caller.uid == attr.uid || caller.has_capability(Capability::FOWNER, attr)
+}
+
 /// Blocks. Clears setuid and setgid as a write by the current caller would.
 pub(super) fn drop_privileges(fd: &dyn Descriptor, attr: &Attr) -> Result<()> {
-    let caller = Caller::current();
-    fd.drop_privileges(attr, || caller.uid == 0 || caller.is_in_group(attr.gid))
+    fd.drop_privileges(attr, || Caller::current().keeps_setgid(attr))
 }
 
 /// Blocks. Answers a `setattr` that sets nothing, which is how the kernel asks for setuid and setgid to be cleared. The
 /// kernel sends one before a write, and for `chown(-1, -1)`, where it has checked no permission.
 pub(super) fn clear_privileges(fd: &dyn Descriptor, attr: &Attr, is_being_written: bool) -> Result<()> {
-    let uid = Caller::current().uid;
     if !attr.is_privileged() {
         // This only moves the ctime, and a tier that refuses has nothing else to report.
         fd.chown(None, None).or(Ok(()))
-    } else if is_being_written || uid == 0 || uid == attr.uid {
+    } else if is_being_written || acts_as_owner(attr) {
         drop_privileges(fd, attr)
     } else {
         Err(Errno::PERM.into())

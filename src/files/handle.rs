@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::bytes::Bytes;
 use super::content::Content;
+use super::fetch::read_uncached;
 use super::file_ref::{FileRef, Route};
 use super::read::{read, read_offline};
 use super::reader::Reader;
@@ -22,7 +23,7 @@ pub struct Handle {
     pub(super) open: OpenFile,
     pub(super) identity: Identity,
     /// The file had setuid or setgid when it was opened.
-    pub(super) is_privileged: bool,
+    pub is_privileged: bool,
     /// Set for a pinned file that was opened while its tier was offline.
     pub(super) offline: Option<OfflineEntry>,
     /// Keeps the SSD cache from evicting the file whole.
@@ -63,6 +64,11 @@ impl Handle {
             Ok(Bytes::copy_of(&overlay.read_over(move || under.with_slice(<[u8]>::to_vec)).await?))
         })
         .await
+    }
+
+    /// Like `read`, for a file that the kernel may be writing by itself, so that no cached page can be trusted.
+    pub async fn read_past_caches(&self, offset: u64, len: u64) -> Result<Bytes> {
+        read_uncached(self.file(), offset, len).await
     }
 
     /// Reads the file as its tier has it, without its pending writes.

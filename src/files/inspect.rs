@@ -7,9 +7,9 @@ use std::sync::Arc;
 use super::content::Content;
 use super::file_ref::{FileRef, Route};
 use super::service::Files;
-use crate::backend::{ACCESS_ACL, Attr, Descriptor, Kind};
+use crate::backend::{ACCESS_ACL, Attr, Descriptor, Kind, OFlags};
 use crate::base::{Errno, Result};
-use crate::metadata::Tree;
+use crate::metadata::{OfflineEntry, Tree};
 use crate::runtime::Class;
 use crate::tier::Tier;
 
@@ -32,7 +32,9 @@ pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
                 Err(error) => {
                     // With an outdated size, the kernel would show a part of its own pages as the whole file.
                     let entry = files.pinned_copy(tree, file.identity).and_then(Result::ok);
-                    (entry.filter(|entry| !content.differs_from(&entry.attr)).ok_or(error)?.attr, false)
+                    let is_current =
+                        |entry: &OfflineEntry| !content.differs_from(&entry.attr) && files.holds_version_of(entry);
+                    (entry.filter(is_current).ok_or(error)?.attr, false)
                 }
             }
         }
@@ -63,6 +65,22 @@ pub async fn read_xattrs(object: FileRef, name: Option<&OsStr>) -> Result<Vec<u8
         }
     };
     tree.call(Class::Query, read).await
+}
+
+/// The flags that `lsattr` shows, of a regular file or a directory.
+pub async fn read_flags(object: FileRef) -> Result<u32> {
+    if !matches!(object.identity.kind, Kind::RegularFile | Kind::Directory) {
+        return Err(Errno::NOTTY.into());
+    }
+    let tier = object.tree.tier.clone();
+    tier.call(Class::Query, move |_| object.with_fd(|fd| fd.reopen(OFlags::RDONLY)?.flags())).await
+}
+
+/// A file's attributes now. Unlike `file_attr`, this leaves the caches as they are.
+pub async fn peek_attr(files: &Files, file: FileRef) -> Result<Attr> {
+    let tree = file.tree.clone();
+    let attr = tree.tier.call(Class::Query, move |tier| file.with_fd(|fd| tier.fs.stat(fd))).await?;
+    Ok(files.current_attr(&tree, attr))
 }
 
 /// Whether the object at `path` has an access ACL.

@@ -18,7 +18,7 @@ use crate::base::ranges::WHOLE_FILE;
 use crate::base::{Result, errno};
 use crate::metadata::{OfflineEntry, TierCopy, Tree};
 use crate::runtime::{Class, Instant, sleep};
-use crate::tier::{TierFd, TierFile};
+use crate::tier::{TierFd, TierFile, reopen_for_reads};
 use crate::writeback::OpenFile;
 
 /// The kernel gives a program 45 seconds, by default, to give up a lease.
@@ -111,26 +111,34 @@ pub async fn note_created(handle: &Handle, path: &Path, attr: &Attr) {
 
 /// Copies `bytes` of a file to the SSD cache, and returns where the copy ends.
 pub async fn open_and_warm(files: &Arc<Files>, target: FileRef, bytes: Range<u64>) -> Result<u64> {
-    warm_range(&open_on_tier(files, target, OFlags::RDONLY, false).await?.handle.reader, bytes).await
+    warm_range(&open_on_tier(files, target, OFlags::RDONLY | OFlags::NOATIME, false).await?.handle.reader, bytes).await
+}
+
+/// Repeats `attempt` while another program has a lease on the file, which that program has been asked to give up.
+pub(super) async fn outwait_lease<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+    let started = Instant::now();
+    loop {
+        match attempt().await {
+            Err(errno!(AGAIN)) if started.elapsed() < LEASE_TIMEOUT => {}
+            outcome => return outcome,
+        }
+        sleep(LEASE_RETRY_INTERVAL).await;
+    }
 }
 
 async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
     let (tree, target) = (target.tree.clone(), Arc::new(target));
-    let (content, started) = (Content::of(&files.cache, &tree.tier, target.identity.inode), Instant::now());
-    let (file, attr) = loop {
-        let (content, target) = (content.clone(), target.clone());
-        let outcome = match flags.contains(OFlags::TRUNC) {
-            true => Box::pin(open_truncated(files, target, content, flags, drops_privileges)).await,
-            false => tree.tier.call(Class::Query, move |_| content.check(|| reopen(&target, flags))).await,
-        };
-        match outcome {
-            // Another program has a lease on the file, and has been asked to give the lease up.
-            Err(errno!(AGAIN)) if !flags.contains(OFlags::NONBLOCK) && started.elapsed() < LEASE_TIMEOUT => {
-                sleep(LEASE_RETRY_INTERVAL).await;
+    let content = Content::of(&files.cache, &tree.tier, target.identity.inode);
+    let attempt = || {
+        let (content, target, tier) = (content.clone(), target.clone(), &tree.tier);
+        async move {
+            match flags.contains(OFlags::TRUNC) {
+                true => Box::pin(open_truncated(files, target, content, flags, drops_privileges)).await,
+                false => tier.call(Class::Query, move |_| content.check(|| reopen(&target, flags))).await,
             }
-            outcome => break outcome?,
         }
     };
+    let (file, attr) = if flags.contains(OFlags::NONBLOCK) { attempt().await } else { outwait_lease(attempt).await }?;
     // Laid over another program's bytes, the pending writes would make a file that nobody wrote.
     if files.write_back.is_in_conflict(&tree.tier, &attr) {
         drop(files.write_back.barrier(&tree, target.identity).await?);
@@ -174,7 +182,15 @@ async fn open_truncated(
 fn reopen(target: &FileRef, flags: OFlags) -> Result<(TierFile, Attr)> {
     let (tree, tier) = (&target.tree, &target.tree.tier);
     let (found, attr) = target.resolve()?;
-    let file = tree.open_file(TierFd::new(tier, found.reopen(access_flags(flags))?), &attr, is_for_writing(flags));
+    let keeps_atime = flags.contains(OFlags::NOATIME) || tier.config().keeps_atimes;
+    let (fd, is_append_only) = match reopen_for_reads(&*found, access_flags(flags) - OFlags::NOATIME, keeps_atime) {
+        Err(errno!(PERM)) if flags.contains(OFlags::APPEND) => {
+            (found.reopen(access_flags(flags) | OFlags::APPEND)?, true)
+        }
+        fd => (fd?, false),
+    };
+    let mut file = tree.open_file(TierFd::new(tier, fd), &attr, is_for_writing(flags));
+    file.is_append_only = is_append_only;
     let attr = if file.trust().is_remote { file.stat_from_server()? } else { attr };
     if target.path().is_some() {
         tier.fs.hold_inode(attr.inode, found);

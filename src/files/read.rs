@@ -72,7 +72,7 @@ fn start_fetch(reader: &Reader, job: FetchJob) -> impl Future<Output = (Range<u6
         Some((ssd, location)) => Either::Left(ssd.read(location, class)),
         None => Either::Right(fetch_pages(&reader.file, class, &fetch.pages, expected_len, is_random)),
     };
-    Caller::current().scope(async move {
+    Caller::carried().scope(async move {
         let (outcome, is_from_tier) = match first_try {
             Either::Left(from_ssd) => match from_ssd.await {
                 Ok(pages) => (Ok((pages, expected_len)), false),

@@ -24,7 +24,7 @@ pub async fn warm_range(reader: &Reader, mut bytes: Range<u64>) -> Result<u64> {
 
 /// Copies the whole file. The caller has set the file's `is_warming`.
 pub fn warm_in_background(reader: Reader) {
-    task::spawn(Caller::current().scope(async move {
+    task::spawn(Caller::carried().scope(async move {
         let _ = warm_range(&reader, WHOLE_FILE).await;
         reader.content.with_file(|file| file.is_warming = false);
     }));

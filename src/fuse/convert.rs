@@ -2,7 +2,10 @@
 
 use std::time::{Duration, SystemTime};
 
-use fuser::{FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyXattr, TimeOrNow};
+use fuser::{
+    FileAttr, FileType, Generation, INodeNo, ReplyAttr, ReplyEmpty, ReplyEntry, ReplyStatx, ReplyXattr, StatxAttr,
+    TimeOrNow,
+};
 
 use crate::backend::{Kind, NewTime, Time};
 use crate::base::TTL;
@@ -94,7 +97,9 @@ pub fn name_ttl(stat: &Stat) -> Duration {
 
 pub fn reply_entry(reply: ReplyEntry, outcome: Result<Stat>) {
     match outcome {
-        Ok(stat) => reply.entry_with_ttls(&attr_ttl(&stat), &name_ttl(&stat), &attr(&stat), Generation(0)),
+        Ok(stat) => {
+            reply.entry_with_ttls(&attr_ttl(&stat), &name_ttl(&stat), &attr(&stat), Generation(stat.generation.into()))
+        }
         Err(error) => reply.error(error),
     }
 }
@@ -102,6 +107,15 @@ pub fn reply_entry(reply: ReplyEntry, outcome: Result<Stat>) {
 pub fn reply_attr(reply: ReplyAttr, outcome: Result<Stat>) {
     match outcome {
         Ok(stat) => reply.attr(&attr_ttl(&stat), &attr(&stat)),
+        Err(error) => reply.error(error),
+    }
+}
+
+pub fn reply_statx(reply: ReplyStatx, outcome: Result<Stat>) {
+    match outcome {
+        Ok(stat) => {
+            reply.statx(&attr_ttl(&stat), &StatxAttr { btime: stat.attr.born.map(system_time), ..attr(&stat).into() })
+        }
         Err(error) => reply.error(error),
     }
 }

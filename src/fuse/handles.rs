@@ -5,12 +5,14 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use crossbeam_channel::{Receiver, Sender, bounded};
 use fuser::{BackingId, FileHandle, FopenFlags};
 use parking_lot::{Mutex, RwLock};
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use slab::Slab;
 
-use crate::backend::OFlags;
+use super::descriptors::Claim;
+use crate::backend::{Caller, OFlags};
 use crate::base::text::cause;
 use crate::base::{Errno, Result};
 use crate::pool::NodeId;
@@ -39,19 +41,44 @@ impl<T> Table<T> {
     }
 }
 
+/// An open regular file.
+pub struct OpenFile {
+    pub handle: Handle,
+    /// The file is passed through, but the kernel sends this handle's reads and writes to the daemon, as they come.
+    pub is_direct: bool,
+    _descriptors: Claim,
+}
+
 /// What all handles of one file share. The kernel fails an open unless either none of a file's handles is passed
 /// through, or all are passed through to the same backing file.
 struct Sharing {
     backing: Option<Arc<BackingId>>,
+    /// The user as whom the kernel writes to the backing file.
+    writer: u32,
     handles: usize,
 }
 
-#[derive(Default)]
 pub struct OpenFiles {
-    table: Table<Handle>,
+    table: Table<OpenFile>,
     by_node: Mutex<FxHashMap<NodeId, Sharing>>,
     /// Whether the kernel offers passthrough, and the daemon may use it.
     passthrough: AtomicBool,
+    /// Holds a message if a file has been opened.
+    opened: (Sender<()>, Receiver<()>),
+}
+
+impl Default for OpenFiles {
+    fn default() -> Self {
+        Self { table: Table::default(), by_node: Mutex::default(), passthrough: false.into(), opened: bounded(1) }
+    }
+}
+
+/// Whether the reads and writes of `handle` would go wrong on a backing file that is written as the user `writer`.
+fn needs_daemon(handle: &Handle, writer: u32) -> bool {
+    // The backing file keeps these two flags even if the program clears them.
+    let has_lasting_flag = handle.flags.contains(OFlags::APPEND)
+        || (handle.flags.contains(OFlags::DIRECT) && !handle.file.tier().config().passthrough_direct);
+    has_lasting_flag || (handle.file.file().is_writable() && (handle.opener.uid != writer || handle.file.is_privileged))
 }
 
 impl OpenFiles {
@@ -68,10 +95,16 @@ impl OpenFiles {
     pub fn insert(
         &self,
         Opened { handle, keeps_pages, .. }: Opened,
+        claim: Claim,
         register: impl FnOnce(BorrowedFd<'_>) -> io::Result<BackingId>,
     ) -> (FileHandle, FopenFlags, Option<Arc<BackingId>>) {
         let tier = handle.file.tier();
-        let pass_through = || match register(handle.file.file().os_fd()?) {
+        let (file, writer) =
+            (handle.file.file(), if handle.file.file().is_writable() { handle.opener } else { Caller::DAEMON });
+        let register = |fd: BorrowedFd<'_>| {
+            writer.as_lasting_writer(|| register(fd)).unwrap_or_else(|error| Err(error.errno.into()))
+        };
+        let pass_through = || match register(file.os_fd()?) {
             Ok(backing) => Some(Arc::new(backing)),
             Err(error) => {
                 if !tier.passthrough_refused.swap(true, Ordering::Relaxed) {
@@ -82,38 +115,56 @@ impl OpenFiles {
         };
         let mut by_node = self.by_node.lock();
         let sharing = by_node.entry(handle.node).or_insert_with(|| {
-            // The kernel opens a backing file once more, which makes a second writer.
-            let takes_two_writers = handle.file.file().trust().writes_anywhere;
-            let wanted = self.allows_passthrough() && tier.wants_passthrough() && takes_two_writers;
-            Sharing { backing: wanted.then(pass_through).flatten(), handles: 0 }
+            // The kernel opens a backing file once more, which makes a second writer. It would also let a mapping change
+            // a file that is append-only.
+            let is_possible = file.trust().writes_anywhere && !file.is_append_only;
+            let wanted = self.allows_passthrough() && tier.wants_passthrough() && is_possible;
+            Sharing { backing: wanted.then(pass_through).flatten(), writer: writer.uid, handles: 0 }
         });
         sharing.handles += 1;
         let backing = sharing.backing.clone();
+        let is_direct = backing.is_some() && needs_daemon(&handle, sharing.writer);
         drop(by_node);
+        if backing.is_some() {
+            handle.view.note_passthrough(file.is_writable() && !is_direct);
+        }
+        let _ = self.opened.0.try_send(());
         let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES, is_direct);
         flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.file.needs_flush());
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages && backing.is_none());
-        (self.table.insert(handle), flags, backing)
+        (self.table.insert(OpenFile { handle, is_direct, _descriptors: claim }), flags, backing)
     }
 
-    pub fn get(&self, handle: FileHandle) -> Result<Arc<Handle>> {
+    pub fn get(&self, handle: FileHandle) -> Result<Arc<OpenFile>> {
         self.table.get(handle)
     }
 
-    pub fn remove(&self, handle: FileHandle) -> Option<Arc<Handle>> {
-        let handle = self.table.remove(handle)?;
+    pub fn remove(&self, handle: FileHandle) -> Option<Arc<OpenFile>> {
+        let open = self.table.remove(handle)?;
+        let handle = &open.handle;
         let mut by_node = self.by_node.lock();
         let sharing = by_node.get_mut(&handle.node)?;
         sharing.handles -= 1;
         let last = (sharing.handles == 0).then(|| by_node.remove(&handle.node));
         drop(by_node);
         drop(last);
-        Some(handle)
+        Some(open)
+    }
+
+    /// Blocks until a file has been opened since the last call.
+    pub fn wait_for_open(&self) -> bool {
+        self.opened.1.recv().is_ok()
+    }
+
+    pub fn nodes(&self) -> FxHashSet<NodeId> {
+        self.by_node.lock().keys().copied().collect()
     }
 
     /// Refuses to let a read-only open truncate a running program. The kernel checks that only after the open.
     pub fn check_truncation(&self, node: NodeId, flags: OFlags) -> Result<()> {
-        let is_running = || self.table.0.read().iter().any(|(_, handle)| handle.node == node && handle.is_executed);
+        let is_running =
+            || self.table.0.read().iter().any(|(_, open)| open.handle.node == node && open.handle.is_executed());
         let is_unchecked = flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY | OFlags::TRUNC;
         if is_unchecked && is_running() { Err(Errno::TXTBSY.into()) } else { Ok(()) }
     }
@@ -121,6 +172,11 @@ impl OpenFiles {
     /// The files that may have dirty pages in the kernel.
     pub fn writable_nodes(&self) -> Vec<NodeId> {
         let handles = self.table.0.read();
-        handles.iter().filter(|(_, handle)| handle.file.file().is_writable()).map(|(_, handle)| handle.node).collect()
+        handles
+            .iter()
+            .map(|(_, open)| &open.handle)
+            .filter(|handle| handle.file.file().is_writable())
+            .map(|handle| handle.node)
+            .collect()
     }
 }

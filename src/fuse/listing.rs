@@ -1,35 +1,55 @@
-//! Reading a directory out to the kernel. An entry's offset is its position in the handle's snapshot.
+//! Reading a directory out to the kernel.
 
-use fuser::{FileHandle, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use fuser::{FileAttr, FileHandle, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
 
 use super::convert::{self, node};
 use super::server::Server;
+use super::snapshots::OpenDir;
 use crate::base::{Result, TTL};
-use crate::pool::NodeId;
 use crate::pool::list::{self, Listing};
 
 /// The bytes that an entry with attributes takes in a reply, before its name.
 const PLUS_HEADER_LEN: usize = 152;
 
-/// The handle's snapshot. Reading from the start again takes a new one.
-async fn snapshot(server: &Server, ino: INodeNo, handle: FileHandle, offset: u64) -> Result<Listing> {
+/// The handle's listing, and the index there of the first entry after `offset`. Reading from the start again takes a
+/// new listing.
+async fn snapshot(server: &Server, ino: INodeNo, handle: FileHandle, offset: u64) -> Result<(Listing, usize)> {
     let dir = server.dirs.get(handle)?;
-    let taken = dir.lock().clone();
-    if let Some(listing) = taken.filter(|_| offset != 0) {
-        return Ok(listing);
-    }
-    let listing = list::list(&server.pool, node(ino)).await?;
-    *dir.lock() = Some(listing.clone());
-    Ok(listing)
+    let own = dir.lock().snapshot.filter(|_| offset != 0).and_then(|id| server.snapshots.lock().get(id));
+    let listing = match own {
+        Some(listing) => listing,
+        None => {
+            let latest = (offset != 0).then(|| server.snapshots.lock().use_latest(node(ino))).flatten();
+            let (id, listing) = match latest {
+                Some(latest) => latest,
+                None => {
+                    let listing = list::list(&server.pool, node(ino)).await?;
+                    server.snapshots.lock().add(node(ino), listing)
+                }
+            };
+            let old = dir.lock().snapshot.replace(id);
+            old.into_iter().for_each(|old| server.snapshots.lock().release(old, true));
+            listing
+        }
+    };
+    let first = listing.partition_point(|entry| entry.offset <= offset);
+    dir.lock().is_finished = first == listing.len();
+    Ok((listing, first))
+}
+
+pub fn close(server: &Server, handle: FileHandle) {
+    let Some(dir) = server.dirs.remove(handle) else { return };
+    let OpenDir { snapshot, is_finished } = *dir.lock();
+    snapshot.into_iter().for_each(|id| server.snapshots.lock().release(id, is_finished));
 }
 
 pub async fn read_dir(server: &Server, ino: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-    let listing = match snapshot(server, ino, handle, offset).await {
-        Ok(listing) => listing,
+    let (listing, first) = match snapshot(server, ino, handle, offset).await {
+        Ok(found) => found,
         Err(error) => return reply.error(server.fail("readdir", &[(ino, None)], error)),
     };
-    for (next_offset, entry) in (offset..).skip(1).zip(listing.get(offset as usize..).unwrap_or_default()) {
-        if reply.add(INodeNo(entry.number.0), next_offset, convert::kind(entry.kind), &*entry.name) {
+    for entry in &listing[first..] {
+        if reply.add(INodeNo(entry.number.0), entry.offset, convert::kind(entry.kind), &*entry.name) {
             break;
         }
     }
@@ -45,27 +65,31 @@ pub async fn read_dir_plus(
     offset: u64,
     mut reply: ReplyDirectoryPlus,
 ) {
-    let listing = match snapshot(server, ino, handle, offset).await {
-        Ok(listing) => listing,
+    let (listing, first) = match snapshot(server, ino, handle, offset).await {
+        Ok(found) => found,
         Err(error) => return reply.error(server.fail("readdir", &[(ino, None)], error)),
     };
-    let (rest, mut room) = (listing.get(offset as usize..).unwrap_or_default(), Some(reply.remaining_capacity()));
+    let (rest, mut room) = (&listing[first..], Some(reply.remaining_capacity()));
     let fitting = rest.iter().take_while(|entry| {
         room = room.and_then(|room| room.checked_sub(PLUS_HEADER_LEN + entry.name.len().next_multiple_of(8)));
         room.is_some()
     });
     let entries = &rest[..fitting.count()];
     let stats = list::look_up_listed(&server.pool, node(ino), entries).await;
-    for ((next_offset, entry), stat) in (offset..).skip(1).zip(entries).zip(stats) {
+    for (entry, stat) in entries.iter().zip(stats) {
+        let blank = convert::blank_attr(entry.number, entry.kind);
         let (attr, ttl) = match &stat {
             Some(stat) => (convert::attr(stat), convert::attr_ttl(stat).min(convert::name_ttl(stat))),
             // The kernel takes no reference through `.` and `..`.
-            None if next_offset <= 2 => (convert::blank_attr(entry.number, entry.kind), TTL),
-            // The kernel lists an entry that has the root's number, and ignores the entry's attributes. The number 0
-            // would do the same, but libc skips such entries.
-            None => (convert::blank_attr(NodeId::ROOT, entry.kind), TTL),
+            None if entry.is_dot() => (blank, TTL),
+            // The kernel lists an entry whose size is impossible, ignores its attributes, and sends a forget for it.
+            None => {
+                server.pool.nodes.expect_spare_forget(entry.number);
+                (FileAttr { size: u64::MAX, ..blank }, TTL)
+            }
         };
-        reply.add(attr.ino, next_offset, &*entry.name, &ttl, &attr, Generation(0));
+        let generation = Generation(stat.map_or(0, |stat| stat.generation.into()));
+        reply.add(attr.ino, entry.offset, &*entry.name, &ttl, &attr, generation);
     }
     reply.ok();
 }

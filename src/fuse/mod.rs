@@ -2,14 +2,22 @@
 
 mod connection;
 mod convert;
+mod data;
+mod descriptors;
 mod failure_log;
+mod file_flags;
 mod flags;
 mod handles;
 mod listing;
 mod mount;
+mod mounted_names;
+mod opening;
 mod parking;
+mod refresh;
 mod requests;
+mod seek;
 mod server;
+mod snapshots;
 
 pub use flags::{current_flags, remount};
 pub use mount::{Mounted, check_mountpoint, unmount};

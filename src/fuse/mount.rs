@@ -13,6 +13,7 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::connection::Connection;
+use super::refresh::watch_open_files;
 use super::requests::Adapter;
 use super::server::Server;
 use super::{flags, parking};
@@ -67,12 +68,13 @@ impl Mounted {
         let fuse_device = session.as_fd().try_clone_to_owned().map_err(|error| fail(cause(error)))?;
         server.connection.get_or_init(|| Connection::new(fuse_device));
         server.notifier.get_or_init(|| session.notifier());
-        let (notifier, notices) = (server.clone(), pool.nodes.notices());
+        let (notifier, watcher, notices) = (server.clone(), server.clone(), pool.nodes.notices());
         let (end, ended) = bounded(1);
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         listener
             .serve(pool, reload, server.files.allows_passthrough())
             .and_then(|()| thread("notifier").spawn(move || notices.iter().for_each(|notice| notifier.notify(notice))))
+            .and_then(|_| thread("open-files").spawn(move || watch_open_files(&watcher)))
             .and_then(|_| thread("session").spawn(move || session.run().map_err(|error| end.send(error))))
             .map_err(|error| fail(format!("cannot start a thread: {}", cause(error))))?;
         Ok(Self { server, device, is_stopped: AtomicBool::new(false), ended })

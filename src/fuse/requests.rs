@@ -7,28 +7,30 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, KernelConfig, LockOwner,
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags, KernelConfig, LockOwner,
     OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
 use super::connection::{Connection, MAX_SERIAL_BYTES};
-use super::convert::{self, node, reply_attr, reply_empty, reply_entry, reply_written, reply_xattr};
-use super::listing;
+use super::convert::{self, node, reply_attr, reply_empty, reply_entry, reply_statx, reply_written, reply_xattr};
+use super::data::{self, WriteRequest};
 use super::server::Server;
+use super::{file_flags, listing, opening, seek};
 use crate::backend::{Caller, FallocateFlags, Kind, NewObject, OFlags, RenameFlags, SeekFrom, XattrFlags};
-use crate::base::{PAGE, Result};
+use crate::base::PAGE;
 use crate::files::change::WriteMode;
 use crate::files::{AttrChanges, Edit};
 use crate::pool::create::Permissions;
-use crate::pool::{attrs, create, list, lookup, open, place, remove, rename};
+use crate::pool::{attrs, create, export, lookup, open, place, remove, rename, sync};
 use crate::runtime::{task, with_caller_runs};
 
 pub struct Adapter(pub Arc<Server>);
 
 fn caller(request: &Request) -> Caller {
-    const NOBODY: u32 = 65534;
-    Caller { uid: request.uid().unwrap_or(NOBODY), gid: request.gid().unwrap_or(NOBODY), pid: request.pid() }
+    let (uid, gid) = request.uid().zip(request.gid()).unwrap_or((Caller::UNKNOWN_ID, Caller::UNKNOWN_ID));
+    Caller { uid, gid, pid: request.pid() }
 }
 
 fn permission_bits(mode: u32) -> u16 {
@@ -49,16 +51,24 @@ impl Adapter {
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        self.start(request, work);
+        self.serve_as(request, None, work);
+    }
+
+    /// Like `serve`. A request that makes something has an `owner` for it, who then stands for the caller.
+    fn serve_as<F>(&self, request: &Request, owner: Option<Owner>, work: impl FnOnce(Arc<Server>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.start(owner.map_or(caller(request), |Owner { uid, gid }| Caller { uid, gid, pid: request.pid() }), work);
         self.between_requests(Some(request.pid()), true);
     }
 
     /// Starts on a request in this thread. If the request has to wait, it goes on in another thread.
-    fn start<F>(&self, request: &Request, work: impl FnOnce(Arc<Server>) -> F)
+    fn start<F>(&self, caller: Caller, work: impl FnOnce(Arc<Server>) -> F)
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        with_caller_runs(|| task::spawn(caller(request).scope(work(self.0.clone()))));
+        with_caller_runs(|| task::spawn(caller.scope(work(self.0.clone()))));
     }
 
     fn between_requests(&self, pid: Option<u32>, is_serial: bool) {
@@ -73,7 +83,7 @@ impl Adapter {
         parent: INodeNo,
         name: &OsStr,
         what: NewObject,
-        mode: Permissions,
+        (mode, owner): (Permissions, Owner),
         reply: ReplyEntry,
     ) {
         let operation = match what {
@@ -82,7 +92,7 @@ impl Adapter {
             _ => "mknod",
         };
         let name = name.to_owned();
-        self.serve(req, async move |fs| {
+        self.serve_as(req, Some(owner), async move |fs| {
             let outcome = create::make(&fs.pool, node(parent), &name, what, mode).await;
             reply_entry(reply, outcome.map_err(|error| fs.fail(operation, &[(parent, Some(&name))], error)));
         });
@@ -93,30 +103,19 @@ impl Adapter {
         req: &Request,
         parent: INodeNo,
         name: Option<&OsStr>,
-        mode: Permissions,
+        (mode, owner): (Permissions, Owner),
         flags: i32,
         reply: ReplyCreate,
     ) {
         let name = name.map(OsStr::to_owned);
-        self.serve(req, async move |fs| {
-            let (stat, opened) =
-                match create::create(&fs.pool, node(parent), name.as_deref(), open_flags(flags), mode).await {
-                    Ok(created) => created,
-                    Err(error) => return reply.error(fs.fail("create", &[(parent, name.as_deref())], error)),
-                };
-            let (attr, ttl) = (convert::attr(&stat), convert::name_ttl(&stat));
-            match fs.files.insert(opened, |fd| reply.open_backing(fd)) {
-                (fh, flags, Some(backing)) => {
-                    reply.created_passthrough(&ttl, &attr, Generation(0), fh, flags, &backing)
-                }
-                (fh, flags, None) => reply.created(&ttl, &attr, Generation(0), fh, flags),
-            }
+        self.serve_as(req, Some(owner), async move |fs| {
+            opening::create(&fs, parent, name.as_deref(), open_flags(flags), mode, reply).await;
         });
     }
 
     fn edit_xattr(&self, req: &Request, operation: &'static str, ino: INodeNo, edit: Edit, reply: ReplyEmpty) {
         self.serve(req, async move |fs| {
-            let outcome = attrs::edit_xattr(&fs.pool, node(ino), edit).await;
+            let outcome = attrs::edit(&fs.pool, node(ino), edit).await;
             reply_empty(reply, outcome.map_err(|error| fs.fail(operation, &[(ino, None)], error)));
         });
     }
@@ -131,7 +130,12 @@ impl Filesystem for Adapter {
     fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
         self.serve(req, async move |fs| {
-            let outcome = lookup::lookup(&fs.pool, node(parent), &name).await;
+            // The kernel asks for `.` and `..` only on behalf of a file handle.
+            let outcome = match name.as_bytes() {
+                b"." => Box::pin(export::look_up_number(&fs.pool, node(parent))).await,
+                b".." => Box::pin(export::look_up_parent(&fs.pool, node(parent))).await,
+                _ => lookup::lookup(&fs.pool, node(parent), &name).await,
+            };
             reply_entry(reply, outcome.map_err(|error| fs.fail("lookup", &[(parent, Some(&name))], error)));
         });
     }
@@ -144,6 +148,13 @@ impl Filesystem for Adapter {
         self.serve(req, async move |fs| {
             let outcome = attrs::get(&fs.pool, node(ino)).await;
             reply_attr(reply, outcome.map_err(|error| fs.fail("getattr", &[(ino, None)], error)));
+        });
+    }
+
+    fn statx(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
+        self.serve(req, async move |fs| {
+            let outcome = attrs::get(&fs.pool, node(ino)).await;
+            reply_statx(reply, outcome.map_err(|error| fs.fail("getattr", &[(ino, None)], error)));
         });
     }
 
@@ -175,9 +186,9 @@ impl Filesystem for Adapter {
             mtime: mtime.map(convert::new_time),
             drops_privileges: kill_suid_gid && size.is_some(),
         };
-        let handle = fh.and_then(|fh| self.0.files.get(fh).ok()).filter(|handle| handle.node == node(ino));
+        let open = fh.and_then(|fh| self.0.files.get(fh).ok()).filter(|open| open.handle.node == node(ino));
         self.serve(req, async move |fs| {
-            let outcome = attrs::set(&fs.pool, node(ino), handle.as_deref(), changes).await;
+            let outcome = attrs::set(&fs.pool, node(ino), open.as_ref().map(|open| &open.handle), changes).await;
             reply_attr(reply, outcome.map_err(|error| fs.fail("setattr", &[(ino, None)], error)));
         });
     }
@@ -197,22 +208,31 @@ impl Filesystem for Adapter {
         mode: u32,
         umask: u32,
         rdev: u32,
-        _: Owner,
+        owner: Owner,
         reply: ReplyEntry,
     ) {
         let what = match Kind::from_raw_mode(mode) {
             Kind::RegularFile => NewObject::File(OFlags::RDONLY),
             kind => NewObject::Special(kind, rdev.into()),
         };
-        self.make(req, parent, name, what, permissions(mode, umask), reply);
+        self.make(req, parent, name, what, (permissions(mode, umask), owner), reply);
     }
 
-    fn mkdir(&self, req: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, _: Owner, reply: ReplyEntry) {
-        self.make(req, parent, name, NewObject::Dir, permissions(mode, umask), reply);
+    fn mkdir(
+        &self,
+        req: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(req, parent, name, NewObject::Dir, (permissions(mode, umask), owner), reply);
     }
 
-    fn symlink(&self, req: &Request, parent: INodeNo, name: &OsStr, target: &Path, _: Owner, reply: ReplyEntry) {
-        self.make(req, parent, name, NewObject::Symlink(target.into()), permissions(0o777, 0), reply);
+    fn symlink(&self, req: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner, reply: ReplyEntry) {
+        self.make(req, parent, name, NewObject::Symlink(target.into()), (permissions(0o777, 0), owner), reply);
     }
 
     fn create(
@@ -224,10 +244,10 @@ impl Filesystem for Adapter {
         umask: u32,
         flags: i32,
         _: bool,
-        _: Owner,
+        owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_and_open(req, parent, Some(name), permissions(mode, umask), flags, reply);
+        self.make_and_open(req, parent, Some(name), (permissions(mode, umask), owner), flags, reply);
     }
 
     fn tmpfile(
@@ -238,10 +258,10 @@ impl Filesystem for Adapter {
         umask: u32,
         flags: i32,
         _: bool,
-        _: Owner,
+        owner: Owner,
         reply: ReplyCreate,
     ) {
-        self.make_and_open(req, parent, None, permissions(mode, umask), flags, reply);
+        self.make_and_open(req, parent, None, (permissions(mode, umask), owner), flags, reply);
     }
 
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -276,12 +296,12 @@ impl Filesystem for Adapter {
         new_parent: INodeNo,
         new_name: &OsStr,
         flags: fuser::RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
         let (name, new_name, flags) =
             (name.to_owned(), new_name.to_owned(), RenameFlags::from_bits_retain(flags.bits()));
-        self.serve(req, async move |fs| {
+        self.serve_as(req, owner, async move |fs| {
             let outcome = rename::rename(&fs.pool, (node(parent), &name), (node(new_parent), &new_name), flags).await;
             let places = [(parent, Some(&*name)), (new_parent, Some(&*new_name))];
             reply_empty(reply, outcome.map_err(|error| fs.fail("rename", &places, error)));
@@ -289,24 +309,7 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, req: &Request, ino: INodeNo, flags: OpenFlags, kill_suid_gid: bool, reply: ReplyOpen) {
-        self.serve(req, async move |fs| {
-            let open = async {
-                fs.files.check_truncation(node(ino), open_flags(flags.0))?;
-                open::open(&fs.pool, node(ino), open_flags(flags.0), kill_suid_gid).await
-            };
-            let opened = match open.await {
-                Ok(opened) => opened,
-                Err(error) => return reply.error(fs.fail("open", &[(ino, None)], error)),
-            };
-            // Expiring only the attributes takes no lock that a request holds, so it may come before the reply.
-            if let Some(notifier) = fs.notifier.get().filter(|_| opened.has_new_attrs) {
-                let _ = notifier.inval_inode(ino, -1, 0);
-            }
-            match fs.files.insert(opened, |fd| reply.open_backing(fd)) {
-                (fh, flags, Some(backing)) => reply.opened_passthrough(fh, flags, &backing),
-                (fh, flags, None) => reply.opened(fh, flags),
-            }
-        });
+        self.serve(req, async move |fs| opening::open(&fs, ino, open_flags(flags.0), kill_suid_gid, reply).await);
     }
 
     fn read(
@@ -323,10 +326,7 @@ impl Filesystem for Adapter {
         // A read that fills the kernel's cache has no lock owner, and one program can have many such reads under way.
         let is_serial = size as usize <= MAX_SERIAL_BYTES
             && (owner.is_some() || !self.0.connection.get().is_some_and(Connection::has_backlog));
-        self.start(req, async move |fs| match async { fs.files.get(fh)?.file.read(offset, size.into()).await }.await {
-            Ok(bytes) => bytes.with_slice(|bytes| reply.data(bytes)),
-            Err(error) => reply.error(fs.fail("read", &[(ino, None)], error)),
-        });
+        self.start(caller(req), async move |fs| data::read(&fs, ino, fh, offset, size.into(), reply).await);
         self.between_requests(Some(req.pid()), is_serial);
     }
 
@@ -342,27 +342,21 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let is_of_mapping = how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let mode = WriteMode {
             // A write of a mapped page comes through any handle, and must land at its own offset.
-            append: flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE),
+            append: flags.0 & libc::O_APPEND != 0 && !is_of_mapping,
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        let fs = self.0.clone();
-        let answer = move |outcome: Result<usize>| {
-            reply_written(reply, outcome.map_err(|error| fs.fail("write", &[(ino, None)], error)));
-        };
-        match self.0.files.get(fh) {
-            Ok(handle) => with_caller_runs(|| {
-                caller(req).enter(|| open::write(&self.0.pool, &handle, offset, data, mode, answer))
-            }),
-            Err(error) => answer(Err(error)),
-        }
+        let sync = (flags.0 & libc::O_DSYNC != 0).then_some(flags.0 & libc::O_SYNC != libc::O_SYNC);
+        let request = WriteRequest { offset, mode, is_of_mapping, sync };
+        with_caller_runs(|| caller(req).enter(|| data::write(&self.0, ino, fh, request, data, reply)));
         self.between_requests(Some(req.pid()), data.len() <= MAX_SERIAL_BYTES);
     }
 
     fn flush(&self, req: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         self.serve(req, async move |fs| {
-            let outcome = async { fs.files.get(fh)?.file.flush().await }.await;
+            let outcome = async { fs.files.get(fh)?.handle.file.flush().await }.await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("close", &[(ino, None)], error)));
         });
     }
@@ -378,8 +372,8 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         with_caller_runs(|| {
-            if let Some(handle) = self.0.files.remove(fh) {
-                open::release(&self.0.pool, &handle);
+            if let Some(file) = self.0.files.remove(fh) {
+                open::release(&self.0.pool, &file.handle);
             }
             reply.ok();
         });
@@ -388,7 +382,7 @@ impl Filesystem for Adapter {
 
     fn fsync(&self, req: &Request, ino: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
         self.serve(req, async move |fs| {
-            let outcome = async { fs.files.get(fh)?.file.sync(data_only).await }.await;
+            let outcome = async { fs.files.get(fh)?.handle.file.sync(data_only).await }.await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("fsync", &[(ino, None)], error)));
         });
     }
@@ -405,7 +399,7 @@ impl Filesystem for Adapter {
     ) {
         let flags = FallocateFlags::from_bits_retain(mode as u32);
         self.serve(req, async move |fs| {
-            let outcome = async { open::allocate(&fs.pool, &*fs.files.get(fh)?, offset, len, flags).await }.await;
+            let outcome = async { open::allocate(&fs.pool, &fs.files.get(fh)?.handle, offset, len, flags).await }.await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("fallocate", &[(ino, None)], error)));
         });
     }
@@ -416,9 +410,11 @@ impl Filesystem for Adapter {
             (libc::SEEK_HOLE, Ok(offset)) => SeekFrom::Hole(offset),
             _ => return reply.error(fuser::Errno::ENXIO),
         };
-        self.serve(req, async move |fs| match async { fs.files.get(fh)?.file.seek(position).await }.await {
-            Ok(offset) => reply.offset(offset as i64),
-            Err(error) => reply.error(fs.fail("lseek", &[(ino, None)], error)),
+        self.serve(req, async move |fs| {
+            match async { seek::seek(&fs, &fs.files.get(fh)?.handle, position).await }.await {
+                Ok(offset) => reply.offset(offset as i64),
+                Err(error) => reply.error(fs.fail("lseek", &[(ino, None)], error)),
+            }
         });
     }
 
@@ -437,7 +433,13 @@ impl Filesystem for Adapter {
     ) {
         self.serve(req, async move |fs| {
             let copy = async {
-                open::copy_range(&fs.pool, (&*fs.files.get(source)?, from), (&*fs.files.get(target)?, to), len).await
+                open::copy_range(
+                    &fs.pool,
+                    (&fs.files.get(source)?.handle, from),
+                    (&fs.files.get(target)?.handle, to),
+                    len,
+                )
+                .await
             };
             let places = [(source_ino, None), (target_ino, None)];
             reply_written(reply, copy.await.map_err(|error| fs.fail("copy_file_range", &places, error)));
@@ -458,15 +460,42 @@ impl Filesystem for Adapter {
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        self.0.dirs.remove(fh);
+        listing::close(&self.0, fh);
         reply.ok();
         self.between_requests(None, true);
     }
 
     fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.serve(req, async move |fs| {
-            let outcome = list::sync_dir(&fs.pool, node(ino)).await;
+            let outcome = sync::sync_dir(&fs.pool, node(ino)).await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("fsync", &[(ino, None)], error)));
+        });
+    }
+
+    fn syncfs(&self, req: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        self.serve(req, async move |fs| {
+            reply_empty(
+                reply,
+                sync::sync_all(&fs.pool).await.map_err(|error| fs.fail("syncfs", &[(ino, None)], error)),
+            );
+        });
+    }
+
+    fn ioctl(
+        &self,
+        req: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        room: u32,
+        reply: ReplyIoctl,
+    ) {
+        let input = input.to_owned();
+        self.serve(req, async move |fs| match file_flags::ioctl(&fs.pool, node(ino), command, &input).await {
+            Ok(output) => reply.ioctl(0, &output[..output.len().min(room as usize)]),
+            Err(error) => reply.error(fs.fail("ioctl", &[(ino, None)], error)),
         });
     }
 
@@ -482,7 +511,7 @@ impl Filesystem for Adapter {
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.to_owned();
         self.serve(req, async move |fs| {
-            let value = match fs.control.answer(&fs.pool, node(ino), &name).await {
+            let value = match fs.control.answer(&fs.pool, node(ino), &name, fs.files.allows_passthrough()).await {
                 Some(value) => value,
                 None => attrs::get_xattr(&fs.pool, node(ino), &name).await,
             };

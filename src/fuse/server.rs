@@ -7,16 +7,15 @@ use fuser::{INodeNo, InitFlags, KernelConfig, Notifier};
 use parking_lot::Mutex;
 
 use super::connection::Connection;
+use super::descriptors::Descriptors;
 use super::failure_log::{FailureLog, Subject};
 use super::handles::{OpenFiles, Table};
+use super::mounted_names::MountedNames;
+use super::snapshots::{OpenDir, Snapshots};
 use crate::base::text::shown;
 use crate::base::{Errno, Error};
 use crate::control::Address;
-use crate::pool::list::Listing;
 use crate::pool::{NodeId, Notice, Pool};
-
-/// An open directory's snapshot, once it has been read from.
-pub type OpenDir = Mutex<Option<Listing>>;
 
 /// A node or, with a name, an entry of a directory node.
 pub type Place<'a> = (INodeNo, Option<&'a OsStr>);
@@ -25,12 +24,14 @@ pub struct Server {
     pub pool: Arc<Pool>,
     pub control: Address,
     pub files: OpenFiles,
-    pub dirs: Table<OpenDir>,
+    pub descriptors: Descriptors,
+    pub dirs: Table<Mutex<OpenDir>>,
+    pub snapshots: Mutex<Snapshots>,
     /// These two are set as soon as the mount exists.
     pub connection: OnceLock<Connection>,
     pub notifier: OnceLock<Notifier>,
     /// Held while the kernel is dropping pages or names. That can wait for a request, so the process must not end then.
-    pub notifying: Mutex<()>,
+    pub notifying: Mutex<MountedNames>,
     failures: FailureLog,
 }
 
@@ -40,7 +41,9 @@ impl Server {
             pool,
             control,
             files: OpenFiles::default(),
+            descriptors: Descriptors::default(),
             dirs: Table::default(),
+            snapshots: Mutex::default(),
             connection: OnceLock::new(),
             notifier: OnceLock::new(),
             notifying: Mutex::default(),
@@ -64,12 +67,19 @@ impl Server {
             InitFlags::FUSE_PARALLEL_DIROPS,
             InitFlags::FUSE_DO_READDIRPLUS,
             InitFlags::FUSE_READDIRPLUS_AUTO,
+            InitFlags::FUSE_EXPORT_SUPPORT,
+            InitFlags::FUSE_HAS_IOCTL_DIR,
         ];
         // The flags are added one at a time, since a kernel that lacks one would refuse them all.
         for flag in wanted {
             let _ = config.add_capabilities(flag);
         }
-        if rustix::process::geteuid().is_root() && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok() {
+        let (is_root, kernel) = (rustix::process::geteuid().is_root(), &self.pool.config().kernel);
+        if is_root && kernel.idmap {
+            let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
+        }
+        // The kernel does not sync a write that it has passed through.
+        if is_root && !kernel.sync && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok() {
             // A stack depth of 1 leaves room for an overlay on top of the pool.
             self.files.allow_passthrough(config.set_max_stack_depth(1).is_ok());
         }
@@ -80,10 +90,19 @@ impl Server {
 
     /// Blocks while a request holds what the kernel is to drop. So no thread that serves requests may call this.
     pub fn notify(&self, notice: Notice) {
-        let (Some(notifier), _notifying) = (self.notifier.get(), self.notifying.lock()) else { return };
+        let (Some(notifier), mut mounted_names) = (self.notifier.get(), self.notifying.lock()) else { return };
         let _ = match notice {
             Notice::Pages(node) => notifier.inval_inode(INodeNo(node.0), 0, 0),
+            Notice::Range(node, bytes) => {
+                notifier.inval_inode(INodeNo(node.0), bytes.start as i64, (bytes.end - bytes.start) as i64)
+            }
             Notice::Name(parent, name) => notifier.inval_entry(INodeNo(parent.0), &name),
+            Notice::Node(node, _) if self.connection.get().is_some_and(|connection| connection.prune(node)) => Ok(()),
+            // An older kernel can only be told that a name is gone.
+            Notice::Node(_, names) => names
+                .iter()
+                .filter(|(_, name)| !mounted_names.contains(name))
+                .try_for_each(|(parent, name)| notifier.inval_entry(INodeNo(parent.0), name)),
         };
     }
 

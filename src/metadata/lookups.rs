@@ -57,13 +57,17 @@ impl Lookups {
     pub fn peek(&self, path: &Path) -> Cached {
         const ABSENT: Cached = Cached::Absent { age: Age::Fresh, in_ancestor: true };
         let present = |attr: Attr| Cached::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh };
-        if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(&self.tier.fs.volume_name(), path)) {
+        let cached = || self.cache.with_store(|store| store.look_up(path));
+        // A pin's record may be from before a power cut, and the tier may since have said that the file is gone.
+        if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(&self.tier.fs.volume_name(), path))
+            && !matches!(cached(), Some(Cached::Absent { age: Age::Fresh | Age::Old, .. }))
+        {
             return present(entry.attr);
         }
         if self.tier.is_left_out() {
             return ABSENT;
         }
-        match self.cache.with_store(|store| store.look_up(path)) {
+        match cached() {
             Some(cached) => cached,
             None if self.tier.runs_inline() => match self.tier.call_here(|_| self.cache.fetch(path)) {
                 Ok(found) => found.map_or(ABSENT, present),
@@ -104,7 +108,7 @@ impl Lookups {
                 self.refresh(path, Duration::ZERO).await;
             } else {
                 let (this, path) = (self.clone(), path.to_owned());
-                let ask = Caller::current().scope(async move { this.ask(&path).await });
+                let ask = Caller::carried().scope(async move { this.ask(&path).await });
                 task::spawn_and_wait(ABSENCE_TIMEOUT, ask).await.transpose()?;
             }
         }
@@ -162,7 +166,7 @@ impl Lookups {
         }
         refreshes.push(refresh.clone());
         let this = self.clone();
-        Some(Box::pin(Caller::current().scope(async move {
+        Some(Box::pin(Caller::carried().scope(async move {
             match &refresh {
                 Refresh::Attr(path) => drop(this.ask(path).await),
                 Refresh::Listing(dir) => drop(this.list_uncached(dir).await),

@@ -12,12 +12,13 @@ use std::time::Duration;
 use super::cache::MetadataCache;
 use super::synced_dirs::DirSyncs;
 use crate::backend::{
-    ACCESS_ACL, Attr, Caller, DEFAULT_ACL, Descriptor, Fd, Freshness, NewObject, NewTime, RenameFlags, XattrFlags,
+    ACCESS_ACL, Attr, Caller, Capability, DEFAULT_ACL, Descriptor, Fd, Freshness, NewObject, NewTime, RenameFlags,
+    XattrFlags,
 };
 use crate::base::{Errno, Error, Result, errno};
 use crate::runtime::random;
 use crate::runtime::sync::{RwLock, RwLockReadGuard};
-use crate::tier::{Tier, trust_at};
+use crate::tier::{Tier, TierFs, trust_at};
 
 /// A copy of a directory has a name with this prefix while it is being given its owner and mode.
 const STAGING_PREFIX: &str = ".tierfs-mkdir-";
@@ -35,7 +36,28 @@ fn may_write(caller: Caller, attr: &Attr) -> bool {
         _ if caller.is_in_group(attr.gid) => 0o020,
         _ => 0o002,
     };
-    caller.uid == 0 || attr.permissions & bit != 0
+    attr.permissions & bit != 0 || caller.has_capability(Capability::DAC_OVERRIDE, attr)
+}
+
+/// While this lives, an unprivileged daemon can make a name in a directory of its own whose mode forbids that.
+struct OwnerWritable<'a> {
+    dir: &'a dyn Descriptor,
+    permissions: u16,
+}
+
+impl<'a> OwnerWritable<'a> {
+    /// `None` if that is not needed, or not possible.
+    fn grant(fs: &TierFs, dir: &'a dyn Descriptor) -> Option<Self> {
+        let attr = (fs.backend.user_id() != 0).then(|| fs.stat(dir).ok())??;
+        let is_needed = attr.uid == fs.backend.user_id() && attr.permissions & 0o200 == 0;
+        (is_needed && dir.chmod(attr.permissions | 0o200).is_ok()).then(|| Self { dir, permissions: attr.permissions })
+    }
+}
+
+impl Drop for OwnerWritable<'_> {
+    fn drop(&mut self) {
+        let _ = self.dir.chmod(self.permissions);
+    }
 }
 
 /// Every method blocks: call them from inside `Tier::call`.
@@ -121,6 +143,7 @@ impl NameChanges {
         // concurrent change, so that is done only if no other change is running.
         let exclusive = self.dir_mtimes.try_write_for(DIR_MTIME_LOCK_TIMEOUT);
         let parent_mtime = exclusive.as_ref().and_then(|_| fs.stat_from_server(&*parent).ok()).map(|attr| attr.mtime);
+        let _writable = OwnerWritable::grant(fs, &*parent);
         self.changing_unlocked(&[path, &path.with_file_name(&staged)], || {
             let make = |name: &OsStr| parent.make_at(name, &NewObject::Dir, 0o700).map(drop);
             let first_name = match trust_at(&*parent).has_owners.then(|| make(&staged)) {
@@ -216,6 +239,10 @@ impl NameChanges {
         let (to_dir, to_name) = self.tier.fs.resolve_parent(to)?;
         self.changing(&[from, to], || match flags {
             RenameFlags::NOREPLACE => from_dir.rename_no_replace(from_name, &*to_dir, to_name),
+            // The caller must own the whiteout.
+            flags if flags.contains(RenameFlags::WHITEOUT) => {
+                Caller::current().charged(|| from_dir.rename_at(from_name, &*to_dir, to_name, flags))
+            }
             flags => from_dir.rename_at(from_name, &*to_dir, to_name, flags),
         })
     }

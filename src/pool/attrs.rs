@@ -3,7 +3,7 @@
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-use super::node_table::Notice;
+use super::node_table::{Notice, PathGuard};
 use super::number::NodeId;
 use super::open::Handle;
 use super::resolver::dir_is_gone;
@@ -18,7 +18,7 @@ use crate::files::{AttrChanges, Edit, FileRef, Route, dirs, inspect};
 pub async fn get(pool: &Pool, node: NodeId) -> Result<Stat> {
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
     match target {
-        Target::Dir(path) => stat_dir(pool, node, &path).await,
+        Target::Dir(path) => stat_dir(pool, node, &path, false).await,
         Target::RemovedDir(attr) => Ok(Stat::of_removed_dir(node, attr)),
         Target::File(file) => {
             let (attr, has_stale_pages) = inspect::file_attr(&pool.files, &file).await?;
@@ -31,6 +31,32 @@ pub async fn get(pool: &Pool, node: NodeId) -> Result<Stat> {
     }
 }
 
+/// Whether the kernel's pages of an open file are out of date. If so, the caller must have the kernel drop them.
+pub async fn take_stale_pages(pool: &Pool, node: NodeId) -> bool {
+    let Ok((_guard, Target::File(file))) = find_target(pool, node, Prefer::OpenFile).await else { return false };
+    inspect::file_attr(&pool.files, &file).await.is_ok_and(|(_, has_stale_pages)| has_stale_pages)
+}
+
+/// Whether another program has changed a local file that is open, in a way that the kernel has yet to hear of. This
+/// says so only once for each change.
+pub async fn has_changed_while_open(pool: &Pool, node: NodeId) -> bool {
+    let file =
+        pool.nodes.lock().file(node).and_then(|file| Some(file.reached_by(Route::Open(file.open.last()?.clone()))));
+    let Some(file) = file.filter(|file| !file.tree.tier.fs.trust_of(file.identity.inode).is_remote) else {
+        return false;
+    };
+    let Ok(attr) = inspect::peek_attr(&pool.files, file).await else { return false };
+    pool.nodes.lock().file(node).is_some_and(|file| {
+        // The pool's own writers change the times too, and only growth sets another program apart from them.
+        let has_grown = file.view.as_ref().is_some_and(|view| attr.size > *view.sizes().end());
+        let has_changed = has_grown || (!file.is_open_for_writing() && file.differs_from_shown(&attr));
+        if has_changed {
+            file.show(&attr);
+        }
+        has_changed
+    })
+}
+
 /// `handle` is the one that the change came through, if any.
 pub async fn set(pool: &Pool, node: NodeId, handle: Option<&Handle>, changes: AttrChanges) -> Result<Stat> {
     check_names_unless_open(pool, node).await?;
@@ -39,8 +65,8 @@ pub async fn set(pool: &Pool, node: NodeId, handle: Option<&Handle>, changes: At
         Target::File(file) => file,
         Target::RemovedDir(attr) => return Ok(Stat::of_removed_dir(node, attr)),
         Target::Dir(path) => {
-            edit_dir(pool, &path, Edit::Attrs(changes)).await?;
-            return stat_dir(pool, node, &path).await;
+            edit_dir(pool, node, &path, Edit::Attrs(changes)).await?;
+            return stat_dir(pool, node, &path, changes.uid.is_some()).await;
         }
     };
     let writer = handle.map(|handle| handle.file.file()).filter(|open| open.is_writable());
@@ -50,6 +76,9 @@ pub async fn set(pool: &Pool, node: NodeId, handle: Option<&Handle>, changes: At
     let is_being_written = pool.nodes.lock().file(node).is_some_and(|file| file.is_open_for_writing());
     let change = Change::Edit { edit: Edit::Attrs(changes), is_being_written, is_through_writer: writer.is_some() };
     let attr = change::apply(&pool.files, &file, change).await?.attr.ok_or(Errno::IO)?;
+    if let Some(size) = changes.size {
+        pool.nodes.lock().file(node).and_then(|file| file.view.as_ref()).inspect(|view| view.set_size(size));
+    }
     if let Some(path) = file.path().filter(|_| changes.size.is_some()) {
         pool.pins.note_writer(path).await;
     }
@@ -73,17 +102,23 @@ pub async fn list_xattrs(pool: &Pool, node: NodeId) -> Result<Vec<u8>> {
         Err(errno!(OPNOTSUPP | NODATA)) => Vec::new(),
         outcome => outcome?,
     };
-    let is_visible = |name: &&[u8]| Caller::current().uid == 0 || !name.starts_with(b"trusted.");
+    let is_visible = |name: &&[u8]| !name.starts_with(b"trusted.") || Caller::current().is_admin();
     Ok(names.split_inclusive(|&byte| byte == 0).filter(is_visible).flatten().copied().collect())
 }
 
-/// Sets or removes an xattr.
-pub async fn edit_xattr(pool: &Pool, node: NodeId, edit: Edit) -> Result<()> {
+/// The flags that `lsattr` shows.
+pub async fn get_flags(pool: &Pool, node: NodeId) -> Result<u32> {
+    let (_guard, object) = shown_object(pool, node).await?;
+    inspect::read_flags(object.ok_or(Errno::NOENT)?).await
+}
+
+/// Changes an xattr, or the flags.
+pub async fn edit(pool: &Pool, node: NodeId, edit: Edit) -> Result<()> {
     check_names_unless_open(pool, node).await?;
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
     match target {
         Target::RemovedDir(_) => Err(Errno::NOENT.into()),
-        Target::Dir(path) => edit_dir(pool, &path, edit).await,
+        Target::Dir(path) => edit_dir(pool, node, &path, edit).await,
         Target::File(file) => {
             let change = Change::Edit { edit, is_being_written: false, is_through_writer: false };
             change::apply(&pool.files, &file, change).await.map(drop)
@@ -98,43 +133,52 @@ async fn check_names_unless_open(pool: &Pool, node: NodeId) -> Result<()> {
 }
 
 async fn read_xattrs(pool: &Pool, node: NodeId, name: Option<&OsStr>) -> Result<Vec<u8>> {
-    let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
-    let object = match target {
-        Target::RemovedDir(_) => return Err(Errno::NODATA.into()),
-        Target::File(file) => file,
-        Target::Dir(path) => {
-            let copy = pool.resolver.shown_dir(&path).await?.ok_or_else(dir_is_gone)?.copy;
-            FileRef::at(&copy.tree, &copy.attr, &path)
-        }
-    };
-    inspect::read_xattrs(object, name).await
+    let (_guard, object) = shown_object(pool, node).await?;
+    inspect::read_xattrs(object.ok_or(Errno::NODATA)?, name).await
 }
 
-async fn stat_dir(pool: &Pool, node: NodeId, path: &Path) -> Result<Stat> {
+/// A file, or the shown copy of a directory. `None` for a directory that has been removed.
+async fn shown_object(pool: &Pool, node: NodeId) -> Result<(Option<PathGuard>, Option<FileRef>)> {
+    let (guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
+    let object = match target {
+        Target::RemovedDir(_) => None,
+        Target::File(file) => Some(file),
+        Target::Dir(path) => {
+            let copy = pool.resolver.shown_dir(&path).await?.ok_or_else(dir_is_gone)?.copy;
+            Some(FileRef::at(&copy.tree, &copy.attr, &path))
+        }
+    };
+    Ok((guard, object))
+}
+
+async fn stat_dir(pool: &Pool, node: NodeId, path: &Path, is_after_chown: bool) -> Result<Stat> {
     let found = pool.resolver.find_dir(path).await?.ok_or_else(dir_is_gone)?;
+    pool.nodes.lock().show_dir_owner(node, found.copy.attr.uid, is_after_chown);
     Ok(Stat::new(node, &found.copy.tree, found.copy.attr, found.is_complete))
 }
 
 /// Notes that the kernel is getting `attr` for the file `node`.
 fn show_file(pool: &Pool, node: NodeId, file: &FileRef, attr: Attr) -> Stat {
-    if let Some(file) = pool.nodes.lock().file(node) {
+    let is_steady = pool.nodes.lock().file(node).is_none_or(|file| {
         file.show(&attr);
-    }
-    Stat::new(node, &file.tree, attr, true)
+        file.has_steady_attrs()
+    });
+    Stat::new(node, &file.tree, attr, is_steady)
 }
 
 /// Edits each writable copy of a directory. The copy that the pool shows goes last, so a failure shows no change.
-async fn edit_dir(pool: &Pool, path: &Path, edit: Edit) -> Result<()> {
+async fn edit_dir(pool: &Pool, node: NodeId, path: &Path, edit: Edit) -> Result<()> {
+    let checked_owner = pool.nodes.lock().checked_dir_owner(node);
     let copies = pool.resolver.dir_copies(path).await?;
     let mut outcome = Err(Errno::ROFS.into());
     for (position, copy) in copies.iter().enumerate().rev().filter(|(_, copy)| copy.tree.tier.check_writable().is_ok())
     {
-        match dirs::edit(copy, path, edit.clone()).await {
+        match dirs::edit(copy, path, edit.clone(), checked_owner).await {
             Ok(()) => outcome = Ok(()),
             Err(errno!(ROFS)) => {}
             // A hidden copy may be on a filesystem with no owners or xattrs, or may have other xattrs than the shown
             // one.
-            Err(errno!(PERM | ACCESS | OPNOTSUPP | NODATA | EXIST)) if position > 0 => {}
+            Err(errno!(PERM | ACCESS | OPNOTSUPP | NODATA | EXIST | NOTTY)) if position > 0 => {}
             Err(error) => return Err(error),
         }
     }

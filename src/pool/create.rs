@@ -10,6 +10,7 @@ use super::open::{Opened, attach};
 use super::place::choose_tier;
 use super::stale_names::check_names;
 use super::state::{Pool, Stat, as_callers_own};
+use super::sync::sync_name;
 use super::target::{Prefer, Target, find_target};
 use crate::backend::{NewObject, OFlags};
 use crate::base::{Errno, Error, Result, errno};
@@ -36,6 +37,7 @@ pub async fn make(
 ) -> Result<Stat> {
     let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
     let (copy, _) = make_on_best_tier(pool, &path, &what, permissions).await.map_err(as_bare_error)?;
+    sync_name(pool, &path).await?;
     Ok(pool.add_reference(parent, &path, &copy.into()))
 }
 
@@ -58,14 +60,18 @@ pub async fn create(
         outcome => outcome.map_err(as_bare_error)?,
     };
     let node = match name {
-        Some(_) => pool.add_reference(parent, &path, &copy.clone().into()).node,
+        Some(_) => {
+            sync_name(pool, &path).await?;
+            pool.add_reference(parent, &path, &copy.clone().into()).node
+        }
         None => pool.nodes.lock().reference_file(None, &copy.tree, &copy.attr),
     };
-    let opened = attach(pool, node, open::adopt_created(&pool.files, &copy, fd, flags));
+    let generation = pool.nodes.lock().file(node).map_or(0, |file| file.generation());
+    let opened = attach(pool, node, open::adopt_created(&pool.files, &copy, fd, flags), flags);
     if name.is_some() {
         open::note_created(&opened.handle.file, &path, &copy.attr).await;
     }
-    Ok((Stat::new(node, &copy.tree, copy.attr, true), opened))
+    Ok((Stat { generation, ..Stat::new(node, &copy.tree, copy.attr, true) }, opened))
 }
 
 /// Gives the file `node` a further name, on the file's own tier.
@@ -87,11 +93,12 @@ pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Re
     let outcome = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link).await;
     pool.pins.note_change(&path);
     let attr = outcome.map_err(as_bare_error)?.attr.ok_or(Errno::IO)?;
+    sync_name(pool, &path).await?;
     Ok(pool.add_reference(parent, &path, &TierCopy { tree: file.tree, attr }.into()))
 }
 
 /// Tries the tiers in the order of the placement policy.
-async fn make_on_best_tier(
+pub(super) async fn make_on_best_tier(
     pool: &Pool,
     path: &Path,
     what: &NewObject,

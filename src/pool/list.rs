@@ -1,4 +1,4 @@
-//! Listing and syncing directories. A listing is a snapshot of names; attributes are fetched as the kernel reads it.
+//! Listing directories. A listing is a snapshot of names; attributes are fetched as the kernel reads it.
 
 use std::ffi::OsStr;
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use super::number::NodeId;
 use super::resolver::dir_is_gone;
 use super::state::{Pool, Stat};
 use crate::backend::Kind;
+use crate::base::hash::stable_hash;
 use crate::base::{Errno, Result, errno};
-use crate::files::dirs;
 use crate::metadata::{TierCopy, Tree, is_reserved_name};
 use crate::tier::Entry;
 
@@ -26,8 +26,32 @@ pub struct Listed {
     pub name: Arc<OsStr>,
     pub kind: Kind,
     pub number: NodeId,
+    /// Where a reader goes on after this entry. Offsets rise along a listing, and an entry has the same one in the next
+    /// listing too.
+    pub offset: u64,
     /// The first tier that has the name. `None` for `.` and `..`.
     tree: Option<Arc<Tree>>,
+}
+
+impl Listed {
+    pub fn is_dot(&self) -> bool {
+        self.tree.is_none()
+    }
+}
+
+impl PartialEq for Listed {
+    fn eq(&self, other: &Self) -> bool {
+        let tier = |entry: &Self| entry.tree.as_ref().map(|tree| tree.tier.id);
+        (&self.name, self.kind, self.number, self.offset, tier(self))
+            == (&other.name, other.kind, other.number, other.offset, tier(other))
+    }
+}
+
+/// An entry's place among those of its tier, in 56 bits: its inode number, and then a hash of its name.
+fn rank(entry: &Entry) -> u64 {
+    let number = Some(entry.inode.number).filter(|number| number >> 40 == 0);
+    let hash = stable_hash(&[entry.name.as_encoded_bytes()]);
+    number.map_or(hash >> 8, |number| number << 16 | hash >> 48)
 }
 
 pub type Listing = Arc<[Listed]>;
@@ -47,14 +71,22 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     }
     // A program that reads files in the order of their inodes causes the fewest seeks.
     for part in parts.iter_mut().flatten() {
-        part.sort_unstable_by(|a, b| (a.inode.number, &a.name).cmp(&(b.inode.number, &b.name)));
+        part.sort_by_cached_key(rank);
     }
     let may_repeat = parts.iter().flatten().filter(|part| !part.is_empty()).count() > 1;
     let mut seen = FxHashSet::default();
     let parent = pool.nodes.lock().get(node)?.links.first().map_or(node, |link| link.0);
-    let dot = |name: &str, number| Listed { name: OsStr::new(name).into(), kind: Kind::Directory, number, tree: None };
-    let mut listing = vec![dot(".", node), dot("..", parent)];
-    for (tree, part) in trees.iter().zip(&parts) {
+    let dot = |name: &str, number, offset| Listed {
+        name: OsStr::new(name).into(),
+        kind: Kind::Directory,
+        number,
+        offset,
+        tree: None,
+    };
+    let mut listing = vec![dot(".", node, 1), dot("..", parent, 2)];
+    // A program that needs 32-bit inode numbers needs 32-bit offsets too, so its offsets just count the entries.
+    let (has_wide_offsets, mut offset) = (!pool.config().inode32, 2);
+    for (position, (tree, part)) in (1..).zip(trees.iter().zip(&parts)) {
         for batch in part.iter().flat_map(|part| part.chunks(NUMBERING_BATCH)) {
             let nodes = pool.nodes.lock();
             for entry in batch.iter().filter(|e| !is_reserved_name(&e.name) && (!may_repeat || seen.insert(&*e.name))) {
@@ -62,7 +94,17 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
                     Kind::Directory => nodes.number_of_dir(node, &path, &entry.name),
                     _ => nodes.number_of_file(tree, entry.inode),
                 };
-                listing.push(Listed { name: entry.name.clone(), kind: entry.kind, number, tree: Some(tree.clone()) });
+                offset = u64::max(
+                    offset + 1,
+                    if has_wide_offsets { u64::min(position, 126) << 56 | rank(entry) } else { 0 },
+                );
+                listing.push(Listed {
+                    name: entry.name.clone(),
+                    kind: entry.kind,
+                    number,
+                    offset,
+                    tree: Some(tree.clone()),
+                });
             }
         }
     }
@@ -106,20 +148,4 @@ pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed]) -> Ve
 
 fn is_full(tree: &Tree, batch: &[usize]) -> bool {
     batch.len() >= REMOTE_BATCH && tree.tier.fs.root_trust().is_remote
-}
-
-/// Makes the changes so far to the directory `node` durable.
-pub async fn sync_dir(pool: &Pool, node: NodeId) -> Result<()> {
-    let (_guard, [path]) = match pool.lock_paths([Want::Node(node)]).await {
-        // The directory has been removed.
-        Err(errno!(NOENT)) => return Ok(()),
-        outcome => outcome?,
-    };
-    // A server has made a change of names durable by the time that it answers.
-    let trees = pool.trees();
-    let local = trees.iter().filter(|tree| !tree.tier.fs.root_trust().is_server && !tree.tier.is_left_out());
-    join_all(local.map(|tree| dirs::sync(&pool.files, tree, &path))).await.into_iter().collect::<Result<()>>()?;
-    // A pinned file that was deleted must not come back either, if its tier is away after a power cut.
-    let _ = Box::pin(pool.pins.save(true)).await;
-    Ok(())
 }

@@ -17,12 +17,12 @@ use crate::metadata::{TierCopy, Tree, is_reserved_name};
 const MAX_NAME_LEN: usize = 255;
 
 pub async fn lookup(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
-    let outcome = find(pool, parent, name).await;
+    let outcome = look_up_name(pool, parent, name).await;
     note_lookup(pool, outcome.as_ref().ok()).await;
     outcome
 }
 
-async fn find(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
+pub(super) async fn look_up_name(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
     if name.len() > MAX_NAME_LEN && !may_fit_a_tier(pool, name) {
         return Err(Errno::NAMETOOLONG.into());
     }

@@ -5,6 +5,8 @@
 
 pub mod attrs;
 pub mod create;
+pub mod export;
+mod kernel_view;
 pub mod list;
 pub mod lookup;
 mod node_table;
@@ -19,7 +21,9 @@ mod resolver;
 mod retries;
 mod stale_names;
 mod state;
+pub mod sync;
 mod target;
+mod whereabouts;
 
 pub use node_table::Notice;
 pub use number::{NodeId, inode_prefix};

@@ -1,12 +1,13 @@
 //! The nodes behind their lock, the path locks on them, and the notices that the kernel is sent about them.
 
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::nodes::Nodes;
+use super::nodes::{Link, Nodes};
 use super::number::{NodeId, Numbering};
 use super::path_lock::NodeIds;
 use crate::base::Result;
@@ -18,8 +19,12 @@ const MAX_NOTICES: usize = 4096;
 #[derive(Clone)]
 pub enum Notice {
     Pages(NodeId),
-    /// A name in a directory.
+    /// The pages of these bytes.
+    Range(NodeId, Range<u64>),
+    /// A name in a directory that no longer leads to what the kernel has there.
     Name(NodeId, Arc<OsStr>),
+    /// A node, unless it is in use. A file comes with its names.
+    Node(NodeId, Vec<Link>),
 }
 
 /// A path to lock.
@@ -91,9 +96,17 @@ impl NodeTable {
         }
     }
 
-    /// Queues a notice without waiting. Returns false if the kernel is too far behind to be told.
-    pub(super) fn notify(&self, notice: Notice) -> bool {
-        self.notices.0.try_send(notice).is_ok()
+    /// Queues a notice without waiting. The notice is dropped if the kernel is too far behind.
+    pub(super) fn notify(&self, notice: Notice) {
+        // Notices that only save memory must leave room for the others.
+        if !matches!(notice, Notice::Node(..)) || self.notices.0.len() < MAX_NOTICES / 2 {
+            let _ = self.notices.0.try_send(notice);
+        }
+    }
+
+    /// The kernel will send a forget for `node` that stands for no reference.
+    pub fn expect_spare_forget(&self, node: NodeId) {
+        self.lock().expect_spare_forget(node);
     }
 
     pub fn notices(&self) -> Receiver<Notice> {

@@ -4,12 +4,15 @@ use std::collections::{HashMap, VecDeque};
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
+use super::kernel_view::KernelView;
 use super::number::{NodeId, Numbering};
-use super::path_lock::PathLocks;
+use super::path_lock::{NodeIds, PathLocks};
+use super::whereabouts::Whereabouts;
 use crate::backend::{Attr, Identity, Inode, Time};
 use crate::base::hash::stable_hash;
 use crate::base::{Errno, Error, Result};
@@ -18,8 +21,11 @@ use crate::metadata::Tree;
 use crate::runtime::Instant;
 use crate::tier::{TierFd, TierFile, TierId};
 
-/// Beyond this many nodes, the kernel is asked to forget the files that it learnt of first.
-const MAX_NODES: usize = 200_000;
+/// Beyond this many files, the kernel is asked to forget those that it learnt of first. The same goes for directories.
+const MAX_FILES: usize = 200_000;
+const MAX_DIRS: usize = 50_000;
+/// Longer than the kernel can go on checking callers against an owner that it was shown.
+const OWNER_SETTLE_TIME: Duration = Duration::from_secs(3);
 
 /// A directory, and a name in it.
 pub type Link = (NodeId, Arc<OsStr>);
@@ -37,6 +43,10 @@ pub enum Body {
         children: HashMap<Arc<OsStr>, NodeId>,
         /// The directory's last attributes, once it has been removed.
         remains: Option<Box<Attr>>,
+        /// The owner that the kernel was last shown.
+        owner: Option<u32>,
+        /// When the kernel was last shown another owner, by no request of its own.
+        owner_changed_at: Option<Instant>,
     },
     /// Anything but a directory.
     File(FileNode),
@@ -47,6 +57,10 @@ pub struct FileNode {
     pub identity: Identity,
     /// A digest of the attributes that the kernel last got.
     shown: u64,
+    /// The size that the kernel had when it last got attributes, or closed the file.
+    pub shown_size: u64,
+    /// Set while the file is open.
+    pub view: Option<Arc<KernelView>>,
     /// Set from the first open on. The kernel keeps a file's pages for as long as it keeps the node, so the cache must
     /// remember for just as long whether those pages are right.
     pub content: Option<Arc<Content>>,
@@ -69,19 +83,42 @@ pub struct SeveralNames {
 pub struct Nodes {
     nodes: FxHashMap<NodeId, Box<Node>>,
     by_inode: FxHashMap<(TierId, Inode), NodeId>,
-    /// The file nodes, oldest first. Some may have been forgotten since.
-    arrivals: VecDeque<NodeId>,
-    numbering: Numbering,
+    files: Arrivals,
+    dirs: Arrivals,
+    /// How many forgets the kernel will send for each number beyond its references.
+    spare_forgets: FxHashMap<NodeId, u64>,
+    pub numbering: Numbering,
+    pub whereabouts: Whereabouts,
     pub path_locks: PathLocks,
+}
+
+/// The nodes of one kind.
+#[derive(Default)]
+struct Arrivals {
+    /// Oldest first. Some may have been forgotten since.
+    order: VecDeque<NodeId>,
+    count: usize,
 }
 
 impl FileNode {
     /// Notes that the kernel is getting `attr`.
     pub fn show(&mut self, attr: &Attr) {
+        self.shown_size = attr.size;
+        self.view.iter().for_each(|view| view.offer_size(attr.size));
         if let Some(content) = &self.content {
             content.compare(attr);
         }
         self.shown = digest(attr);
+    }
+
+    /// Whether the kernel may keep the attributes that it gets.
+    pub fn has_steady_attrs(&self) -> bool {
+        !self.view.as_ref().is_some_and(|view| view.may_change_unseen())
+    }
+
+    /// Tells the file from an earlier one with the same number, in a file handle.
+    pub fn generation(&self) -> u32 {
+        self.identity.born.map_or(0, |born| stable_hash(&[&born.as_nanos().to_le_bytes()]) as u32)
     }
 
     pub fn reached_by(&self, route: Route) -> FileRef {
@@ -109,14 +146,17 @@ impl Nodes {
         Self {
             nodes: [(NodeId::ROOT, Box::new(root))].into_iter().collect(),
             by_inode: FxHashMap::default(),
-            arrivals: VecDeque::new(),
+            files: Arrivals::default(),
+            dirs: Arrivals::default(),
+            spare_forgets: FxHashMap::default(),
+            whereabouts: Whereabouts::default(),
             numbering,
             path_locks: PathLocks::default(),
         }
     }
 
     fn new_dir() -> Body {
-        Body::Dir { children: HashMap::new(), remains: None }
+        Body::Dir { children: HashMap::new(), remains: None, owner: None, owner_changed_at: None }
     }
 
     pub fn len(&self) -> usize {
@@ -195,6 +235,8 @@ impl Nodes {
                 tree: tree.clone(),
                 identity,
                 shown: 0,
+                shown_size: 0,
+                view: None,
                 content: None,
                 open: Vec::new(),
                 orphan: None,
@@ -202,7 +244,6 @@ impl Nodes {
             };
             let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file));
             self.by_inode.insert((tree.tier.id, attr.inode), id);
-            self.arrivals.push_back(id);
             id
         });
         let last_name = self.get(id).ok().and_then(|node| node.links.first());
@@ -224,8 +265,39 @@ impl Nodes {
             attempt += 1;
             id = self.numbering.next(id, attempt);
         }
+        let arrivals = self.arrivals(&body);
+        arrivals.order.push_back(id);
+        arrivals.count += 1;
+        self.whereabouts.note_present(id);
         self.nodes.insert(id, Box::new(Node { lookups: 0, links: SmallVec::new(), body }));
         id
+    }
+
+    fn arrivals(&mut self, of: &Body) -> &mut Arrivals {
+        if matches!(of, Body::Dir { .. }) { &mut self.dirs } else { &mut self.files }
+    }
+
+    /// Adds a reference to a node that is known, and returns its generation.
+    pub fn reference_again(&mut self, id: NodeId) -> Result<u32> {
+        self.get(id)?;
+        self.reference(id, None);
+        Ok(self.file(id).map_or(0, |file| file.generation()))
+    }
+
+    /// Notes that the kernel is getting `uid` as the owner of the directory `id`. `is_its_own_change` says that the
+    /// kernel has asked for that owner.
+    pub fn show_dir_owner(&mut self, id: NodeId, uid: u32, is_its_own_change: bool) {
+        if let Some(Body::Dir { owner, owner_changed_at, .. }) = self.body(id)
+            && owner.replace(uid).is_some_and(|old| old != uid && !is_its_own_change)
+        {
+            *owner_changed_at = Some(Instant::now());
+        }
+    }
+
+    /// The owner of the directory `id` against whom the kernel checks callers, unless that is in doubt.
+    pub fn checked_dir_owner(&mut self, id: NodeId) -> Option<u32> {
+        let Body::Dir { owner, owner_changed_at, .. } = self.body(id)? else { return None };
+        owner.filter(|_| owner_changed_at.is_none_or(|at| at.elapsed() >= OWNER_SETTLE_TIME))
     }
 
     fn reference(&mut self, id: NodeId, link: Option<(NodeId, &OsStr)>) -> NodeId {
@@ -264,6 +336,9 @@ impl Nodes {
     pub fn orphan(&mut self, parent: NodeId, name: &OsStr, remains: &mut Option<Remains>) {
         let Some((id, remains)) = self.unlink(parent, name).zip(remains.as_mut()) else { return };
         let is_nameless = self.get(id).is_ok_and(|node| node.links.is_empty());
+        if is_nameless && (remains.attr.is_dir() || remains.attr.links <= 1) {
+            self.whereabouts.note_gone(id);
+        }
         match self.body(id) {
             Some(Body::Dir { remains: kept, .. }) => *kept = Some(Box::new(remains.attr)),
             Some(Body::File(file)) if is_nameless && file.identity.matches(&remains.attr) => {
@@ -273,19 +348,66 @@ impl Nodes {
         }
     }
 
+    /// The kernel will send a forget for `id` that stands for no reference.
+    pub fn expect_spare_forget(&mut self, id: NodeId) {
+        *self.spare_forgets.entry(id).or_default() += 1;
+    }
+
     /// Drops `count` references. If none is left, returns the node for the caller to drop once the table is unlocked.
-    pub fn forget(&mut self, id: NodeId, count: u64) -> Option<Box<Node>> {
-        let node = self.nodes.get_mut(&id).filter(|_| id != NodeId::ROOT)?;
+    pub fn forget(&mut self, id: NodeId, mut count: u64) -> Option<Box<Node>> {
+        if let Some(spare) = self.spare_forgets.remove(&id) {
+            self.spare_forgets.extend((spare > count).then(|| (id, spare - count)));
+            count = count.saturating_sub(spare);
+        }
+        let node = self.nodes.get_mut(&id)?;
         node.lookups = node.lookups.saturating_sub(count);
-        if node.lookups > 0 {
-            return None;
+        if self.is_unused(id) && !self.has_unlasting_number(id) { self.remove(id) } else { None }
+    }
+
+    /// A directory is in use while any of its entries is known, since the kernel may have reached the entry by a file
+    /// handle alone.
+    fn is_unused(&self, id: NodeId) -> bool {
+        self.nodes.get(&id).filter(|node| id != NodeId::ROOT && node.lookups == 0).is_some_and(|node| {
+            match &node.body {
+                Body::Dir { children, .. } => children.is_empty() || node.links.is_empty(),
+                Body::File(_) => true,
+            }
+        })
+    }
+
+    /// Whether `id` is a directory that would get another number if it were looked up anew, as after a rename.
+    fn has_unlasting_number(&self, id: NodeId) -> bool {
+        self.get(id).is_ok_and(|node| matches!(node.body, Body::Dir { .. }))
+            && self.path(id, &mut NodeIds::new()).is_ok_and(|path| self.numbering.dir(&path) != id)
+    }
+
+    /// Removes a node, and the directories above it that were known only for its sake.
+    fn remove(&mut self, id: NodeId) -> Option<Box<Node>> {
+        let links = std::mem::take(&mut self.nodes.get_mut(&id)?.links);
+        let parent = links.first().map(|link| link.0).filter(|_| self.whereabouts.is_in_use());
+        if let Some(dir) = parent.and_then(|parent| self.path(parent, &mut NodeIds::new()).ok()) {
+            self.whereabouts.note_seen(id, dir.into());
         }
-        for (parent, name) in std::mem::take(&mut node.links) {
-            self.unlink(parent, &name);
+        links.iter().for_each(|(parent, name)| _ = self.unlink(*parent, name));
+        let node = self.remove_nameless(id);
+        let mut parents: NodeIds = links.iter().map(|link| link.0).collect();
+        while let Some(dir) = parents.pop() {
+            if self.is_unused(dir) && !self.has_unlasting_number(dir) {
+                if let Some((parent, name)) = self.get(dir).ok().and_then(|node| node.links.first().cloned()) {
+                    self.unlink(parent, &name);
+                    parents.push(parent);
+                }
+                self.remove_nameless(dir);
+            }
         }
+        node
+    }
+
+    fn remove_nameless(&mut self, id: NodeId) -> Option<Box<Node>> {
         let node = self.nodes.remove(&id)?;
+        self.arrivals(&node.body).count -= 1;
         match &node.body {
-            // A child outlives its directory if the child has other names, or if the kernel's messages cross.
+            // A child outlives a directory that has lost its name, if the child has other names.
             Body::Dir { children, .. } => children.values().for_each(|child| {
                 self.nodes.entry(*child).and_modify(|child| child.links.retain(|link| link.0 != id));
             }),
@@ -299,20 +421,30 @@ impl Nodes {
         Some(node)
     }
 
-    /// If there are too many nodes, has `evict` ask the kernel to forget the names of two old files that are not open.
-    /// `evict` returns false if it could not ask.
-    pub fn prune(&mut self, mut evict: impl FnMut(&Link) -> bool) {
-        if self.arrivals.len() > 2 * self.nodes.len() + 1024 {
-            let mut seen = FxHashSet::default();
-            self.arrivals.retain(|id| self.nodes.contains_key(id) && seen.insert(*id));
-        }
-        for _ in 0..if self.nodes.len() > MAX_NODES { 2 } else { 0 } {
-            let Some(id) = self.arrivals.pop_front() else { return };
-            if let Some(Node { links, body: Body::File(file), .. }) = self.nodes.get(&id).map(Box::as_ref)
-                && !(file.open.is_empty() && links.iter().all(&mut evict))
-            {
-                self.arrivals.push_back(id);
+    /// If there are too many files or directories, has `evict` ask the kernel to forget two old ones that are not in
+    /// use. `evict` gets each one's number and, for a file, its names.
+    pub fn prune(&mut self, mut evict: impl FnMut(NodeId, &[Link])) {
+        for arrivals in [&mut self.files, &mut self.dirs] {
+            if arrivals.order.len() > 2 * arrivals.count + 1024 {
+                let mut seen = FxHashSet::default();
+                arrivals.order.retain(|id| self.nodes.contains_key(id) && seen.insert(*id));
             }
         }
+        let mut unused_dirs = NodeIds::new();
+        for (arrivals, max) in [(&mut self.files, MAX_FILES), (&mut self.dirs, MAX_DIRS)] {
+            for _ in 0..if arrivals.count > max { 2 } else { 0 } {
+                let oldest = std::iter::from_fn(|| arrivals.order.pop_front()).find(|id| self.nodes.contains_key(id));
+                let Some((id, node)) = oldest.and_then(|id| self.nodes.get_key_value(&id)) else { break };
+                // The kernel may decline, so the node stays in line.
+                arrivals.order.push_back(*id);
+                match &node.body {
+                    Body::File(file) if file.open.is_empty() => evict(*id, &node.links),
+                    Body::Dir { children, .. } if children.is_empty() && node.lookups == 0 => unused_dirs.push(*id),
+                    Body::Dir { children, .. } if children.is_empty() => evict(*id, &[]),
+                    _ => {}
+                }
+            }
+        }
+        unused_dirs.into_iter().for_each(|dir| drop(self.remove(dir)));
     }
 }

@@ -2,13 +2,15 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
+use super::kernel_view::KernelView;
 use super::node_table::Want;
 use super::number::NodeId;
 use super::stale_names::check_names;
 use super::state::Pool;
 use super::target::{Prefer, Target, find_target};
-use crate::backend::{FallocateFlags, Kind, OFlags};
+use crate::backend::{Caller, FallocateFlags, Kind, OFlags};
 use crate::base::{Errno, Result};
 use crate::files::change::{self, Change, WriteMode};
 use crate::files::{self, open};
@@ -22,8 +24,23 @@ const FMODE_EXEC: OFlags = OFlags::from_bits_retain(0x20);
 pub struct Handle {
     pub node: NodeId,
     pub file: Arc<files::Handle>,
-    /// The kernel has opened the file to run it.
-    pub is_executed: bool,
+    pub view: Arc<KernelView>,
+    /// As the file was opened. The program may have changed some since.
+    pub flags: OFlags,
+    /// Who has opened the file. The ids are known only if the file is open for writing.
+    pub opener: Caller,
+}
+
+impl Handle {
+    /// Whether the kernel has opened the file to run it.
+    pub fn is_executed(&self) -> bool {
+        self.flags.contains(FMODE_EXEC)
+    }
+
+    /// Whether a mapping of this handle could change the file.
+    fn is_mappable_writer(&self) -> bool {
+        self.flags & OFlags::ACCMODE == OFlags::RDWR
+    }
 }
 
 pub struct Opened {
@@ -32,6 +49,8 @@ pub struct Opened {
     pub keeps_pages: bool,
     /// The attributes that the kernel has of the file are out of date.
     pub has_new_attrs: bool,
+    /// Another program has made the file longer than the kernel knows.
+    pub has_grown: bool,
 }
 
 /// With `drops_privileges`, `O_TRUNC` clears setuid and setgid.
@@ -46,23 +65,32 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
     if let Some(path) = path {
         pool.pins.note_writer(&path).await;
     }
-    let mut opened = attach(pool, node, opened);
-    opened.handle.is_executed = flags.contains(FMODE_EXEC);
-    Ok(opened)
+    Ok(attach(pool, node, opened, flags))
 }
 
 /// Tells a node of its new handle.
-pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened) -> Opened {
+pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFlags) -> Opened {
     let open::Opened { handle: file, keeps_pages, attr } = opened;
+    let opener = if file.file().is_writable() { Caller::current() } else { Caller::carried() };
+    let mut nodes = pool.nodes.lock();
     // A handle on a pinned copy cannot reach the tier, so its node has no use for it.
-    let has_new_attrs = attr.is_none_or(|attr| {
-        pool.nodes.lock().file(node).is_some_and(|node| {
+    let (view, has_new_attrs) = match nodes.file(node).zip(attr) {
+        Some((node, attr)) => {
             node.open.push(file.file().clone());
             node.content.get_or_insert_with(|| file.content().clone());
-            node.differs_from_shown(&attr)
-        })
-    });
-    Opened { handle: Handle { node, file, is_executed: false }, keeps_pages, has_new_attrs }
+            let size = Some(node.shown_size).filter(|size| *size != KernelView::UNKNOWN_SIZE).unwrap_or(attr.size);
+            (node.view.get_or_insert_with(|| Arc::new(KernelView::new(size))).clone(), node.differs_from_shown(&attr))
+        }
+        None => (Arc::new(KernelView::new(KernelView::UNKNOWN_SIZE)), true),
+    };
+    drop(nodes);
+    if flags.contains(OFlags::TRUNC) {
+        view.set_size(0);
+    }
+    let has_grown = attr.is_some_and(|attr| attr.size > *view.sizes().end());
+    let handle = Handle { node, file, view, flags, opener };
+    handle.view.mappable_writers.fetch_add(handle.is_mappable_writer().into(), Relaxed);
+    Opened { handle, keeps_pages, has_new_attrs, has_grown }
 }
 
 /// Call this when the kernel has closed a handle, before dropping the handle.
@@ -73,11 +101,15 @@ pub fn release(pool: &Pool, handle: &Handle) {
     let mut nodes = pool.nodes.lock();
     let Some(node) = nodes.file(handle.node) else { return };
     node.open.retain(|open| !Arc::ptr_eq(open, handle.file.file()));
+    handle.view.mappable_writers.fetch_sub(handle.is_mappable_writer().into(), Relaxed);
     if handle.file.file().is_writable() {
         handle.file.content().end_writing();
     }
     if node.open.is_empty() {
         node.open = Vec::new();
+        if let Some((min, max)) = node.view.take().map(|view| view.sizes().into_inner()) {
+            node.shown_size = if min == max { max } else { KernelView::UNKNOWN_SIZE };
+        }
         handle.file.content().shrink();
     }
 }
@@ -88,17 +120,22 @@ pub fn write(
     handle: &Handle,
     offset: u64,
     data: &[u8],
-    mode: WriteMode,
+    mut mode: WriteMode,
     answer: impl FnOnce(Result<usize>) + Send + 'static,
 ) {
     let lock_path = || {
         let (pool, node) = (pool.clone(), handle.node);
         async move { pool.lock_paths([Want::Node(node)]).await.ok().map(|(guard, [path])| (guard, path)) }
     };
+    // The kernel puts an append at the end that it knows. Any other offset is from `RWF_NOAPPEND`.
+    mode.append &= handle.view.sizes().contains(&offset);
+    let view = handle.view.clone();
+    let answer = move |outcome: Result<usize>| answer(outcome.inspect(|count| view.grow_to(offset + *count as u64)));
     change::write(&handle.file, offset, data, mode, lock_path, answer);
 }
 
 pub async fn allocate(pool: &Pool, handle: &Handle, offset: u64, len: u64, flags: FallocateFlags) -> Result<()> {
+    handle.view.may_grow_to(offset.saturating_add(len));
     let change = Change::Allocate { handle: handle.file.clone(), flags, offset, len };
     change::apply(&pool.files, &handle.file.as_file_ref(), change).await.map(drop)
 }
@@ -107,7 +144,9 @@ pub async fn allocate(pool: &Pool, handle: &Handle, offset: u64, len: u64, flags
 pub async fn copy_range(pool: &Pool, source: (&Handle, u64), target: (&Handle, u64), len: u64) -> Result<usize> {
     let (handle, from, to) = (&target.0.file, source.1, target.1);
     let change = Change::Copy { handle: handle.clone(), source: source.0.file.clone(), from, to, len };
-    Ok(change::apply(&pool.files, &handle.as_file_ref(), change).await?.copied)
+    let copied = change::apply(&pool.files, &handle.as_file_ref(), change).await?.copied;
+    target.0.view.may_grow_to(to + copied as u64);
+    Ok(copied)
 }
 
 /// Copies a piece of a file, from `offset` on, to the SSD cache, and returns where the piece ends. `None` if the SSD

@@ -7,6 +7,7 @@ use super::node_table::Want;
 use super::number::NodeId;
 use super::resolver::check_empty;
 use super::state::Pool;
+use super::sync::sync_name;
 use crate::base::{Errno, Result};
 use crate::config::Duplicates;
 use crate::files::{self, Movable, Remains};
@@ -57,5 +58,5 @@ async fn remove_copies(pool: &Pool, parent: NodeId, path: &Path, copies: Vec<Tie
     let mut remains = remove_on_tiers(pool, path, copies).await.inspect_err(|_| pool.pins.note_change(path))?;
     pool.nodes.lock().orphan(parent, path.file_name().unwrap_or_default(), &mut remains);
     pool.pins.note_removal(path).await;
-    Ok(())
+    sync_name(pool, path).await
 }

@@ -8,12 +8,13 @@ use std::path::Path;
 
 use futures_util::future::join;
 
-use super::create::{as_bare_error, check_name, is_refused_name, with_dir};
+use super::create::{Permissions, as_bare_error, check_name, is_refused_name, make_on_best_tier, with_dir};
 use super::node_table::Want;
 use super::number::NodeId;
 use super::resolver::check_empty;
 use super::state::Pool;
-use crate::backend::{Kind, RenameFlags};
+use super::sync::sync_name;
+use crate::backend::{Kind, NewObject, RenameFlags};
 use crate::base::text::shown;
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::Mode;
@@ -43,7 +44,7 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
     let (mut sources, targets) = (sources?, targets?);
     let is_dir = sources.first().ok_or(Errno::NOENT)?.attr.is_dir();
     sources.retain(|copy| copy.attr.is_dir() == is_dir);
-    if flags == RenameFlags::NOREPLACE && !targets.is_empty() {
+    if flags.contains(RenameFlags::NOREPLACE) && !targets.is_empty() {
         return Err(Errno::EXIST.into());
     }
     sources.iter().chain(&targets).try_for_each(|copy| copy.tree.tier.check_writable())?;
@@ -67,7 +68,8 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
     } else {
         pool.pins.note_rename(&from, &to, is_dir).await
     }
-    Ok(())
+    sync_name(pool, &to).await?;
+    sync_name(pool, &from).await
 }
 
 /// Returns the remains of the target that the pool showed, if there was one.
@@ -91,6 +93,7 @@ async fn rename_on_tiers(
     match flags {
         RenameFlags::EXCHANGE => rename.exchange().await.map(|()| None),
         _ if is_plain => rename.replace().await.map_err(|error| rename.explain(error)),
+        _ if (flags - RenameFlags::NOREPLACE) == RenameFlags::WHITEOUT => Box::pin(rename.leave_whiteout(flags)).await,
         _ => Err(Errno::INVAL.into()),
     }
 }
@@ -130,6 +133,20 @@ impl Rename<'_> {
         outcome
     }
 
+    /// Renames, and puts a whiteout at the old name, for overlayfs. The two are one step if one tier has all copies.
+    async fn leave_whiteout(&self, flags: RenameFlags) -> Result<Option<Remains>> {
+        let Self { pool, from, to, sources, targets } = self;
+        if let [source] = &sources[..]
+            && targets.iter().all(|target| target.tree.tier.id == source.tree.tier.id)
+        {
+            let rename = || source.rename(from, to, flags, targets.first());
+            return with_dir(pool, &source.tree, to.parent().unwrap_or(to), rename).await;
+        }
+        let remains = self.replace().await?;
+        let whiteout = NewObject::Special(Kind::CharacterDevice, 0);
+        make_on_best_tier(pool, from, &whiteout, Permissions { mode: 0, umask: 0 }).await.map(|_| remains)
+    }
+
     /// Leaves in `moved` the sources that must be moved back if a step fails.
     async fn take_steps<'a>(&'a self, moved: &mut Vec<&'a Movable>) -> Result<Option<Remains>> {
         let Self { pool, from, to, sources, targets } = self;
@@ -153,7 +170,7 @@ impl Rename<'_> {
                 }
                 None => {
                     // The new name must be durable before the old file's removal can be.
-                    if !target.attr.is_dir() && moved.iter().any(|source| std::ptr::eq(*source, &sources[0])) {
+                    if moved.iter().any(|source| std::ptr::eq(*source, &sources[0])) {
                         dirs::sync_on_tier(&sources[0].tree, target_dir).await?;
                     }
                     target.remove(to).await.map(Some)

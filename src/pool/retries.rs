@@ -38,7 +38,7 @@ impl Retries {
     /// Like `begin`. A retry that looks nothing up, as through `/proc/self/fd`, comes back to `reached`.
     pub(super) fn begin_at(&self, reached: Option<Reached>) {
         self.end();
-        self.0.lock().push(Retry { thread: Caller::current().pid, since: Instant::now(), is_walking: true, reached });
+        self.0.lock().push(Retry { thread: Caller::carried().pid, since: Instant::now(), is_walking: true, reached });
     }
 
     /// Whether a lookup by the caller is part of a retry.
@@ -58,13 +58,13 @@ impl Retries {
 
     /// Ends the caller's retry, if any, and returns the file that the retry has reached.
     pub(super) fn end(&self) -> Option<Reached> {
-        let (thread, mut retries) = (Caller::current().pid, self.unexpired());
+        let (thread, mut retries) = (Caller::carried().pid, self.unexpired());
         let position = retries.iter().position(|retry| retry.thread == thread)?;
         retries.swap_remove(position).reached
     }
 
     fn with_own<T>(&self, use_retry: impl FnOnce(&mut Retry) -> T) -> Option<T> {
-        let thread = Caller::current().pid;
+        let thread = Caller::carried().pid;
         self.unexpired().iter_mut().find(|retry| retry.thread == thread).map(use_retry)
     }
 

@@ -13,6 +13,7 @@ use crate::config::Config;
 use crate::files::Files;
 use crate::metadata::{Tree, Trees};
 use crate::pinning::{Pins, SavedPins, Upkeep};
+use crate::runtime::AsyncLock;
 use crate::runtime::sync::RwLock;
 
 pub struct Pool {
@@ -22,6 +23,8 @@ pub struct Pool {
     pub pins: Pins,
     pub pin_upkeep: Upkeep,
     pub retries: Retries,
+    /// Held across a search for the file that a file handle names.
+    pub(super) searching: AsyncLock,
     config: RwLock<Arc<Config>>,
 }
 
@@ -30,7 +33,10 @@ pub struct Pool {
 pub struct Stat {
     pub node: NodeId,
     pub attr: Attr,
-    /// False if a slow tier's copy of a directory is still being asked for. The kernel must not cache such attributes.
+    /// Set along with a reference. See `FileNode::generation`.
+    pub generation: u32,
+    /// False if the kernel must not cache the attributes: a slow tier's copy of a directory is still being asked for, or
+    /// a mapping may change a file unseen.
     pub is_complete: bool,
     /// The attributes depend on who has asked, so the kernel must ask again each time that it uses the name.
     pub is_for_caller: bool,
@@ -40,11 +46,11 @@ impl Stat {
     /// `attr` is from `tree`.
     pub(super) fn new(node: NodeId, tree: &Tree, attr: Attr, is_complete: bool) -> Self {
         let as_owned = as_callers_own(tree, attr);
-        Self { node, attr: as_owned.unwrap_or(attr), is_complete, is_for_caller: as_owned.is_some() }
+        Self { node, generation: 0, attr: as_owned.unwrap_or(attr), is_complete, is_for_caller: as_owned.is_some() }
     }
 
     pub(super) fn of_removed_dir(node: NodeId, attr: Attr) -> Self {
-        Self { node, attr, is_complete: true, is_for_caller: false }
+        Self { node, generation: 0, attr, is_complete: true, is_for_caller: false }
     }
 }
 
@@ -63,6 +69,7 @@ impl Pool {
             pins: Pins::new(files.clone(), resolver.clone(), pins),
             pin_upkeep: Upkeep::default(),
             retries: Retries::default(),
+            searching: AsyncLock::default(),
             resolver,
             files,
             config: RwLock::new(Arc::new(config)),
@@ -100,11 +107,14 @@ impl Pool {
             true => nodes.reference_dir(parent, path),
             false => nodes.reference_file(path.file_name().map(|name| (parent, name)), tree, &attr),
         };
-        nodes.prune(|(parent, name)| self.nodes.notify(Notice::Name(*parent, name.clone())));
+        nodes.show_dir_owner(node, attr.uid, false);
+        let (generation, is_steady) =
+            nodes.file(node).map_or((0, true), |file| (file.generation(), file.has_steady_attrs()));
+        nodes.prune(|old, names| self.nodes.notify(Notice::Node(old, names.into())));
         drop(nodes);
         if before.is_some_and(|old| old != attr.inode && old.generation == attr.inode.generation) {
             self.files.forget_replaced(tree, attr.inode, path);
         }
-        Stat::new(node, tree, attr, found.is_complete)
+        Stat { generation, ..Stat::new(node, tree, attr, found.is_complete && is_steady) }
     }
 }

@@ -20,7 +20,7 @@ use crate::files::AttrChanges;
 use crate::files::change::WriteMode;
 use crate::pool::create::Permissions;
 use crate::pool::open::Handle;
-use crate::pool::{NodeId, Pool, attrs, create, list, lookup, open, place, remove, rename};
+use crate::pool::{NodeId, Pool, attrs, create, export, list, lookup, open, place, remove, rename, sync};
 use crate::runtime::task;
 
 /// Far beyond every deadline that the daemon has.
@@ -137,6 +137,17 @@ impl Kernel {
 
     pub async fn get_attr(&self, node: NodeId) -> Result<Attr> {
         Ok(self.request(async move |pool| attrs::get(&pool, node).await).await?.attr)
+    }
+
+    /// As a file handle does, by the number alone.
+    pub async fn find_by_number(&self, node: NodeId) -> Result<NodeId> {
+        let stat = self.request(async move |pool| export::look_up_number(&pool, node).await).await?;
+        *self.references.borrow_mut().entry(node).or_default() += 1;
+        Ok(stat.node)
+    }
+
+    pub async fn sync_all(&self) -> Result<()> {
+        self.request(async |pool| sync::sync_all(&pool).await).await
     }
 
     pub async fn set_attrs(&self, path: &Path, changes: AttrChanges) -> Result<()> {
@@ -260,7 +271,7 @@ impl Kernel {
 
     pub async fn sync_dir(&self, path: &Path) -> Result<()> {
         let node = self.walk(path).await?;
-        self.request(async move |pool| list::sync_dir(&pool, node).await).await
+        self.request(async move |pool| sync::sync_dir(&pool, node).await).await
     }
 
     pub async fn link(&self, from: &Path, to: &Path) -> Result<()> {

@@ -175,7 +175,7 @@ impl Tier {
         if self.runs_inline() && matches!(class, Class::Query | Class::Change) {
             return Either::Left(ready(self.call_here(work)));
         }
-        let (tier, caller) = (self.clone(), Caller::current());
+        let (tier, caller) = (self.clone(), Caller::carried());
         let (reply, outcome) = oneshot::channel();
         let job = Arc::new(QueuedCall {
             work: Mutex::new(Some(move || caller.enter(|| tier.call_here(&mut work)))),
@@ -202,10 +202,10 @@ impl Tier {
             return Err(self.health.offline_error());
         }
         self.call_count.fetch_add(1, Ordering::Relaxed);
-        let (caller, _busy) = (Caller::current(), Busy::unless_in_job());
+        let _busy = Busy::unless_in_job();
         let outcome = match work(self) {
-            Err(errno!(ACCESS | PERM)) if self.fs.has_remote_part() && caller.can_be_impersonated() => {
-                caller.impersonate(true, || work(self))
+            Err(errno!(ACCESS | PERM)) if self.fs.has_remote_part() && Caller::current().can_be_impersonated() => {
+                Caller::current().impersonate(true, || work(self))
             }
             outcome => outcome,
         };

@@ -41,6 +41,14 @@ impl Drop for TierFd {
     }
 }
 
+/// With `keeps_atime`, reads leave the access time alone if the daemon may ask for that.
+pub fn reopen_for_reads(fd: &dyn Descriptor, flags: OFlags, keeps_atime: bool) -> Result<Fd> {
+    match keeps_atime.then(|| fd.reopen(flags | OFlags::NOATIME)) {
+        None | Some(Err(errno!(PERM))) => fd.reopen(flags),
+        Some(outcome) => outcome,
+    }
+}
+
 /// A regular file that is open for reading, writing or both. Its I/O blocks: do it from inside `Tier::call`.
 pub struct TierFile {
     fd: TierFd,
@@ -50,11 +58,13 @@ pub struct TierFile {
     reader: OnceLock<Option<TierFd>>,
     /// Whether the reading descriptor is in direct mode. `None` if it cannot be. Held while `reader` is being set.
     is_direct: Mutex<Option<bool>>,
+    /// The file has `chattr +a`, so every write through the descriptor goes to the file's end.
+    pub is_append_only: bool,
 }
 
 impl TierFile {
     pub fn new(fd: TierFd, write_guard: Option<Box<dyn Any + Send + Sync>>) -> Self {
-        Self { fd, write_guard, reader: OnceLock::new(), is_direct: Mutex::new(None) }
+        Self { fd, write_guard, reader: OnceLock::new(), is_direct: Mutex::new(None), is_append_only: false }
     }
 
     pub fn tier(&self) -> &Arc<Tier> {
@@ -128,7 +138,8 @@ impl TierFile {
             let mut is_direct = self.is_direct.lock();
             if self.reader.get().is_none() {
                 let own = self.fd()?;
-                let second = self.is_writable().then(|| own.reopen(OFlags::RDONLY).ok()).flatten();
+                let reopen = || reopen_for_reads(own, OFlags::RDONLY, self.tier().config().keeps_atimes).ok();
+                let second = self.is_writable().then(reopen).flatten();
                 let _ = second.as_deref().unwrap_or(own).advise(0, 0, Advice::Random);
                 // A descriptor that also writes must stay buffered.
                 *is_direct = (second.is_some() || !self.is_writable()).then_some(false);

@@ -12,7 +12,7 @@ use std::path::Path;
 
 use rustix::buffer::spare_capacity;
 use rustix::fs::{
-    Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Gid, Mode, OFlags, RawDir, RenameFlags, ResolveFlags,
+    Advice, AtFlags, CWD, FallocateFlags, FlockOperation, Gid, IFlags, Mode, OFlags, RawDir, RenameFlags, ResolveFlags,
     SeekFrom, Statx, StatxAttributes, StatxFlags, StatxTimestamp, Timespec, Timestamps, Uid, XattrFlags,
 };
 use rustix::io::{ReadWriteFlags, retry_on_intr};
@@ -312,5 +312,13 @@ impl Descriptor for LinuxFd {
 
     fn cached_pages(&self, offset: u64, len: u64) -> Option<u64> {
         sys::cached_pages(self.0.as_fd(), offset, len)
+    }
+
+    fn flags(&self) -> Result<u32> {
+        Ok(rustix::fs::ioctl_getflags(&self.0)?.bits())
+    }
+
+    fn set_flags(&self, flags: u32) -> Result<()> {
+        Ok(rustix::fs::ioctl_setflags(&self.0, IFlags::from_bits_retain(flags))?)
     }
 }

@@ -4,8 +4,10 @@ use std::path::Path;
 
 use super::support::*;
 use crate::backend::{NewTime, Time};
+use crate::base::Errno;
 use crate::config::Medium;
 use crate::files::AttrChanges;
+use crate::sim::machine::Fault;
 use crate::sim::personality::{EXT4, SSHFS};
 use crate::sim::volume::ROOT;
 use crate::sim::world::World;
@@ -113,5 +115,46 @@ fn a_retry_that_finds_no_file_does_not_let_a_later_open_through_a_stale_name() {
         remove(world, "one");
         assert_eq!(text(world, "one").await, None);
         assert_eq!(text(world, "two").await.unwrap(), "shared");
+    });
+}
+
+#[test]
+fn a_file_handle_outlasts_a_rename_a_kill_and_an_outage_but_not_its_file() {
+    simulate(5, async |world| {
+        world.add_tier("a", Medium::Ssd, EXT4);
+        world.add_tier("b", Medium::Hdd, EXT4);
+        world.put(1, "d/e/f", 0o644, b"kept");
+        start(world).await;
+        let number = open(world, "d/e/f").await.node;
+        world.kernel().rename(Path::new("d/e/f"), Path::new("d/g")).await.unwrap();
+        world.kill().await;
+        start(world).await;
+        let kernel = world.kernel();
+        hang(world, 1, EVERY_CALL);
+        assert_eq!(kernel.find_by_number(number).await.unwrap_err().errno, Errno::TIMEDOUT);
+        hang(world, 1, &[]);
+        assert!(world.within(SOON, async || kernel.find_by_number(number).await.is_ok()).await);
+        assert_eq!(kernel.get_attr(number).await.unwrap().size, 4);
+        kernel.remove(Path::new("d/g"), false).await.unwrap();
+        kernel.drop_caches().await;
+        assert_eq!(kernel.find_by_number(number).await.unwrap_err().errno, Errno::STALE);
+        assert_eq!(world.pool().nodes.count(), 1);
+    });
+}
+
+#[test]
+fn what_syncfs_has_covered_outlasts_a_power_cut() {
+    simulate(10, async |world| {
+        world.add_tier("b", Medium::Hdd, EXT4);
+        start(world).await;
+        let kernel = world.kernel();
+        let file = kernel.create(Path::new("f"), 0o644).await.unwrap();
+        kernel.write(&file, 0, b"kept").await.unwrap();
+        kernel.sync_all().await.unwrap();
+        drop((file, kernel));
+        world.machine.strike(Fault::PowerCut, 0);
+        world.kill().await;
+        start(world).await;
+        assert_eq!(text(world, "f").await.unwrap(), "kept");
     });
 }

@@ -1,0 +1,67 @@
+//! Answering reads and writes.
+
+use std::sync::Arc;
+
+use fuser::{FileHandle, INodeNo, ReplyData, ReplyWrite};
+
+use super::convert::reply_written;
+use super::server::Server;
+use crate::backend::Caller;
+use crate::base::{Error, Result};
+use crate::files::change::WriteMode;
+use crate::pool::open;
+use crate::runtime::task;
+
+/// What a write's flags ask for.
+#[derive(Clone, Copy)]
+pub struct WriteRequest {
+    pub offset: u64,
+    pub mode: WriteMode,
+    /// The write is of a page that a mapping has changed, and no program waits for it.
+    pub is_of_mapping: bool,
+    /// Set for `O_SYNC` and `O_DSYNC`, to whether the data alone must be durable.
+    pub sync: Option<bool>,
+}
+
+pub async fn read(server: &Server, ino: INodeNo, fh: FileHandle, offset: u64, len: u64, reply: ReplyData) {
+    let read = async {
+        let open = server.files.get(fh)?;
+        let file = &open.handle.file;
+        let bytes = if open.is_direct {
+            Box::pin(file.read_past_caches(offset, len)).await
+        } else {
+            file.read(offset, len).await
+        }?;
+        // The kernel takes a short read for the end of the file.
+        if (bytes.len as u64) < len {
+            open.handle.view.may_shrink_to(offset + bytes.len as u64);
+        }
+        Ok::<_, Error>(bytes)
+    };
+    match read.await {
+        Ok(bytes) => bytes.with_slice(|bytes| reply.data(bytes)),
+        Err(error) => reply.error(server.fail("read", &[(ino, None)], error)),
+    }
+}
+
+pub fn write(server: &Arc<Server>, ino: INodeNo, fh: FileHandle, how: WriteRequest, data: &[u8], reply: ReplyWrite) {
+    let fs = server.clone();
+    let answer = move |outcome: Result<usize>| {
+        reply_written(reply, outcome.map_err(|error| fs.fail("write", &[(ino, None)], error)));
+    };
+    let open = match server.files.get(fh) {
+        Ok(open) => open,
+        Err(error) => return answer(Err(error)),
+    };
+    let (handle, mut writer) = (&open.handle, Caller::carried());
+    if writer.uid == Caller::UNKNOWN_ID || how.is_of_mapping {
+        writer = Caller { pid: writer.pid, ..handle.opener };
+    }
+    // After any other write, the kernel sends an fsync by itself.
+    let sync = how.sync.filter(|_| open.is_direct).map(|data_only| (handle.file.clone(), data_only));
+    let sync_and_answer = move |outcome: Result<usize>| match sync.filter(|_| outcome.is_ok()) {
+        Some((file, data_only)) => task::spawn(async move { answer(file.sync(data_only).await.and(outcome)) }),
+        None => answer(outcome),
+    };
+    writer.enter(|| open::write(&server.pool, handle, how.offset, data, how.mode, sync_and_answer));
+}

@@ -1,0 +1,62 @@
+//! Answering the requests that open a file.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use fuser::{Generation, INodeNo, ReplyCreate, ReplyOpen};
+
+use super::convert::{self, node};
+use super::refresh::{expire_attrs, refresh_attrs};
+use super::server::Server;
+use crate::backend::OFlags;
+use crate::base::Error;
+use crate::pool::create::{self, Permissions};
+use crate::pool::open;
+
+pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privileges: bool, reply: ReplyOpen) {
+    let open = async {
+        server.files.check_truncation(node(ino), flags)?;
+        let claim = server.descriptors.claim(flags)?;
+        Ok::<_, Error>((open::open(&server.pool, node(ino), flags, drops_privileges).await?, claim))
+    };
+    let (opened, claim) = match open.await {
+        Ok(opened) => opened,
+        Err(error) => return reply.error(server.fail("open", &[(ino, None)], error)),
+    };
+    if opened.has_grown {
+        Box::pin(refresh_attrs(server, &[node(ino)])).await;
+    }
+    let (has_new_attrs, view) = (opened.has_new_attrs && !opened.has_grown, opened.handle.view.clone());
+    let inserted = server.files.insert(opened, claim, |fd| reply.open_backing(fd));
+    if has_new_attrs || view.may_change_unseen() {
+        expire_attrs(server, node(ino));
+    }
+    match inserted {
+        (fh, flags, Some(backing)) => reply.opened_passthrough(fh, flags, &backing),
+        (fh, flags, None) => reply.opened(fh, flags),
+    }
+}
+
+/// With no name, this is `O_TMPFILE`.
+pub async fn create(
+    server: &Server,
+    parent: INodeNo,
+    name: Option<&OsStr>,
+    flags: OFlags,
+    mode: Permissions,
+    reply: ReplyCreate,
+) {
+    let create = async {
+        let claim = server.descriptors.claim(flags)?;
+        Ok::<_, Error>((create::create(&server.pool, node(parent), name, flags, mode).await?, claim))
+    };
+    let ((stat, opened), claim) = match create.await {
+        Ok(created) => created,
+        Err(error) => return reply.error(server.fail("create", &[(parent, name)], error)),
+    };
+    let (attr, ttl, generation) = (convert::attr(&stat), convert::name_ttl(&stat), Generation(stat.generation.into()));
+    match server.files.insert(opened, claim, |fd| reply.open_backing(fd)) {
+        (fh, flags, Some(backing)) => reply.created_passthrough(&ttl, &attr, generation, fh, flags, &backing),
+        (fh, flags, None) => reply.created(&ttl, &attr, generation, fh, flags),
+    }
+}
