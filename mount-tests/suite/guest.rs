@@ -63,6 +63,21 @@ fn differential_on_nfs_with_a_child_export() {
 }
 
 #[test]
+fn sharing_a_pool_over_nfs() {
+    in_guest("sharing nfs");
+}
+
+#[test]
+fn sharing_a_pool_with_samba() {
+    in_guest("sharing smb");
+}
+
+#[test]
+fn sharing_a_pool_as_an_overlays_upper_directory() {
+    in_guest("sharing overlay");
+}
+
+#[test]
 fn power_cuts_leave_no_wrong_byte_in_the_ssd_cache() {
     let rig = Rig::new();
     (0..6).for_each(|_| boot(&rig, "power"));

@@ -2,14 +2,17 @@
 
 mod caching;
 mod commands;
+mod contract;
 mod data;
 mod desktop;
 mod differential;
+mod fairness;
 mod faults;
 mod filesystems;
 mod guest;
 mod long;
 mod model;
+mod mount_flags;
 mod names;
 mod outages;
 mod permissions;

@@ -259,7 +259,6 @@ fn exchange_is_whole_or_refused() {
     rename("d", "e", RenameFlags::EXCHANGE).unwrap();
     assert_eq!(errno(rename("x", "z", RenameFlags::EXCHANGE)), Errno::XDEV);
     assert_eq!(errno(rename("x", "z", RenameFlags::NOREPLACE)), Errno::EXIST);
-    assert_eq!(errno(rename("x", "w", RenameFlags::WHITEOUT)), Errno::INVAL);
     assert_eq!(rig.sh("cat pool/[xyz]; echo pool/[de]/*"), "y\nx\nz\npool/e/1 pool/e/2\n");
 }
 
