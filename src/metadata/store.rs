@@ -303,13 +303,15 @@ impl Store {
         let mut gone = Vec::new();
         self.name_count -= dir.names.len();
         for (name, old) in std::mem::take(&mut dir.names) {
-            match (old.presence, names.get_mut(&name).map(|new| &mut new.presence)) {
+            match (old.presence, names.get_mut(&name)) {
                 _ if old.last_change > stamp => drop(names.insert(name, old)),
-                (Presence::Present(kind, inode), Some(Presence::Present(new_kind, new_inode)))
+                (Presence::Present(kind, inode), Some(new @ &mut Slot { presence: Presence::Present(new_kind, new_inode), .. }))
                     // A listing gives no true number for a mountpoint, and on some FUSE filesystems none at all.
-                    if kind == *new_kind && (inode == *new_inode || kind == Kind::Directory || dir.watch.is_none()) =>
+                    if kind == new_kind && (inode == new_inode || kind == Kind::Directory || dir.watch.is_none()) =>
                 {
-                    *new_inode = inode;
+                    // Another number may also be another file's, so such a listing does not confirm the old one.
+                    let is_confirmed = inode == new_inode || kind == Kind::Directory;
+                    *new = Slot { stored_at: if is_confirmed { stored_at } else { old.stored_at }, last_change: 0, ..old };
                 }
                 (Presence::Present(_, inode), _) => gone.push((name, inode)),
                 _ => {}

@@ -402,6 +402,10 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
             }
         }
     }
+    // A pinned copy is of the file as the daemon last saw it, so the daemon must have seen the rewrite.
+    if !needs_time && session.may_have_pins && matches!(change, OutsideChange::Rewrite) {
+        session.inspect(&path).await?;
+    }
     if needs_time {
         session.sleep(OUTSIDE_CHANGE_SECONDS).await;
         // While a tier is away, the pool shows its names as they were last seen.

@@ -20,6 +20,11 @@ use super::world::World;
 use super::{accidents, programs};
 
 const DEFAULT_SEEDS: u64 = 400;
+/// Each of these seeds has found a fault. They would again only for as long as the scripts are made in the same way.
+const FRUITFUL_SEEDS: &[u64] = &[
+    845223972, 2879008581, 1836869618, 849296411, 2932857635, 3465132824, 1752099231, 691956857, 767114693, 1547642121,
+    1444219989, 3101044529,
+];
 
 #[derive(Default, PartialEq)]
 struct Run {
@@ -152,10 +157,9 @@ fn sim_random_runs_agree_with_the_model() {
     println!("{count} seeds from {} agree with the model, in {:.1?}", seeds.start, started.elapsed());
 }
 
-/// Each of these seeds has found a fault. They do so only for as long as the scripts are made in the same way.
 #[test]
 fn sim_seeds_that_have_found_faults_agree_with_the_model() {
-    for seed in [845_223_972, 2_879_008_581, 1_836_869_618, 849_296_411, 2_932_857_635, 3_465_132_824, 1_752_099_231] {
+    for seed in FRUITFUL_SEEDS.iter().copied() {
         assert_eq!(try_seed(seed, ""), None);
     }
 }
