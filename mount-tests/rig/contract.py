@@ -186,6 +186,41 @@ def appends_follow_outside_changes_of_the_size(view, tier):
     os.truncate(tier / "log", 0)
     os.write(fd, b"five")
     assert (tier / "log").read_bytes() == b"five"
+    assert sh(f"printf 1 >new; printf 2 >>{tier}/new; printf 3 >>new; cat {tier}/new", view) == "123"
+    assert sh(f"{{ printf 1; printf 2 >>{tier}/own; printf 3 >>/dev/stdout; }} >own; cat {tier}/own", view) == "123"
+
+
+def appends_stay_whole_beside_outside_ones_and_mappings(view, tier):
+    fd = os.open(view / "f", os.O_RDWR | os.O_APPEND | os.O_CREAT)
+    os.write(fd, b"aaaa")
+    with mmap.mmap(fd, 4) as mapped:
+        assert mapped[:1] == b"a"
+        sh("printf OO >>f", tier)
+        os.write(fd, b"XXXX")
+        mapped[:1] = b"M"
+        mapped.flush()
+    assert (tier / "f").read_bytes() == b"MaaaOOXXXX"
+    append = "import os, sys; fd = os.open(sys.argv[1], os.O_WRONLY | os.O_APPEND); "
+    append += "[os.write(fd, sys.argv[2].encode() * 999 + b'\\n') for _ in range(2000)]"
+    (view / "log").touch()
+    writers = [
+        subprocess.Popen([sys.executable, "-c", append, top / "log", mark]) for top, mark in zip((view, tier), "vt")
+    ]
+    assert [writer.wait() for writer in writers] == [0, 0]
+    assert sorted((tier / "log").read_text().split()) == ["t" * 999] * 2000 + ["v" * 999] * 2000
+
+
+def splices_from_an_appender_see_other_writers(view, tier):
+    def spliced(fd):
+        reader, writer = os.pipe()
+        return os.read(reader, os.splice(fd, writer, 4, offset_src=0))
+
+    (view / "f").write_bytes(b"a" * 4096)
+    plain, reader, both = (os.open(view / "f", mode) for mode in (os.O_RDWR, os.O_APPEND, os.O_RDWR | os.O_APPEND))
+    assert spliced(reader) == spliced(both) == b"aaaa"
+    os.pwrite(plain, b"bbbb", 0)
+    assert spliced(reader) == b"bbbb"
+    eventually(lambda: spliced(both) == b"bbbb")
 
 
 def a_cleared_direct_flag_allows_short_writes(view, tier):
@@ -211,6 +246,10 @@ def chattr_works_with_the_callers_rights(view, tier):
     refused = [(view / "dir/f").touch, (view / "log").unlink, lambda: os.open(view / "log", os.O_WRONLY)]
     assert [errno_of(work) for work in refused] == [errno.EPERM] * 3
     sh("chattr -a log; chattr -i dir; touch dir/f", view)
+    fd = os.open(view / "log", os.O_WRONLY)
+    sh("chattr +i log", view)
+    assert errno_of(lambda: os.write(fd, b"refused")) == errno.EPERM
+    sh("chattr -i log", view)
     assert (tier / "log").read_text() == "one\ntwo\n"
 
 
@@ -230,6 +269,7 @@ def a_users_write_clears_a_new_setuid_bit_and_roots_does_not(view, tier):
     assert as_user(lambda: os.write(fd, b"y")) == 0
     os.write(os.open(view / "roots", os.O_WRONLY), b"y")
     assert sh("stat -c %a f roots", tier) == "755\n4755\n"
+    assert sh(f"echo >g; chmod 4777 g; {USER} sh -c 'echo x >>g; stat -c %a g'", view) == "777\n"
 
 
 def a_containers_root_manages_its_directories(view, tier):

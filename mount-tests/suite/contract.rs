@@ -38,6 +38,8 @@ checks! {
     a_listing_goes_on_in_a_new_handle,
     a_cleared_append_flag_lets_writes_land_at_their_offsets,
     appends_follow_outside_changes_of_the_size,
+    appends_stay_whole_beside_outside_ones_and_mappings,
+    splices_from_an_appender_see_other_writers,
     a_cleared_direct_flag_allows_short_writes,
     direct_reads_see_buffered_writes,
     chattr_works_with_the_callers_rights,

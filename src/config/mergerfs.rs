@@ -12,21 +12,23 @@ const GENERIC_OPTIONS: &str = "auto noauto nofail _netdev user users nouser owne
     nodiratime lazytime nolazytime nonempty default_permissions auto_unmount subtype use_ino hard_remove big_writes \
     max_read max_write max_readahead splice_move splice_read splice_write no_splice_move no_splice_read \
     no_splice_write direct_io kernel_cache auto_cache attr_timeout entry_timeout negative_timeout atomic_o_trunc \
-    remember debug";
+    remember debug intr nointr large_read ac_attr_timeout max_background congestion_threshold iversion noiversion \
+    silent loud";
 /// Options that tune mergerfs's internals, or ask for what tierfs always does. They are ignored silently.
 const IGNORED_OPTIONS: &str = "dropcacheonclose ignorepponrename symlinkify_timeout threads read-thread-count \
     process-thread-count process-thread-queue-depth pin-threads async_read sync_read fuse_msg_size readahead \
     parallel-direct-writes lazy-umount-mountpoint flush-on-close export-support passthrough.max-stack-depth \
     scheduling-priority direct-io-allow-mmap proxy-ioprio remember-nodes noforget never-forget-nodes handle-killpriv \
-    handle-killpriv-v2 branches-mount-timeout-fail";
+    handle-killpriv-v2 branches-mount-timeout-fail readdir";
 /// An option whose name starts with one of these is ignored silently.
 pub const IGNORED_PREFIXES: &str = "x- X- func. log. gid-cache. cache.files cache.open cache.statfs cache.attr \
     cache.entry cache.negative_entry cache.writeback cache.symlinks cache.readdir";
 /// Options that are ignored with a notice, because a user would miss their effect. Each row has the names, the values
 /// that ask for what tierfs does anyway, and what tierfs does.
-const UNSUPPORTED_OPTIONS: [(&str, &str, &str); 17] = [
+const UNSUPPORTED_OPTIONS: [(&str, &str, &str); 18] = [
     ("link_cow", "false off", "a write changes a file under all of its hard links"),
     ("moveonenospc", "false off", "files never move, so a write to a full tier fails; `minfreespace` keeps room"),
+    ("allow_root", "false off", "use `allow_other` to let root into a pool that a user has mounted"),
     ("umask uid gid", "", "files show their own owners and modes"),
     ("follow-symlinks symlinkify", "false off never", "files and symlinks show as what they are"),
     ("nfsopenhack", "false off", "an NFS client's open is checked as any other"),

@@ -147,7 +147,10 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
         }
         drop(source.barrier().await?);
     }
-    let _barrier = files.write_back.barrier(&target.tree, target.identity).await?;
+    let barrier = files.write_back.barrier(&target.tree, target.identity).await;
+    // The flag that is being cleared may be what keeps the pending writes from the tier.
+    let is_clearing_flags = matches!(change, Change::Edit { edit: Edit::Flags { set: 0, .. }, .. });
+    let _barrier = if is_clearing_flags { barrier.ok() } else { Some(barrier?) };
     let class = if change.handle().is_some() { Class::Long } else { Class::Change };
     let (cache, owned) = (files.cache.clone(), target.clone());
     let work = move |tree: &Arc<Tree>| {

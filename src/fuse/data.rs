@@ -5,6 +5,7 @@ use std::sync::Arc;
 use fuser::{FileHandle, INodeNo, ReplyData, ReplyWrite};
 
 use super::convert::reply_written;
+use super::refresh::expire_privileges;
 use super::server::Server;
 use crate::backend::Caller;
 use crate::base::{Error, Result};
@@ -27,7 +28,7 @@ pub async fn read(server: &Server, ino: INodeNo, fh: FileHandle, offset: u64, le
     let read = async {
         let open = server.files.get(fh)?;
         let file = &open.handle.file;
-        let bytes = if open.is_direct {
+        let bytes = if open.has_backing {
             Box::pin(file.read_past_caches(offset, len)).await
         } else {
             file.read(offset, len).await
@@ -58,10 +59,16 @@ pub fn write(server: &Arc<Server>, ino: INodeNo, fh: FileHandle, how: WriteReque
         writer = Caller { pid: writer.pid, ..handle.opener };
     }
     // After any other write, the kernel sends an fsync by itself.
-    let sync = how.sync.filter(|_| open.is_direct).map(|data_only| (handle.file.clone(), data_only));
-    let sync_and_answer = move |outcome: Result<usize>| match sync.filter(|_| outcome.is_ok()) {
-        Some((file, data_only)) => task::spawn(async move { answer(file.sync(data_only).await.and(outcome)) }),
-        None => answer(outcome),
+    let sync = how.sync.filter(|_| open.is_direct);
+    let (fs, written) = (server.clone(), open.clone());
+    let sync_and_answer = move |outcome: Result<usize>| {
+        expire_privileges(&fs, &written.handle);
+        match sync.filter(|_| outcome.is_ok()) {
+            Some(data_only) => {
+                task::spawn(writer.scope(async move { answer(written.handle.file.sync(data_only).await.and(outcome)) }))
+            }
+            None => answer(outcome),
+        }
     };
     writer.enter(|| open::write(&server.pool, handle, how.offset, data, how.mode, sync_and_answer));
 }

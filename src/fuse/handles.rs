@@ -44,8 +44,10 @@ impl<T> Table<T> {
 /// An open regular file.
 pub struct OpenFile {
     pub handle: Handle,
-    /// The file is passed through, but the kernel sends this handle's reads and writes to the daemon, as they come.
+    /// The kernel sends this handle's reads and writes to the daemon as they come, past its page cache.
     pub is_direct: bool,
+    /// The kernel may change the file by itself, through another handle or a mapping.
+    pub has_backing: bool,
     _descriptors: Claim,
 }
 
@@ -63,20 +65,32 @@ pub struct OpenFiles {
     by_node: Mutex<FxHashMap<NodeId, Sharing>>,
     /// Whether the kernel offers passthrough, and the daemon may use it.
     passthrough: AtomicBool,
+    /// Whether the kernel keeps direct handles in step with its page cache, and lets them be mapped.
+    direct_io: AtomicBool,
     /// Holds a message if a file has been opened.
     opened: (Sender<()>, Receiver<()>),
 }
 
 impl Default for OpenFiles {
     fn default() -> Self {
-        Self { table: Table::default(), by_node: Mutex::default(), passthrough: false.into(), opened: bounded(1) }
+        Self {
+            table: Table::default(),
+            by_node: Mutex::default(),
+            passthrough: false.into(),
+            direct_io: false.into(),
+            opened: bounded(1),
+        }
     }
+}
+
+fn is_appender(handle: &Handle) -> bool {
+    handle.flags.contains(OFlags::APPEND) && handle.file.file().is_writable()
 }
 
 /// Whether the reads and writes of `handle` would go wrong on a backing file that is written as the user `writer`.
 fn needs_daemon(handle: &Handle, writer: u32) -> bool {
     // The backing file keeps these two flags even if the program clears them.
-    let has_lasting_flag = handle.flags.contains(OFlags::APPEND)
+    let has_lasting_flag = is_appender(handle)
         || (handle.flags.contains(OFlags::DIRECT) && !handle.file.tier().config().passthrough_direct);
     has_lasting_flag || (handle.file.file().is_writable() && (handle.opener.uid != writer || handle.file.is_privileged))
 }
@@ -84,6 +98,10 @@ fn needs_daemon(handle: &Handle, writer: u32) -> bool {
 impl OpenFiles {
     pub fn allow_passthrough(&self, allowed: bool) {
         self.passthrough.store(allowed, Ordering::Relaxed);
+    }
+
+    pub fn allow_direct_io(&self, allowed: bool) {
+        self.direct_io.store(allowed, Ordering::Relaxed);
     }
 
     pub fn allows_passthrough(&self) -> bool {
@@ -123,7 +141,17 @@ impl OpenFiles {
         });
         sharing.handles += 1;
         let backing = sharing.backing.clone();
-        let is_direct = backing.is_some() && needs_daemon(&handle, sharing.writer);
+        let is_direct = match backing {
+            Some(_) => needs_daemon(&handle, sharing.writer),
+            // The page cache would split an append, and keep it at an end that another program may have moved. A reader
+            // learns of a direct write by the mtime, so that needs a fine clock.
+            None => {
+                is_appender(&handle)
+                    && self.direct_io.load(Ordering::Relaxed)
+                    && file.trust().tick.is_zero()
+                    && !file.trust().is_remote
+            }
+        };
         drop(by_node);
         if backing.is_some() {
             handle.view.note_passthrough(file.is_writable() && !is_direct);
@@ -133,7 +161,11 @@ impl OpenFiles {
         flags.set(FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES, is_direct);
         flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.file.needs_flush());
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages && backing.is_none());
-        (self.table.insert(OpenFile { handle, is_direct, _descriptors: claim }), flags, backing)
+        (
+            self.table.insert(OpenFile { handle, is_direct, has_backing: backing.is_some(), _descriptors: claim }),
+            flags,
+            backing,
+        )
     }
 
     pub fn get(&self, handle: FileHandle) -> Result<Arc<OpenFile>> {
@@ -167,6 +199,14 @@ impl OpenFiles {
             || self.table.0.read().iter().any(|(_, open)| open.handle.node == node && open.handle.is_executed());
         let is_unchecked = flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY | OFlags::TRUNC;
         if is_unchecked && is_running() { Err(Errno::TXTBSY.into()) } else { Ok(()) }
+    }
+
+    /// The files of which `splice` may keep pages in the kernel that a passed-through write leaves as they are.
+    pub fn nodes_with_unwatched_pages(&self) -> FxHashSet<NodeId> {
+        let can_splice = |open: &&Arc<OpenFile>| {
+            open.is_direct && open.has_backing && open.handle.flags & OFlags::ACCMODE != OFlags::WRONLY
+        };
+        self.table.0.read().iter().map(|(_, open)| open).filter(can_splice).map(|open| open.handle.node).collect()
     }
 
     /// The files that may have dirty pages in the kernel.

@@ -14,6 +14,9 @@ use crate::pool::create::{self, Permissions};
 use crate::pool::open;
 
 pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privileges: bool, reply: ReplyOpen) {
+    if open::wants_lookup_first(&server.pool, node(ino), flags) {
+        return reply.error(fuser::Errno::ESTALE);
+    }
     let open = async {
         server.files.check_truncation(node(ino), flags)?;
         let claim = server.descriptors.claim(flags)?;

@@ -11,6 +11,7 @@ use rustc_hash::FxHashSet;
 
 use super::server::Server;
 use crate::base::TTL;
+use crate::pool::open::Handle;
 use crate::pool::{NodeId, Notice, attrs};
 use crate::runtime::{block_on, task};
 
@@ -45,12 +46,20 @@ pub fn expire_attrs(server: &Server, node: NodeId) {
     }
 }
 
+/// Call this before answering a change through `handle`, which may have cleared a setuid or setgid bit.
+pub fn expire_privileges(server: &Server, handle: &Handle) {
+    if handle.view.is_privileged() {
+        expire_attrs(server, handle.node);
+    }
+}
+
 /// Runs for as long as the daemon does. Once a second, it looks for outside changes to the local files that stay open.
 pub fn watch_open_files(server: &Arc<Server>) {
     while server.files.wait_for_open() {
         let mut before: FxHashSet<NodeId> = server.files.nodes();
         loop {
             std::thread::sleep(TTL);
+            server.files.nodes_with_unwatched_pages().into_iter().for_each(|node| server.notify(Notice::Pages(node)));
             let now = server.files.nodes();
             let is_changed = |node: &NodeId| block_on(attrs::has_changed_while_open(&server.pool, *node));
             let changed: Vec<NodeId> = now.intersection(&before).copied().filter(is_changed).collect();

@@ -17,7 +17,7 @@ use super::connection::{Connection, MAX_SERIAL_BYTES};
 use super::convert::{self, node, reply_attr, reply_empty, reply_entry, reply_statx, reply_written, reply_xattr};
 use super::data::{self, WriteRequest};
 use super::server::Server;
-use super::{file_flags, listing, opening, seek};
+use super::{file_flags, listing, opening, refresh, seek};
 use crate::backend::{Caller, FallocateFlags, Kind, NewObject, OFlags, RenameFlags, SeekFrom, XattrFlags};
 use crate::base::PAGE;
 use crate::files::change::WriteMode;
@@ -433,13 +433,10 @@ impl Filesystem for Adapter {
     ) {
         self.serve(req, async move |fs| {
             let copy = async {
-                open::copy_range(
-                    &fs.pool,
-                    (&fs.files.get(source)?.handle, from),
-                    (&fs.files.get(target)?.handle, to),
-                    len,
-                )
-                .await
+                let (source, target) = (fs.files.get(source)?, fs.files.get(target)?);
+                let outcome = open::copy_range(&fs.pool, (&source.handle, from), (&target.handle, to), len).await;
+                refresh::expire_privileges(&fs, &target.handle);
+                outcome
             };
             let places = [(source_ino, None), (target_ino, None)];
             reply_written(reply, copy.await.map_err(|error| fs.fail("copy_file_range", &places, error)));

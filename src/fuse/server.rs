@@ -74,6 +74,7 @@ impl Server {
         for flag in wanted {
             let _ = config.add_capabilities(flag);
         }
+        self.files.allow_direct_io(config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP).is_ok());
         let (is_root, kernel) = (rustix::process::geteuid().is_root(), &self.pool.config().kernel);
         if is_root && kernel.idmap {
             let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);

@@ -11,18 +11,22 @@ pub struct KernelView {
     /// How many handles are open for both reading and writing, as a mapping needs in order to change the file.
     pub(super) mappable_writers: AtomicU32,
     is_passed_through: AtomicBool,
+    /// Whether the file had setuid or setgid when it was last seen.
+    pub(super) is_privileged: AtomicBool,
 }
 
 impl KernelView {
     /// Stands for the size of a file that the kernel has written by itself.
     pub(super) const UNKNOWN_SIZE: u64 = u64::MAX;
 
-    pub(super) fn new(size: u64) -> Self {
+    pub(super) fn new(sizes: Option<(u64, u64)>) -> Self {
+        let (min, max) = sizes.unwrap_or((0, Self::UNKNOWN_SIZE));
         Self {
-            min_size: size.into(),
-            max_size: size.into(),
+            min_size: min.into(),
+            max_size: max.into(),
             mappable_writers: 0.into(),
             is_passed_through: false.into(),
+            is_privileged: false.into(),
         }
     }
 
@@ -64,6 +68,10 @@ impl KernelView {
         if writes_unseen {
             self.may_grow_to(Self::UNKNOWN_SIZE);
         }
+    }
+
+    pub fn is_privileged(&self) -> bool {
+        self.is_privileged.load(Relaxed)
     }
 
     /// Whether the kernel may hold changed pages that the tier lacks.

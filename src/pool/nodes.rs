@@ -4,6 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -57,8 +58,11 @@ pub struct FileNode {
     pub identity: Identity,
     /// A digest of the attributes that the kernel last got.
     shown: u64,
-    /// The size that the kernel had when it last got attributes, or closed the file.
+    /// The size that the kernel last got, or the most that it can have made the file since.
     pub shown_size: u64,
+    /// The least and the greatest size that the kernel may have, as of the last close. `None` if the kernel has
+    /// written the file by itself, and has got no attributes since.
+    pub possible_sizes: Option<(u64, u64)>,
     /// Set while the file is open.
     pub view: Option<Arc<KernelView>>,
     /// Set from the first open on. The kernel keeps a file's pages for as long as it keeps the node, so the cache must
@@ -103,8 +107,13 @@ struct Arrivals {
 impl FileNode {
     /// Notes that the kernel is getting `attr`.
     pub fn show(&mut self, attr: &Attr) {
+        let (min, max) = self.possible_sizes.unwrap_or((attr.size, attr.size));
+        self.possible_sizes = Some((min.min(attr.size), max.max(attr.size)));
         self.shown_size = attr.size;
-        self.view.iter().for_each(|view| view.offer_size(attr.size));
+        if let Some(view) = &self.view {
+            view.offer_size(attr.size);
+            view.is_privileged.store(attr.is_privileged(), Ordering::Relaxed);
+        }
         if let Some(content) = &self.content {
             content.compare(attr);
         }
@@ -236,6 +245,7 @@ impl Nodes {
                 identity,
                 shown: 0,
                 shown_size: 0,
+                possible_sizes: None,
                 view: None,
                 content: None,
                 open: Vec::new(),

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::kernel_view::KernelView;
 use super::node_table::Want;
+use super::nodes::FileNode;
 use super::number::NodeId;
 use super::stale_names::check_names;
 use super::state::Pool;
@@ -68,26 +69,40 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
     Ok(attach(pool, node, opened, flags))
 }
 
+/// Whether to answer an open with ESTALE, so that the kernel looks the file up and opens it again. The daemon then knows
+/// the kernel's size for the file, by which `write` tells an append from a write with `RWF_NOAPPEND`.
+pub fn wants_lookup_first(pool: &Pool, node: NodeId, flags: OFlags) -> bool {
+    let is_append =
+        flags & (OFlags::APPEND | OFlags::TRUNC) == OFlags::APPEND && flags & OFlags::ACCMODE != OFlags::RDONLY;
+    let is_unknown = |file: &mut FileNode| match &file.view {
+        Some(view) => *view.sizes().end() == KernelView::UNKNOWN_SIZE,
+        None => file.possible_sizes.is_none(),
+    };
+    is_append && pool.nodes.lock().file(node).is_some_and(is_unknown) && pool.retries.begin_if_unused()
+}
+
 /// Tells a node of its new handle.
 pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFlags) -> Opened {
     let open::Opened { handle: file, keeps_pages, attr } = opened;
     let opener = if file.file().is_writable() { Caller::current() } else { Caller::carried() };
     let mut nodes = pool.nodes.lock();
     // A handle on a pinned copy cannot reach the tier, so its node has no use for it.
-    let (view, has_new_attrs) = match nodes.file(node).zip(attr) {
+    let (view, has_new_attrs, has_grown) = match nodes.file(node).zip(attr) {
         Some((node, attr)) => {
             node.open.push(file.file().clone());
             node.content.get_or_insert_with(|| file.content().clone());
-            let size = Some(node.shown_size).filter(|size| *size != KernelView::UNKNOWN_SIZE).unwrap_or(attr.size);
-            (node.view.get_or_insert_with(|| Arc::new(KernelView::new(size))).clone(), node.differs_from_shown(&attr))
+            let known_size = node.view.as_ref().map_or(node.shown_size, |view| *view.sizes().end());
+            let sizes = if flags.contains(OFlags::TRUNC) { Some((0, 0)) } else { node.possible_sizes };
+            let view = node.view.get_or_insert_with(|| Arc::new(KernelView::new(sizes))).clone();
+            (view, node.differs_from_shown(&attr), attr.size > known_size)
         }
-        None => (Arc::new(KernelView::new(KernelView::UNKNOWN_SIZE)), true),
+        None => (Arc::new(KernelView::new(None)), true, false),
     };
     drop(nodes);
     if flags.contains(OFlags::TRUNC) {
         view.set_size(0);
     }
-    let has_grown = attr.is_some_and(|attr| attr.size > *view.sizes().end());
+    view.is_privileged.fetch_or(file.is_privileged, Relaxed);
     let handle = Handle { node, file, view, flags, opener };
     handle.view.mappable_writers.fetch_add(handle.is_mappable_writer().into(), Relaxed);
     Opened { handle, keeps_pages, has_new_attrs, has_grown }
@@ -104,11 +119,12 @@ pub fn release(pool: &Pool, handle: &Handle) {
     handle.view.mappable_writers.fetch_sub(handle.is_mappable_writer().into(), Relaxed);
     if handle.file.file().is_writable() {
         handle.file.content().end_writing();
+        node.shown_size = *handle.view.sizes().end();
     }
     if node.open.is_empty() {
         node.open = Vec::new();
         if let Some((min, max)) = node.view.take().map(|view| view.sizes().into_inner()) {
-            node.shown_size = if min == max { max } else { KernelView::UNKNOWN_SIZE };
+            node.possible_sizes = (max != KernelView::UNKNOWN_SIZE).then_some((min, max));
         }
         handle.file.content().shrink();
     }

@@ -35,6 +35,13 @@ impl Retries {
         }
     }
 
+    /// Like `begin`, if the kernel is sure to retry the caller's system call once more. Returns whether it is.
+    pub(super) fn begin_if_unused(&self) -> bool {
+        // The threads that the daemon cannot see cannot be told apart.
+        let is_unused = Caller::carried().pid != 0 && self.with_own(|_| ()).is_none();
+        is_unused.then(|| self.begin_at(None)).is_some()
+    }
+
     /// Like `begin`. A retry that looks nothing up, as through `/proc/self/fd`, comes back to `reached`.
     pub(super) fn begin_at(&self, reached: Option<Reached>) {
         self.end();

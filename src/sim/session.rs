@@ -236,6 +236,8 @@ impl Session {
                     self.world.config.tiers[tier].name
                 ));
                 let _ = self.world.flush().await;
+                // The copy that stays may be from a rename that is not yet durable.
+                self.world.disks.iter().for_each(|disk| self.world.machine.outside(*disk, |volume| volume.sync_all()));
                 self.remove_outside(tier, &path);
                 self.sleep(2.1).await;
             }

@@ -29,6 +29,9 @@ const MAX_EAGER_RUN: u64 = 64 << 20;
 /// A write beyond this offset may be too large for the tier, and the writer must hear of that.
 const MAX_JOURNALED_OFFSET: u64 = 1 << 44;
 
+/// A file can get these flags while it is open. Its tier must then judge each write.
+const IMMUTABLE_OR_APPEND_ONLY: u32 = 0x30;
+
 pub struct Write<'a> {
     pub offset: u64,
     pub data: &'a Arc<[u8]>,
@@ -159,11 +162,14 @@ impl Intake {
         // Being a change, this call fails while an earlier change that has timed out may yet land.
         let stat = || {
             let file = open.file.clone();
-            open.tree.tier.call(Class::Change, move |_| file.stat_from_server())
+            open.tree.tier.call(Class::Change, move |_| {
+                let flags = if file.trust().is_remote { 0 } else { file.fd()?.flags().unwrap_or(0) };
+                Ok((file.stat_from_server()?, flags & IMMUTABLE_OR_APPEND_ONLY != 0))
+            })
         };
-        let (mut attr, trust) = (stat().await?, open.file.trust());
+        let ((mut attr, is_protected), trust) = (stat().await?, open.file.trust());
         if self.barriers.destage_lookalikes(&open.tree, &attr).await? {
-            attr = stat().await?;
+            attr = stat().await?.0;
         }
         // An SMB server may yet move the mtime for an earlier write, which would look like another program's change.
         let age = i128::from(wall_clock()) - attr.mtime.as_nanos();
@@ -171,7 +177,7 @@ impl Intake {
             trust.is_server && trust.tick > TTL && attr.size > 0 && age < trust.tick.as_nanos() as i128;
         // A write must clear setuid at once, and an append must find the true end.
         let needs_tier = attr.is_privileged() || (write.append && write.offset != attr.size);
-        if needs_tier || attr.links == 0 || may_move_mtime {
+        if needs_tier || is_protected || attr.links == 0 || may_move_mtime {
             return Ok(false);
         }
         match self.register(open, path, &attr, None, lock) {
