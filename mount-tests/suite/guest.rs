@@ -63,6 +63,11 @@ fn differential_on_nfs_with_a_child_export() {
 }
 
 #[test]
+fn quotas_hold_and_the_daemon_is_an_io_flusher() {
+    in_guest("quota");
+}
+
+#[test]
 fn sharing_a_pool_over_nfs() {
     in_guest("sharing nfs");
 }
