@@ -31,6 +31,9 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long the dirty mapped pages of files that are still open then get to be written.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(30);
 
+const BUSY_RETRIES: u32 = 10;
+const BUSY_RETRY_INTERVAL: Duration = Duration::from_millis(50);
+
 pub struct Mounted {
     server: Arc<Server>,
     device: u64,
@@ -152,7 +155,15 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<(), SetupError> {
     let fail = |problem: &str| SetupError(format!("cannot unmount {}: {problem}", shown(path)));
     let busy = || fail("it is busy; close what uses it (`fuser -vm` lists that), or use --lazy");
     let flags = UnmountFlags::NOFOLLOW | if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
-    match rustix::mount::unmount(path, flags) {
+    let mut outcome = rustix::mount::unmount(path, flags);
+    // The daemon's own `stat` of a file, in `refresh.rs`, may outlast the file's close by a moment.
+    for _ in 0..BUSY_RETRIES {
+        if outcome == Err(Errno::BUSY) {
+            std::thread::sleep(BUSY_RETRY_INTERVAL);
+            outcome = rustix::mount::unmount(path, flags);
+        }
+    }
+    match outcome {
         Ok(()) => Ok(()),
         Err(Errno::BUSY) => Err(busy()),
         Err(Errno::PERM) => {
