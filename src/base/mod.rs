@@ -6,6 +6,7 @@ mod error;
 pub mod fstab;
 pub mod hash;
 pub mod logging;
+pub mod maps;
 pub mod mounts;
 pub mod ranges;
 pub mod svg;

@@ -16,6 +16,7 @@ use super::path_lock::{NodeIds, PathLocks};
 use super::whereabouts::Whereabouts;
 use crate::backend::{Attr, Identity, Inode, Time};
 use crate::base::hash::stable_hash;
+use crate::base::maps::shrink_if_sparse;
 use crate::base::{Errno, Error, Result};
 use crate::files::{Content, FileRef, Remains, Route};
 use crate::metadata::Tree;
@@ -91,6 +92,7 @@ pub struct Nodes {
     dirs: Arrivals,
     /// How many forgets the kernel will send for each number beyond its references.
     spare_forgets: FxHashMap<NodeId, u64>,
+    last_warmed: Option<NodeId>,
     pub numbering: Numbering,
     pub whereabouts: Whereabouts,
     pub path_locks: PathLocks,
@@ -158,6 +160,7 @@ impl Nodes {
             files: Arrivals::default(),
             dirs: Arrivals::default(),
             spare_forgets: FxHashMap::default(),
+            last_warmed: None,
             whereabouts: Whereabouts::default(),
             numbering,
             path_locks: PathLocks::default(),
@@ -334,9 +337,7 @@ impl Nodes {
     pub fn unlink(&mut self, parent: NodeId, name: &OsStr) -> Option<NodeId> {
         let Body::Dir { children, .. } = self.body(parent)? else { return None };
         let id = children.remove(name)?;
-        if children.len() < children.capacity() / 8 {
-            children.shrink_to(children.len() * 2);
-        }
+        shrink_if_sparse(children);
         self.nodes.get_mut(&id)?.links.retain(|link| link.0 != parent || *link.1 != *name);
         Some(id)
     }
@@ -356,6 +357,12 @@ impl Nodes {
             }
             _ => {}
         }
+    }
+
+    /// Notes that the file `id` is being warmed. Returns the one before, if the kernel has no pages of it to lose.
+    pub fn swap_last_warmed(&mut self, id: NodeId) -> Option<NodeId> {
+        let before = self.last_warmed.replace(id).filter(|before| *before != id)?;
+        self.file(before)?.content.is_none().then_some(before)
     }
 
     /// The kernel will send a forget for `id` that stands for no reference.
@@ -416,6 +423,8 @@ impl Nodes {
     fn remove_nameless(&mut self, id: NodeId) -> Option<Box<Node>> {
         let node = self.nodes.remove(&id)?;
         self.arrivals(&node.body).count -= 1;
+        shrink_if_sparse(&mut self.nodes);
+        shrink_if_sparse(&mut self.by_inode);
         match &node.body {
             // A child outlives a directory that has lost its name, if the child has other names.
             Body::Dir { children, .. } => children.values().for_each(|child| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::kernel_view::KernelView;
-use super::node_table::Want;
+use super::node_table::{Notice, Want};
 use super::nodes::FileNode;
 use super::number::NodeId;
 use super::stale_names::check_names;
@@ -177,6 +177,9 @@ pub async fn warm(pool: &Pool, node: NodeId, offset: u64) -> Result<Option<u64>>
     let end = open::open_and_warm(&pool.files, file, offset..offset.saturating_add(WARM_STEP_BYTES)).await?;
     if pool.pins.are_many() {
         tree.cache.evict_attr(inode);
+        // The kernel cannot forget this file during the request, but can forget the one before.
+        let before = pool.nodes.lock().swap_last_warmed(node);
+        before.into_iter().for_each(|before| pool.nodes.notify(Notice::Node(before, Vec::new())));
     }
     Ok(Some(end))
 }

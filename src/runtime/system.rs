@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock, Once};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -15,6 +16,8 @@ use super::turn::block_on;
 /// A worker that has had no job for this long exits.
 const WORKER_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
+const MIN_SWEPT_ALARMS: usize = 64;
+
 pub static CORES: LazyLock<usize> = LazyLock::new(|| std::thread::available_parallelism().map_or(2, usize::from));
 
 pub static SYSTEM: LazyLock<System> = LazyLock::new(|| System {
@@ -22,6 +25,7 @@ pub static SYSTEM: LazyLock<System> = LazyLock::new(|| System {
     started: Instant::now(),
     alarms: Mutex::default(),
     earlier_alarm: Condvar::new(),
+    sweep_above: MIN_SWEPT_ALARMS.into(),
 });
 
 pub struct System {
@@ -31,6 +35,8 @@ pub struct System {
     alarms: Mutex<BTreeMap<Duration, Vec<oneshot::Sender<()>>>>,
     /// Wakes the timer thread when an alarm is set that is due before all others.
     earlier_alarm: Condvar,
+    /// With more alarms than this, those that nobody waits for are dropped.
+    sweep_above: AtomicUsize,
 }
 
 impl System {
@@ -86,6 +92,11 @@ impl Host for System {
             self.earlier_alarm.notify_one();
         }
         alarms.entry(when).or_default().push(alarm);
+        // Most alarms are timeouts that were never needed. They would take memory, and wake the timer thread in vain.
+        if alarms.len() > self.sweep_above.load(Ordering::Relaxed) {
+            alarms.retain(|_, due| due.iter().any(|alarm| !alarm.is_canceled()));
+            self.sweep_above.store(MIN_SWEPT_ALARMS.max(2 * alarms.len()), Ordering::Relaxed);
+        }
     }
 
     fn spawn_blocking(&self, name: &str, _: &Path, work: BlockingWork) -> io::Result<()> {

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::{Bound, Range};
 use std::sync::Weak;
 
-use rustc_hash::FxHashMap;
 use slab::Slab;
 
 use super::format::{FileRecord, Record, Slot, Snapshot};
 use super::key::{Key, Version, hash, tier_of};
 use super::segments::{SEGMENT_PAGES, mask, numbers};
 use super::sizes::{self, Candidate};
+use super::slot_map::SlotMap;
 use crate::base::PAGE;
 use crate::base::ranges::WHOLE_FILE;
 use crate::cache::{Cache, FileId, Pattern, Shape, Source};
@@ -24,8 +24,7 @@ const PAGES_PER_SLOT: u64 = 4;
 /// What is held of one file.
 pub struct Entry {
     pub record: FileRecord,
-    /// The slot of each segment, by the segment's number.
-    pub segments: FxHashMap<u64, u32>,
+    pub segments: SlotMap,
     pub pages: u64,
     /// At how many different times, by `Index::clock`, the file was read.
     pub uses: u64,
@@ -109,7 +108,7 @@ impl Index {
                 let Some(record) = snapshot.files.get(&slot.file).filter(is_valid) else { continue };
                 let clashes = self
                     .entry(&record.key)
-                    .is_some_and(|e| e.record != *record || e.segments.contains_key(&slot.number));
+                    .is_some_and(|e| e.record != *record || e.segments.get(slot.number).is_some());
                 let fits = self.used + u64::from(slot.pages.count_ones()) <= self.budget && count < self.max_slots();
                 if self.pinned.contains_key(&record.key) == wants_pinned && !clashes && fits {
                     self.slots.resize(self.slots.len().max(*place as usize + 1), Slot::default());
@@ -127,8 +126,8 @@ impl Index {
     pub fn slots_of(&self, key: &[u8], segments: Range<u64>) -> Vec<(u32, Slot)> {
         let Some(entry) = self.entry(key) else { return Vec::new() };
         segments
-            .filter_map(|number| entry.segments.get(&number))
-            .map(|place| (*place, self.slots[*place as usize]))
+            .filter_map(|number| entry.segments.get(number))
+            .map(|place| (place, self.slots[place as usize]))
             .collect()
     }
 
@@ -159,7 +158,7 @@ impl Index {
     pub fn locate(&mut self, key: &[u8], version: Version, pages: &Range<u64>) -> Option<Vec<(u32, u64)>> {
         let id = self.current(key, version)?;
         let holding = |number: u64| {
-            let place = *self.files[id as usize].segments.get(&number)?;
+            let place = self.files[id as usize].segments.get(number)?;
             let slot = &self.slots[place as usize];
             (mask(number, pages) & !slot.pages == 0).then_some((place, slot.nonce))
         };
@@ -219,7 +218,7 @@ impl Index {
         let id = self.current(&file.key, file.version);
         self.clock += u64::from(id.is_none());
         loop {
-            let place = self.entry(&file.key).and_then(|entry| entry.segments.get(&number).copied());
+            let place = self.entry(&file.key).and_then(|entry| entry.segments.get(number));
             let pages = pages & !place.map_or(0, |place| self.slots[place as usize].pages);
             let count = u64::from(pages.count_ones());
             let wanted = if self.order.is_none() && id.is_none() { file.version.size.div_ceil(PAGE) } else { count };
@@ -284,7 +283,7 @@ impl Index {
             let key = self.pinned.get_key_value(&file.key).map_or(&file.key, |(shared, _)| shared).clone();
             let entry = Entry {
                 record: FileRecord { key: key.clone(), ..*file },
-                segments: FxHashMap::default(),
+                segments: SlotMap::default(),
                 pages: 0,
                 uses: 1,
                 used_at: self.clock,
@@ -337,7 +336,7 @@ impl Index {
         let slot = std::mem::take(slot);
         self.unrank(slot.file, &(slot.number..slot.number + 1));
         let (entry, count) = (&mut self.files[slot.file as usize], u64::from(slot.pages.count_ones()));
-        entry.segments.remove(&slot.number);
+        entry.segments.remove(slot.number);
         entry.pages -= count;
         self.used -= count;
         self.freed.push(place);
@@ -355,9 +354,9 @@ impl Index {
     pub fn drop_pages(&mut self, key: &[u8], pages: &Range<u64>) {
         let (Some(entry), numbers) = (self.entry(key), numbers(pages)) else { return };
         let places: Vec<u32> = match numbers.end - numbers.start < entry.segments.len() as u64 {
-            true => numbers.filter_map(|number| entry.segments.get(&number).copied()).collect(),
+            true => numbers.filter_map(|number| entry.segments.get(number)).collect(),
             false => {
-                entry.segments.iter().filter(|(number, _)| numbers.contains(number)).map(|(_, place)| *place).collect()
+                entry.segments.iter().filter(|(number, _)| numbers.contains(number)).map(|(_, place)| place).collect()
             }
         };
         places.into_iter().for_each(|place| _ = self.drop_slot(place, self.slots[place as usize].nonce));
@@ -405,7 +404,8 @@ impl Index {
         if !self.pinned.contains_key(key) {
             self.files[id as usize]
                 .segments
-                .clone()
+                .iter()
+                .collect::<Vec<_>>()
                 .into_iter()
                 .for_each(|(number, place)| self.rank(id, number, place, Pattern::Random));
         }

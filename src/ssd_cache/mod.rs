@@ -13,6 +13,7 @@ mod key;
 mod scrub;
 mod segments;
 mod sizes;
+mod slot_map;
 mod state;
 mod store;
 #[cfg(test)]
