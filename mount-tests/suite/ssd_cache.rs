@@ -37,6 +37,20 @@ fn room_taken(rig: &Rig) -> u64 {
 }
 
 #[test]
+fn a_users_write_to_a_cached_file_leaves_the_cache_working_and_roots() {
+    let rig = Rig::new();
+    put(rig.path("b/f"), noise(1, MIB));
+    chmod(rig.path("b/f"), 0o666);
+    let mut pool = rig.mount("b=hdd", &options("16M"));
+    rig.sh("$TIERFS warm pool/f");
+    pool.remount();
+    let mode = pool.status()["ssd_cache"]["mode"].clone();
+    as_user(1000, &[], || open_rw(pool.at("f")).write_all_at(b"new", 0).unwrap());
+    assert_eq!(pool.status()["ssd_cache"]["mode"], mode);
+    assert_eq!(rig.sh("stat -c %u cache/* | uniq"), "0\n");
+}
+
+#[test]
 fn a_working_set_comes_from_the_ssd_after_a_remount_or_a_kill() {
     let rig = Rig::new();
     let hdd = rig.tier("hdd", "hdd");

@@ -9,9 +9,11 @@ use std::time::{Duration, Instant, SystemTime};
 
 use futures_channel::oneshot;
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::process::{getegid, geteuid};
 
 use super::host::{BlockingWork, Host, JobSource, RequestThreads, Service};
 use super::turn::block_on;
+use crate::base::sys;
 
 /// A worker that has had no job for this long exits.
 const WORKER_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -60,7 +62,12 @@ impl System {
 }
 
 fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
+    let start = || {
+        // The thread that starts this one may be acting as a user just now, and a new thread inherits that.
+        sys::set_file_ids(geteuid().as_raw(), getegid().as_raw());
+        work();
+    };
+    std::thread::Builder::new().name(name.into()).spawn(start).map(drop)
 }
 
 impl Host for System {
@@ -86,7 +93,7 @@ impl Host for System {
 
     fn set_alarm(&self, when: Duration, alarm: oneshot::Sender<()>) {
         static START: Once = Once::new();
-        START.call_once(|| drop(std::thread::spawn(|| SYSTEM.ring_alarms())));
+        START.call_once(|| spawn_thread("timer", || SYSTEM.ring_alarms()).expect("the timer thread starts"));
         let mut alarms = self.alarms.lock();
         if alarms.first_key_value().is_none_or(|(first, _)| when < *first) {
             self.earlier_alarm.notify_one();
