@@ -78,12 +78,11 @@ impl Files {
     }
 
     /// Another file has taken the name `path`. If the SSD cache knows files by path, it could mistake one for the
-    /// other. While the tier is away, the new file is the pinned copy itself.
+    /// other.
     pub fn forget_replaced(&self, tree: &Tree, new: Inode, path: &Path) {
         let key = self.cache.ssd_key(&tree.tier, new, Some(path));
         if let Some((ssd, key)) = self.cache.ssd.as_ref().zip(key)
             && !tree.tier.fs.trust_of(new).keeps_inode_numbers()
-            && !tree.tier.health.is_offline()
         {
             ssd.coherence.forget(&key);
         }

@@ -19,7 +19,7 @@ impl OfflineView for PinnedView {
     }
 
     fn entry_of(&self, volume: &VolumeName, file: Identity) -> Option<OfflineEntry> {
-        let entry = self.0.lock().record_of(file.inode, volume).map(|(path, record)| record.entry(path));
+        let entry = self.0.lock().records_of(file.inode, volume).next().map(|(path, record)| record.entry(path));
         entry.filter(|entry| file.matches(&entry.attr))
     }
 

@@ -11,10 +11,10 @@ use super::log::{Log, SavedPins};
 use super::offline::PinnedView;
 use super::record::{Change, Record, Rule};
 use super::set::{PinSet, beneath};
-use crate::backend::Kind;
+use crate::backend::{Inode, Kind};
 use crate::base::text::{bytes, shown};
 use crate::base::{Errno, Error, Result};
-use crate::files::Files;
+use crate::files::{FileRef, Files};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Class, Signal};
 use crate::ssd_cache::SsdCache;
@@ -247,17 +247,30 @@ impl Pins {
         }
     }
 
-    /// The file at `path` can now be written. The SSD cache holds nothing of an empty file, and so could not tell that
-    /// its record has become out of date.
-    pub async fn note_writer(&self, path: &Path) {
-        if self.has_rules() && self.set.lock().covers(path) {
-            let drop_if_empty = |set: &mut PinSet| {
-                if set.files.get(path).is_some_and(|file| file.size == 0) {
-                    set.change(Change::File(path.to_owned(), None));
-                }
-            };
-            self.follow_and_save(&[path], drop_if_empty).await;
+    /// `file` can now be written. The SSD cache holds nothing of an empty file, and so could not tell that its records
+    /// have become out of date. The file may be pinned under other names than the one that it was reached by.
+    pub async fn note_writer(&self, file: &FileRef) {
+        if !self.has_rules() {
+            return;
         }
+        let names: Vec<PathBuf> = {
+            let (set, volume) = (self.set.lock(), file.tree.tier.fs.volume_name());
+            let pinned = set.records_of(file.identity.inode, &volume).map(|(path, _)| path);
+            pinned.chain(file.path().filter(|path| set.covers(path))).map(Path::to_owned).collect()
+        };
+        let drop_if_empty = |set: &mut PinSet| {
+            for path in &names {
+                if set.files.get(&**path).is_some_and(|file| file.size == 0) {
+                    set.change(Change::File(path.clone(), None));
+                }
+            }
+        };
+        self.follow_and_save(&names.iter().map(PathBuf::as_path).collect::<Vec<_>>(), drop_if_empty).await;
+    }
+
+    /// Whether the file at `path` is pinned, and was last seen as `inode`.
+    pub fn is_pinned_as(&self, path: &Path, inode: Inode) -> bool {
+        self.has_rules() && self.set.lock().files.get(path).is_some_and(|file| file.shown_inode(path) == inode)
     }
 
     pub async fn note_removal(&self, path: &Path) {

@@ -82,11 +82,13 @@ impl PinSet {
         file.or_else(|| Some(&self.dir(path, volume)?.record))
     }
 
-    pub fn record_of(&self, inode: Inode, volume: &VolumeName) -> Option<(&Path, &Record)> {
+    /// A file has a record for each of its pinned names.
+    pub fn records_of(&self, inode: Inode, volume: &VolumeName) -> impl Iterator<Item = (&Path, &Record)> {
         let hash = FxBuildHasher.hash_one(inode);
-        let candidates = self.by_inode.range((hash, Path::new("").into())..).take_while(|(other, _)| *other == hash);
-        let mut records = candidates.filter_map(|(_, path)| Some((&**path, self.record(path, volume)?)));
-        records.find(|(path, record)| record.shown_inode(path) == inode)
+        let candidates =
+            self.by_inode.range((hash, Path::new("").into())..).take_while(move |(other, _)| *other == hash);
+        let records = candidates.filter_map(|(_, path)| Some((&**path, self.record(path, volume)?)));
+        records.filter(move |(path, record)| record.shown_inode(path) == inode)
     }
 
     /// Changes that add up to all rules and records.

@@ -78,9 +78,7 @@ pub async fn set(pool: &Pool, node: NodeId, handle: Option<&Handle>, changes: At
     let attr = change::apply(&pool.files, &file, change).await?.attr.ok_or(Errno::IO)?;
     if let Some(size) = changes.size {
         pool.nodes.lock().file(node).and_then(|file| file.view.as_ref()).inspect(|view| view.set_size(size));
-    }
-    if let Some(path) = file.path().filter(|_| changes.size.is_some()) {
-        pool.pins.note_writer(path).await;
+        pool.pins.note_writer(&file).await;
     }
     Ok(show_file(pool, node, &file, attr))
 }

@@ -1,6 +1,5 @@
 //! Opening files, and the changes to an open file that need the namespace.
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -60,11 +59,10 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
     let (_guard, Target::File(file)) = find_target(pool, node, Prefer::Path).await? else {
         return Err(Errno::ISDIR.into());
     };
-    let path =
-        file.path().filter(|_| pool.pins.has_rules() && flags & OFlags::ACCMODE != OFlags::RDONLY).map(Path::to_owned);
+    let written = (pool.pins.has_rules() && flags & OFlags::ACCMODE != OFlags::RDONLY).then(|| file.clone());
     let opened = open::open(&pool.files, file, flags, drops_privileges).await?;
-    if let Some(path) = path {
-        pool.pins.note_writer(&path).await;
+    if let Some(file) = written {
+        pool.pins.note_writer(&file).await;
     }
     Ok(attach(pool, node, opened, flags))
 }

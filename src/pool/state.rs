@@ -112,7 +112,9 @@ impl Pool {
             nodes.file(node).map_or((0, true), |file| (file.generation(), file.has_steady_attrs()));
         nodes.prune(|old, names| self.nodes.notify(Notice::Node(old, names.into())));
         drop(nodes);
-        if before.is_some_and(|old| old != attr.inode && old.generation == attr.inode.generation) {
+        // Where numbers follow names, a pinned file may merely have a new number, since its directory was renamed.
+        let is_replaced = before.is_some_and(|old| old != attr.inode && old.generation == attr.inode.generation);
+        if is_replaced && !self.pins.is_pinned_as(path, attr.inode) {
             self.files.forget_replaced(tree, attr.inode, path);
         }
         Stat { generation, ..Stat::new(node, tree, attr, found.is_complete && is_steady) }

@@ -410,9 +410,11 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
         session.sleep(OUTSIDE_CHANGE_SECONDS).await;
         // While a tier is away, the pool shows its names as they were last seen.
         session.check_listing(path.parent().unwrap()).await?;
-        if session.may_have_pins {
-            // A new hard link raises no event in the file's directory, and is noticed at the next open.
+        // A new hard link raises no event in the file's directory, and is noticed at the next open.
+        if session.may_have_pins || matches!(change, OutsideChange::Snapshot) {
             session.inspect(&path).await?;
+        }
+        if session.may_have_pins {
             session.sleep(PIN_REFRESH_SECONDS).await;
         }
     }
