@@ -15,9 +15,9 @@ use crate::backend::{
     ACCESS_ACL, Attr, Caller, Capability, DEFAULT_ACL, Descriptor, Fd, Freshness, NewObject, NewTime, RenameFlags,
     XattrFlags,
 };
-use crate::base::{Errno, Error, Result, errno};
-use crate::runtime::random;
+use crate::base::{Errno, Error, Result, TTL, errno};
 use crate::runtime::sync::{RwLock, RwLockReadGuard};
+use crate::runtime::{Instant, random};
 use crate::tier::{Tier, TierFs, trust_at};
 
 /// A copy of a directory has a name with this prefix while it is being given its owner and mode.
@@ -60,23 +60,30 @@ impl Drop for OwnerWritable<'_> {
     }
 }
 
-/// Every method blocks: call them from inside `Tier::call`.
+/// The methods that change a name block: call them from inside `Tier::call`.
 pub struct NameChanges {
     tier: Arc<Tier>,
     cache: Arc<MetadataCache>,
     dir_syncs: Arc<DirSyncs>,
     /// Shared by whatever may move a directory's mtime. Held alone by `copy_dir`, which restores an mtime.
     dir_mtimes: RwLock<()>,
+    /// When the last change of a name ended.
+    changed_at: RwLock<Option<Instant>>,
 }
 
 impl NameChanges {
     pub(super) fn new(tier: Arc<Tier>, cache: Arc<MetadataCache>, dir_syncs: Arc<DirSyncs>) -> Self {
-        Self { tier, cache, dir_syncs, dir_mtimes: RwLock::new(()) }
+        Self { tier, cache, dir_syncs, dir_mtimes: RwLock::new(()), changed_at: RwLock::new(None) }
     }
 
     /// Hold the result across anything that may set a directory's mtime.
     pub fn lock_dir_mtimes(&self) -> RwLockReadGuard<'_, ()> {
         self.dir_mtimes.read()
+    }
+
+    /// Whether a name has been changed within the TTL. This does not block.
+    pub fn has_just_changed(&self) -> bool {
+        self.changed_at.read().is_some_and(|at| at.elapsed() < TTL)
     }
 
     /// Runs `change`, which makes, moves or removes the names `paths`.
@@ -88,6 +95,7 @@ impl NameChanges {
     fn changing_unlocked<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
         paths.iter().for_each(|path| self.cache.invalidate(path));
         let outcome = self.dir_syncs.track(paths, change);
+        *self.changed_at.write() = Some(Instant::now());
         paths.iter().for_each(|path| self.cache.invalidate(path));
         outcome
     }

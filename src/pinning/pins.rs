@@ -76,9 +76,14 @@ impl Pins {
         self.has_rules.load(Ordering::Relaxed)
     }
 
+    /// A tier that has only just gone may have taken the change that is being noted, so it does not count.
     pub(super) fn away_volumes(&self) -> Vec<VolumeName> {
         let trees = self.namespace.trees();
-        trees.iter().filter(|tree| tree.tier.health.is_offline()).map(|tree| tree.tier.fs.volume_name()).collect()
+        trees
+            .iter()
+            .filter(|tree| tree.tier.health.is_offline() && !tree.names.has_just_changed())
+            .map(|tree| tree.tier.fs.volume_name())
+            .collect()
     }
 
     /// Runs `edit` on the set, and tells the SSD cache which files that has pinned or unpinned.

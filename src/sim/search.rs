@@ -23,7 +23,7 @@ const DEFAULT_SEEDS: u64 = 400;
 /// Each of these seeds has found a fault. They would again only for as long as the scripts are made in the same way.
 const FRUITFUL_SEEDS: &[u64] = &[
     845223972, 2879008581, 1836869618, 849296411, 2932857635, 3465132824, 1752099231, 691956857, 767114693, 1547642121,
-    1444219989, 3101044529, 2030158377, 45231847, 2390565221,
+    1444219989, 3101044529, 2030158377, 45231847, 2390565221, 1221060406,
 ];
 
 #[derive(Default, PartialEq)]
