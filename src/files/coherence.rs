@@ -107,7 +107,9 @@ fn around_change<'a, T>(
     let (signature, on_ssd) = content.with_table(|table, slot| {
         let file = &mut table.files[slot];
         file.change_count += 1;
-        let on_ssd = content.cache().ssd.as_ref().map(|ssd| &ssd.coherence).zip(file.ssd_key.clone());
+        // A path may have gone to another file, but the cache has dropped what it knew by that path durably.
+        let former_key = file.former_ssd_key.clone().filter(|_| file.trust.keeps_inode_numbers());
+        let on_ssd = content.cache().ssd.as_ref().map(|ssd| &ssd.coherence).zip(file.ssd_key.clone().or(former_key));
         let on_ssd = on_ssd.filter(|(ssd, key)| ssd.knows(key));
         // With no cached page to save, the two stats are not worth their time.
         if on_ssd.is_none() && file.fetches.is_empty() && !table.cache.holds(file.source.file) {

@@ -153,6 +153,7 @@ impl Content {
             file.is_deleted = true;
             if let Some((ssd, key)) = self.cache().ssd.as_ref().zip(file.ssd_key.take()) {
                 ssd.coherence.forget(&key);
+                file.former_ssd_key = Some(key);
             }
         });
     }

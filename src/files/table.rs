@@ -80,6 +80,8 @@ pub struct File {
     pub is_deleted: bool,
     /// The file's key in the SSD cache.
     pub ssd_key: Option<Key>,
+    /// The key of a file that has been deleted. A power cut can bring back both the file and its cached pages.
+    pub former_ssd_key: Option<Key>,
     /// The whole file is being copied to the SSD cache in the background.
     pub is_warming: bool,
     /// The bytes of the latest sequential run of writes.
@@ -155,6 +157,7 @@ impl Table {
             has_lost_writes: false,
             is_deleted: false,
             ssd_key: ssd_key(),
+            former_ssd_key: None,
             is_warming: false,
             write_run: 0..0,
             streams: Streams::default(),
