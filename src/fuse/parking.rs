@@ -10,15 +10,24 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::runtime::{CORES, SYSTEM};
 
-/// How often a parked thread looks for progress. If all running threads stall, it is back within twice this time.
+/// How often one parked thread looks for progress. If all running threads stall, the parked ones are back within twice
+/// this time.
 const CHECK_INTERVAL: Duration = Duration::from_millis(5);
 
 static PARKED: AtomicUsize = AtomicUsize::new(0);
 static FINISHED_REQUESTS: AtomicUsize = AtomicUsize::new(0);
 /// Whether one program is sending requests one at a time, so that one thread is enough.
 static IS_SERIAL: AtomicBool = AtomicBool::new(false);
-static PARKING: Mutex<()> = Mutex::new(());
+static PARKING: Mutex<Parking> = Mutex::new(Parking { has_lookout: false, stall_count: 0 });
 static UNPARK: Condvar = Condvar::new();
+
+struct Parking {
+    /// Whether a parked thread is looking for progress. The others sleep with no timer, since each wake-up takes a core
+    /// from a request.
+    has_lookout: bool,
+    /// How many times the lookout has found that no request is being finished.
+    stall_count: u64,
+}
 
 /// Has a parked thread woken whenever the last free thread goes into a tier. Returns how many request threads to start.
 pub fn enable() -> usize {
@@ -44,25 +53,38 @@ pub fn set_serial(is_serial: bool) {
     if IS_SERIAL.load(Relaxed) != is_serial {
         IS_SERIAL.store(is_serial, Relaxed);
         if !is_serial {
-            UNPARK.notify_all();
+            UNPARK.notify_one();
         }
     }
 }
 
 /// For a request thread that has finished a request, and holds no lock. Returns whether the thread was parked.
 pub fn park_if_surplus() -> bool {
-    let mut finished = FINISHED_REQUESTS.fetch_add(1, Relaxed).wrapping_add(1);
+    FINISHED_REQUESTS.fetch_add(1, Relaxed);
     let is_surplus = || free_threads() > wanted_threads();
     let Some(mut parking) = is_surplus().then(|| PARKING.lock()).filter(|_| is_surplus()) else { return false };
     PARKED.fetch_add(1, Relaxed);
-    loop {
-        let timed_out = UNPARK.wait_for(&mut parking, CHECK_INTERVAL).timed_out();
-        let finished_before = std::mem::replace(&mut finished, FINISHED_REQUESTS.load(Relaxed));
-        let has_stalled = timed_out && finished == finished_before;
-        // The one thread that serves a serial program is often inside a tier, and needs no replacement for that.
-        if has_stalled || (free_threads() < wanted_threads() && !IS_SERIAL.load(Relaxed)) {
-            PARKED.fetch_sub(1, Relaxed);
-            return true;
+    let (stall_count, mut is_lookout) = (parking.stall_count, false);
+    // The one thread that serves a serial program is often inside a tier, and needs no replacement for that.
+    let is_needed = || free_threads() < wanted_threads() && !IS_SERIAL.load(Relaxed);
+    while parking.stall_count == stall_count && !is_needed() {
+        if !is_lookout && std::mem::replace(&mut parking.has_lookout, true) {
+            UNPARK.wait(&mut parking);
+            continue;
+        }
+        is_lookout = true;
+        let finished_before = FINISHED_REQUESTS.load(Relaxed);
+        if UNPARK.wait_for(&mut parking, CHECK_INTERVAL).timed_out()
+            && FINISHED_REQUESTS.load(Relaxed) == finished_before
+        {
+            parking.stall_count += 1;
+            UNPARK.notify_all();
         }
     }
+    PARKED.fetch_sub(1, Relaxed);
+    parking.has_lookout &= !is_lookout;
+    if is_lookout || is_needed() {
+        UNPARK.notify_one();
+    }
+    true
 }

@@ -9,6 +9,7 @@ use std::num::NonZeroU64;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
+use std::sync::OnceLock;
 
 use rustix::buffer::spare_capacity;
 use rustix::fs::{
@@ -16,6 +17,7 @@ use rustix::fs::{
     SeekFrom, Statx, StatxAttributes, StatxFlags, StatxTimestamp, Timespec, Timestamps, Uid, XattrFlags,
 };
 use rustix::io::{ReadWriteFlags, retry_on_intr};
+use rustix::path::DecInt;
 
 use crate::backend::attr::{Attr, Inode, Kind, NewTime, Time, stat_sequence};
 use crate::backend::interface::{Descriptor, Fd, Freshness, MountId, NewObject, RawEntry, Space};
@@ -60,8 +62,18 @@ impl LinuxFd {
         proc_path(self.0.as_fd())
     }
 
+    /// Gives `call` a directory and a name in it that lead to this object. That is a shorter walk than `proc_path`.
+    fn through_proc<T>(&self, call: impl FnOnce(BorrowedFd<'_>, &OsStr) -> Result<T, Errno>) -> Result<T, Errno> {
+        static OWN_FDS: OnceLock<Option<OwnedFd>> = OnceLock::new();
+        match OWN_FDS.get_or_init(|| rustix::fs::open("/proc/self/fd", handle_flags(true), Mode::empty()).ok()) {
+            Some(dir) => call(dir.as_fd(), OsStr::from_bytes(DecInt::from_fd(&self.0).as_bytes())),
+            None => call(CWD, self.proc_path().as_ref()),
+        }
+    }
+
     fn reopen_raw(&self, flags: OFlags) -> Result<OwnedFd, Errno> {
-        rustix::fs::open(self.proc_path(), flags | OFlags::CLOEXEC | OFlags::NONBLOCK, Mode::empty())
+        let flags = flags | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        self.through_proc(|dir, name| rustix::fs::openat(dir, name, flags, Mode::empty()))
     }
 
     /// Asks for what the kernel knows by itself, so no request goes to the filesystem.
@@ -113,7 +125,7 @@ impl Descriptor for LinuxFd {
     }
 
     fn chmod(&self, permissions: u16) -> Result<()> {
-        Ok(rustix::fs::chmod(self.proc_path(), mode(permissions))?)
+        Ok(self.through_proc(|dir, name| rustix::fs::chmodat(dir, name, mode(permissions), AtFlags::empty()))?)
     }
 
     fn chown(&self, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
@@ -130,7 +142,7 @@ impl Descriptor for LinuxFd {
             Some(NewTime::At(time)) => Timespec { tv_sec: time.seconds, tv_nsec: time.nanos.into() },
         };
         let times = Timestamps { last_access: spec(atime), last_modification: spec(mtime) };
-        Ok(rustix::fs::utimensat(CWD, self.proc_path(), &times, AtFlags::empty())?)
+        Ok(self.through_proc(|dir, name| rustix::fs::utimensat(dir, name, &times, AtFlags::empty()))?)
     }
 
     fn read_link(&self) -> Result<OsString> {
