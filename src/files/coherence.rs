@@ -194,7 +194,11 @@ pub fn move_name<T>(
     let Some(ssd) = cache.ssd_for(tier).filter(|_| has_path_keys) else { return work() };
     let (from, to) = (ssd_cache::path_key(tier, from), to.map(|to| ssd_cache::path_key(tier, to)));
     ssd.coherence.forget_tree(to.as_ref().unwrap_or(&from))?;
+    let note_unsynced = || (!tier.fs.trust_of(attr.inode).is_server).then(|| ssd.coherence.note_unsynced_names(&from));
+    note_unsynced();
     let outcome = work();
+    // A sync of the tier may have come and gone meanwhile.
+    note_unsynced();
     // A call that failed may have worked all the same, so the files then get neither key.
     let to = to.filter(|_| outcome.is_ok());
     cache.with_table(|table| {

@@ -193,7 +193,7 @@ impl SsdCache {
         if origin.is_recent {
             state.unsynced_tiers.insert(tier_of(&origin.key), Instant::now());
         }
-        let unsynced_boot = if origin.is_recent { boot_id() } else { 0 };
+        let unsynced_boot = if origin.is_recent || state.has_unsynced_name(&origin.key) { boot_id() } else { 0 };
         let file = FileRecord { key: origin.key.clone(), version: origin.version, unsynced_boot };
         state.queue.push(file, first, pages, pattern, done);
         self.writer_wanted.raise();

@@ -89,15 +89,28 @@ impl Coherence {
         if keys.is_empty() { Ok(()) } else { self.store.save_index_in_time(true) }
     }
 
+    /// Call this before a name changes on a local tier whose files have their paths for keys. Until the tier is synced,
+    /// a power cut can give a path back to another file, whose size and times may be the same.
+    pub fn note_unsynced_names(&self, key: &[u8]) {
+        let state = &mut *self.store.state.lock();
+        state.unsynced_tiers.insert(tier_of(key), Instant::now());
+        state.tiers_with_unsynced_names.insert(tier_of(key));
+    }
+
     /// Blocks. Follows a rename, for files whose keys are their paths.
     pub fn rename(&self, from: &[u8], to: &[u8]) -> Result<()> {
         let forgotten = self.forget_tree(to);
         let mut state = self.store.state.lock();
         state.queue.cancel_prefix(from);
-        let keys = state.index.keys_with_prefix(from);
+        let (keys, is_durable) = (state.index.keys_with_prefix(from), !state.has_unsynced_name(to));
         for (key, new_key) in keys.iter().filter_map(|key| Some((key, moved(key, from, to)?))) {
             state.index.forget(&new_key);
-            state.index.amend(key, |record| record.key = new_key);
+            state.index.amend(key, |record| {
+                record.key = new_key;
+                if !is_durable && record.unsynced_boot == 0 {
+                    record.unsynced_boot = boot_id();
+                }
+            });
         }
         drop(state);
         if keys.is_empty() { forgotten } else { self.store.save_index_in_time(true) }
@@ -115,6 +128,7 @@ impl Coherence {
         let state = &mut *self.store.state.lock();
         if state.unsynced_tiers.get(&tag) == Some(&last_note) && !has_writers() && !state.queue.has_files() {
             state.unsynced_tiers.remove(&tag);
+            state.tiers_with_unsynced_names.remove(&tag);
             let records = state.index.files.iter().map(|(_, entry)| &entry.record);
             let unsynced = records.filter(|record| record.unsynced_boot != 0 && tier_of(&record.key) == tag);
             for key in unsynced.map(|record| record.key.clone()).collect::<Vec<Key>>() {

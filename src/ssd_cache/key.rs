@@ -55,6 +55,10 @@ pub(super) fn tier_of(key: &[u8]) -> u64 {
     key.first_chunk().copied().map_or(0, u64::from_le_bytes)
 }
 
+pub(super) fn is_path_key(key: &[u8]) -> bool {
+    key.get(size_of::<u64>()) == Some(&b'p')
+}
+
 /// `None` if the tier's files can be known only by their paths, and no `path` is given.
 pub fn key_of(tier: &Tier, inode: Inode, path: Option<&Path>) -> Option<Key> {
     // A file that is still open on an earlier mount may be on another volume.

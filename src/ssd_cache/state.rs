@@ -8,7 +8,7 @@ use futures_channel::oneshot;
 use super::cmf::Monitor;
 use super::format::FileRecord;
 use super::index::Index;
-use super::key::{Key, Origin, tier_of};
+use super::key::{Key, Origin, is_path_key, tier_of};
 use super::segments::SEGMENT_PAGES;
 use crate::base::{Errno, Error, Page, Result};
 use crate::cache::{Ghosts, Pattern};
@@ -100,6 +100,8 @@ pub struct State {
     pub monitors: BTreeMap<(u64, usize), Monitor>,
     /// For each tier with files whose last change may not be durable, when the latest of those changes was noted.
     pub unsynced_tiers: HashMap<u64, Instant>,
+    /// Those of them on which a name has changed, where the cache knows files by their paths.
+    pub tiers_with_unsynced_names: BTreeSet<u64>,
     /// After a failed write, until when nothing more is written. `None` if no write has ever failed.
     pub failing_until: Option<Instant>,
     /// In pages, as are `misses` and `written`.
@@ -114,6 +116,7 @@ impl State {
         let unsynced = index.files.iter().map(|(_, entry)| &entry.record).filter(|record| record.unsynced_boot != 0);
         Self {
             unsynced_tiers: unsynced.map(|record| (tier_of(&record.key), Instant::now())).collect(),
+            tiers_with_unsynced_names: BTreeSet::new(),
             turned_away: Ghosts::new(2 * index.budget / SEGMENT_PAGES),
             index,
             queue: WriteQueue::default(),
@@ -131,6 +134,11 @@ impl State {
 
     pub fn note_if_pinned(&mut self, key: &[u8]) {
         self.changed_pins.extend(self.index.pinned.get_key_value(key).map(|(key, _)| key.clone()));
+    }
+
+    /// Whether a power cut could give the path in `key` to another file.
+    pub fn has_unsynced_name(&self, key: &[u8]) -> bool {
+        is_path_key(key) && self.tiers_with_unsynced_names.contains(&tier_of(key))
     }
 
     pub fn is_failing(&self) -> bool {
