@@ -53,21 +53,25 @@ impl Lookups {
         self.tier.health.is_offline().then(|| self.offline_view.read().clone()).flatten()
     }
 
+    /// A pin's record may be out of date, and the tier may since have said that the file is gone.
+    fn was_seen_absent(&self, path: &Path) -> bool {
+        let cached = self.cache.with_store(|store| store.look_up(path));
+        matches!(cached, Some(Cached::Absent { age: Age::Fresh | Age::Old, .. }))
+    }
+
     /// What can be said of `path` without waiting. An SSD has no cache, and is simply asked.
     pub fn peek(&self, path: &Path) -> Cached {
         const ABSENT: Cached = Cached::Absent { age: Age::Fresh, in_ancestor: true };
         let present = |attr: Attr| Cached::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh };
-        let cached = || self.cache.with_store(|store| store.look_up(path));
-        // A pin's record may be from before a power cut, and the tier may since have said that the file is gone.
         if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(&self.tier.fs.volume_name(), path))
-            && !matches!(cached(), Some(Cached::Absent { age: Age::Fresh | Age::Old, .. }))
+            && !self.was_seen_absent(path)
         {
             return present(entry.attr);
         }
         if self.tier.is_left_out() {
             return ABSENT;
         }
-        match cached() {
+        match self.cache.with_store(|store| store.look_up(path)) {
             Some(cached) => cached,
             None if self.tier.runs_inline() => match self.tier.call_here(|_| self.cache.fetch(path)) {
                 Ok(found) => found.map_or(ABSENT, present),
@@ -180,7 +184,11 @@ impl Lookups {
     pub async fn list(self: &Arc<Self>, dir: &Path) -> Result<Option<Vec<Entry>>> {
         let cached = || self.cache.with_store(|store| store.listing(dir)).flatten();
         let (view, volume) = (|| self.offline_view.read().clone(), || self.tier.fs.volume_name());
-        let offline_entries = || view()?.pinned_entries(&volume(), dir);
+        let without_absent = |mut entries: Vec<Entry>| {
+            entries.retain(|entry| !self.was_seen_absent(&dir.join(&*entry.name)));
+            entries
+        };
+        let offline_entries = || view()?.pinned_entries(&volume(), dir).map(without_absent);
         if self.tier.is_left_out() {
             return Ok(offline_entries());
         }
@@ -194,7 +202,7 @@ impl Lookups {
             Err(_) if self.tier.is_left_out() => Ok(offline_entries()),
             Err(error) if self.tier.health.is_offline() => {
                 let last = cached().map(|(entries, _)| entries).or_else(|| view()?.whole_listing(&volume(), dir));
-                last.map(Some).ok_or(error)
+                last.map(without_absent).map(Some).ok_or(error)
             }
             outcome => outcome,
         }
