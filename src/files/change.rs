@@ -183,8 +183,7 @@ async fn touch_if_pending(files: &Files, target: &FileRef, change: &Change) -> O
     let (tier, key) = (&target.tree.tier, (target.tree.tier.id, target.identity.inode));
     let is_chown = changes == AttrChanges { uid, gid, ..AttrChanges::default() } && uid.or(gid).is_some();
     let parts = files.write_back.parts_for(tier).filter(|_| is_chown && files.write_back.is_pending(key))?;
-    let owned = target.clone();
-    let attr = tier.call(Class::Change, move |tier| owned.with_fd(|fd| tier.fs.stat(fd))).await.ok()?;
+    let attr = target.clone().stat(Class::Change).await.ok()?;
     let is_same_owner = uid.is_none_or(|uid| uid == attr.uid) && gid.is_none_or(|gid| gid == attr.gid);
     let is_allowed = tier.check_writable().is_ok() && !tier.fs.trust_of(attr.inode).is_remote;
     (is_same_owner && is_allowed && parts.names.touch(key)).then(|| files.current_attr(&target.tree, attr))
@@ -210,8 +209,7 @@ async fn truncate_if_pending(files: &Files, target: &FileRef, change: &Change) -
         return Ok(None);
     };
     tier.check_writable()?;
-    let owned = target.clone();
-    let attr = tier.call(Class::Change, move |tier| owned.with_fd(|fd| tier.fs.stat(fd))).await?;
+    let attr = target.clone().stat(Class::Change).await?;
     let is_journaled = !attr.is_privileged() && Box::pin(parts.intake.truncate(tier, key, size)).await?;
     Ok(is_journaled.then(|| files.current_attr(&target.tree, attr)))
 }
@@ -249,7 +247,12 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
     }
     let (handle, data, lock_path): (_, Arc<[u8]>, _) = (handle.clone(), data.into(), lock_path());
     let write = async move {
-        let route = match handle.files.write_back.parts().filter(|_| is_wanted) {
+        let parts = handle.files.write_back.parts_for(handle.tier()).filter(|_| !is_append_only);
+        let is_wanted = match parts.filter(|_| !is_wanted) {
+            Some(parts) => Box::pin(parts.intake.wait_for_room(&handle.open, offset, len, run)).await,
+            None => is_wanted,
+        };
+        let route = match parts.filter(|_| is_wanted) {
             Some(parts) => {
                 parts.intake.write(&handle.open, Write { offset, data: &data, append: mode.append }, lock_path).await?
             }

@@ -50,6 +50,11 @@ impl FileRef {
         matches!(tier.call(Class::Query, move |_| self.resolve().map(drop)).await, Err(errno!(STALE)))
     }
 
+    /// The file's attributes on its tier, past all caches and without its pending writes.
+    pub(super) async fn stat(self, class: Class) -> Result<Attr> {
+        self.tree.tier.clone().call(class, move |tier| self.with_fd(|fd| tier.fs.stat(fd))).await
+    }
+
     /// Blocks. Runs `work` on a descriptor for the file, which need not allow I/O.
     pub(super) fn with_fd<T>(&self, work: impl FnOnce(&dyn Descriptor) -> Result<T>) -> Result<T> {
         match &self.route {

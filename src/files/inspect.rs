@@ -79,8 +79,7 @@ pub async fn read_flags(object: FileRef) -> Result<u32> {
 /// A file's attributes now. Unlike `file_attr`, this leaves the caches as they are.
 pub async fn peek_attr(files: &Files, file: FileRef) -> Result<Attr> {
     let tree = file.tree.clone();
-    let attr = tree.tier.call(Class::Query, move |tier| file.with_fd(|fd| tier.fs.stat(fd))).await?;
-    Ok(files.current_attr(&tree, attr))
+    Ok(files.current_attr(&tree, file.stat(Class::Query).await?))
 }
 
 /// Whether the object at `path` has an access ACL.

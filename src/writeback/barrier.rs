@@ -72,6 +72,15 @@ impl Barriers {
         }
     }
 
+    /// If the file is being destaged, waits for that, and frees the journal's room. Returns whether that was so.
+    pub(super) async fn outwait_destage(&self, key: FileKey) -> bool {
+        let Some(pending) = self.store.find(key).filter(|pending| pending.destaging.try_lock().is_none()) else {
+            return false;
+        };
+        drop(pending.destaging.lock().await);
+        self.destager.release_journal(false).await.is_ok()
+    }
+
     /// Destages every file that is or was at or beneath `path`. The caller holds the path's lock exclusively, so no
     /// file there can become pending afterwards.
     pub(super) async fn destage_tree(&self, tree: &Arc<Tree>, path: &Path) -> Result<()> {

@@ -84,7 +84,7 @@ impl Destager {
     }
 
     /// Deletes the journal files that no pending file needs. The one being appended to goes only with `even_last`.
-    async fn release_journal(&self, even_last: bool) -> Result<()> {
+    pub(super) async fn release_journal(&self, even_last: bool) -> Result<()> {
         if self.store.journal.weight() == 0 && !even_last {
             return Ok(());
         }

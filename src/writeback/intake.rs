@@ -82,9 +82,22 @@ impl Intake {
             let (file, start) = (open.file.clone(), offset.saturating_add(len) - run);
             task::spawn(tier.call(Class::Prefetch, move |_| file.start_writing_out(start..offset)).map(drop));
         }
+        self.could_take(open, offset, len, run) && self.has_room(tier, len)
+    }
+
+    /// For a write that the journal does not want. If the journal is merely full, and the file's destage is under way,
+    /// waits for the room which that frees, and returns whether the journal wants the write then. The tier can so go
+    /// from one destage to the next, with no write of the program's in between.
+    pub async fn wait_for_room(&self, open: &OpenFile, offset: u64, len: u64, run: u64) -> bool {
+        let is_full = !self.store.journal.has_room(len) && self.could_take(open, offset, len, run);
+        is_full && self.barriers.outwait_destage(open.key()).await && self.has_room(&open.tree.tier, len)
+    }
+
+    /// Whether the write is of a kind that the journal takes when it has room.
+    fn could_take(&self, open: &OpenFile, offset: u64, len: u64, run: u64) -> bool {
         let max_end = if open.file.trust().has_32_bit_sizes { u32::MAX.into() } else { MAX_JOURNALED_OFFSET };
         let fits = run <= MAX_JOURNALED_RUN && len > 0 && offset.saturating_add(len) <= max_end;
-        fits && self.has_room(tier, len) && self.is_allowed(open)
+        fits && open.tree.tier.config().write_back && self.is_allowed(open)
     }
 
     /// Whether the file's filesystem can have write-back. The first time that one of a tier's cannot, that is logged.
@@ -213,16 +226,16 @@ impl Intake {
     /// barrier, and sync the file on its tier.
     pub async fn sync(&self, key: FileKey) -> Result<bool> {
         let Some(pending) = self.store.find(key) else { return Ok(false) };
-        let (open, is_base_synced) = {
+        let (open, is_base_journaled) = {
             let locked = pending.lock();
             let is_accepting = locked.state.phase() == Phase::Accepting;
             let Some(open) = locked.open.clone().filter(|_| is_accepting) else { return Ok(false) };
-            let is_base_synced = locked.state.is_base_synced();
+            let is_base_journaled = locked.state.is_base_journaled();
             self.store.tell_locked(&pending, locked, Event::SyncRequested);
-            (open, is_base_synced)
+            (open, is_base_journaled)
         };
         // Recovery finds the file by its name and knows the file by its times, so both must be durable on the tier.
-        if !is_base_synced {
+        if !is_base_journaled {
             let (file, dir) = (open.file.clone(), pending.place().dir().to_owned());
             let sync_base = open.tree.call(Class::Long, move |tree| {
                 match file.fd()?.sync(false) {
@@ -236,7 +249,9 @@ impl Intake {
                 }
             });
             sync_base.await?;
-            self.store.on_ssd(Class::Change, move |store| store.send(&pending, Event::BaseSynced)).await?;
+            let owned = pending.clone();
+            self.store.on_ssd(Class::Change, move |store| store.send(&owned, Event::BaseSynced)).await?;
+            self.store.tell(&pending, Event::BaseJournaled);
         }
         self.store.sync_journal().await.map(|()| true)
     }

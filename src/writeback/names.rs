@@ -58,7 +58,7 @@ impl Names {
         let lock = BarrierLock::take(open.cached.clone()).await;
         match self.intake.register(open, path, attr, Some(attr.permissions), &lock) {
             Some(pending) if self.journal_name(&pending, false).await.is_ok() => {
-                self.store.tell(&pending, Event::BaseSynced);
+                self.store.tell(&pending, Event::BaseJournaled);
             }
             _ => dir_syncs.mark_unsynced(path.parent().unwrap_or(path)),
         }

@@ -49,7 +49,7 @@ pub fn reopen(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Result<(Fd,
         let locked = pending.lock();
         locked.state.record().made.filter(|_| locked.state.is_from_earlier_boot() || locked.open.is_some())
     };
-    rename_again(tree, pending, remade_with.is_some())?;
+    rename_again(store, tree, pending, remade_with.is_some())?;
     let found = match (fs.resolve_fresh(path), remade_with) {
         (Err(errno!(NOENT)), Some(mode)) => {
             check_volume(tree, pending)?;
@@ -87,7 +87,7 @@ pub fn reopen(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Result<(Fd,
 
 /// Completes a rename that the journal has and the tier lacks. If the tier has lost the file, and the caller
 /// `can_remake` it, this only clears the new name.
-fn rename_again(tree: &Tree, pending: &Pending, can_remake: bool) -> Result<(), Failure> {
+fn rename_again(store: &Store, tree: &Tree, pending: &Pending, can_remake: bool) -> Result<(), Failure> {
     let record = pending.lock().state.record().clone();
     let (Some(renamed), path) = (&record.renamed, Path::new(&record.path)) else { return Ok(()) };
     let (from, occupant) = (Path::new(&renamed.from), stat(tree, path)?);
@@ -99,7 +99,9 @@ fn rename_again(tree: &Tree, pending: &Pending, can_remake: bool) -> Result<(), 
     if occupant.is_some_and(|attr| !is_replaced(&attr)) {
         return Ok(());
     }
-    let outcome = match find(tree, from, &record.base)? {
+    // A newer file that has been made again under the old name may have been given the same number.
+    let is_newer = |attr: &Attr| store.find((tree.tier.id, attr.inode)).is_some();
+    let outcome = match find(tree, from, &record.base)?.filter(|attr| !is_newer(attr)) {
         Some(_) => tree.names.rename(from, path, RenameFlags::empty()),
         None if can_remake && occupant.is_some() => tree.names.remove(path, false),
         None => Ok(()),

@@ -57,8 +57,10 @@ pub enum Event<'a> {
     },
     /// A program has called `fsync`, and will rely on the writes so far being durable.
     SyncRequested,
-    /// The file's name and its base are durable, on the tier or in the journal.
+    /// The file's name and its base are durable on the tier, and the journal is to be told.
     BaseSynced,
+    /// The journal has all that recovery needs in order to find the file after a power cut.
+    BaseJournaled,
     /// A `chown` has given the file the owner that it has. Only the ctime moves.
     Touched {
         now_nanos: i64,
@@ -197,6 +199,15 @@ struct Schedule {
     problem: Option<String>,
 }
 
+/// Once a destage has begun: whether the record's base has all that the daemon has done to the file on its tier.
+#[derive(Clone, Copy, PartialEq)]
+enum BaseAccuracy {
+    MayLag,
+    /// A power cut could take the file back to before the base.
+    Current,
+    Durable,
+}
+
 pub struct FileState {
     phase: Phase,
     /// What the journal is told of the file.
@@ -210,11 +221,8 @@ pub struct FileState {
     schedule: Schedule,
     /// Someone may rely on the writes being durable.
     is_synced: bool,
-    is_base_synced: bool,
-    /// Although a destage has begun, the record's base has all that the daemon has done to the file.
-    is_base_current: bool,
-    /// The same, but a power cut could take the file back to before that base.
-    is_written_ahead: bool,
+    is_base_journaled: bool,
+    base_accuracy: BaseAccuracy,
     is_touching_journaled: bool,
     was_stranded: bool,
     was_truncated: bool,
@@ -234,9 +242,8 @@ impl FileState {
             name: Name { changed_at: now, journaled_at: None, is_abandoned: false, is_unlink_in_doubt: false },
             schedule: Schedule { since: now, is_urgent: false, problem: None },
             is_synced: false,
-            is_base_synced: false,
-            is_base_current: false,
-            is_written_ahead: false,
+            is_base_journaled: false,
+            base_accuracy: BaseAccuracy::MayLag,
             is_touching_journaled: false,
             was_stranded: false,
             was_truncated: false,
@@ -275,12 +282,10 @@ impl FileState {
                 self.schedule.is_urgent |= self.schedule.problem.take().is_some();
             }
             Event::BaseSynced => {
-                self.is_base_synced = true;
-                let was_unsynced = std::mem::take(&mut self.record.is_unsynced);
-                actions.extend(
-                    (was_unsynced && self.phase != Phase::Retired).then(|| Action::Append(self.record.clone().into())),
-                );
+                self.record.is_unsynced = false;
+                actions.extend((self.phase != Phase::Retired).then(|| Action::Append(self.record.clone().into())));
             }
+            Event::BaseJournaled => self.is_base_journaled = true,
             Event::Touched { now_nanos } => self.ctime = self.ctime.max(self.in_tier_units(now_nanos)),
 
             Event::NameChanging { durably } => {
@@ -344,24 +349,23 @@ impl FileState {
             Event::DestageChecked { attr, trust } => return self.check(attr, trust),
             Event::Touching { now_nanos, durably } => {
                 self.record.touching.get_or_insert(now_nanos.into());
-                self.is_base_current = false;
-                self.is_written_ahead = false;
+                self.base_accuracy = BaseAccuracy::MayLag;
                 actions.extend((!self.is_touching_journaled).then(|| Action::Append(self.record.clone().into())));
                 actions.extend(durably.then_some(Action::SyncJournal));
             }
-            Event::WrittenAhead => self.is_written_ahead = true,
+            Event::WrittenAhead => self.base_accuracy = BaseAccuracy::Current,
             Event::TouchingJournaled => self.is_touching_journaled = true,
             Event::BatchWritten { attr } => self.record.base = Base::of(attr),
             Event::BatchFailed { attr } => {
                 self.record.base = Base::of(attr);
-                self.is_base_current = true;
+                self.base_accuracy = BaseAccuracy::Durable;
             }
             // A record at each attempt would make the journal grow for as long as the problem lasts.
             Event::Stranded { is_last } if std::mem::replace(&mut self.was_stranded, true) && !is_last => {}
             Event::Stranded { .. } => {
                 let before = self.record.clone();
                 self.record.is_unsynced = false;
-                if self.is_base_current {
+                if self.base_accuracy == BaseAccuracy::Durable {
                     self.end_touching();
                 }
                 if self.record != before {
@@ -433,7 +437,7 @@ impl FileState {
     }
 
     pub fn is_ours(&self, attr: &Attr, trust: Trust) -> bool {
-        let own_work = match self.record.touching.filter(|_| !self.is_base_current && !self.is_written_ahead) {
+        let own_work = match self.record.touching.filter(|_| self.base_accuracy == BaseAccuracy::MayLag) {
             None => OwnWork::Nothing,
             // The daemon may have written bytes that a later truncation has since cut off.
             Some(_) if self.extents.cut().is_some() => OwnWork::UpTo(u64::MAX),
@@ -514,8 +518,8 @@ impl FileState {
         self.is_synced
     }
 
-    pub fn is_base_synced(&self) -> bool {
-        self.is_base_synced
+    pub fn is_base_journaled(&self) -> bool {
+        self.is_base_journaled
     }
 
     pub fn is_abandoned(&self) -> bool {
