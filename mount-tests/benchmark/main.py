@@ -20,7 +20,7 @@ import equal_ram
 import report
 from chart import chart
 from contenders import NAMES, TIERFS_BUILDS
-from results import Results, Row, Samples
+from results import Results, Row, Samples, Target
 from workloads import GROUPS, Size, Workload, catalogue, fill
 
 
@@ -52,6 +52,12 @@ def arguments() -> argparse.Namespace:
         help=f"any of {', '.join(NAMES)}; default: all. With :N, the contender runs only in the first N rounds",
     )
     add("--baseline", type=Path, metavar="BINARY", help="another tierfs, to compare with on every row")
+    add(
+        "--extra-rounds",
+        type=count,
+        metavar="N",
+        help="further rounds of both builds, on each row that is slower than the baseline; default: 12, or 0 with --quick",
+    )
     add("--check", action="store_true", help="fail if a row misses its target or is over 10%% slower than the baseline")
     add("--quick", action="store_true", help="only show that it runs, with tiny files")
     add("--out", type=Path, default=Path("target/bench"), help="for results.json, report.md and chart.svg")
@@ -59,6 +65,8 @@ def arguments() -> argparse.Namespace:
 
     if options.rounds is None:
         options.rounds = 1 if options.quick else 3
+    if options.extra_rounds is None:
+        options.extra_rounds = 0 if options.quick else 12
     if options.guest_rounds is None:
         options.guest_rounds = 0 if options.quick else 1
     limits = dict(options.contenders or [(name, None) for name in NAMES if name != "baseline"])
@@ -139,19 +147,27 @@ def main() -> None:
     def running(number: int, group: str) -> list[str]:
         return order([name for name in GROUPS[group].contenders if number < rounds_of.get(name, 0)], number)
 
+    def measure(number: int, targets: dict[str, Target], workload: Workload, names: list[str]) -> None:
+        print(f"round {number + 1}: {list(targets)[-1]}", file=sys.stderr)
+        for name in names:
+            started = time.monotonic()
+            sample(rows, name, binaries.get(name), workload, scratch)
+            results.seconds[name] += time.monotonic() - started
+        # A run that is cut short keeps what it has measured.
+        results.save(options.out / "results.json")
+
     with tempfile.TemporaryDirectory(prefix="tierfs-bench-", dir="/var/tmp") as directory:
         scratch = Path(directory)
         with contenders.tiers(scratch):
             fill(scratch, size)
             for number in range(options.rounds):
                 for group, targets, workload in chosen:
-                    print(f"round {number + 1}: {list(targets)[-1]}", file=sys.stderr)
-                    for name in running(number, group):
-                        started = time.monotonic()
-                        sample(rows, name, binaries.get(name), workload, scratch)
-                        results.seconds[name] += time.monotonic() - started
-                    # A run that is cut short keeps what it has measured.
-                    results.save(options.out / "results.json")
+                    measure(number, targets, workload, running(number, group))
+            # A few rounds cannot tell a tenth from noise. All rounds count, and their number is fixed beforehand.
+            for _, targets, workload in chosen:
+                if any(rows[name].is_slower_than_baseline() for name in targets):
+                    for number in range(options.rounds, options.rounds + options.extra_rounds):
+                        measure(number, targets, workload, order(list(TIERFS_BUILDS), number))
         for number in range(guest_rounds):
             for name in running(number, "equal-ram"):
                 print(f"guest round {number + 1}: {name}", file=sys.stderr)

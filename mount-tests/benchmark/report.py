@@ -93,11 +93,11 @@ def against_baseline(results: Results) -> str:
     for row in results.rows:
         if ratios := row.ratios("tierfs", "baseline"):
             is_slower = row.is_slower_than_baseline()
-            lines.append([row.name, *spread(ratios), "**SLOWER**" if is_slower else ""])
+            lines.append([row.name, str(len(ratios)), *spread(ratios), "**SLOWER**" if is_slower else ""])
             if is_slower:
                 rounds = sum(ratio < row.min_baseline_ratio() for ratio in ratios)
                 slower.append(f"- {row.name}: {median(ratios):.2f}, slower in {rounds} of {len(ratios)} rounds\n")
-    ratios_table = table(["Workload", "Ratio", "Lowest", "Highest", "Verdict"], lines, range(1, 4))
+    ratios_table = table(["Workload", "Rounds", "Ratio", "Lowest", "Highest", "Verdict"], lines, range(1, 5))
     summary = f"Rows more than {MAX_SLOWDOWN:.0%} slower than the baseline: {len(slower)} of {len(lines)}.\n"
     meaning = "How many times as good tierfs is as the baseline, round by round. Below 1 is slower.\n"
     return "\n".join(filter(None, [meaning, ratios_table, summary, "".join(slower)]))

@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from statistics import median
+from statistics import median, mode
 
 LESS_IS_BETTER = ("ms", "requests")
 # A row counts as slower than the baseline when its figure is worse by more than this share.
@@ -89,7 +89,8 @@ class Results:
     seconds: dict[str, float] = field(default_factory=dict)
 
     def rounds(self, contender: str) -> int:
-        return max((len(row.scores(contender)) for row in self.rows), default=0)
+        """How many rounds the contender ran on most rows."""
+        return mode([count for row in self.rows if (count := len(row.scores(contender)))] or [0])
 
     def save(self, path: Path) -> None:
         path.write_text(json.dumps(asdict(self), indent=1))
