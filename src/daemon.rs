@@ -17,7 +17,7 @@ use crate::base::text::{cause, shown};
 use crate::config::{Config, SsdConfig, TierConfig};
 use crate::files::Files;
 use crate::fuse::Mounted;
-use crate::metadata::{Tree, Trees};
+use crate::metadata::{StateFile, Tree, Trees};
 use crate::pinning::SavedPins;
 use crate::pool::{Pool, inode_prefix};
 use crate::runtime::{AsyncLock, block_on, task};
@@ -38,6 +38,8 @@ type Result<T> = std::result::Result<T, SetupError>;
 pub struct Daemon {
     pub pool: Arc<Pool>,
     tiers: TierFactory,
+    /// `None` if the pool has no `state_dir`.
+    first_paths: Option<Arc<StateFile>>,
     reloading: AsyncLock,
 }
 
@@ -132,7 +134,9 @@ impl Daemon {
         let has_journal = config.ssd_cache.as_ref().is_some_and(|ssd| journal_exists(&*tiers.backend, &ssd.path));
         let needs_journal = has_journal || config.tiers.iter().any(|tier| tier.write_back);
         let files = Files::new(&config.cache, ssd);
-        let daemon = Self { pool: Pool::new(config, trees, files, pins), tiers, reloading: AsyncLock::default() };
+        let pool = Pool::new(config, trees, files, pins);
+        let first_paths = load_first_paths(&tiers.backend, &pool).await;
+        let daemon = Self { pool, tiers, first_paths, reloading: AsyncLock::default() };
         daemon.pass_on_timeouts();
         if needs_journal {
             daemon.turn_on_write_back()?;
@@ -226,8 +230,13 @@ impl Daemon {
         }
     }
 
-    /// Starts destaging, and the upkeep of the pins and the SSD cache. These run for as long as the process does.
+    /// Starts destaging, and the upkeep of the pins, the SSD cache and the files under `state_dir`.
     pub fn start_services(&self) -> Result<()> {
+        if let Some(file) = self.first_paths.clone() {
+            let nodes = self.pool.nodes.clone();
+            let save = async move { file.keep_current(|| nodes.encode_first_paths()).await };
+            task::spawn_service("state", save).map_err(no_thread)?;
+        }
         if self.pool.files.cache.ssd.is_none() {
             return Ok(());
         }
@@ -312,6 +321,9 @@ impl Daemon {
     /// Call this once the pool is unmounted. The error says which writes stay in the journal, and why.
     pub async fn shut_down(&self) -> std::result::Result<(), String> {
         let pool = &self.pool;
+        if let Some(file) = &self.first_paths {
+            file.stop().await;
+        }
         let flushed = pool.files.write_back.finish(&pool.trees()).await;
         if let Some(ssd) = &pool.files.cache.ssd {
             pool.pin_upkeep.finish(&pool.pins).await;
@@ -324,6 +336,22 @@ impl Daemon {
         }
         flushed
     }
+}
+
+/// Gives renamed directories the inode numbers that they had at the last mount. Returns the file that keeps those.
+async fn load_first_paths(backend: &Arc<dyn Backend>, pool: &Pool) -> Option<Arc<StateFile>> {
+    let (config, changed) = (pool.config(), pool.nodes.first_paths_changed());
+    // The daemon must never wait for its own mount.
+    let state_dir = config.state_dir.as_ref().filter(|dir| !dir.starts_with(&config.mountpoint))?;
+    let file = StateFile::new(backend.clone(), state_dir, &config.mountpoint, "tierfs-directories", changed);
+    let problem = match file.read().await {
+        Ok(bytes) => (!pool.nodes.load_first_paths(&bytes)).then(|| "it is damaged".into()),
+        Err(error) => Some(error.to_string()),
+    };
+    if let Some(problem) = problem {
+        log::warn!("cannot read {}: {problem}; directories that were renamed get new inode numbers", file.shown());
+    }
+    Some(file)
 }
 
 /// Syncs a tier whose cached files have changed, so that the SSD cache can keep those files across a reboot.
@@ -343,6 +371,7 @@ fn check_reloadable<'a>(old: &Config, new: &Config, kept: impl Fn(&TierConfig) -
     let fixed = [
         ("mountpoint", old.mountpoint == new.mountpoint),
         ("inode32", old.inode32 == new.inode32),
+        ("state_dir", old.state_dir == new.state_dir),
         ("allow_other`, `suid`, `dev`, `exec` or `idmap", old.kernel == new.kernel),
         ("[ssd_cache]", old.ssd_cache == new.ssd_cache),
         ("policy", old.cache.policy == new.cache.policy),

@@ -79,13 +79,18 @@ def new_user_namespace(command="cat"):
 
 
 def holes_are_not_where_a_mapping_has_written(view, tier):
+    def sought(offset, whence, without_holes):
+        """While the mapped pages are slow to be written, the pool rightly says that the file has no holes."""
+        answers = (os.lseek(fd, offset, whence) for _ in range(60))
+        return next((answer for answer in answers if answer != without_holes), without_holes)
+
     fd = os.open(view / "f", os.O_RDWR | os.O_CREAT)
     os.ftruncate(fd, 64 << 20)
     os.pwrite(fd, bytes(4096), 0)
     with mmap.mmap(fd, 0) as mapped:
         mapped[4096] = mapped[(32 << 20) + 1] = 1
-        assert 8192 <= os.lseek(fd, 0, os.SEEK_HOLE) <= 16 << 20
-        assert 16 << 20 < os.lseek(fd, 16 << 20, os.SEEK_DATA) <= 32 << 20
+        assert 8192 <= sought(0, os.SEEK_HOLE, 64 << 20) <= 16 << 20
+        assert 16 << 20 < sought(16 << 20, os.SEEK_DATA, 16 << 20) <= 32 << 20
         mapped[48 << 20] = 2
         sh("cp f copy", view)
         assert (view / "copy").read_bytes() == mapped[:]
@@ -346,6 +351,15 @@ def file_handles_outlast_the_cache_and_renames(view, tier):
     sh(f"mount -i -o remount $(findmnt -no TARGET -T {view})", "/")
     assert os.read(open_handle(view, file), 9) == b"kept\n"
     assert os.readlink(f"/proc/self/fd/{open_handle(view, directory)}") == str(view / "renamed/e")
+    assert errno_of(lambda: open_handle(view, doomed)) == errno.ESTALE
+
+
+def a_file_handle_follows_an_outside_rename_and_the_old_name_does_not(view, tier):
+    sh("mkdir d e; echo kept >d/f; echo doomed >d/g", view)
+    file, doomed = handle_of(view / "d/f"), handle_of(view / "d/g")
+    sh("mv d/f e/moved; echo new >d/f; rm d/g", tier)
+    assert os.read(open_handle(view, file), 9) == b"kept\n"
+    assert (view / "d/f").read_bytes() == b"new\n"
     assert errno_of(lambda: open_handle(view, doomed)) == errno.ESTALE
 
 

@@ -51,6 +51,7 @@ checks! {
     an_idmapped_mount_shifts_owners,
     statx_has_the_birth_time,
     file_handles_outlast_the_cache_and_renames,
+    a_file_handle_follows_an_outside_rename_and_the_old_name_does_not,
     an_overlay_keeps_its_upper_directory_here,
 }
 
@@ -70,7 +71,7 @@ fn file_handles_outlast_a_remount() {
     rig.sh(&format!(
         "{python}\nfor n in \"e\", \"e/f\", \"g\": Path(n[-1]).write_bytes(handle_of(Path(\"pool/d\", n)))'"
     ));
-    rig.sh("mv pool/d/e/f pool/moved; rm pool/d/g; echo heir >b/d/heir");
+    rig.sh("mv pool/d/e/f pool/moved; rm pool/d/g; echo heir >b/d/heir; mv pool/d pool/renamed; mkdir -p pool/d/e");
     pool.remount();
     let opened = |name: &str| {
         let open = format!("open_handle(Path(\"pool\"), Path(\"{name}\").read_bytes())");
@@ -78,7 +79,7 @@ fn file_handles_outlast_a_remount() {
             "{python}\nprint(errno_of(lambda: {open}) or os.readlink(\"/proc/self/fd/%d\" % {open}), end=\"\")'"
         ))
     };
-    assert_eq!([opened("e"), opened("g")], [pool.at("d/e").display().to_string(), libc::ESTALE.to_string()]);
+    assert_eq!([opened("e"), opened("g")], [pool.at("renamed/e").display().to_string(), libc::ESTALE.to_string()]);
     assert_eq!(
         rig.sh(&format!("{python}\nprint(os.read(open_handle(Path(\"pool\"), Path(\"f\").read_bytes()), 4))'")),
         "b'kept'\n"

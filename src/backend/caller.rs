@@ -79,6 +79,11 @@ impl Caller {
         IS_IMPERSONATING.get()
     }
 
+    /// Whether the caller is part of the kernel, as its NFS server is.
+    pub fn is_kernel_thread(self) -> bool {
+        self.pid != 0 && ProcStatus::read(self.pid).is_kernel_thread()
+    }
+
     pub fn is_in_group(self, gid: u32) -> bool {
         self.gid == gid || self.groups().contains(&Gid::from_raw(gid))
     }

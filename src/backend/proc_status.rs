@@ -23,6 +23,11 @@ impl ProcStatus {
         id("Uid:").zip(id("Gid:"))
     }
 
+    /// A thread of the kernel has no memory of its own.
+    pub fn is_kernel_thread(&self) -> bool {
+        !self.text.is_empty() && self.words("VmSize:").next().is_none()
+    }
+
     pub fn groups(&self) -> impl Iterator<Item = u32> {
         self.words("Groups:").filter_map(|gid| gid.parse().ok())
     }

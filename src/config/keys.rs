@@ -23,6 +23,7 @@ pub const POOL: Keys<Config> = &[
     ("create", |pool, text, _| text.parse().map(|value| pool.create = value)),
     ("duplicates", |pool, text, _| text.parse().map(|value| pool.duplicates = value)),
     ("inode32", |pool, text, _| units::boolean(text).map(|value| pool.inode32 = value)),
+    ("state_dir", |pool, text, base| path(text, base).map(|value| pool.state_dir = Some(value))),
     ("allow_other", |pool, text, _| units::boolean(text).map(|value| pool.kernel.allow_other = value)),
     ("suid", |pool, text, _| units::boolean(text).map(|value| pool.kernel.suid = value)),
     ("exec", |pool, text, _| units::boolean(text).map(|value| pool.kernel.exec = value)),

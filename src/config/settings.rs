@@ -22,6 +22,8 @@ pub struct Config {
     pub duplicates: Duplicates,
     /// Whether inode numbers must fit in 32 bits, as old programs need.
     pub inode32: bool,
+    /// Where the pool keeps the inode numbers of renamed directories. With `None`, they last until the unmount.
+    pub state_dir: Option<PathBuf>,
     pub kernel: KernelOptions,
     pub cache: CacheConfig,
     /// `None` if the pool has no SSD cache.
@@ -197,6 +199,7 @@ impl Config {
             create: Placement::First,
             duplicates: Duplicates::Keep,
             inode32: false,
+            state_dir: rustix::process::geteuid().is_root().then(|| "/var/lib/tierfs".into()),
             kernel: KernelOptions::default(),
             cache: CacheConfig { memory: units::total_ram() / 8, policy: Policy::Cost, prefetch: Prefetch::Segment },
             ssd_cache: None,

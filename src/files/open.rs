@@ -38,7 +38,7 @@ pub fn access_flags(flags: OFlags) -> OFlags {
     (flags & (OFlags::ACCMODE | OFlags::NOATIME)) | OFlags::LARGEFILE
 }
 
-fn is_for_writing(flags: OFlags) -> bool {
+pub fn is_for_writing(flags: OFlags) -> bool {
     flags & OFlags::ACCMODE != OFlags::RDONLY
 }
 

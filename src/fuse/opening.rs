@@ -11,7 +11,7 @@ use super::server::Server;
 use crate::backend::OFlags;
 use crate::base::Error;
 use crate::pool::create::{self, Permissions};
-use crate::pool::open;
+use crate::pool::{export, open};
 
 pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privileges: bool, reply: ReplyOpen) {
     if open::wants_lookup_first(&server.pool, node(ino), flags) {
@@ -20,7 +20,8 @@ pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privi
     let open = async {
         server.files.check_truncation(node(ino), flags)?;
         let claim = server.descriptors.claim(flags)?;
-        Ok::<_, Error>((open::open(&server.pool, node(ino), flags, drops_privileges).await?, claim))
+        let open = || open::open(&server.pool, node(ino), flags, drops_privileges);
+        Ok::<_, Error>((export::following(&server.pool, node(ino), "open", open).await?, claim))
     };
     let (opened, claim) = match open.await {
         Ok(opened) => opened,

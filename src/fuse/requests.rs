@@ -115,7 +115,9 @@ impl Adapter {
 
     fn edit_xattr(&self, req: &Request, operation: &'static str, ino: INodeNo, edit: Edit, reply: ReplyEmpty) {
         self.serve(req, async move |fs| {
-            let outcome = attrs::edit(&fs.pool, node(ino), edit).await;
+            let outcome =
+                export::following(&fs.pool, node(ino), operation, || attrs::edit(&fs.pool, node(ino), edit.clone()))
+                    .await;
             reply_empty(reply, outcome.map_err(|error| fs.fail(operation, &[(ino, None)], error)));
         });
     }
@@ -146,14 +148,14 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.serve(req, async move |fs| {
-            let outcome = attrs::get(&fs.pool, node(ino)).await;
+            let outcome = export::following(&fs.pool, node(ino), "getattr", || attrs::get(&fs.pool, node(ino))).await;
             reply_attr(reply, outcome.map_err(|error| fs.fail("getattr", &[(ino, None)], error)));
         });
     }
 
     fn statx(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         self.serve(req, async move |fs| {
-            let outcome = attrs::get(&fs.pool, node(ino)).await;
+            let outcome = export::following(&fs.pool, node(ino), "getattr", || attrs::get(&fs.pool, node(ino))).await;
             reply_statx(reply, outcome.map_err(|error| fs.fail("getattr", &[(ino, None)], error)));
         });
     }
@@ -188,15 +190,18 @@ impl Filesystem for Adapter {
         };
         let open = fh.and_then(|fh| self.0.files.get(fh).ok()).filter(|open| open.handle.node == node(ino));
         self.serve(req, async move |fs| {
-            let outcome = attrs::set(&fs.pool, node(ino), open.as_ref().map(|open| &open.handle), changes).await;
+            let set = || attrs::set(&fs.pool, node(ino), open.as_ref().map(|open| &open.handle), changes);
+            let outcome = export::following(&fs.pool, node(ino), "setattr", set).await;
             reply_attr(reply, outcome.map_err(|error| fs.fail("setattr", &[(ino, None)], error)));
         });
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(req, async move |fs| match attrs::read_link(&fs.pool, node(ino)).await {
-            Ok(target) => reply.data(target.as_bytes()),
-            Err(error) => reply.error(fs.fail("readlink", &[(ino, None)], error)),
+        self.serve(req, async move |fs| {
+            match export::following(&fs.pool, node(ino), "readlink", || attrs::read_link(&fs.pool, node(ino))).await {
+                Ok(target) => reply.data(target.as_bytes()),
+                Err(error) => reply.error(fs.fail("readlink", &[(ino, None)], error)),
+            }
         });
     }
 
@@ -267,7 +272,8 @@ impl Filesystem for Adapter {
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
         self.serve(req, async move |fs| {
-            let outcome = create::link(&fs.pool, node(ino), node(parent), &name).await;
+            let link = || create::link(&fs.pool, node(ino), node(parent), &name);
+            let outcome = export::following(&fs.pool, node(ino), "link", link).await;
             reply_entry(reply, outcome.map_err(|error| fs.fail("link", &[(ino, None), (parent, Some(&name))], error)));
         });
     }
@@ -510,7 +516,10 @@ impl Filesystem for Adapter {
         self.serve(req, async move |fs| {
             let value = match fs.control.answer(&fs.pool, node(ino), &name, fs.files.allows_passthrough()).await {
                 Some(value) => value,
-                None => attrs::get_xattr(&fs.pool, node(ino), &name).await,
+                None => {
+                    export::following(&fs.pool, node(ino), "getxattr", || attrs::get_xattr(&fs.pool, node(ino), &name))
+                        .await
+                }
             };
             reply_xattr(reply, room, value.map_err(|error| fs.fail("getxattr", &[(ino, None)], error)));
         });
@@ -518,7 +527,8 @@ impl Filesystem for Adapter {
 
     fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         self.serve(req, async move |fs| {
-            let names = attrs::list_xattrs(&fs.pool, node(ino)).await;
+            let names =
+                export::following(&fs.pool, node(ino), "listxattr", || attrs::list_xattrs(&fs.pool, node(ino))).await;
             reply_xattr(reply, room, names.map_err(|error| fs.fail("listxattr", &[(ino, None)], error)));
         });
     }

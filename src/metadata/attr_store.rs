@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 
 use crate::backend::{Attr, Inode, Kind};
 use crate::base::TTL;
+use crate::base::maps::shrink_if_sparse;
 use crate::runtime::Instant;
 
 pub type Stamp = u64;
@@ -122,9 +123,7 @@ impl AttrStore {
 
     pub fn remove(&mut self, inode: Inode) {
         self.attrs.remove(&inode);
-        if self.attrs.capacity() > 1024.max(8 * self.attrs.len()) {
-            self.attrs.shrink_to_fit();
-        }
+        shrink_if_sparse(&mut self.attrs);
     }
 
     pub fn clear(&mut self) {

@@ -9,9 +9,11 @@ use std::sync::Arc;
 
 use super::attrs;
 use super::lookup::{forget, look_up_name};
+use super::nodes::Body;
 use super::number::NodeId;
 use super::state::{Pool, Stat};
-use crate::backend::Kind;
+use super::target::{Prefer, Target, find_target};
+use crate::backend::{Caller, Kind};
 use crate::base::{Errno, Error, Result, errno};
 
 /// Counts as a reference from the kernel.
@@ -20,6 +22,52 @@ pub async fn look_up_number(pool: &Pool, node: NodeId) -> Result<Stat> {
         Err(errno!(STALE | NOENT)) => {}
         outcome => return outcome,
     }
+    search(pool, node).await
+}
+
+/// Runs `attempt`, which is an `operation` on `node`. If another program has renamed the file, and the caller has come by
+/// a file handle, the file is searched for and `attempt` runs again.
+pub async fn following<T, F>(pool: &Pool, node: NodeId, operation: &'static str, attempt: impl Fn() -> F) -> Result<T>
+where
+    F: Future<Output = Result<T>>,
+{
+    // The first use of a file that has been found again may be refused too: see `stale_names.rs`.
+    const MAX_REPEATS: u32 = 2;
+    let mut repeats = 0;
+    loop {
+        match attempt().await {
+            Err(errno!(STALE)) if repeats < MAX_REPEATS && (repeats > 0 || is_by_handle(pool, node, operation)) => {}
+            outcome => return outcome,
+        }
+        Box::pin(find_again(pool, node)).await?;
+        repeats += 1;
+    }
+}
+
+/// For a request that has just found `node` stale. No request says how its caller has reached the node, but a caller who
+/// came by a name is led elsewhere by the kernel's retry. The kernel's NFS server makes no retry.
+fn is_by_handle(pool: &Pool, node: NodeId, operation: &'static str) -> bool {
+    let names =
+        pool.nodes.lock().get(node).ok().filter(|node| matches!(node.body, Body::File(_))).map(|node| node.links.len());
+    let is_repeated = || pool.retries.note_stale(node, operation);
+    names.is_some_and(|names| (names <= 1 && is_repeated()) || Caller::carried().is_kernel_thread())
+}
+
+/// Gives the file `node` the name that it has now, if the last known one has stopped leading to it.
+async fn find_again(pool: &Pool, node: NodeId) -> Result<()> {
+    let is_lost = match find_target(pool, node, Prefer::Path).await {
+        Ok((_guard, Target::File(file))) => file.has_left_its_path().await,
+        _ => true,
+    };
+    if is_lost {
+        search(pool, node).await?;
+        forget(pool, node, 1);
+    }
+    Ok(())
+}
+
+/// Counts as a reference from the kernel.
+async fn search(pool: &Pool, node: NodeId) -> Result<Stat> {
     let gone = || Error::because(Errno::STALE, "a file handle names a file that is gone");
     if let Some(stat) = look_where_last_seen(pool, node).await {
         return Ok(stat);
@@ -81,7 +129,7 @@ async fn look_in(
         for entry in entries.unwrap_or_default() {
             let (path, mut nodes) = (dir.join(&*entry.name), pool.nodes.lock());
             let is_dir = entry.kind == Kind::Directory;
-            let number = if is_dir { nodes.numbering.dir(&path) } else { nodes.number_of_file(tree, entry.inode) };
+            let number = if is_dir { nodes.number_of_dir_at(&path) } else { nodes.number_of_file(tree, entry.inode) };
             nodes.whereabouts.note_seen(number, dir.clone());
             candidates.extend((number == wanted).then(|| path.clone()));
             found_dirs.extend(is_dir.then_some(path));

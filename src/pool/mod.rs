@@ -6,6 +6,7 @@
 pub mod attrs;
 pub mod create;
 pub mod export;
+mod first_paths;
 mod kernel_view;
 pub mod list;
 pub mod lookup;

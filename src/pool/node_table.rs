@@ -11,6 +11,7 @@ use super::nodes::{Link, Nodes};
 use super::number::{NodeId, Numbering};
 use super::path_lock::NodeIds;
 use crate::base::Result;
+use crate::runtime::Signal;
 use crate::runtime::sync::{Mutex, MutexGuard};
 
 const MAX_NOTICES: usize = 4096;
@@ -107,6 +108,20 @@ impl NodeTable {
     /// The kernel will send a forget for `node` that stands for no reference.
     pub fn expect_spare_forget(&self, node: NodeId) {
         self.lock().expect_spare_forget(node);
+    }
+
+    /// Raised whenever `encode_first_paths` would give something new.
+    pub fn first_paths_changed(&self) -> Arc<Signal> {
+        self.lock().first_paths.changed.clone()
+    }
+
+    pub fn encode_first_paths(&self) -> Vec<u8> {
+        self.lock().first_paths.encode()
+    }
+
+    /// Call this before the pool is mounted. Returns false if the bytes are damaged.
+    pub fn load_first_paths(&self, bytes: &[u8]) -> bool {
+        self.lock().first_paths.load(bytes)
     }
 
     pub fn notices(&self) -> Receiver<Notice> {

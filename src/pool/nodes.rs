@@ -10,6 +10,7 @@ use std::time::Duration;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
+use super::first_paths::FirstPaths;
 use super::kernel_view::KernelView;
 use super::number::{NodeId, Numbering};
 use super::path_lock::{NodeIds, PathLocks};
@@ -93,7 +94,8 @@ pub struct Nodes {
     /// How many forgets the kernel will send for each number beyond its references.
     spare_forgets: FxHashMap<NodeId, u64>,
     last_warmed: Option<NodeId>,
-    pub numbering: Numbering,
+    numbering: Numbering,
+    pub first_paths: FirstPaths,
     pub whereabouts: Whereabouts,
     pub path_locks: PathLocks,
 }
@@ -161,6 +163,7 @@ impl Nodes {
             dirs: Arrivals::default(),
             spare_forgets: FxHashMap::default(),
             last_warmed: None,
+            first_paths: FirstPaths::default(),
             whereabouts: Whereabouts::default(),
             numbering,
             path_locks: PathLocks::default(),
@@ -226,14 +229,23 @@ impl Nodes {
 
     /// The number that a listing gives for the subdirectory `name` of `parent`, which is at `parent_path`.
     pub fn number_of_dir(&self, parent: NodeId, parent_path: &Path, name: &OsStr) -> NodeId {
-        self.child(parent, name).unwrap_or_else(|| self.numbering.dir(&parent_path.join(name)))
+        self.child(parent, name).unwrap_or_else(|| self.number_of_dir_at(&parent_path.join(name)))
+    }
+
+    /// The number that the directory at `path` has if the kernel does not know the directory.
+    pub fn number_of_dir_at(&self, path: &Path) -> NodeId {
+        self.numbering.dir(&self.first_paths.of(path))
     }
 
     /// Adds a reference to the directory at `path`, which is in `parent`.
     pub fn reference_dir(&mut self, parent: NodeId, path: &Path) -> NodeId {
         let name = path.file_name().unwrap_or_default();
         let known = self.child(parent, name).filter(|&id| self.file(id).is_none());
-        let id = known.unwrap_or_else(|| self.insert(self.numbering.dir(path), Self::new_dir()));
+        let id = known.unwrap_or_else(|| {
+            let first_path =
+                self.first_paths.assign(path, |first_path| self.nodes.contains_key(&self.numbering.dir(first_path)));
+            self.insert(self.numbering.dir(&first_path), Self::new_dir())
+        });
         self.reference(id, Some((parent, name)))
     }
 
@@ -378,7 +390,7 @@ impl Nodes {
         }
         let node = self.nodes.get_mut(&id)?;
         node.lookups = node.lookups.saturating_sub(count);
-        if self.is_unused(id) && !self.has_unlasting_number(id) { self.remove(id) } else { None }
+        if self.is_unused(id) { self.remove(id) } else { None }
     }
 
     /// A directory is in use while any of its entries is known, since the kernel may have reached the entry by a file
@@ -392,12 +404,6 @@ impl Nodes {
         })
     }
 
-    /// Whether `id` is a directory that would get another number if it were looked up anew, as after a rename.
-    fn has_unlasting_number(&self, id: NodeId) -> bool {
-        self.get(id).is_ok_and(|node| matches!(node.body, Body::Dir { .. }))
-            && self.path(id, &mut NodeIds::new()).is_ok_and(|path| self.numbering.dir(&path) != id)
-    }
-
     /// Removes a node, and the directories above it that were known only for its sake.
     fn remove(&mut self, id: NodeId) -> Option<Box<Node>> {
         let links = std::mem::take(&mut self.nodes.get_mut(&id)?.links);
@@ -409,7 +415,7 @@ impl Nodes {
         let node = self.remove_nameless(id);
         let mut parents: NodeIds = links.iter().map(|link| link.0).collect();
         while let Some(dir) = parents.pop() {
-            if self.is_unused(dir) && !self.has_unlasting_number(dir) {
+            if self.is_unused(dir) {
                 if let Some((parent, name)) = self.get(dir).ok().and_then(|node| node.links.first().cloned()) {
                     self.unlink(parent, &name);
                     parents.push(parent);

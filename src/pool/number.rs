@@ -37,9 +37,10 @@ impl Numbering {
         NodeId(tree.inode_prefix << OWN_NUMBER_BITS | inode.number)
     }
 
-    /// A directory may be on any of the tiers, and may come to be on more, so only its path is steady.
-    pub fn dir(self, path: &Path) -> NodeId {
-        self.hashed(&[path.as_os_str().as_bytes()])
+    /// A directory may be on any of the tiers, and may come to be on more, so no tier's number for it is steady. See
+    /// `first_paths.rs`.
+    pub fn dir(self, first_path: &Path) -> NodeId {
+        self.hashed(&[first_path.as_os_str().as_bytes()])
     }
 
     /// The number to try when the number `taken` belongs to another node.

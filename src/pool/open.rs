@@ -59,7 +59,7 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
     let (_guard, Target::File(file)) = find_target(pool, node, Prefer::Path).await? else {
         return Err(Errno::ISDIR.into());
     };
-    let written = (pool.pins.has_rules() && flags & OFlags::ACCMODE != OFlags::RDONLY).then(|| file.clone());
+    let written = (pool.pins.has_rules() && open::is_for_writing(flags)).then(|| file.clone());
     let opened = open::open(&pool.files, file, flags, drops_privileges).await?;
     if let Some(file) = written {
         pool.pins.note_writer(&file).await;
@@ -70,8 +70,7 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
 /// Whether to answer an open with ESTALE, so that the kernel looks the file up and opens it again. The daemon then knows
 /// the kernel's size for the file, by which `write` tells an append from a write with `RWF_NOAPPEND`.
 pub fn wants_lookup_first(pool: &Pool, node: NodeId, flags: OFlags) -> bool {
-    let is_append =
-        flags & (OFlags::APPEND | OFlags::TRUNC) == OFlags::APPEND && flags & OFlags::ACCMODE != OFlags::RDONLY;
+    let is_append = flags & (OFlags::APPEND | OFlags::TRUNC) == OFlags::APPEND && open::is_for_writing(flags);
     let is_unknown = |file: &mut FileNode| match &file.view {
         Some(view) => *view.sizes().end() == KernelView::UNKNOWN_SIZE,
         None => file.possible_sizes.is_none(),

@@ -55,8 +55,15 @@ async fn remove_on_tiers(pool: &Pool, path: &Path, copies: Vec<TierCopy>) -> Res
 
 async fn remove_copies(pool: &Pool, parent: NodeId, path: &Path, copies: Vec<TierCopy>) -> Result<()> {
     copies.iter().try_for_each(|copy| copy.tree.tier.check_writable())?;
+    let is_dir = copies.iter().any(|copy| copy.attr.is_dir());
     let mut remains = remove_on_tiers(pool, path, copies).await.inspect_err(|_| pool.pins.note_change(path))?;
-    pool.nodes.lock().orphan(parent, path.file_name().unwrap_or_default(), &mut remains);
+    {
+        let mut nodes = pool.nodes.lock();
+        if is_dir {
+            nodes.first_paths.take(path);
+        }
+        nodes.orphan(parent, path.file_name().unwrap_or_default(), &mut remains);
+    }
     pool.pins.note_removal(path).await;
     sync_name(pool, path).await
 }

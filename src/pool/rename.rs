@@ -49,11 +49,16 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
     }
     sources.iter().chain(&targets).try_for_each(|copy| copy.tree.tier.check_writable())?;
 
+    let is_target_dir = targets.first().is_some_and(|target| target.attr.is_dir());
     let (outcome, is_exchange) =
         (rename_on_tiers(pool, (&from, sources), (&to, targets), flags).await, flags == RenameFlags::EXCHANGE);
     let mut remains = outcome.inspect_err(|_| [&from, &to].into_iter().for_each(|path| pool.pins.note_change(path)))?;
     {
         let mut nodes = pool.nodes.lock();
+        let first_paths = &mut nodes.first_paths;
+        let (source, target) = (is_dir.then(|| first_paths.take(&from)), is_target_dir.then(|| first_paths.take(&to)));
+        source.into_iter().for_each(|source| first_paths.put(&to, source));
+        target.into_iter().filter(|_| is_exchange).for_each(|target| first_paths.put(&from, target));
         let (moved, replaced) = (nodes.unlink(old.0, old.1), nodes.child(new.0, new.1));
         nodes.orphan(new.0, new.1, &mut remains);
         if let Some(moved) = moved {

@@ -86,7 +86,7 @@ impl Kernel {
         }
     }
 
-    async fn walk(&self, path: &Path) -> Result<NodeId> {
+    pub async fn walk(&self, path: &Path) -> Result<NodeId> {
         let mut node = NodeId::ROOT;
         for name in path {
             node = self.child(&(node, name.into())).await?;

@@ -33,6 +33,7 @@ impl World {
     pub fn new(host: Arc<SimHost>, seed: u64) -> Self {
         let mut config = Config::new("/pool".into());
         config.cache.memory = 16 << 20;
+        config.state_dir = None;
         Self {
             machine: Machine::new(host.clone(), seed),
             host,

@@ -143,6 +143,30 @@ fn a_file_handle_outlasts_a_rename_a_kill_and_an_outage_but_not_its_file() {
 }
 
 #[test]
+fn a_renamed_directory_keeps_its_number_across_a_kill_and_its_successor_gets_another() {
+    simulate(5, async |world| {
+        world.add_tier("a", Medium::Ssd, EXT4);
+        world.add_tier("b", Medium::Hdd, EXT4);
+        let system_disk = world.machine.add_disk(EXT4);
+        world.machine.mount(system_disk, Path::new("/var"));
+        world.config.state_dir = Some("/var/tierfs".into());
+        world.put(1, "d/e/f", 0o644, b"kept");
+        start(world).await;
+        let number_of = async |world: &World, path: &str| world.kernel().walk(Path::new(path)).await.unwrap();
+        let (outer, inner) = (number_of(world, "d").await, number_of(world, "d/e").await);
+        world.kernel().rename(Path::new("d"), Path::new("moved")).await.unwrap();
+        world.kernel().mkdir(Path::new("d")).await.unwrap();
+        let successor = number_of(world, "d").await;
+        world.host.sleep(SOON).await;
+        world.kill().await;
+        start(world).await;
+        assert_eq!(number_of(world, "d").await, successor);
+        assert_eq!(world.kernel().find_by_number(inner).await.unwrap(), inner);
+        assert_eq!([number_of(world, "moved").await, number_of(world, "moved/e").await], [outer, inner]);
+    });
+}
+
+#[test]
 fn what_syncfs_has_covered_outlasts_a_power_cut() {
     simulate(10, async |world| {
         world.add_tier("b", Medium::Hdd, EXT4);
