@@ -190,7 +190,7 @@ impl Pins {
 
     /// `is_missing` says whether a name is known to have no file.
     pub(super) fn list(&self, mountpoint: &Path, is_missing: impl Fn(&Path) -> bool) -> Vec<PinStatus> {
-        let pending = self.files.write_back.pending_paths();
+        let is_pending = self.files.write_back.pending_now();
         let set = self.set.lock();
         let status = |(path, rule): (&Arc<Path>, &Rule)| {
             let is_folder = *rule == Rule::Folder;
@@ -205,7 +205,7 @@ impl Pins {
             for (path, file) in beneath(&set.files, path) {
                 status.files += 1;
                 status.bytes += file.size;
-                status.ready_files += u64::from(self.is_whole(file) && !pending.contains(&**path));
+                status.ready_files += u64::from(self.is_whole(file) && !is_pending(&file.volume, path, file.inode));
             }
             let mut later = set.dirty.range(path.clone()..).take_while(|dirty| dirty.starts_with(path));
             let has_new_name = later.any(|dirty| !set.files.contains_key(dirty) && !set.dirs.contains_key(dirty));

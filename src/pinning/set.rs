@@ -65,6 +65,13 @@ impl PinSet {
         path.ancestors().find_map(nearest).is_some_and(|rule| *rule != Rule::Excluded)
     }
 
+    /// The pinned folder that takes in a new name at `path`.
+    fn folder_above<'a>(&self, path: &'a Path) -> Option<&'a Path> {
+        let nearest =
+            path.ancestors().skip(1).find(|above| self.rules.get(*above).is_some_and(|rule| *rule != Rule::File));
+        nearest.filter(|above| self.rules.get(*above) == Some(&Rule::Folder))
+    }
+
     /// Whether a change of the name `path` could make a difference to the pins.
     pub fn concerns(&self, path: &Path) -> bool {
         let has_listing = |dirs: &Vec<Dir>| dirs.iter().any(|dir| dir.listing.is_some());
@@ -234,10 +241,12 @@ impl PinSet {
     }
 
     /// Follows a rename. The new name of something pinned is pinned too. A pinned file's old name keeps its rule, since
-    /// an editor is likely to write a new file there; the rule ends if none comes.
+    /// an editor is likely to write a new file there; the rule ends if none comes. A name that was unpinned inside a
+    /// pinned folder stays so through renames within that folder, and no further.
     pub fn rename(&mut self, from: &Path, to: &Path, is_dir: bool) {
         let moved = |path: &Path| -> PathBuf { to.iter().chain(path.strip_prefix(from).unwrap_or(path)).collect() };
         let (own_rule, was_covered) = (self.rules.get(from).copied(), self.covers(from));
+        let stays_in_folder = self.folder_above(from).is_some_and(|folder| self.folder_above(to) == Some(folder));
         let rules: Vec<_> =
             beneath(&self.rules, from).skip(own_rule.iter().count()).map(|(path, rule)| (moved(path), *rule)).collect();
         let rekeyed =
@@ -251,7 +260,9 @@ impl PinSet {
         if is_dir || own_rule != Some(Rule::File) {
             self.remove_rules(from);
         }
-        let pin = Some(if is_dir { Rule::Folder } else { Rule::File }).filter(|_| was_covered && !self.covers(to));
+        let pin = Some(if is_dir { Rule::Folder } else { Rule::File })
+            .filter(|_| was_covered && !self.covers(to) && !stays_in_folder);
+        let own_rule = own_rule.filter(|rule| *rule != Rule::Excluded || stays_in_folder);
         if let Some(rule) = own_rule.or(pin).filter(|_| self.rules.get(to).is_none_or(|rule| *rule == Rule::Excluded)) {
             self.change(Change::Rule(to.to_owned(), Some(rule)));
         }
@@ -263,5 +274,24 @@ impl PinSet {
         }
         dirs.into_iter().for_each(|(path, dir)| self.change(Change::Dir(path, dir.volume.clone(), Some(dir))));
         self.prune_above(from);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_exclusion_holds_within_its_folder_only() {
+        let mut set = PinSet::default();
+        ["one", "two"].into_iter().for_each(|folder| set.pin(folder.as_ref(), Rule::Folder));
+        set.unpin("one/big".as_ref());
+        let mut is_pinned_after = |from: &str, to: &str| {
+            set.rename(from.as_ref(), to.as_ref(), false);
+            set.covers(to.as_ref())
+        };
+        assert!(!is_pinned_after("one/saved", "one/big"));
+        assert!(!is_pinned_after("one/big", "one/sub/moved"));
+        assert!(is_pinned_after("one/sub/moved", "two/moved"));
     }
 }

@@ -1,9 +1,11 @@
 //! Write-back as the rest of the daemon sees it. It is off until a tier asks for it, or a journal is found.
 
 use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+
+use rustc_hash::FxHashSet;
 
 use super::barrier::{Barrier, Barriers};
 use super::destager::{Destager, Scope};
@@ -17,13 +19,13 @@ use super::registry::Registry;
 use super::relocate::relocate;
 use super::state::FileState;
 use super::store::{Report, Store};
-use crate::backend::{Attr, Identity, Kind};
+use crate::backend::{Attr, Identity, Inode, Kind};
 use crate::base::Result;
 use crate::metadata::{OfflineEntry, Tree};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Instant, Signal, sleep, task};
 use crate::ssd_cache::SsdCache;
-use crate::tier::{Catalog, Tier};
+use crate::tier::{Catalog, Tier, VolumeName};
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// Keeps a journal that stays full from making the background service spin.
@@ -155,12 +157,16 @@ impl WriteBack {
         parts.destager.give_up(trees).await
     }
 
-    pub fn pending_paths(&self) -> BTreeSet<PathBuf> {
+    /// A test of whether a file is pending now, by its volume, its path, and its inode, which its other names share.
+    pub fn pending_now(&self) -> impl Fn(&VolumeName, &Path, Inode) -> bool + use<> {
         let all = self.parts().map(|parts| parts.store.all()).unwrap_or_default();
-        all.iter()
-            .filter(|pending| !pending.lock().state.record().removed)
-            .map(|pending| pending.place().path.clone())
-            .collect()
+        let (mut paths, mut inodes) = (BTreeSet::new(), FxHashSet::default());
+        for pending in &all {
+            let (place, locked) = (pending.place(), pending.lock());
+            paths.extend((!locked.state.record().removed).then(|| place.path.clone()));
+            inodes.extend(locked.open.as_ref().map(|open| (place.volume.clone(), open.inode)));
+        }
+        move |volume, path, inode| paths.contains(path) || inodes.contains(&(volume.clone(), inode))
     }
 
     /// Whether the file that `entry` stands for may have pending writes that a read under its inode would miss.

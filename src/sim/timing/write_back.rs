@@ -4,6 +4,7 @@ use std::path::Path;
 
 use super::support::*;
 use crate::config::Medium;
+use crate::sim::machine::Call;
 use crate::sim::personality::EXT4;
 use crate::sim::world::World;
 
@@ -36,6 +37,48 @@ fn pending_writes_are_destaged_unasked_and_the_journals_files_then_go() {
         assert_eq!(bytes_on_tier(world, 0, "f"), b"01ab45678xyz");
         world.host.sleep(seconds(1.1)).await;
         assert!(world.within(SOON, async || journal_files() == 0).await);
+    });
+}
+
+#[test]
+fn a_pin_is_not_ready_while_writes_through_another_link_are_pending() {
+    simulate(5, async |world| {
+        add_write_back_tier(world);
+        world.put(0, "f", 0o644, b"0123456789");
+        start(world).await;
+        let (kernel, pool) = (world.kernel(), world.pool());
+        let is_ready = async || pool.pin_upkeep.list(&pool.pins, Path::new("/pool"))[0].is_ready;
+        kernel.link(Path::new("f"), Path::new("g")).await.unwrap();
+        pool.pins.pin(&[], &["f".into()]).await.unwrap();
+        assert!(world.within(SOON, is_ready).await);
+        kernel.write(&open(world, "g").await, 2, b"ab").await.unwrap();
+        assert!(!is_ready().await);
+    });
+}
+
+#[test]
+fn a_full_journal_has_its_writer_wait_for_room_and_not_write_through() {
+    simulate(5, async |world| {
+        add_write_back_tier(world);
+        world.config.ssd_cache.as_mut().unwrap().journal_size = MIB;
+        put_zeros(world, 0, "f", 4 * MIB);
+        start(world).await;
+        let (kernel, file, journal) = (world.kernel(), open(world, "f").await, || world.status().journal.unwrap());
+        kernel.write(&file, 0, b"pending").await.unwrap();
+        hang(world, 0, &[Call::Change]);
+        let write = async {
+            for number in 0..300 {
+                kernel.write(&file, number * 8192, &[1; 4096]).await.unwrap();
+                assert!(journal().pending_bytes > 0, "write {number} went past the journal");
+                world.host.sleep(seconds(0.001)).await;
+            }
+        };
+        let resume = async {
+            world.host.sleep(seconds(2.0)).await;
+            assert!(journal().used_bytes > MIB * 9 / 10);
+            hang(world, 0, &[]);
+        };
+        futures_util::future::join(write, resume).await;
     });
 }
 
