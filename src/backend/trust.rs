@@ -185,6 +185,12 @@ impl Trust {
         self.writes_anywhere && self.numbers != Numbers::Unreliable
     }
 
+    /// Whether the server is asked about an open file by the file's path. After a rename on the server, a `stat` or a
+    /// second open through the descriptor then finds another file or none, while the descriptor's own I/O still works.
+    pub fn goes_by_path(&self) -> bool {
+        self.is_server && !self.keeps_inode_numbers()
+    }
+
     /// Whether the kernel's own client caches what a server has said, as for NFS and SMB.
     pub fn is_kernel_client(&self) -> bool {
         self.is_remote && self.is_server && !self.is_userspace

@@ -114,8 +114,9 @@ impl Change {
             Self::Link(path) => changed.attr = Some(tree.names.link(fd, path)?),
             Self::Allocate { flags, offset, len, .. } => charged(fd, || fd.allocate(*flags, *offset, *len))?,
             Self::Copy { source, from, to, len, .. } => {
-                // The source's own descriptor may be in direct mode.
-                let source = source.file().fd()?.reopen(OFlags::RDONLY)?;
+                // The source's own descriptor may be in direct mode, which needs alignment on a disk.
+                let (own, goes_by_path) = (source.file().fd()?, source.file().trust().goes_by_path());
+                let source = if goes_by_path { own.duplicate() } else { own.reopen(OFlags::RDONLY) }?;
                 changed.copied =
                     charged(fd, || fd.copy_from(&*source, *from, *to, (*len).min(MAX_COPY_BYTES) as usize))?;
             }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::content::Content;
 use super::file_ref::{FileRef, Route};
 use super::service::Files;
-use crate::backend::{ACCESS_ACL, Attr, Descriptor, Kind, OFlags};
+use crate::backend::{ACCESS_ACL, Attr, Descriptor, Freshness, Kind, OFlags};
 use crate::base::{Errno, Result};
 use crate::metadata::{OfflineEntry, Tree};
 use crate::runtime::Class;
@@ -26,7 +26,13 @@ pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
         Route::Open(open) => {
             let content = Content::of(&files.cache, &tree.tier, inode);
             let checker = content.clone();
-            let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), open.stat_from_server()?)));
+            let check = move |_: &Arc<Tier>| match checker.check(|| Ok(((), open.stat_from_server()?))) {
+                // The kernel asks before a read, so failing here would make the open file unreadable.
+                Err(error) if open.has_lost_name(&error) => {
+                    Ok(((), open.fd()?.stat_at("".as_ref(), Freshness::Cached)?))
+                }
+                outcome => outcome,
+            };
             match tree.tier.call(Class::Query, check).await {
                 Ok(((), attr)) => (attr, content.with_file(|file| std::mem::take(&mut file.has_unannounced_change))),
                 Err(error) => {

@@ -29,8 +29,12 @@ pub async fn read(reader: &Reader, offset: u64, len: u64) -> Result<Bytes> {
     if planned.is_none() {
         let Reader { file: checked, content: checker, .. } = reader.clone();
         let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), checked.stat_from_server()?)));
-        file.tier().call(Class::Query, check).await?;
-        planned = content.with_table(|table, slot| plan(table, slot, &request, true));
+        match file.tier().call(Class::Query, check).await {
+            Ok(_) => planned = content.with_table(|table, slot| plan(table, slot, &request, true)),
+            // Nothing can vouch for the cached pages any more.
+            Err(error) if file.has_lost_name(&error) => {}
+            Err(error) => return Err(error),
+        }
     }
     let Some(Plan { mut bytes, joined, own, ahead, is_sequential }) = planned else {
         return read_uncached(file, offset, len).await;

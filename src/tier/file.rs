@@ -54,7 +54,8 @@ pub struct TierFile {
     fd: TierFd,
     /// Present if the file is open for writing. A higher layer uses the guard to learn when the file is closed.
     write_guard: Option<Box<dyn Any + Send + Sync>>,
-    /// Writes are buffered and reads are direct, so a writable file gets a second descriptor at its first read.
+    /// Writes are buffered and reads are direct, so a writable file gets a second descriptor at its first read, if that
+    /// is sure to lead to the same file.
     reader: OnceLock<Option<TierFd>>,
     /// Whether the reading descriptor is in direct mode. `None` if it cannot be. Held while `reader` is being set.
     is_direct: Mutex<Option<bool>>,
@@ -91,6 +92,11 @@ impl TierFile {
 
     pub fn stat_from_server(&self) -> Result<Attr> {
         self.tier().fs.stat_from_server(self.fd()?)
+    }
+
+    /// Whether `error`, from a `stat`, says only that the file has lost its name on a server that `goes_by_path`.
+    pub fn has_lost_name(&self, error: &Error) -> bool {
+        matches!(error, errno!(NOENT)) && self.trust().goes_by_path()
     }
 
     /// Reads until `buffer` has at least `wanted` bytes or the file ends. `offset` and `buffer` are page-aligned.
@@ -139,7 +145,7 @@ impl TierFile {
             if self.reader.get().is_none() {
                 let own = self.fd()?;
                 let reopen = || reopen_for_reads(own, OFlags::RDONLY, self.tier().config().keeps_atimes).ok();
-                let second = self.is_writable().then(reopen).flatten();
+                let second = (self.is_writable() && !self.trust().goes_by_path()).then(reopen).flatten();
                 let _ = second.as_deref().unwrap_or(own).advise(0, 0, Advice::Random);
                 // A descriptor that also writes must stay buffered.
                 *is_direct = (second.is_some() || !self.is_writable()).then_some(false);
