@@ -1,5 +1,5 @@
-//! A small file that a pool keeps under `state_dir`, and rewrites whole a moment after each change. Losing it loses no
-//! data, so a failure is only logged.
+//! A small file that a pool keeps under `state_dir`, and rewrites whole after each change. Losing it loses no data,
+//! so a failure is only logged.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -15,8 +15,8 @@ use crate::base::text::shown;
 use crate::base::{Result, errno};
 use crate::runtime::{Instant, Signal, sleep, task};
 
-/// Changes within this time share one write.
-const SAVE_DELAY: Duration = Duration::from_secs(1);
+/// The least time between two writes, each of which syncs the disk.
+const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a mount or an unmount waits for a write.
 const SAVE_TIMEOUT: Duration = Duration::from_secs(3);
 const LOCK_RETRY_INTERVAL: Duration = Duration::from_millis(20);
@@ -63,16 +63,18 @@ impl StateFile {
 
     /// Keeps the file as `content` gives it, until `stop` is called. Empty content removes the file.
     pub async fn keep_current(&self, content: impl Fn() -> Vec<u8>) {
-        let mut has_warned = false;
+        let (mut has_warned, mut last_save) = (false, None::<Instant>);
         while self.wait_for_change().await {
             let dir = self.open_dir();
-            if task::timeout(SAVE_DELAY, self.stop_wanted.raised()).await.is_some() {
+            let delay = last_save.map_or(Duration::ZERO, |last| SAVE_INTERVAL.saturating_sub(last.elapsed()));
+            if task::timeout(delay, self.stop_wanted.raised()).await.is_some() {
                 self.stop_wanted.raise();
             }
             let outcome = dir.and_then(|dir| match content() {
                 bytes if bytes.is_empty() => dir.remove(self.name),
                 bytes => dir.replace(self.name, &bytes).map(drop),
             });
+            last_save = Some(Instant::now());
             if let Some(error) = outcome.err().filter(|_| !std::mem::replace(&mut has_warned, true)) {
                 log::warn!("cannot write {}: {error}; see `state_dir` in docs/configuration.md", self.shown());
             }
