@@ -13,8 +13,8 @@ use crate::base::text::{cause, shown};
 
 /// With this option, which `mount -s` stands for, an unknown option gets only a notice.
 const SLOPPY: &str = "sloppy";
-/// An fstab line of the type `fuse` names its program so.
-const SOURCE_PREFIXES: [&str; 2] = ["mergerfs#", "tierfs#"];
+/// An fstab line of the type `fuse` has one of these, or its full path, and `#` before the directories.
+const PROGRAMS: [&str; 2] = ["mergerfs", "tierfs"];
 
 impl Config {
     /// Reads a list of directories separated by colons. Each may be a glob, and may end in `=` and a list of a medium,
@@ -94,7 +94,13 @@ impl Config {
 
 /// The entries of a directory list. Colons separate them, and so does a space before an absolute path.
 fn entries(dirs: &[u8]) -> Vec<&[u8]> {
-    let dirs = SOURCE_PREFIXES.iter().find_map(|prefix| dirs.strip_prefix(prefix.as_bytes())).unwrap_or(dirs);
+    let is_prefix = |&len: &usize| {
+        let program = Path::new(OsStr::from_bytes(&dirs[..len]));
+        // A directory's own name may be like `mergerfs#1`.
+        PROGRAMS.iter().any(|name| program.ends_with(name)) && (program.is_relative() || dirs[len..].starts_with(b"#/"))
+    };
+    let prefix_len = dirs.iter().position(|&byte| byte == b'#').filter(is_prefix);
+    let dirs = &dirs[prefix_len.map_or(0, |len| len + 1)..];
     let mut entries = Vec::new();
     for mut rest in dirs.strip_suffix(b":").unwrap_or(dirs).split(|&byte| byte == b':') {
         // A directory's name may end in a space.

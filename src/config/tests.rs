@@ -134,7 +134,7 @@ fn each_way_of_listing_branches_gives_the_same_tiers() {
         Config::from_arguments(list.as_ref(), &pool).unwrap().tiers.into_iter().map(|tier| tier.path).collect()
     };
     let (top, both) = (dir.path().display(), [a, b]);
-    for list in ["TOP/a:TOP/b:", "TOP/a=RW  TOP/b", "mergerfs#TOP/a:TOP/b", "TOP/*"] {
+    for list in ["TOP/a:TOP/b:", "TOP/a=RW  TOP/b", "mergerfs#TOP/a:TOP/b", "/opt/bin/mergerfs#TOP/a:TOP/b", "TOP/*"] {
         assert_eq!(paths(list.replace("TOP", &top.to_string())), both, "{list}");
     }
     std::fs::create_dir_all(&odd).unwrap();
