@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::attr_store::{Age, Stamp};
+use super::lacked_dirs::LackedDirs;
 use super::store::{Cached, Store};
 use crate::backend::{ACCESS_ACL, Attr, DEFAULT_ACL, Descriptor, Fd, Freshness, Inode};
 use crate::base::{Errno, Error, Result, errno};
@@ -32,6 +33,8 @@ pub struct MetadataCache {
     tier: Arc<Tier>,
     /// The store, and the mount generation that it describes. An SSD has none: asking one is as fast as a cache.
     store: Option<Mutex<(Store, u32)>>,
+    /// Empty unless the tier is an SSD.
+    pub(super) lacked_dirs: Mutex<LackedDirs>,
 }
 
 /// While this lives, the attributes of its file are not cached.
@@ -48,7 +51,7 @@ impl Drop for ChangeGuard {
 
 impl MetadataCache {
     pub(super) fn new(tier: Arc<Tier>) -> Self {
-        Self { store: (!tier.is_ssd()).then(Mutex::default), tier }
+        Self { store: (!tier.is_ssd()).then(Mutex::default), lacked_dirs: Mutex::default(), tier }
     }
 
     pub(super) fn is_enabled(&self) -> bool {
@@ -75,7 +78,9 @@ impl MetadataCache {
 
     /// Forgets what is at and beneath `path`.
     pub fn invalidate(&self, path: &Path) {
-        self.with_store(|store| store.name_changed(path));
+        if self.with_store(|store| store.name_changed(path)).is_none() {
+            self.lacked_dirs.lock().note_change(path);
+        }
     }
 
     /// Invalidates a file's cached attributes if `attr`, which was read past the cache, contradicts them.

@@ -81,6 +81,38 @@ impl Lookups {
         }
     }
 
+    /// Like `peek`, for a `path` at which the pool shows a directory.
+    pub fn peek_dir(&self, path: &Path) -> Cached {
+        if self.cache.is_enabled() || self.tier.health.is_offline() {
+            return self.peek(path);
+        }
+        let change_count = self.cache.lacked_dirs.lock().change_count();
+        let cached = self.peek(path);
+        match cached {
+            Cached::Absent { .. } => self.cache.lacked_dirs.lock().note_absent(path, change_count),
+            Cached::Present { .. } => self.cache.lacked_dirs.lock().note_present(path),
+            Cached::Unknown => {}
+        }
+        cached
+    }
+
+    /// Awaits `answer`, which is about `path`. If an SSD tier has lacked a directory on the way, that stands in for an
+    /// answer which does not come soon.
+    async fn unless_lacked<T>(
+        &self,
+        path: &Path,
+        answer: impl Future<Output = Result<Option<T>>>,
+    ) -> Result<Option<T>> {
+        if self.cache.is_enabled() || !self.cache.lacked_dirs.lock().covers(path) {
+            return answer.await;
+        }
+        let max_wait = if self.tier.health.is_unresponsive() { Duration::ZERO } else { ABSENCE_TIMEOUT };
+        match Box::pin(task::timeout(max_wait, answer)).await {
+            Some(Err(_)) if self.tier.health.is_offline() => Ok(None),
+            outcome => outcome.unwrap_or(Ok(None)),
+        }
+    }
+
     /// What is at `path`, by an answer no older than the TTL. While the tier is offline, its last answer.
     pub async fn stat(self: &Arc<Self>, path: &Path) -> Result<Option<Attr>> {
         match self.peek(path) {
@@ -121,7 +153,7 @@ impl Lookups {
 
     async fn ask(self: &Arc<Self>, path: &Path) -> Result<Option<Attr>> {
         let (cache, owned, started) = (self.cache.clone(), path.to_owned(), Instant::now());
-        let outcome = self.tier.call(Class::Query, move |_| cache.fetch(&owned)).await;
+        let outcome = self.unless_lacked(path, self.tier.call(Class::Query, move |_| cache.fetch(&owned))).await;
         match (outcome, path.parent()) {
             (Err(error), _) if self.tier.health.is_offline() => match self.peek(path) {
                 Cached::Absent { .. } => Ok(None),
@@ -198,7 +230,7 @@ impl Lookups {
         if let Some((entries, Age::Fresh)) = cached() {
             return Ok(Some(entries));
         }
-        match self.list_uncached(dir).await {
+        match self.unless_lacked(dir, self.list_uncached(dir)).await {
             Err(_) if self.tier.is_left_out() => Ok(offline_entries()),
             Err(error) if self.tier.health.is_offline() => {
                 let last = cached().map(|(entries, _)| entries).or_else(|| view()?.whole_listing(&volume(), dir));

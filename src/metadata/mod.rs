@@ -2,6 +2,7 @@
 
 mod attr_store;
 mod cache;
+mod lacked_dirs;
 mod lookups;
 mod names;
 mod offline;

@@ -132,7 +132,7 @@ impl Resolver {
         // Cached absences are trusted at first, and questioned only if no tier has the directory.
         for trusts_absences in [true, false] {
             for tree in &trees {
-                let attr = match tree.lookups.peek(path) {
+                let attr = match tree.lookups.peek_dir(path) {
                     Cached::Present { attr: attr @ Some(_), age: Age::Fresh, .. } => Ok(attr),
                     Cached::Absent { .. } if trusts_absences => continue,
                     _ => tree.lookups.stat_thoroughly(path).await,
@@ -276,7 +276,7 @@ fn has_fresh_dir(trees: &[Arc<Tree>], path: &Path) -> bool {
 
 /// What a tier has at `path`, as far as the tier says within a moment, and whether that answer is up to date.
 async fn stat_briefly(tree: &Tree, path: &Path) -> (Option<Attr>, bool) {
-    match tree.lookups.peek(path) {
+    match tree.lookups.peek_dir(path) {
         Cached::Present { attr: Some(attr), age: Age::Fresh, .. } => return (Some(attr), true),
         Cached::Absent { age, .. } => {
             if age != Age::Fresh {

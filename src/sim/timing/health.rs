@@ -236,3 +236,32 @@ fn a_tier_with_pins_rejoins_after_a_hang_and_after_a_mount() {
         assert!(world.within(SOON, async || text(world, "other").await.is_some()).await);
     });
 }
+
+#[test]
+fn a_stuck_ssd_holds_up_no_directory_that_it_lacks() {
+    simulate(10, async |world| {
+        for name in ["a", "b"] {
+            world.add_tier(name, Medium::Ssd, EXT4).timeout = seconds(3.0);
+        }
+        world.put(0, "good/f", 0o644, b"f");
+        let names: Vec<String> = (0..40).map(|number| format!("bad/{number}")).collect();
+        names.iter().for_each(|name| world.put(1, name, 0o644, b""));
+        start(world).await;
+        let (kernel, files) = (world.kernel(), join_all(names.iter().map(|name| open(world, name))).await);
+        assert_eq!(text(world, "good/f").await.unwrap(), "f");
+        hang(world, 1, &[Call::Change]);
+        let other_work = async {
+            for (pause, name) in [(0.1, "good/early"), (5.0, "good/late")] {
+                world.host.sleep(seconds(pause)).await;
+                let began = world.host.now();
+                kernel.create(Path::new(name), 0o644).await.unwrap();
+                assert!(matches!(kernel.stat(Path::new("good/none")).await, Err(errno!(NOENT))));
+                kernel.list(Path::new("good")).await.unwrap();
+                assert!(world.host.now() - began < seconds(2.5));
+            }
+            assert_eq!(health(world, 1), "offline");
+            hang(world, 1, &[]);
+        };
+        join(join_all(files.iter().map(|file| kernel.write(file, 0, b"x"))), other_work).await;
+    });
+}
