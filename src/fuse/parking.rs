@@ -83,7 +83,7 @@ pub fn park_if_surplus() -> bool {
     }
     PARKED.fetch_sub(1, Relaxed);
     parking.has_lookout &= !is_lookout;
-    if is_lookout || is_needed() {
+    if !parking.has_lookout || is_needed() {
         UNPARK.notify_one();
     }
     true
