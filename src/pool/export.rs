@@ -15,6 +15,7 @@ use super::state::{Pool, Stat};
 use super::target::{Prefer, Target, find_target};
 use crate::backend::{Caller, Kind};
 use crate::base::{Errno, Error, Result, errno};
+use crate::files::inspect;
 
 /// Counts as a reference from the kernel.
 pub async fn look_up_number(pool: &Pool, node: NodeId) -> Result<Stat> {
@@ -55,6 +56,12 @@ fn is_by_handle(pool: &Pool, node: NodeId, operation: &'static str) -> bool {
 
 /// Gives the file `node` the name that it has now, if the last known one has stopped leading to it.
 async fn find_again(pool: &Pool, node: NodeId) -> Result<()> {
+    // A file that is open can say that it has been deleted, which spares a search of the whole pool.
+    if let Ok((None, Target::File(open))) = find_target(pool, node, Prefer::OpenFile).await
+        && inspect::peek_attr(&pool.files, open).await?.links == 0
+    {
+        return Err(gone());
+    }
     let is_lost = match find_target(pool, node, Prefer::Path).await {
         Ok((_guard, Target::File(file))) => file.has_left_its_path().await,
         _ => true,
@@ -66,9 +73,12 @@ async fn find_again(pool: &Pool, node: NodeId) -> Result<()> {
     Ok(())
 }
 
+fn gone() -> Error {
+    Error::because(Errno::STALE, "a file handle names a file that is gone")
+}
+
 /// Counts as a reference from the kernel.
 async fn search(pool: &Pool, node: NodeId) -> Result<Stat> {
-    let gone = || Error::because(Errno::STALE, "a file handle names a file that is gone");
     if let Some(stat) = look_where_last_seen(pool, node).await {
         return Ok(stat);
     }
