@@ -366,18 +366,22 @@ impl Descriptor for Adapted {
             return rename();
         }
         let (moved, mut swapped) = (self.leaving(name)?, None);
-        if new_dir.entry_at(new_name)?.is_none() {
-            rename()?;
-        } else if new_dir.is_spelt_so(new_name)? {
-            swapped = Some(new_dir.leaving(new_name)?).filter(|_| flags == RenameFlags::EXCHANGE);
-            rename()?;
-        } else if self.number == new_dir.number && differ_only_in_case(name, new_name) {
-            self.change_case(name, new_name)?;
-        } else {
-            return Err(clash());
-        }
-        // Checking the new name may have stored a listing that still has the old one.
+        let mut attempt = || {
+            if new_dir.entry_at(new_name)?.is_none() {
+                rename()
+            } else if new_dir.is_spelt_so(new_name)? {
+                swapped = Some(new_dir.leaving(new_name)?).filter(|_| flags == RenameFlags::EXCHANGE);
+                rename()
+            } else if self.number == new_dir.number && differ_only_in_case(name, new_name) {
+                self.change_case(name, new_name)
+            } else {
+                Err(clash())
+            }
+        };
+        let outcome = attempt();
+        // Checking the new name may have stored a listing that still has the old one. A failed rename may have worked.
         self.volume.spellings.lock().remove(self.number, name);
+        outcome?;
         self.note_entry(name, swapped);
         new_dir.note_entry(new_name, Some(moved));
         Ok(())
