@@ -11,10 +11,12 @@ REQUESTS = "equal RAM: hdd requests"
 LATENCY = "equal RAM: mean hdd read"
 TARGETS = {REQUESTS: Target("requests", ("bare",), 20), LATENCY: Target("ms", ("bare",), None)}
 
+FILL = """
+dd if=/dev/zero of=/mnt/ssd/big bs=1M count=1536 conv=fsync status=none
+dd if=/dev/zero of=/mnt/hdd/hot bs=1M count=128 conv=fsync status=none
+"""
 # One job reads 1.5 GiB on the SSD at random. The other makes 100 reads a second of a warm 128 MiB file on the HDD.
 JOB = """
-[[ -e /mnt/ssd/big ]] || dd if=/dev/zero of=/mnt/ssd/big bs=1M count=1536 conv=fsync status=none
-[[ -e /mnt/hdd/hot ]] || dd if=/dev/zero of=/mnt/hdd/hot bs=1M count=128 conv=fsync status=none
 mkdir /mnt/pool; ssd=/mnt/pool hdd=/mnt/pool
 %s || exit 1
 echo 3 >/proc/sys/vm/drop_caches
@@ -25,6 +27,12 @@ fio --ioengine=psync --rw=randread --invalidate=0 --fadvise_hint=0 --norandommap
 read -r after _ </sys/block/vdb/stat
 echo "result $((after - before)) $(grep ';hdd;' /run/report | cut -d';' -f40)"
 """
+
+
+def fill(scratch: Path) -> None:
+    """Makes the files in a boot of its own, so that the first contender finds the guest as the others do."""
+    (scratch / "job").write_text(FILL)
+    run(RIG / "guest", scratch / "guest", scratch / "job")
 
 
 def measure(name: str, binary: str | None, scratch: Path) -> dict[str, float]:

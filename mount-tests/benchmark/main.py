@@ -168,6 +168,8 @@ def main() -> None:
                 if any(rows[name].is_slower_than_baseline() for name in targets):
                     for number in range(options.rounds, options.rounds + options.extra_rounds):
                         measure(number, targets, workload, order(list(TIERFS_BUILDS), number))
+        if guest_rounds:
+            equal_ram.fill(scratch)
         for number in range(guest_rounds):
             for name in running(number, "equal-ram"):
                 print(f"guest round {number + 1}: {name}", file=sys.stderr)
