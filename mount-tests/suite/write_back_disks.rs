@@ -124,7 +124,7 @@ fn a_tree_on_a_server_can_be_removed_right_after_it_is_written() {
     let rig = Rig::new();
     rig.tier("nas", "b");
     let _pool = rig.mount("b", WRITE_BACK);
-    rig.sh("for round in 1 2 3; do mkdir -p pool/d/e; for n in $(seq 20); do echo $n >pool/d/e/$n; done; rm -r pool/d; done");
+    rig.sh("for round in $(seq 15); do mkdir -p pool/d/e; for n in $(seq 20); do echo $n >pool/d/e/$n; done; rm -r pool/d; done");
     assert_eq!(names(rig.path("b.server")), [""; 0]);
 }
 

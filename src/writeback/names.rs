@@ -74,6 +74,12 @@ impl Names {
         unlink: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let pending = self.store.find((tree.tier.id, attr.inode));
+        // A FUSE daemon hides a file that is unlinked while open, and deletes it at its last close. If that close
+        // crosses the unlink, the hidden file stays for good. So the destage below must not be what closes the file.
+        let _open = pending.as_ref().and_then(|pending| pending.open_on(&tree.tier)).filter(|open| {
+            let trust = open.file.trust();
+            trust.is_remote && !trust.is_kernel_client()
+        });
         if let Some(pending) =
             pending.filter(|pending| pending.place().path == path && journals_names(&tree.tier, attr.inode))
         {
