@@ -260,8 +260,7 @@ impl PinSet {
         if is_dir || own_rule != Some(Rule::File) {
             self.remove_rules(from);
         }
-        let pin = Some(if is_dir { Rule::Folder } else { Rule::File })
-            .filter(|_| was_covered && !self.covers(to) && !stays_in_folder);
+        let pin = Some(if is_dir { Rule::Folder } else { Rule::File }).filter(|_| was_covered && !self.covers(to));
         let own_rule = own_rule.filter(|rule| *rule != Rule::Excluded || stays_in_folder);
         if let Some(rule) = own_rule.or(pin).filter(|_| self.rules.get(to).is_none_or(|rule| *rule == Rule::Excluded)) {
             self.change(Change::Rule(to.to_owned(), Some(rule)));
@@ -290,8 +289,8 @@ mod tests {
             set.rename(from.as_ref(), to.as_ref(), false);
             set.covers(to.as_ref())
         };
-        assert!(!is_pinned_after("one/saved", "one/big"));
         assert!(!is_pinned_after("one/big", "one/sub/moved"));
         assert!(is_pinned_after("one/sub/moved", "two/moved"));
+        assert!(is_pinned_after("two/moved", "one/big"));
     }
 }
