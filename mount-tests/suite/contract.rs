@@ -63,6 +63,29 @@ fn flags_and_appends_hold_with_write_back_too() {
 }
 
 #[test]
+fn sendfile_sees_a_change_on_the_server_while_another_server_hangs() {
+    let rig = Rig::new();
+    ["nas", "hung"].into_iter().for_each(|name| _ = rig.tier("nas", name));
+    put(rig.path("hung.server/held"), "held");
+    let pool = rig.mount_config(&["nas", "hung"].map(|name| network_tier(name, LONG_TIMEOUT)).concat());
+    put(rig.path("nas.server/f"), "old");
+    let [held, file] = ["held", "f"].map(|name| std::fs::File::open(pool.at(name)).unwrap());
+    let sent = || {
+        let out = std::fs::File::create(rig.path("out")).unwrap();
+        rustix::fs::sendfile(&out, &file, Some(&mut 0), 100).unwrap();
+        text(rig.path("out"))
+    };
+    assert_eq!(sent(), "old");
+    rig.tier("hang", "hung");
+    for content in ["new and longer", "longer yet again"] {
+        put(rig.path("nas.server/f"), content);
+        eventually("sendfile gives the new bytes", || sent() == content);
+    }
+    rig.tier("resume", "hung");
+    drop(held);
+}
+
+#[test]
 fn file_handles_outlast_a_remount() {
     let rig = Rig::new();
     rig.sh("mkdir -p a b/d/e; echo kept >b/d/e/f; echo doomed >b/d/g");

@@ -83,9 +83,9 @@ pub async fn read_flags(object: FileRef) -> Result<u32> {
 }
 
 /// A file's attributes now. Unlike `file_attr`, this leaves the caches as they are.
-pub async fn peek_attr(files: &Files, file: FileRef) -> Result<Attr> {
+pub async fn peek_attr(files: &Files, file: FileRef, class: Class) -> Result<Attr> {
     let tree = file.tree.clone();
-    Ok(files.current_attr(&tree, file.stat(Class::Query).await?))
+    Ok(files.current_attr(&tree, file.stat(class).await?))
 }
 
 /// Whether the object at `path` has an access ACL.

@@ -17,6 +17,7 @@ use crate::base::text::cause;
 use crate::base::{Errno, Result};
 use crate::pool::NodeId;
 use crate::pool::open::{Handle, Opened};
+use crate::tier::TierId;
 
 /// Gives each value the number by which the kernel names it.
 pub struct Table<T>(RwLock<Slab<Arc<T>>>);
@@ -57,6 +58,7 @@ struct Sharing {
     backing: Option<Arc<BackingId>>,
     /// The user as whom the kernel writes to the backing file.
     writer: u32,
+    tier: TierId,
     handles: usize,
 }
 
@@ -137,7 +139,7 @@ impl OpenFiles {
             // a file that is append-only.
             let is_possible = file.trust().writes_anywhere && !file.is_append_only;
             let wanted = self.allows_passthrough() && tier.wants_passthrough() && is_possible;
-            Sharing { backing: wanted.then(pass_through).flatten(), writer: writer.uid, handles: 0 }
+            Sharing { backing: wanted.then(pass_through).flatten(), writer: writer.uid, tier: tier.id, handles: 0 }
         });
         sharing.handles += 1;
         let backing = sharing.backing.clone();
@@ -189,8 +191,9 @@ impl OpenFiles {
         self.opened.1.recv().is_ok()
     }
 
-    pub fn nodes(&self) -> FxHashSet<NodeId> {
-        self.by_node.lock().keys().copied().collect()
+    /// The open files, each with its tier.
+    pub fn nodes(&self) -> FxHashSet<(TierId, NodeId)> {
+        self.by_node.lock().iter().map(|(node, sharing)| (sharing.tier, *node)).collect()
     }
 
     /// Refuses to let a read-only open truncate a running program. The kernel checks that only after the open.

@@ -5,18 +5,23 @@
 
 use std::process::{Command, Stdio};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuser::INodeNo;
-use rustc_hash::FxHashSet;
+use futures_channel::oneshot;
+use rustc_hash::FxHashMap;
 
 use super::server::Server;
 use crate::base::TTL;
 use crate::pool::open::Handle;
 use crate::pool::{NodeId, Notice, attrs};
-use crate::runtime::{block_on, task};
+use crate::runtime::{Instant, sleep, task};
+use crate::tier::TierId;
 
 /// Keeps the command line of `stat` within the system's limit.
 const MAX_PATHS_AT_ONCE: usize = 64;
+/// An answer that takes longer than this has not come from this machine's memory.
+const SLOW_ANSWER: Duration = Duration::from_micros(200);
 
 /// Waits no longer than the TTL. The `stat` is another process: a daemon that was killed while one of its own threads
 /// waited for the pool could never end.
@@ -53,21 +58,48 @@ pub fn expire_privileges(server: &Server, handle: &Handle) {
     }
 }
 
-/// Runs for as long as the daemon does. Once a second, it looks for outside changes to the local files that stay open.
+/// Runs for as long as the daemon does. Once a second, it looks for outside changes to the files that stay open.
 pub fn watch_open_files(server: &Arc<Server>) {
+    // Each tier has a pass of its own, so that a slow tier delays no other. A receiver ends when its pass does.
+    let mut passes: FxHashMap<TierId, oneshot::Receiver<()>> = FxHashMap::default();
     while server.files.wait_for_open() {
-        let mut before: FxHashSet<NodeId> = server.files.nodes();
+        let mut before = server.files.nodes();
         loop {
             std::thread::sleep(TTL);
             server.files.nodes_with_unwatched_pages().into_iter().for_each(|node| server.notify(Notice::Pages(node)));
-            let now = server.files.nodes();
-            let is_changed = |node: &NodeId| block_on(attrs::has_changed_while_open(&server.pool, *node));
-            let changed: Vec<NodeId> = now.intersection(&before).copied().filter(is_changed).collect();
-            changed.chunks(MAX_PATHS_AT_ONCE).for_each(|nodes| block_on(refresh_attrs(server, nodes)));
+            passes.retain(|_, ended| ended.try_recv().is_ok());
+            let (now, mut due) = (server.files.nodes(), FxHashMap::<TierId, Vec<NodeId>>::default());
+            for (tier, node) in now.intersection(&before).filter(|(tier, _)| !passes.contains_key(tier)) {
+                due.entry(*tier).or_default().push(*node);
+            }
+            for (tier, nodes) in due {
+                let (server, (running, ended)) = (server.clone(), oneshot::channel());
+                passes.insert(tier, ended);
+                task::spawn(async move {
+                    refresh_changed(&server, nodes).await;
+                    drop(running);
+                });
+            }
             if now.is_empty() {
                 break;
             }
             before = now;
         }
+    }
+}
+
+/// Asks about one file at a time. A slow answer is followed by a pause as long, which leaves a server to other work for
+/// half of the time, however many files are open.
+async fn refresh_changed(server: &Arc<Server>, nodes: Vec<NodeId>) {
+    let mut changed = Vec::new();
+    for node in nodes {
+        let started = Instant::now();
+        changed.extend(attrs::has_changed_while_open(&server.pool, node).await.then_some(node));
+        if started.elapsed() > SLOW_ANSWER {
+            sleep(started.elapsed().min(TTL)).await;
+        }
+    }
+    for nodes in changed.chunks(MAX_PATHS_AT_ONCE) {
+        refresh_attrs(server, nodes).await;
     }
 }

@@ -14,6 +14,7 @@ use crate::backend::{Attr, Caller};
 use crate::base::{Errno, Result, errno};
 use crate::files::change::{self, Change};
 use crate::files::{AttrChanges, Edit, FileRef, Route, dirs, inspect};
+use crate::runtime::Class;
 
 pub async fn get(pool: &Pool, node: NodeId) -> Result<Stat> {
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
@@ -37,15 +38,16 @@ pub async fn take_stale_pages(pool: &Pool, node: NodeId) -> bool {
     inspect::file_attr(&pool.files, &file).await.is_ok_and(|(_, has_stale_pages)| has_stale_pages)
 }
 
-/// Whether another program has changed a local file that is open, in a way that the kernel has yet to hear of. This
+/// Whether another program has changed a file that is open, in a way that the kernel has yet to hear of. This
 /// says so only once for each change.
 pub async fn has_changed_while_open(pool: &Pool, node: NodeId) -> bool {
     let file =
         pool.nodes.lock().file(node).and_then(|file| Some(file.reached_by(Route::Open(file.open.last()?.clone()))));
-    let Some(file) = file.filter(|file| !file.tree.tier.fs.trust_of(file.identity.inode).is_remote) else {
-        return false;
-    };
-    let Ok(attr) = inspect::peek_attr(&pool.files, file).await else { return false };
+    let Some(file) = file else { return false };
+    // The call may keep the file open after its program has closed it. An unlink on a server waits for such a call only
+    // if it is a prefetch.
+    let class = if file.tree.tier.fs.has_remote_part() { Class::Prefetch } else { Class::Query };
+    let Ok(attr) = inspect::peek_attr(&pool.files, file, class).await else { return false };
     pool.nodes.lock().file(node).is_some_and(|file| {
         // The pool's own writers change the times too, and only growth sets another program apart from them.
         let has_grown = file.view.as_ref().is_some_and(|view| attr.size > *view.sizes().end());

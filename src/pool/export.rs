@@ -16,6 +16,7 @@ use super::target::{Prefer, Target, find_target};
 use crate::backend::{Caller, Kind};
 use crate::base::{Errno, Error, Result, errno};
 use crate::files::inspect;
+use crate::runtime::Class;
 
 /// Counts as a reference from the kernel.
 pub async fn look_up_number(pool: &Pool, node: NodeId) -> Result<Stat> {
@@ -58,7 +59,7 @@ fn is_by_handle(pool: &Pool, node: NodeId, operation: &'static str) -> bool {
 async fn find_again(pool: &Pool, node: NodeId) -> Result<()> {
     // A file that is open can say that it has been deleted, which spares a search of the whole pool.
     if let Ok((None, Target::File(open))) = find_target(pool, node, Prefer::OpenFile).await
-        && inspect::peek_attr(&pool.files, open).await?.links == 0
+        && inspect::peek_attr(&pool.files, open, Class::Query).await?.links == 0
     {
         return Err(gone());
     }
