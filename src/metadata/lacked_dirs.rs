@@ -3,16 +3,17 @@
 //! An SSD tier has no metadata cache, and is asked each time. Work in a directory that the tier lacks must still go on
 //! while the tier is stuck, so this much is remembered.
 
-use std::collections::BTreeSet;
-use std::ops::Bound;
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+
+use crate::base::maps::paths_beneath;
 
 /// The set starts afresh beyond this many directories.
 const MAX_DIRS: usize = 1 << 14;
 
 #[derive(Default)]
 pub struct LackedDirs {
-    dirs: BTreeSet<PathBuf>,
+    dirs: BTreeMap<PathBuf, ()>,
     change_count: u64,
 }
 
@@ -27,7 +28,7 @@ impl LackedDirs {
             if self.dirs.len() >= MAX_DIRS {
                 self.dirs.clear();
             }
-            self.dirs.insert(dir.to_owned());
+            self.dirs.insert(dir.to_owned(), ());
         }
     }
 
@@ -41,14 +42,13 @@ impl LackedDirs {
     pub fn note_change(&mut self, path: &Path) {
         self.change_count += 1;
         self.note_present(path);
-        let later = self.dirs.range::<Path, _>((Bound::Included(path), Bound::Unbounded));
-        for dir in later.take_while(|dir| dir.starts_with(path)).cloned().collect::<Vec<_>>() {
+        for dir in paths_beneath(&self.dirs, path) {
             self.dirs.remove(&dir);
         }
     }
 
     /// Whether `path` is, or lies in, a directory that the tier lacked when it was last asked.
     pub fn covers(&self, path: &Path) -> bool {
-        !self.dirs.is_empty() && path.ancestors().any(|dir| self.dirs.contains(dir))
+        !self.dirs.is_empty() && path.ancestors().any(|dir| self.dirs.contains_key(dir))
     }
 }

@@ -8,7 +8,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
-use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +17,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::attr_store::{Age, AttrStore, Stamp};
 use crate::backend::{Attr, Descriptor, Inode, Kind, NameChange, WatchEvent, WatchId, Watcher};
 use crate::base::TTL;
+use crate::base::maps::paths_beneath;
 use crate::runtime::Instant;
 use crate::tier::Entry;
 
@@ -450,9 +450,7 @@ impl Store {
         if let Some(inode) = self.inode_at(path) {
             self.attrs.mark_unwatched(inode);
         }
-        let from = self.dirs.range::<Path, _>((Bound::Included(path), Bound::Unbounded));
-        let below: Vec<PathBuf> = from.map(|(key, _)| key).take_while(|key| key.starts_with(path)).cloned().collect();
-        for key in below {
+        for key in paths_beneath(&self.dirs, path) {
             let Some(dir) = self.dirs.remove(&key) else { continue };
             self.name_count -= dir.names.len();
             for slot in dir.names.values() {

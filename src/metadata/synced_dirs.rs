@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::backend::{Attr, Inode, Time};
+use crate::base::maps::paths_beneath;
 use crate::base::{Result, errno};
 use crate::runtime::Instant;
 use crate::runtime::sync::Mutex;
@@ -70,8 +71,7 @@ impl Table {
     }
 
     fn forget_beneath(&mut self, path: &Path) {
-        let beneath = self.0.range(path.to_owned()..).map(|(dir, _)| dir).take_while(|dir| dir.starts_with(path));
-        for dir in beneath.cloned().collect::<Vec<_>>() {
+        for dir in paths_beneath(&self.0, path) {
             self.0.remove(&dir);
         }
     }

@@ -4,8 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::record::Record;
-use super::set::{PinSet, beneath};
+use super::set::PinSet;
 use crate::backend::Identity;
+use crate::base::maps::beneath;
 use crate::metadata::{OfflineEntry, OfflineView};
 use crate::runtime::sync::Mutex;
 use crate::tier::{Entry, VolumeName};

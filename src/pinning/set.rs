@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
-use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,6 +9,7 @@ use rustc_hash::FxBuildHasher;
 
 use super::record::{Change, Record, Rule};
 use crate::backend::Inode;
+use crate::base::maps::{beneath, paths_beneath};
 use crate::ssd_cache::{Key, renamed_key};
 use crate::tier::{Entry, VolumeName};
 
@@ -42,15 +42,6 @@ pub struct PinSet {
     pub unsaved: Vec<Change>,
     /// The keys that have gained or lost a pin, of which the SSD cache has not been told.
     pub key_changes: Vec<(Key, bool)>,
-}
-
-/// The entries of `map` at or beneath `top`.
-pub fn beneath<'a, T>(map: &'a PathMap<T>, top: &'a Path) -> impl Iterator<Item = (&'a Arc<Path>, &'a T)> {
-    map.range::<Path, _>((Bound::Included(top), Bound::Unbounded)).take_while(move |(path, _)| path.starts_with(top))
-}
-
-fn paths_beneath<T>(map: &PathMap<T>, top: &Path) -> Vec<Arc<Path>> {
-    beneath(map, top).map(|(path, _)| path.clone()).collect()
 }
 
 fn inode_hash(record: &Record, path: &Path) -> u64 {

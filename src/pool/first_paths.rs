@@ -5,12 +5,12 @@
 //! are stored.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
+use crate::base::maps::paths_beneath;
 use crate::base::text::{from_stored, to_stored};
 use crate::runtime::Signal;
 
@@ -77,8 +77,7 @@ impl FirstPaths {
     /// The directory at `top` has been removed, or is being renamed.
     pub fn take(&mut self, top: &Path) -> Subtree {
         let mut subtree = vec![(PathBuf::new(), self.of(top).into())];
-        let later = self.exceptions.range::<Path, _>((Bound::Included(top), Bound::Unbounded)).map(|(path, _)| path);
-        for path in later.take_while(|path| path.starts_with(top)).cloned().collect::<Vec<_>>() {
+        for path in paths_beneath(&self.exceptions, top) {
             let Some(first_path) = self.exceptions.remove(&path) else { continue };
             self.taken.remove(&first_path);
             subtree.extend((path != top).then(|| (path.iter().skip(top.iter().count()).collect(), first_path)));
