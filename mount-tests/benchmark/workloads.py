@@ -305,7 +305,7 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
             ),
         ],
         "write-back": [
-            written_back("write-back, 4k with fsync, a burst", bare("4k", 20), "256M", synced_writes(size.seconds)),
+            written_back("write-back, 4k with fsync, a burst", bare("4k", 40), "256M", synced_writes(size.seconds)),
             written_back(
                 "write-back, 4k with fsync, journal full", bare("4k", None), "4M", synced_writes(4 * size.seconds)
             ),
