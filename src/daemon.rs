@@ -372,7 +372,7 @@ fn check_reloadable<'a>(old: &Config, new: &Config, kept: impl Fn(&TierConfig) -
         ("mountpoint", old.mountpoint == new.mountpoint),
         ("inode32", old.inode32 == new.inode32),
         ("state_dir", old.state_dir == new.state_dir),
-        ("allow_other`, `suid`, `dev`, `exec` or `idmap", old.kernel == new.kernel),
+        ("allow_other`, `suid`, `dev`, `exec`, `idmap` or `async_direct", old.kernel == new.kernel),
         ("[ssd_cache]", old.ssd_cache == new.ssd_cache),
         ("policy", old.cache.policy == new.cache.policy),
         ("prefetch", old.cache.prefetch == new.cache.prefetch),

@@ -1,6 +1,7 @@
 """contract.py CHECK VIEW TIER: runs one check of what programs expect. VIEW shows the directory TIER, or is TIER."""
 
 import ctypes
+import ctypes.util
 import errno
 import fcntl
 import mmap
@@ -49,6 +50,31 @@ def eventually(condition):
     while not condition():
         assert time.monotonic() - started < 100
         time.sleep(0.05)
+
+
+class Aio:
+    """The kernel's asynchronous I/O, as libaio uses it. A request is an operation, a descriptor, a buffer and an offset."""
+
+    READ, WRITE = 0, 1
+
+    def __init__(self):
+        self.calls, self.context = ctypes.CDLL(ctypes.util.find_library("aio")), ctypes.c_void_p()
+        assert self.calls.io_setup(64, ctypes.byref(self.context)) == 0
+
+    def run(self, requests, after_submission=lambda: None):
+        """Returns each request's count of bytes, or its negated error code."""
+        blocks = []
+        for number, (operation, fd, buffer, offset) in enumerate(requests):
+            address = ctypes.addressof(ctypes.c_char.from_buffer(buffer))
+            fields = struct.pack("QIIHhIQQq", number, 0, 0, operation, 0, fd, address, len(buffer), offset)
+            blocks.append(ctypes.create_string_buffer(fields, 64))
+        count = ctypes.c_long(len(blocks))
+        pointers = (ctypes.c_void_p * len(blocks))(*map(ctypes.addressof, blocks))
+        assert self.calls.io_submit(self.context, count, pointers) == len(blocks)
+        after_submission()
+        events = ctypes.create_string_buffer(32 * len(blocks))
+        assert self.calls.io_getevents(self.context, count, count, events, None) == len(blocks)
+        return [result for _, _, result, _ in sorted(struct.iter_unpack("QQqq", events))]
 
 
 def handle_of(path):
@@ -123,6 +149,36 @@ def copies_in_the_kernel_see_outside_changes(view, tier):
 
     check(send)
     check(copy_range)
+
+
+def large_direct_appends_land_in_order(view, tier):
+    data = mmap.mmap(-1, 8 << 20)
+    data.write(os.urandom(len(data)))
+    (view / "f").touch()
+    # While this is open on an SSD tier, the daemon cannot know the size that the kernel has.
+    writer = os.open(view / "f", os.O_WRONLY)
+    appender = os.open(view / "f", os.O_WRONLY | os.O_APPEND | os.O_DIRECT)
+    for _ in range(8):
+        assert os.write(appender, data) == len(data)
+        assert Aio().run([(Aio.WRITE, appender, data, 0)]) == [len(data)]
+    os.close(appender)
+    os.close(writer)
+    assert (view / "f").read_bytes() == data[:] * 16
+    (view / "f").unlink()
+
+
+def reads_are_submitted_to_a_stopped_server(view, tier):
+    """`tier` is the server's directory of a `rig/tier nas`. The server goes on only once the submission has returned."""
+    server, fd = int(tier.with_suffix(".pid").read_text()), os.open(view / "f", os.O_RDONLY | os.O_DIRECT)
+    requests = [(Aio.READ, fd, mmap.mmap(-1, 4096), number << 22) for number in range(16)]
+    os.kill(server, signal.SIGSTOP)
+    try:
+        counts = Aio().run(requests, lambda: os.kill(server, signal.SIGCONT))
+    finally:
+        os.kill(server, signal.SIGCONT)
+    assert counts == [4096] * 16
+    content = (tier / "f").read_bytes()
+    assert all(buffer[:] == content[offset : offset + 4096] for _, _, buffer, offset in requests)
 
 
 def a_write_through_a_mapping_moves_the_times(view, tier):

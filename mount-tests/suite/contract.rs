@@ -63,6 +63,24 @@ fn flags_and_appends_hold_with_write_back_too() {
 }
 
 #[test]
+fn with_async_direct_the_parts_of_a_large_append_land_in_order() {
+    holds_with("large_direct_appends_land_in_order", "async_direct=true");
+    holds_with("large_direct_appends_land_in_order", &format!("async_direct=true,{WRITE_BACK}"));
+}
+
+#[test]
+fn with_async_direct_one_programs_reads_reach_the_tier_together() {
+    let rig = Rig::new();
+    rig.tier("nas", "nas");
+    put(rig.path("nas.server/f"), noise(1, 64 * MIB));
+    let pool = rig.mount_config(&format!("async_direct = true\n{}", network_tier("nas", LONG_TIMEOUT)));
+    rig.sh(&format!(
+        "python3 -B {REPO}/mount-tests/rig/contract.py reads_are_submitted_to_a_stopped_server pool nas.server"
+    ));
+    pool.unmount();
+}
+
+#[test]
 fn sendfile_sees_a_change_on_the_server_while_another_server_hangs() {
     let rig = Rig::new();
     ["nas", "hung"].into_iter().for_each(|name| _ = rig.tier("nas", name));

@@ -29,6 +29,7 @@ pub const POOL: Keys<Config> = &[
     ("exec", |pool, text, _| units::boolean(text).map(|value| pool.kernel.exec = value)),
     ("fsname", |pool, text, _| name(text).map(|value| pool.kernel.fsname = value)),
     ("dev", |pool, text, _| units::boolean(text).map(|value| pool.kernel.dev = value)),
+    ("async_direct", |pool, text, _| units::boolean(text).map(|value| pool.kernel.async_direct = value)),
     ("idmap", |pool, text, _| units::boolean(text).map(|value| pool.kernel.idmap = value)),
 ];
 

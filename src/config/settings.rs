@@ -87,6 +87,8 @@ pub struct KernelOptions {
     pub atime: Atime,
     /// Whether the pool can be given an idmapped mount.
     pub idmap: bool,
+    /// Whether the kernel may send a program's direct reads and writes in parallel.
+    pub async_direct: bool,
     /// SELinux's options, such as `context=LABEL`.
     pub contexts: Vec<String>,
 }
@@ -105,6 +107,7 @@ impl Default for KernelOptions {
             symfollow: true,
             atime: Atime::Relative,
             idmap: true,
+            async_direct: false,
             contexts: Vec::new(),
         }
     }

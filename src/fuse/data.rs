@@ -20,6 +20,8 @@ pub struct WriteRequest {
     pub mode: WriteMode,
     /// The write is of a page that a mapping has changed, and no program waits for it.
     pub is_of_mapping: bool,
+    /// The descriptor has `O_DIRECT`.
+    pub has_direct_flag: bool,
     /// Set for `O_SYNC` and `O_DSYNC`, to whether the data alone must be durable.
     pub sync: Option<bool>,
 }
@@ -58,6 +60,11 @@ pub fn write(server: &Arc<Server>, ino: INodeNo, fh: FileHandle, how: WriteReque
     if writer.uid == Caller::UNKNOWN_ID || how.is_of_mapping {
         writer = Caller { pid: writer.pid, ..handle.opener };
     }
+    // With `async_direct`, the parts of a large append come in any order, and nothing marks a request as such a part.
+    // Only its offset says where it belongs.
+    let may_be_out_of_order = server.has_async_direct && (open.is_direct || how.has_direct_flag);
+    let append = how.mode.append && (!may_be_out_of_order || handle.file.file().is_append_only);
+    let mode = WriteMode { append, ..how.mode };
     // After any other write, the kernel sends an fsync by itself.
     let sync = how.sync.filter(|_| open.is_direct);
     let (fs, written) = (server.clone(), open.clone());
@@ -70,5 +77,5 @@ pub fn write(server: &Arc<Server>, ino: INodeNo, fh: FileHandle, how: WriteReque
             None => answer(outcome),
         }
     };
-    writer.enter(|| open::write(&server.pool, handle, how.offset, data, how.mode, sync_and_answer));
+    writer.enter(|| open::write(&server.pool, handle, how.offset, data, mode, sync_and_answer));
 }

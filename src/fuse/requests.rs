@@ -329,9 +329,11 @@ impl Filesystem for Adapter {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        // A read that fills the kernel's cache has no lock owner, and one program can have many such reads under way.
+        // One program can have many reads under way if they fill the kernel's cache, and so have no lock owner, or if
+        // direct I/O is asynchronous.
+        let is_awaited = owner.is_some() && !self.0.has_async_direct;
         let is_serial = size as usize <= MAX_SERIAL_BYTES
-            && (owner.is_some() || !self.0.connection.get().is_some_and(Connection::has_backlog));
+            && (is_awaited || !self.0.connection.get().is_some_and(Connection::has_backlog));
         self.start(caller(req), async move |fs| data::read(&fs, ino, fh, offset, size.into(), reply).await);
         self.between_requests(Some(req.pid()), is_serial);
     }
@@ -355,7 +357,8 @@ impl Filesystem for Adapter {
             drops_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
         let sync = (flags.0 & libc::O_DSYNC != 0).then_some(flags.0 & libc::O_SYNC != libc::O_SYNC);
-        let request = WriteRequest { offset, mode, is_of_mapping, sync };
+        let has_direct_flag = flags.0 & libc::O_DIRECT != 0;
+        let request = WriteRequest { offset, mode, is_of_mapping, has_direct_flag, sync };
         with_caller_runs(|| caller(req).enter(|| data::write(&self.0, ino, fh, request, data, reply)));
         self.between_requests(Some(req.pid()), data.len() <= MAX_SERIAL_BYTES);
     }

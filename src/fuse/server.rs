@@ -23,6 +23,8 @@ pub type Place<'a> = (INodeNo, Option<&'a OsStr>);
 pub struct Server {
     pub pool: Arc<Pool>,
     pub control: Address,
+    /// The config's `async_direct`, which holds for as long as the mount.
+    pub has_async_direct: bool,
     pub files: OpenFiles,
     pub descriptors: Descriptors,
     pub dirs: Table<Mutex<OpenDir>>,
@@ -38,6 +40,7 @@ pub struct Server {
 impl Server {
     pub fn new(pool: Arc<Pool>, control: Address) -> Arc<Self> {
         Arc::new(Self {
+            has_async_direct: pool.config().kernel.async_direct,
             pool,
             control,
             files: OpenFiles::default(),
@@ -53,7 +56,6 @@ impl Server {
 
     /// Chooses among the features that the kernel offers.
     pub fn negotiate(&self, config: &mut KernelConfig) {
-        // ASYNC_DIO is left out: with it, all of a huge direct write would wait in the daemon's memory at once.
         let wanted = [
             InitFlags::FUSE_POSIX_ACL,
             // A default ACL overrides the umask, so the mode must come without the umask applied.
@@ -78,6 +80,9 @@ impl Server {
         let (is_root, kernel) = (rustix::process::geteuid().is_root(), &self.pool.config().kernel);
         if is_root && kernel.idmap {
             let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
+        }
+        if self.has_async_direct {
+            let _ = config.add_capabilities(InitFlags::FUSE_ASYNC_DIO);
         }
         // The kernel does not sync a write that it has passed through.
         if is_root && !kernel.sync && config.add_capabilities(InitFlags::FUSE_PASSTHROUGH).is_ok() {
