@@ -3,7 +3,7 @@
 //! | Variable | Effect on `sim_random_runs_agree_with_the_model` |
 //! |---|---|
 //! | `TIERFS_SIM_SEED=17` | Runs only that seed, and prints all that happens |
-//! | `TIERFS_SIM_FOR=1h` | Tries fresh seeds for that long |
+//! | `TIERFS_SIM_FOR=1h` | Tries fresh seeds for that long or, with `TIERFS_SIM_SEED`, the seeds from that one on |
 //! | `TIERFS_SIM_EVENTS=-all,kill` | Switches kinds of event on and off; `events.rs` lists them |
 
 use std::cell::RefCell;
@@ -140,6 +140,7 @@ fn sim_random_runs_agree_with_the_model() {
     let duration =
         variable("TIERFS_SIM_FOR").map(|text| humantime::parse_duration(&text).expect("TIERFS_SIM_FOR, such as 10m"));
     let seeds = match variable("TIERFS_SIM_SEED").map(|text| text.parse().expect("TIERFS_SIM_SEED, a number")) {
+        Some(seed) if duration.is_some() => seed..u64::MAX,
         Some(seed) => {
             let kinds = Kinds::default().with(&events);
             println!("{}", run(seed, &kinds, &steps(seed, &kinds)));
