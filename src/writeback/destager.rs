@@ -14,7 +14,7 @@ use super::recovery::Recovery;
 use super::rescue;
 use super::state::{Event, Phase};
 use super::store::Store;
-use crate::backend::Attr;
+use crate::backend::{Attr, Trust};
 use crate::base::text::{bytes, shown};
 use crate::base::{Errno, Error, Result, errno};
 use crate::metadata::Tree;
@@ -69,6 +69,9 @@ impl Destager {
         for pending in due.iter().filter(|pending| pending.lock().state.problem().is_some()) {
             let (_destaging, pending, is_last) =
                 (pending.destaging.lock().await, pending.clone(), scope == Scope::Last);
+            if !secure_name(&pending).await && !is_last {
+                continue;
+            }
             let _ = store.on_ssd(Class::Long, move |store| store.send(&pending, Event::Stranded { is_last })).await;
         }
         let released = self.release_journal(all || is_pressed || due.is_empty()).await;
@@ -239,6 +242,22 @@ impl Destager {
         });
         Ok(finish.await?)
     }
+}
+
+/// The writes of a stranded file outlast a reboot though nobody has synced them. Where only its name identifies the file,
+/// a power cut must then not give that name back to an older file. Returns false if that can still happen.
+async fn secure_name(pending: &Pending) -> bool {
+    let open = {
+        let locked = pending.lock();
+        locked.open.clone().filter(|_| locked.state.record().is_unsynced)
+    };
+    // A server makes a name durable before it answers.
+    let is_at_risk = |trust: Trust| !trust.keeps_inode_numbers() && !trust.is_server;
+    let Some(open) = open.filter(|open| is_at_risk(open.file.trust())) else { return true };
+    let tier = &open.tree.tier;
+    // A tier that has been unmounted has nothing left to sync.
+    let is_unmounted = || tier.health.is_offline() || pending.open_on(tier).is_none();
+    !tier.health.is_unresponsive() && (is_unmounted() || sync_name(&open.tree, pending, false).await.is_ok())
 }
 
 /// Makes the file's creation or unlinking durable on its tier.
