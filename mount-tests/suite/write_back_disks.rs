@@ -82,6 +82,27 @@ fn a_writer_hears_of_a_full_tier_and_df_counts_what_is_pending() {
 }
 
 #[test]
+fn writers_side_by_side_are_promised_no_more_than_the_tier_holds() {
+    let rig = Rig::new();
+    rig.tmpfs("b", "16m");
+    let pool = rig.mount("b=hdd", WRITE_BACK);
+    let data = noise(1, MIB);
+    for _ in 0..60 {
+        let files = ["f", "g"].map(|name| fs::File::create(pool.at(name)).unwrap());
+        std::thread::scope(|scope| {
+            for writer in 0..6 {
+                let (file, data) = (&files[writer % 2], &data);
+                let write = move |part: usize| file.write_all_at(data, ((6 * part + writer) * MIB) as u64);
+                scope.spawn(move || (0..6).try_for_each(write).err());
+            }
+        });
+        succeeds(&mut pool.command("flush"));
+        drop(files);
+        rig.sh("rm pool/f pool/g; $TIERFS flush pool");
+    }
+}
+
+#[test]
 fn a_tier_that_fills_after_the_writes_does_not_grow_the_journal_and_lets_files_be_truncated() {
     let rig = Rig::new();
     rig.hold_destaging();

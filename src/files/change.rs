@@ -15,7 +15,7 @@ use super::open::outwait_lease;
 use super::service::Files;
 use crate::backend::{Attr, Caller, Descriptor, FallocateFlags, NewTime, OFlags};
 use crate::base::{Errno, Result};
-use crate::metadata::Tree;
+use crate::metadata::{Tree, WriteInFlight};
 use crate::runtime::{Class, task};
 use crate::tier::trust_at;
 use crate::writeback::{Barrier, Route, Write};
@@ -138,8 +138,9 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
     if let Some(attr) = truncate_if_pending(files, target, &change).await? {
         return Ok(Changed { attr: Some(attr), ..Changed::default() });
     }
-    if let Some((parts, len)) = files.write_back.parts_for(&target.tree.tier).zip(change.room_needed()) {
-        Box::pin(parts.barriers.protect_reservations(&target.tree, len)).await;
+    let in_flight = change.room_needed().map(|len| target.tree.space.begin_write(len));
+    if let Some(parts) = files.write_back.parts_for(&target.tree.tier).filter(|_| in_flight.is_some()) {
+        Box::pin(parts.barriers.protect_reservations(&target.tree)).await;
     }
     if let Change::Copy { source, .. } = &change {
         // EXDEV has the kernel copy by reading and writing.
@@ -239,12 +240,12 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
     let parts = write_back.parts_for(handle.tier()).filter(|_| !is_append_only);
     let is_wanted = parts.is_some_and(|parts| parts.intake.wants(&handle.open, offset, len, run));
     let space = &handle.open.tree.space;
-    let is_harmless = || !space.has_reservations() || space.is_known_to_fit(len);
-    if !is_wanted
-        && is_harmless()
-        && let Some(barrier) = write_back.try_barrier(&handle.open)
-    {
-        return write_without_waiting(handle, barrier, offset, data, mode, answer);
+    if !is_wanted {
+        let in_flight = space.begin_write(len);
+        let is_harmless = !space.has_reservations() || space.is_known_to_fit();
+        if let Some(barrier) = is_harmless.then(|| write_back.try_barrier(&handle.open)).flatten() {
+            return write_without_waiting(handle, (barrier, in_flight), offset, data, mode, answer);
+        }
     }
     let (handle, data, lock_path): (_, Arc<[u8]>, _) = (handle.clone(), data.into(), lock_path());
     let write = async move {
@@ -263,8 +264,9 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
         match route {
             Route::Journaled => Ok(data.len()),
             Route::Through(barrier) => {
+                let _in_flight = handle.open.tree.space.begin_write(len);
                 if let Some(parts) = handle.files.write_back.parts() {
-                    Box::pin(parts.barriers.protect_reservations(&handle.open.tree, len)).await;
+                    Box::pin(parts.barriers.protect_reservations(&handle.open.tree)).await;
                 }
                 write_on_worker(handle, barrier, offset, data, mode).await
             }
@@ -276,14 +278,14 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
 /// Writes in this thread if the tier allows that, which spares the data a copy.
 fn write_without_waiting(
     handle: &Arc<Handle>,
-    barrier: Barrier,
+    guards: (Barrier, WriteInFlight),
     offset: u64,
     data: &[u8],
     mode: WriteMode,
     answer: impl FnOnce(Result<usize>) + Send + 'static,
 ) {
     let answer = move |outcome: Result<usize>| {
-        drop(barrier);
+        drop(guards);
         answer(outcome);
     };
     if let Some(answer) = handle.tier().write_here(answer, |_| write_to_tier(handle, offset, data, mode)) {

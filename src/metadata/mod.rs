@@ -15,7 +15,7 @@ mod tree;
 pub use attr_store::Age;
 pub use names::is_reserved_name;
 pub use offline::{OfflineEntry, OfflineView};
-pub use space::Reservation;
+pub use space::{Reservation, WriteInFlight};
 pub use state_file::StateFile;
 pub use store::Cached;
 pub use tree::{TierCopy, Tree, Trees};

@@ -2,7 +2,7 @@
 //! placement get the last known figures.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use crate::backend::Space;
@@ -38,6 +38,20 @@ struct Latest {
 struct Reserved {
     bytes: AtomicU64,
     room: AtomicU64,
+    /// The bytes of the writes that are on their way to the tier, past the journal.
+    in_flight: AtomicU64,
+}
+
+/// Keeps the journal from promising the room that a write past the journal is about to take.
+pub struct WriteInFlight {
+    total: Arc<Reserved>,
+    bytes: u64,
+}
+
+impl Drop for WriteInFlight {
+    fn drop(&mut self) {
+        self.total.in_flight.fetch_sub(self.bytes, SeqCst);
+    }
 }
 
 /// Space on a tier that is spoken for by writes which have yet to reach it.
@@ -50,8 +64,8 @@ pub struct Reservation {
 impl Reservation {
     /// `bytes` are the writes' own. `room` is the most that they can take on the tier.
     pub fn set(&mut self, bytes: u64, room: u64) {
-        self.total.bytes.fetch_add(bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes)), Relaxed);
-        self.total.room.fetch_add(room.wrapping_sub(std::mem::replace(&mut self.room, room)), Relaxed);
+        self.total.bytes.fetch_add(bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes)), SeqCst);
+        self.total.room.fetch_add(room.wrapping_sub(std::mem::replace(&mut self.room, room)), SeqCst);
     }
 }
 
@@ -80,7 +94,7 @@ impl SpaceCache {
         }
         self.refresh(if self.tier.fs.root_trust().is_remote { max_age } else { Duration::ZERO }).await;
         let (filesystem, mut space) = self.latest.lock().known?.figures;
-        let pending = self.reserved.bytes.load(Relaxed);
+        let pending = self.reserved.bytes.load(SeqCst);
         space.free = space.free.saturating_sub(pending);
         space.available = space.available.saturating_sub(pending);
         Some((filesystem, space))
@@ -108,32 +122,40 @@ impl SpaceCache {
         reservation
     }
 
-    pub fn has_reservations(&self) -> bool {
-        self.reserved.room.load(Relaxed) > 0
+    /// Call this before looking for reservations. Of two writes that race, one then sees the other.
+    pub fn begin_write(&self, bytes: u64) -> WriteInFlight {
+        // `fallocate` may ask for any length, and the sum must not wrap.
+        let bytes = bytes.min(1 << 50);
+        self.reserved.in_flight.fetch_add(bytes, SeqCst);
+        WriteInFlight { total: self.reserved.clone(), bytes }
     }
 
-    /// Whether recent figures show room for `len` bytes beside all that is reserved.
-    pub fn is_known_to_fit(&self, len: u64) -> bool {
-        self.fits_by(len, if self.tier.fs.root_trust().is_remote { TTL } else { LOCAL_MAX_AGE })
+    pub fn has_reservations(&self) -> bool {
+        self.reserved.room.load(SeqCst) > 0
+    }
+
+    /// Whether recent figures show room for all that is reserved or in flight.
+    pub fn is_known_to_fit(&self) -> bool {
+        self.fits_by(if self.tier.fs.root_trust().is_remote { TTL } else { LOCAL_MAX_AGE })
     }
 
     /// Like `is_known_to_fit`, but asks the tier if need be.
-    pub async fn fits(&self, len: u64) -> bool {
-        if self.is_known_to_fit(len) {
+    pub async fn fits(&self) -> bool {
+        if self.is_known_to_fit() {
             return true;
         }
         self.refresh(Duration::ZERO).await;
-        self.fits_by(len, Duration::MAX)
+        self.fits_by(Duration::MAX)
     }
 
-    fn fits_by(&self, len: u64, max_age: Duration) -> bool {
+    fn fits_by(&self, max_age: Duration) -> bool {
         let Some(answer) = self.latest.lock().known.filter(|answer| answer.asked_at.elapsed() < max_age) else {
             return false;
         };
         // What is reserved is read first: a destage adds to what is written before it gives up its reservation.
-        let reserved = self.reserved.room.load(Relaxed);
+        let [reserved, in_flight] = [&self.reserved.room, &self.reserved.in_flight].map(|bytes| bytes.load(SeqCst));
         let written_since = self.tier.meter.totals().written_bytes - answer.written_bytes;
-        let needed = [reserved, written_since, len, MARGIN].into_iter().fold(0, u64::saturating_add);
+        let needed = [reserved, in_flight, written_since, MARGIN].into_iter().fold(0, u64::saturating_add);
         // Some servers report no figures at all.
         answer.figures.1.total == 0 || needed <= answer.figures.1.available
     }

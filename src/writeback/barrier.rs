@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::destager::Destager;
 use super::open_file::{CachedFile, FileCache, FileKey, OpenFile};
@@ -11,7 +12,10 @@ use super::store::Store;
 use crate::backend::{Attr, Inode};
 use crate::base::Result;
 use crate::metadata::Tree;
-use crate::runtime::AsyncLockGuard;
+use crate::runtime::{AsyncLockGuard, sleep};
+
+/// A file that cannot be destaged keeps its reservation, so the attempts to free the tier of reservations must end.
+const PROTECTION_ROUNDS: u64 = 3;
 
 /// Proof that a file has no pending writes. The file gets none for as long as this lives.
 #[must_use]
@@ -114,10 +118,15 @@ impl Barriers {
         Ok(!lookalikes.is_empty())
     }
 
-    /// Call this before the tier is given `len` more bytes directly. If they might take the room that pending writes
-    /// need, those are destaged first.
-    pub async fn protect_reservations(&self, tree: &Arc<Tree>, len: u64) {
-        if tree.space.has_reservations() && !tree.space.fits(len).await {
+    /// Call this with a `WriteInFlight`, before the tier is given its bytes. If they might take the room that pending
+    /// writes need, those are destaged first.
+    pub async fn protect_reservations(&self, tree: &Arc<Tree>) {
+        for round in 0..PROTECTION_ROUNDS {
+            if !tree.space.has_reservations() || tree.space.fits().await {
+                return;
+            }
+            // A write that has its reservation may not have reached the journal yet.
+            sleep(Duration::from_millis(round)).await;
             self.destager.destage_tier(tree).await;
         }
     }

@@ -130,7 +130,7 @@ impl Intake {
             write.offset.saturating_sub(self.known_size(open))
         };
         let claim = space.reserve(len + growth + 2 * PAGE);
-        if !space.fits(0).await {
+        if !space.fits().await {
             drop(claim);
             return self.barriers.pass(&open.tree, open.inode).await.map(Route::Through);
         }
@@ -139,7 +139,10 @@ impl Intake {
         }
         let path = lock_path.await;
         let lock = BarrierLock::take(open.cached.clone()).await;
-        if let Some((_guard, path)) = &path {
+        // A write that went to the tier during the wait for the lock may have taken the room.
+        if let Some((_guard, path)) = &path
+            && space.fits().await
+        {
             // Another write may have made the file pending meanwhile.
             if self.append(open.key(), &write).await? {
                 return Ok(Route::Journaled);
@@ -149,6 +152,7 @@ impl Intake {
                 return Ok(Route::Journaled);
             }
         }
+        drop(claim);
         self.barriers.pass_locked(&open.tree, open.key(), lock).await.map(Route::Through)
     }
 
