@@ -222,6 +222,9 @@ impl Names {
     pub fn forget(&self, key: FileKey) {
         if let Some(pending) = self.store.find(key) {
             self.store.tell(&pending, Event::Forgotten);
+            if pending.lock().state.is_due(Instant::now(), false) {
+                self.store.destage_wanted.raise();
+            }
         }
     }
 

@@ -328,7 +328,13 @@ impl FileState {
                 actions.push(Action::ResendRecord);
             }
             Event::Moved(path) => self.record.path = path.into(),
-            Event::Forgotten => self.name.is_abandoned = self.record.removed,
+            Event::Forgotten => {
+                self.name.is_abandoned = self.record.removed;
+                // The file may have been deleted to make room, which it keeps for as long as the daemon has it open.
+                if self.name.is_abandoned && self.was_stranded {
+                    self.schedule = Schedule { is_urgent: true, problem: None, ..self.schedule };
+                }
+            }
 
             Event::Reopened { attr, trust, remade_with, now } => {
                 if self.is_remade(attr, remade_with) {

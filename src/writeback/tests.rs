@@ -91,6 +91,18 @@ fn a_journaled_name_is_synced_before_the_journal_lets_go_of_it() {
 }
 
 #[test]
+fn a_stranded_file_gives_up_its_room_as_soon_as_it_is_deleted_and_closed() {
+    let (mut file, now) = (pending(None), Instant::now());
+    file.apply(Event::DestageEnded { problem: Some("the tier is full".into()), now }).unwrap();
+    file.apply(Event::Stranded { is_last: false }).unwrap();
+    file.apply(Event::UnlinkIntended).unwrap();
+    file.apply(Event::Unlinked { now }).unwrap();
+    assert!(!file.is_due(now, false));
+    file.apply(Event::Forgotten).unwrap();
+    assert!(file.is_due(now, false));
+}
+
+#[test]
 fn a_conflict_sets_the_writes_aside_and_any_other_failure_keeps_them() {
     let mut file = pending(None);
     let full = Failure::Error(Error::from(Errno::NOSPC));
