@@ -3,7 +3,6 @@
 use std::fs;
 use std::io::Write;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
 
 use rustix::fs::{AtFlags, CWD, FlockOperation, Mode, OFlags, flock};
 
@@ -266,24 +265,4 @@ fn an_open_just_after_an_outside_replacement_gets_the_new_file() {
         pool.remount();
         assert!(text(pool.at("a")).starts_with('b'));
     }
-}
-
-#[test]
-fn an_open_file_on_sshfs_stays_the_same_file_after_a_rename_on_the_server() {
-    let rig = Rig::new();
-    rig.tier("nas", "nas");
-    rig.sh("echo moved >nas.server/moved; echo first >nas.server/replaced");
-    let pool = rig.mount("nas", "");
-    let open = |name: &str| fs::File::options().read(true).write(true).open(pool.at(name)).unwrap();
-    let (moved, replaced) = (open("moved"), open("replaced"));
-    rig.sh("cd nas.server; mv moved elsewhere; mv replaced old; echo other >replaced; sleep 2.5");
-    let text = |file: &fs::File| {
-        let mut bytes = [0; 5];
-        file.read_exact_at(&mut bytes, 0).unwrap();
-        String::from_utf8(bytes.into()).unwrap()
-    };
-    assert_eq!([text(&moved), text(&replaced)], ["moved", "first"]);
-    replaced.write_all_at(b"F", 0).unwrap();
-    replaced.sync_all().unwrap();
-    assert_eq!([text(&replaced), rig.sh("cat nas.server/{old,replaced}")], ["First", "First\nother\n"]);
 }

@@ -21,6 +21,7 @@ mod programs;
 mod reload;
 mod replay;
 mod ssd_cache;
+mod sshfs;
 mod support;
 mod write_back;
 mod write_back_disks;

@@ -191,6 +191,12 @@ impl Trust {
         self.is_server && !self.keeps_inode_numbers()
     }
 
+    /// Whether a filesystem that `goes_by_path` still has a handle on the server for each open file, as sshfs does. The
+    /// handle knows the file's true size and end, whatever has become of the file's name.
+    pub fn has_server_handles(&self) -> bool {
+        self.goes_by_path() && self.is_userspace && self.allows_write_back()
+    }
+
     /// Whether the kernel's own client caches what a server has said, as for NFS and SMB.
     pub fn is_kernel_client(&self) -> bool {
         self.is_remote && self.is_server && !self.is_userspace

@@ -7,7 +7,7 @@ use crate::backend::{Attr, Descriptor, Fd, Identity};
 use crate::base::{Errno, Error, Result, errno};
 use crate::metadata::Tree;
 use crate::runtime::Class;
-use crate::tier::{TierFd, TierFile};
+use crate::tier::{Tier, TierFd, TierFile};
 
 #[derive(Clone)]
 pub struct FileRef {
@@ -52,7 +52,12 @@ impl FileRef {
 
     /// The file's attributes on its tier, past all caches and without its pending writes.
     pub(super) async fn stat(self, class: Class) -> Result<Attr> {
-        self.tree.tier.clone().call(class, move |tier| self.with_fd(|fd| tier.fs.stat(fd))).await
+        let tier = self.tree.tier.clone();
+        let stat = move |tier: &Arc<Tier>| match &self.route {
+            Route::Open(file) if file.trust().has_server_handles() => file.stat_by_handle(),
+            _ => self.with_fd(|fd| tier.fs.stat(fd)),
+        };
+        tier.call(class, stat).await
     }
 
     /// Blocks. Runs `work` on a descriptor for the file, which need not allow I/O.

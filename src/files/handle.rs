@@ -9,7 +9,7 @@ use super::file_ref::{FileRef, Route};
 use super::read::{read, read_offline};
 use super::reader::Reader;
 use super::service::Files;
-use crate::backend::{Identity, SeekFrom};
+use crate::backend::{Identity, OFlags, SeekFrom};
 use crate::base::{Errno, Result, errno};
 use crate::metadata::OfflineEntry;
 use crate::runtime::Class;
@@ -106,12 +106,23 @@ impl Handle {
         };
         if !is_journaled {
             drop(self.barrier().await?);
-            self.call(Class::Long, move |this| this.check_late_error(this.file().fd()?.sync(data_only))).await?;
+            self.call(Class::Long, move |this| {
+                this.check_late_error(this.file().for_each_writer(|fd| fd.sync(data_only)))
+            })
+            .await?;
         }
         if self.content().with_file(|file| std::mem::take(&mut file.has_lost_writes)) {
             return Err(self.tier().error(Errno::IO, "earlier writes did not reach the file; see `tierfs status`"));
         }
         Ok(())
+    }
+
+    /// Call this before the first write through a handle that was opened with `flags`.
+    pub async fn prepare_appends(self: &Arc<Self>, flags: OFlags) {
+        if flags.contains(OFlags::APPEND) && self.file().is_writable() && self.file().trust().has_server_handles() {
+            // A file that was made read-only cannot be opened again. Its appends go to the end that the client knows.
+            let _ = Box::pin(self.call(Class::Query, |this| this.file().open_appender())).await;
+        }
     }
 
     /// Whether closing the file can report an error.
@@ -124,7 +135,7 @@ impl Handle {
         if !self.needs_flush() {
             return Ok(());
         }
-        self.call(Class::Long, |this| this.check_late_error(this.file().fd()?.flush())).await
+        self.call(Class::Long, |this| this.check_late_error(this.file().for_each_writer(|fd| fd.flush()))).await
     }
 
     /// Passes on the outcome of a sync or a flush. After a failure, the caches may hold bytes that the tier lacks.

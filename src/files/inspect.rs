@@ -26,7 +26,7 @@ pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
         Route::Open(open) => {
             let content = Content::of(&files.cache, &tree.tier, inode);
             let checker = content.clone();
-            let check = move |_: &Arc<Tier>| match checker.check(|| Ok(((), open.stat_from_server()?))) {
+            let check = move |_: &Arc<Tier>| match checker.check(|| Ok(((), open.stat_by_handle()?))) {
                 // The kernel asks before a read, so failing here would make the open file unreadable.
                 Err(error) if open.has_lost_name(&error) => {
                     Ok(((), open.fd()?.stat_at("".as_ref(), Freshness::Cached)?))

@@ -28,7 +28,7 @@ pub async fn read(reader: &Reader, offset: u64, len: u64) -> Result<Bytes> {
     let mut planned = content.with_table(|table, slot| plan(table, slot, &request, false));
     if planned.is_none() {
         let Reader { file: checked, content: checker, .. } = reader.clone();
-        let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), checked.stat_from_server()?)));
+        let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), checked.stat_by_handle()?)));
         match file.tier().call(Class::Query, check).await {
             Ok(_) => planned = content.with_table(|table, slot| plan(table, slot, &request, true)),
             // Nothing can vouch for the cached pages any more.

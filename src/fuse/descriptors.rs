@@ -43,8 +43,8 @@ impl Descriptors {
     /// For a file that the caller is about to open with `flags`. Open files may take three quarters of the daemon's
     /// limit. Of the second half of that, no ordinary user may hold more than is left.
     pub fn claim(&self, flags: OFlags) -> Result<Claim> {
-        // A file that is both read and written has a descriptor for each.
-        let count = if flags & OFlags::ACCMODE == OFlags::RDWR { 2 } else { 1 };
+        // A file may have a second descriptor, for its reads or for its appends.
+        let count = if flags & OFlags::ACCMODE == OFlags::RDWR || flags.contains(OFlags::APPEND) { 2 } else { 1 };
         let total = self.0.lock().total;
         let limit = (total > ALWAYS_FREE).then(|| getrlimit(Resource::Nofile).current).flatten();
         let budget = limit.unwrap_or(u64::MAX) / 4 * 3;

@@ -68,6 +68,7 @@ pub async fn create(
     };
     let generation = pool.nodes.lock().file(node).map_or(0, |file| file.generation());
     let opened = attach(pool, node, open::adopt_created(&pool.files, &copy, fd, flags), flags);
+    opened.handle.file.prepare_appends(flags).await;
     if name.is_some() {
         open::note_created(&opened.handle.file, &path, &copy.attr).await;
     }

@@ -61,6 +61,7 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
     };
     let written = (pool.pins.has_rules() && open::is_for_writing(flags)).then(|| file.clone());
     let opened = open::open(&pool.files, file, flags, drops_privileges).await?;
+    opened.handle.prepare_appends(flags).await;
     if let Some(file) = written {
         pool.pins.note_writer(&file).await;
     }

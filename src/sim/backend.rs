@@ -344,6 +344,7 @@ impl Descriptor for SimFd {
         match position {
             SeekFrom::Data(offset) if offset < size => Ok(offset),
             SeekFrom::Hole(offset) if offset < size => Ok(size),
+            SeekFrom::End(0) => Ok(size),
             _ => Err(Errno::NXIO.into()),
         }
     }

@@ -3,11 +3,12 @@
 use std::any::Any;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use super::adapter::trust_at;
 use super::calls::Tier;
-use crate::backend::{Advice, Attr, Descriptor, Fd, OFlags, SeekFrom, Trust};
+use crate::backend::{Advice, Attr, Descriptor, Fd, Freshness, OFlags, SeekFrom, Trust};
 use crate::base::{Errno, Error, Result, errno};
 use crate::runtime::sync::Mutex;
 
@@ -49,6 +50,13 @@ pub fn reopen_for_reads(fd: &dyn Descriptor, flags: OFlags, keeps_atime: bool) -
     }
 }
 
+struct Appender {
+    /// Has `O_APPEND`, so the server itself finds the file's end.
+    fd: TierFd,
+    /// The size that the file would have if nothing but its `TierFile` had changed it since the open.
+    own_size: AtomicU64,
+}
+
 /// A regular file that is open for reading, writing or both. Its I/O blocks: do it from inside `Tier::call`.
 pub struct TierFile {
     fd: TierFd,
@@ -59,13 +67,25 @@ pub struct TierFile {
     reader: OnceLock<Option<TierFd>>,
     /// Whether the reading descriptor is in direct mode. `None` if it cannot be. Held while `reader` is being set.
     is_direct: Mutex<Option<bool>>,
+    /// See `open_appender`.
+    appender: OnceLock<Appender>,
+    /// The file's path has been seen to lead to another file, or to none.
+    has_left_its_path: AtomicBool,
     /// The file has `chattr +a`, so every write through the descriptor goes to the file's end.
     pub is_append_only: bool,
 }
 
 impl TierFile {
     pub fn new(fd: TierFd, write_guard: Option<Box<dyn Any + Send + Sync>>) -> Self {
-        Self { fd, write_guard, reader: OnceLock::new(), is_direct: Mutex::new(None), is_append_only: false }
+        Self {
+            fd,
+            write_guard,
+            reader: OnceLock::new(),
+            is_direct: Mutex::new(None),
+            appender: OnceLock::new(),
+            has_left_its_path: false.into(),
+            is_append_only: false,
+        }
     }
 
     pub fn tier(&self) -> &Arc<Tier> {
@@ -92,6 +112,53 @@ impl TierFile {
 
     pub fn stat_from_server(&self) -> Result<Attr> {
         self.tier().fs.stat_from_server(self.fd()?)
+    }
+
+    /// The attributes of this very file, where `stat_from_server` might give those of a file that has taken its name.
+    /// With `has_server_handles`, they can be as old as the client keeps them.
+    pub fn stat_by_handle(&self) -> Result<Attr> {
+        if !self.trust().has_server_handles() {
+            return self.stat_from_server();
+        }
+        // The kernel names the handle when a seek needs the file's size, but never for a `stat`.
+        self.fd()?.seek(SeekFrom::End(0))?;
+        self.fd()?.stat_at("".as_ref(), Freshness::Cached)
+    }
+
+    /// Like `stat_from_server`, but `None` from the first time that the file's path may have led to another file.
+    pub fn stat_by_path(&self) -> Result<Option<Attr>> {
+        if self.has_left_its_path.load(Relaxed) {
+            return Ok(None);
+        }
+        let own = self.trust().has_server_handles().then(|| self.stat_by_handle()).transpose();
+        let is_own =
+            |own: Option<Attr>, attr: &Attr| own.is_none_or(|own| (own.size, own.mtime) == (attr.size, attr.mtime));
+        let attr = match own.and_then(|own| Ok(Some(self.stat_from_server()?).filter(|attr| is_own(own, attr)))) {
+            Err(error) if self.has_lost_name(&error) => None,
+            attr => attr?,
+        };
+        self.has_left_its_path.fetch_or(attr.is_none(), Relaxed);
+        Ok(attr)
+    }
+
+    /// For a file that has just been opened for appending, with `has_server_handles`. The client would put an append at
+    /// the end that it knows, and that is another file's end once a log has been rotated on the server.
+    pub fn open_appender(&self) -> Result<()> {
+        let fd = self.fd()?.reopen(OFlags::WRONLY | OFlags::APPEND | OFlags::LARGEFILE)?;
+        let own_size = fd.stat_at("".as_ref(), Freshness::Cached)?.size.into();
+        let _ = self.appender.set(Appender { fd: TierFd::new(self.tier(), fd), own_size });
+        Ok(())
+    }
+
+    /// Whether an append belongs at `size`, which a `stat` has just given. That may be another file's size.
+    pub fn is_known_to_end_at(&self, size: u64) -> bool {
+        self.appender.get().is_none_or(|appender| appender.own_size.load(Relaxed) == size)
+    }
+
+    /// Runs `work` on each descriptor that writes have gone through, since each reports only its own failed writes.
+    pub fn for_each_writer(&self, work: impl Fn(&dyn Descriptor) -> Result<()>) -> Result<()> {
+        let appended = self.appender.get().map_or(Ok(()), |appender| work(appender.fd.get()?));
+        work(self.fd()?).and(appended)
     }
 
     /// Whether `error`, from a `stat`, says only that the file has lost its name on a server that `goes_by_path`.
@@ -166,7 +233,8 @@ impl TierFile {
     /// Writes as much as the tier takes. An error after some bytes gives a short write, as with `write(2)`.
     /// To `append` is to write at the file's true end, wherever another program has moved the end.
     pub fn write(&self, offset: u64, data: &[u8], append: bool) -> Result<usize> {
-        let (fd, mut count) = (self.fd()?, 0);
+        let appender = self.appender.get();
+        let (fd, mut count) = (appender.filter(|_| append).map_or(&self.fd, |appender| &appender.fd).get()?, 0);
         while count < data.len() {
             match fd.write_at(offset + count as u64, &data[count..], append) {
                 Ok(more @ 1..) => count += more,
@@ -174,6 +242,11 @@ impl TierFile {
                 Err(error) if count == 0 => return Err(error),
                 _ => break,
             }
+        }
+        match appender {
+            Some(appender) if append => _ = appender.own_size.fetch_add(count as u64, Relaxed),
+            Some(appender) => _ = appender.own_size.fetch_max(offset + count as u64, Relaxed),
+            None => {}
         }
         self.tier().meter.note_written(count);
         Ok(count)

@@ -181,20 +181,23 @@ impl Intake {
             let file = open.file.clone();
             open.tree.tier.call(Class::Change, move |_| {
                 let flags = if file.trust().is_remote { 0 } else { file.fd()?.flags().unwrap_or(0) };
-                Ok((file.stat_from_server()?, flags & IMMUTABLE_OR_APPEND_ONLY != 0))
+                // Recovery finds a file by its path, so one that has left its path cannot be pending.
+                Ok(file.stat_by_path()?.filter(|_| flags & IMMUTABLE_OR_APPEND_ONLY == 0))
             })
         };
-        let ((mut attr, is_protected), trust) = (stat().await?, open.file.trust());
+        let (Some(mut attr), trust) = (stat().await?, open.file.trust()) else { return Ok(false) };
         if self.barriers.destage_lookalikes(&open.tree, &attr).await? {
-            attr = stat().await?.0;
+            let Some(destaged) = stat().await? else { return Ok(false) };
+            attr = destaged;
         }
         // An SMB server may yet move the mtime for an earlier write, which would look like another program's change.
         let age = i128::from(wall_clock()) - attr.mtime.as_nanos();
         let may_move_mtime =
             trust.is_server && trust.tick > TTL && attr.size > 0 && age < trust.tick.as_nanos() as i128;
         // A write must clear setuid at once, and an append must find the true end.
-        let needs_tier = attr.is_privileged() || (write.append && write.offset != attr.size);
-        if needs_tier || is_protected || attr.links == 0 || may_move_mtime {
+        let is_at_end = write.offset == attr.size && open.file.is_known_to_end_at(attr.size);
+        let needs_tier = attr.is_privileged() || (write.append && !is_at_end);
+        if needs_tier || attr.links == 0 || may_move_mtime {
             return Ok(false);
         }
         match self.register(open, path, &attr, None, lock) {
