@@ -82,6 +82,21 @@ fn a_writer_hears_of_a_full_tier_and_df_counts_what_is_pending() {
 }
 
 #[test]
+fn room_that_fallocate_has_just_taken_is_not_promised_to_a_writer() {
+    let rig = Rig::new();
+    rig.tmpfs("b", "8m");
+    let pool = rig.mount("b=hdd", WRITE_BACK);
+    let data = noise(1, 3 * MIB);
+    for _ in 0..10 {
+        let [written, allocated] = ["f", "g"].map(|name| fs::File::create(pool.at(name)).unwrap());
+        rustix::fs::fallocate(&allocated, rustix::fs::FallocateFlags::empty(), 0, 7 * MIB as u64).unwrap();
+        assert_eq!(errno(written.write_all_at(&data, 0)), Errno::NOSPC);
+        drop((written, allocated));
+        rig.sh("$TIERFS flush pool; truncate -s 0 pool/{f,g}; rm pool/{f,g}");
+    }
+}
+
+#[test]
 fn writers_side_by_side_are_promised_no_more_than_the_tier_holds() {
     let rig = Rig::new();
     rig.tmpfs("b", "16m");

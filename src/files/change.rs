@@ -138,7 +138,7 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
     if let Some(attr) = truncate_if_pending(files, target, &change).await? {
         return Ok(Changed { attr: Some(attr), ..Changed::default() });
     }
-    let in_flight = change.room_needed().map(|len| target.tree.space.begin_write(len));
+    let in_flight = change.room_needed().map(|len| target.tree.space.begin_allocation(len));
     if let Some(parts) = files.write_back.parts_for(&target.tree.tier).filter(|_| in_flight.is_some()) {
         Box::pin(parts.barriers.protect_reservations(&target.tree)).await;
     }

@@ -40,16 +40,22 @@ struct Reserved {
     room: AtomicU64,
     /// The bytes of the writes that are on their way to the tier, past the journal.
     in_flight: AtomicU64,
+    /// The sum, which wraps, of the bytes of all such writes that have ended and that the tier's meter leaves out.
+    unmetered: AtomicU64,
 }
 
 /// Keeps the journal from promising the room that a write past the journal is about to take.
 pub struct WriteInFlight {
     total: Arc<Reserved>,
     bytes: u64,
+    is_metered: bool,
 }
 
 impl Drop for WriteInFlight {
     fn drop(&mut self) {
+        if !self.is_metered {
+            self.total.unmetered.fetch_add(self.bytes, SeqCst);
+        }
         self.total.in_flight.fetch_sub(self.bytes, SeqCst);
     }
 }
@@ -106,7 +112,7 @@ impl SpaceCache {
             return;
         }
         self.latest.lock().is_asking = true;
-        let (asked_at, written_bytes) = (Instant::now(), tier.meter.totals().written_bytes);
+        let (asked_at, written_bytes) = (Instant::now(), self.written_bytes());
         let (latest, answer) = (self.latest.clone(), tier.call(Class::Query, |tier| tier.fs.space()));
         let record = async move {
             let answer = answer.await.ok().map(|figures| Answer { figures, asked_at, written_bytes });
@@ -124,10 +130,24 @@ impl SpaceCache {
 
     /// Call this before looking for reservations. Of two writes that race, one then sees the other.
     pub fn begin_write(&self, bytes: u64) -> WriteInFlight {
+        self.begin(bytes, true)
+    }
+
+    /// Like `begin_write`, for `fallocate` and `copy_file_range`.
+    pub fn begin_allocation(&self, bytes: u64) -> WriteInFlight {
+        self.begin(bytes, false)
+    }
+
+    /// How much the pool may have taken of the tier's space so far. This wraps.
+    fn written_bytes(&self) -> u64 {
+        self.tier.meter.totals().written_bytes.wrapping_add(self.reserved.unmetered.load(SeqCst))
+    }
+
+    fn begin(&self, bytes: u64, is_metered: bool) -> WriteInFlight {
         // `fallocate` may ask for any length, and the sum must not wrap.
         let bytes = bytes.min(1 << 50);
         self.reserved.in_flight.fetch_add(bytes, SeqCst);
-        WriteInFlight { total: self.reserved.clone(), bytes }
+        WriteInFlight { total: self.reserved.clone(), bytes, is_metered }
     }
 
     pub fn has_reservations(&self) -> bool {
@@ -154,7 +174,7 @@ impl SpaceCache {
         };
         // What is reserved is read first: a destage adds to what is written before it gives up its reservation.
         let [reserved, in_flight] = [&self.reserved.room, &self.reserved.in_flight].map(|bytes| bytes.load(SeqCst));
-        let written_since = self.tier.meter.totals().written_bytes - answer.written_bytes;
+        let written_since = self.written_bytes().wrapping_sub(answer.written_bytes);
         let needed = [reserved, in_flight, written_since, MARGIN].into_iter().fold(0, u64::saturating_add);
         // Some servers report no figures at all.
         answer.figures.1.total == 0 || needed <= answer.figures.1.available
