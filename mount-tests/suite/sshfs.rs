@@ -69,6 +69,32 @@ fn appends_to_a_log_that_nobody_else_changes_go_to_the_journal() {
 }
 
 #[test]
+fn an_old_descriptor_stays_out_of_the_pending_writes_of_the_file_that_took_its_name() {
+    let rig = Rig::new();
+    rig.hold_destaging();
+    rig.tier("nas", "nas");
+    let pool = rig.mount("nas", WRITE_BACK);
+    for has_written in [false, true] {
+        rig.sh("rm -f nas.server/*; echo old >nas.server/f; touch -d 2020-01-01 nas.server/f; sleep 1.1");
+        let open = || fs::File::options().read(true).write(true).open(pool.at("f")).unwrap();
+        let old = open();
+        if has_written {
+            old.write_all_at(b"o", 0).unwrap();
+        }
+        rig.sh("$TIERFS flush pool; mv nas.server/f nas.server/f.1; touch nas.server/f; sleep 1.1");
+        let new = open();
+        new.write_all_at(b"new file", 0).unwrap();
+        assert_eq!(text(rig.path("nas.server/f")), "");
+        old.write_all_at(b"O", 0).unwrap();
+        old.sync_all().unwrap();
+        new.write_all_at(b"N", 0).unwrap();
+        old.set_len(3).unwrap();
+        succeeds(&mut pool.command("flush"));
+        assert_eq!(rig.sh("cat nas.server/{f.1,f}"), "OldNew file", "{has_written}");
+    }
+}
+
+#[test]
 fn a_reader_gets_all_of_its_file_and_no_more_after_the_server_has_replaced_it() {
     let rig = Rig::new();
     rig.tier("nas", "nas");

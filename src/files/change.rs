@@ -237,7 +237,8 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
     if is_append_only && !mode.append {
         return answer(Err(Errno::PERM.into()));
     }
-    let parts = write_back.parts_for(handle.tier()).filter(|_| !is_append_only);
+    let parts = write_back.parts_for(handle.tier()).filter(|_| !is_append_only && handle.may_use_journal());
+    let may_journal = parts.is_some();
     let is_wanted = parts.is_some_and(|parts| parts.intake.wants(&handle.open, offset, len, run));
     let space = &handle.open.tree.space;
     if !is_wanted {
@@ -249,7 +250,7 @@ pub fn write<G: Send, P: Future<Output = Option<(G, PathBuf)>> + Send + 'static>
     }
     let (handle, data, lock_path): (_, Arc<[u8]>, _) = (handle.clone(), data.into(), lock_path());
     let write = async move {
-        let parts = handle.files.write_back.parts_for(handle.tier()).filter(|_| !is_append_only);
+        let parts = handle.files.write_back.parts_for(handle.tier()).filter(|_| may_journal);
         let is_wanted = match parts.filter(|_| !is_wanted) {
             Some(parts) => Box::pin(parts.intake.wait_for_room(&handle.open, offset, len, run)).await,
             None => is_wanted,

@@ -105,6 +105,16 @@ impl Content {
         Ok((output, attr))
     }
 
+    /// Call this before opening the file by its name. With no signature to compare, nothing would show that the name has
+    /// gone to another file since the open handles were made, so they count as older than an outside change.
+    pub(super) fn doubt_open_handles(&self) {
+        self.with_file(|file| {
+            if file.signature.is_none() {
+                file.outside_change_epoch = file.epoch;
+            }
+        });
+    }
+
     /// The kernel is about to be told `attr`. If the cached pages are of another version, the next read checks the
     /// tier.
     pub fn compare(&self, attr: &Attr) {

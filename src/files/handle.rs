@@ -47,6 +47,13 @@ impl Handle {
         FileRef { tree: self.open.tree.clone(), identity: self.identity, route: Route::Open(self.file().clone()) }
     }
 
+    /// False if the file may have been replaced on an sshfs server. The replacement has the same inode number, so the
+    /// pending writes under that number may be either file's.
+    pub(super) fn may_use_journal(&self) -> bool {
+        !self.file().trust().has_server_handles()
+            || !self.content().with_file(|known| known.may_be_replaced(self.reader.opened))
+    }
+
     /// Gives fewer than `len` bytes only at the end of the file.
     pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
         let write_back = self.files.write_back.parts_for(self.tier());
@@ -57,6 +64,10 @@ impl Handle {
         };
         // Boxing keeps this rarer path from adding to the size of every read's future.
         Box::pin(async move {
+            if !self.may_use_journal() {
+                drop(self.barrier().await?);
+                return self.read_tier(offset, len).await;
+            }
             let under = if overlay.is_complete() { Bytes::default() } else { self.read_tier(offset, len).await? };
             if !overlay.changes(under.len) {
                 return Ok(under);
@@ -100,7 +111,7 @@ impl Handle {
         if self.offline.is_some() {
             return Ok(());
         }
-        let is_journaled = match self.files.write_back.parts_for(self.tier()) {
+        let is_journaled = match self.files.write_back.parts_for(self.tier()).filter(|_| self.may_use_journal()) {
             Some(parts) => parts.intake.sync(self.open.key()).await?,
             None => false,
         };
@@ -123,6 +134,11 @@ impl Handle {
             // A file that was made read-only cannot be opened again. Its appends go to the end that the client knows.
             let _ = Box::pin(self.call(Class::Query, |this| this.file().open_appender())).await;
         }
+    }
+
+    /// Call this before a truncation through this handle, which must not cut another file's pending writes.
+    pub async fn prepare_truncation(&self) -> Result<()> {
+        if self.may_use_journal() { Ok(()) } else { Box::pin(self.barrier()).await.map(drop) }
     }
 
     /// Whether closing the file can report an error.

@@ -129,6 +129,9 @@ pub(super) async fn outwait_lease<T, F: Future<Output = Result<T>>>(attempt: imp
 async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
     let (tree, target) = (target.tree.clone(), Arc::new(target));
     let content = Content::of(&files.cache, &tree.tier, target.identity.inode);
+    if tree.tier.config().write_back && tree.tier.fs.trust_of(target.identity.inode).has_server_handles() {
+        content.doubt_open_handles();
+    }
     let attempt = || {
         let (content, target, tier) = (content.clone(), target.clone(), &tree.tier);
         async move {

@@ -75,6 +75,9 @@ pub async fn set(pool: &Pool, node: NodeId, handle: Option<&Handle>, changes: At
     if let Some(writer) = writer {
         file.route = Route::Open(writer.clone());
     }
+    if let Some(handle) = handle {
+        handle.file.prepare_truncation().await?;
+    }
     let is_being_written = pool.nodes.lock().file(node).is_some_and(|file| file.is_open_for_writing());
     let change = Change::Edit { edit: Edit::Attrs(changes), is_being_written, is_through_writer: writer.is_some() };
     let attr = change::apply(&pool.files, &file, change).await?.attr.ok_or(Errno::IO)?;
