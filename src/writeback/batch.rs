@@ -33,21 +33,29 @@ struct Batch {
     is_last: bool,
 }
 
-/// Returns the file's attributes afterwards. The journal's note that the destage has begun is made durable if the
-/// changes are to be so, or if `is_noted_durably`.
+/// Why a file's changes go to its tier.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// A destage that need be no more durable than a write past the journal.
+    Destage,
+    DurableDestage,
+    /// The changes stay pending, and the tier need not sync them.
+    WriteAhead,
+}
+
+/// Returns the file's attributes afterwards.
 pub async fn write_changes(
     store: &Arc<Store>,
     pending: &Arc<Pending>,
     open: &OpenFile,
     changes: &Changes,
-    durably: bool,
-    is_noted_durably: bool,
+    purpose: Purpose,
 ) -> Result<Attr, Failure> {
     let attr = check(store, pending, open).await?;
     if !pending.lock().state.has_work() {
         return Ok(attr);
     }
-    let (mut extents, mut is_first) = (&changes.extents[..], true);
+    let (mut extents, mut is_first, durably) = (&changes.extents[..], true, purpose == Purpose::DurableDestage);
     loop {
         let (mut count, mut bytes) = (0, 0);
         while count < extents.len().min(MAX_BATCH_EXTENTS) && bytes < MAX_BATCH_BYTES {
@@ -55,7 +63,7 @@ pub async fn write_changes(
             count += 1;
         }
         let (first, rest) = extents.split_at(count);
-        let runs = note_and_read(store, pending, first.to_vec(), is_first && (durably || is_noted_durably)).await?;
+        let runs = note_and_read(store, pending, first.to_vec(), purpose, is_first).await?;
         let (store, pending, is_last) = (store.clone(), pending.clone(), rest.is_empty());
         let cut_to = changes.cut.map(|cut| cut.kept).filter(|_| is_first);
         let end_at = changes.cut.filter(|cut| is_last && cut.size > cut.kept).map(|cut| cut.size);
@@ -92,12 +100,15 @@ async fn note_and_read(
     store: &Arc<Store>,
     pending: &Arc<Pending>,
     extents: Vec<Extent>,
-    durably: bool,
+    purpose: Purpose,
+    is_first_batch: bool,
 ) -> Result<Vec<(u64, Vec<u8>)>> {
-    let pending = pending.clone();
+    let (pending, durably) = (pending.clone(), is_first_batch && purpose != Purpose::Destage);
     let read = store.on_ssd(if durably { Class::Long } else { Class::Change }, move |store| {
         match store.send(&pending, Event::Touching { now_nanos: wall_clock(), durably }) {
             Ok(()) => store.tell(&pending, Event::TouchingJournaled),
+            // Without the note, a power cut could leave unsynced bytes on the tier that look like another program's.
+            Err(failure) if purpose == Purpose::WriteAhead => return Err(failure),
             // It matters more that the writes reach their tier than that a crash on the way raises no false alarm.
             Err(Failure::Error(errno!(NOSPC | DQUOT))) => {}
             Err(_) if store.journal.is_broken() => {}

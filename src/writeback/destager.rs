@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use futures_util::future::join_all;
 
-use super::batch::write_changes;
+use super::batch::{Purpose, write_changes};
 use super::journal::{Changes, Position, crash_point};
 use super::open_file::FileKey;
 use super::pending::Pending;
@@ -197,7 +197,8 @@ impl Destager {
         durably: bool,
     ) -> Result<Option<(FileKey, Attr)>, Failure> {
         let Some(open) = pending.lock().open.clone() else { return Err(Failure::Conflict) };
-        match write_changes(&self.store, pending, &open, changes, durably, false).await {
+        let purpose = if durably { Purpose::DurableDestage } else { Purpose::Destage };
+        match write_changes(&self.store, pending, &open, changes, purpose).await {
             Ok(attr) => Ok(Some((open.key(), attr))),
             // The file's mount has gone, and no name leads to an unlinked file on the new mount.
             Err(_) if pending.open_on(&tree.tier).is_none() && pending.lock().state.record().removed => {

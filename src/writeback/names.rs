@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::barrier::{BarrierLock, Barriers};
-use super::batch::write_changes;
+use super::batch::{Purpose, write_changes};
 use super::intake::Intake;
 use super::journal::{Base, crash_point};
 use super::open_file::{FileKey, OpenFile};
@@ -159,7 +159,8 @@ impl Names {
             self.is_last_name(tree, old).await.ok().filter(|is_last| *is_last)?;
         }
         // The tier gets the bytes before the name, so whoever reads it directly never finds the saved file empty.
-        pending.writer().scope(write_changes(&self.store, &pending, &open, &changes, false, true)).await.ok()?;
+        let write_ahead = write_changes(&self.store, &pending, &open, &changes, Purpose::WriteAhead);
+        pending.writer().scope(write_ahead).await.ok()?;
         self.store.tell(&pending, Event::WrittenAhead);
         self.store.tell(&pending, Event::RenameIntended { to, replaced: replaced.map(Base::of) });
         if let Err(error) = self.journal_name(&pending, true).await {
