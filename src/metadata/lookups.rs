@@ -54,7 +54,7 @@ impl Lookups {
     }
 
     /// A pin's record may be out of date, and the tier may since have said that the file is gone.
-    fn was_seen_absent(&self, path: &Path) -> bool {
+    pub fn was_seen_absent(&self, path: &Path) -> bool {
         let cached = self.cache.with_store(|store| store.look_up(path));
         matches!(cached, Some(Cached::Absent { age: Age::Fresh | Age::Old, .. }))
     }

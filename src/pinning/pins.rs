@@ -283,6 +283,22 @@ impl Pins {
         self.follow_and_save(&[path], |set| _ = set.remove(path)).await;
     }
 
+    /// Call this before the directory `dir` is renamed. A record may be of a file that its tier has since reported gone.
+    /// Only the metadata cache knows that, and the rename makes the cache forget it.
+    pub fn drop_vanished(&self, dir: &Path) {
+        if !self.has_rules() {
+            return;
+        }
+        let recorded: Vec<(Arc<Path>, VolumeName)> =
+            beneath(&self.set.lock().files, dir).map(|(path, file)| (path.clone(), file.volume.clone())).collect();
+        let trees = self.namespace.trees();
+        for (path, volume) in recorded {
+            if trees.iter().any(|tree| tree.tier.fs.volume_name() == volume && tree.lookups.was_seen_absent(&path)) {
+                self.follow(&[&path], |set| set.change(Change::File(path.to_path_buf(), None)));
+            }
+        }
+    }
+
     pub async fn note_rename(&self, from: &Path, to: &Path, is_dir: bool) {
         self.follow_and_save(&[from, to], |set| set.rename(from, to, is_dir)).await;
     }

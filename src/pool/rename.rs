@@ -49,6 +49,9 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
     }
     sources.iter().chain(&targets).try_for_each(|copy| copy.tree.tier.check_writable())?;
 
+    if is_dir {
+        pool.pins.drop_vanished(&from);
+    }
     let is_target_dir = targets.first().is_some_and(|target| target.attr.is_dir());
     let (outcome, is_exchange) =
         (rename_on_tiers(pool, (&from, sources), (&to, targets), flags).await, flags == RenameFlags::EXCHANGE);
