@@ -94,6 +94,8 @@ impl NameChanges {
 
     fn changing_unlocked<T>(&self, paths: &[&Path], change: impl FnOnce() -> Result<T>) -> Result<T> {
         paths.iter().for_each(|path| self.cache.invalidate(path));
+        // If the call timed out on its way here, the pool has gone on with what was cached of these names.
+        self.tier.check_no_overdue_change()?;
         let outcome = self.dir_syncs.track(paths, change);
         *self.changed_at.write() = Some(Instant::now());
         paths.iter().for_each(|path| self.cache.invalidate(path));

@@ -155,12 +155,17 @@ impl State {
         }
     }
 
+    fn has_overdue_change(&self, generation: u32) -> bool {
+        self.overdue().any(|ticket| ticket.class.is_change() && ticket.generation == generation)
+    }
+
     fn check_admission(&self, admission: Admission) -> Result<(), Rejection> {
-        let may_yet_land = |ticket: &Ticket| ticket.class.is_change() && ticket.generation == admission.generation;
         match admission.class {
             Class::Close => Ok(()),
             _ if self.is_suspended => Err(Rejection::Suspended),
-            class if class.is_change() && self.overdue().any(may_yet_land) => Err(Rejection::ChangeOverdue),
+            class if class.is_change() && self.has_overdue_change(admission.generation) => {
+                Err(Rejection::ChangeOverdue)
+            }
             _ if self.waiting() - self.closes.len() >= MAX_QUEUED => Err(Rejection::Full),
             _ => Ok(()),
         }
@@ -301,6 +306,11 @@ impl WorkQueue {
     /// Whether a job is stuck on the mount with this `generation`.
     pub fn has_overdue(&self, generation: u32) -> bool {
         self.state.lock().overdue().any(|ticket| ticket.generation == generation)
+    }
+
+    /// Whether a change to the mount with this `generation` has timed out, and is still running.
+    pub fn has_overdue_change(&self, generation: u32) -> bool {
+        self.state.lock().has_overdue_change(generation)
     }
 
     /// Whether a job holds a descriptor that its program may have closed: a close, or a prefetch.

@@ -153,6 +153,12 @@ impl Tier {
         if self.is_left_out() || self.config.read().mode == Mode::ReadOnly { Err(Errno::ROFS.into()) } else { Ok(()) }
     }
 
+    /// Fails while a change that has timed out is still running, which may be the caller's own.
+    pub fn check_no_overdue_change(&self) -> Result<()> {
+        let is_overdue = self.queue.has_overdue_change(self.fs.generation());
+        if is_overdue { Err(self.explain(Rejection::ChangeOverdue)) } else { Ok(()) }
+    }
+
     /// Whether the config or the mount forbids changes.
     pub fn is_read_only(&self) -> bool {
         self.config.read().mode == Mode::ReadOnly || self.fs.is_read_only()
