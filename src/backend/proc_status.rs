@@ -1,5 +1,8 @@
 //! What /proc says of the thread that has made a request, beyond what the request itself carries.
 
+use std::fs::File;
+use std::io::Read;
+
 use rustix::thread::CapabilitySet;
 
 /// Every field is empty if the thread has ended.
@@ -42,7 +45,10 @@ impl ProcStatus {
 }
 
 fn read_file(thread: u32, name: &str) -> String {
-    String::from_utf8_lossy(&std::fs::read(format!("/proc/{thread}/{name}")).unwrap_or_default()).into_owned()
+    // A file in /proc has no size. `std::fs::read` would ask for one, and then read in small steps.
+    let mut bytes = Vec::with_capacity(4096);
+    let _ = File::open(format!("/proc/{thread}/{name}")).and_then(|file| file.take(u64::MAX).read_to_end(&mut bytes));
+    String::from_utf8_lossy(&bytes).into_owned()
 }
 
 /// Each line of `map` has an id inside the namespace, the same id as the reader knows it, and a count.
