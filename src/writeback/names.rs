@@ -19,7 +19,7 @@ use super::pending::{Pending, Place};
 use super::state::{Event, Phase};
 use super::store::Store;
 use crate::backend::{Attr, Caller, Inode, Kind};
-use crate::base::{Result, errno};
+use crate::base::{Error, Result, errno};
 use crate::metadata::Tree;
 use crate::runtime::{Class, Instant, wall_clock};
 use crate::tier::Tier;
@@ -29,6 +29,11 @@ fn journals_names(tier: &Tier, inode: Inode) -> bool {
     let trust = tier.fs.trust_of(inode);
     // If a mount inside the tier were missing at recovery, its new files would be made on the bare mountpoint.
     tier.config().write_back && !trust.is_remote && trust.keeps_inode_numbers() && tier.fs.volume_tag(inode).is_none()
+}
+
+/// Whether a change that has failed with `error` may have been made after all, or may still be.
+fn may_yet_land(error: &Error) -> bool {
+    matches!(error, errno!(TIMEDOUT | IO))
 }
 
 pub struct Names {
@@ -170,7 +175,10 @@ impl Names {
         }
         crash_point("renaming");
         let outcome = rename.await;
-        if outcome.is_err() {
+        if let Err(error) = &outcome {
+            if let Some(old) = old.as_ref().filter(|_| may_yet_land(error)) {
+                self.store.tell(old, Event::UnlinkInDoubt);
+            }
             return Some(self.withdraw_rename(&pending).await.and(outcome));
         }
         tree.dir_syncs.mark_journaled(to);
@@ -199,7 +207,7 @@ impl Names {
 
     async fn end_unlink<T>(&self, tree: &Tree, pending: &Arc<Pending>, outcome: Result<T>) -> Result<T> {
         if let Err(error) = &outcome {
-            if matches!(error, errno!(TIMEDOUT | IO)) {
+            if may_yet_land(error) {
                 self.store.tell(pending, Event::UnlinkInDoubt);
             }
             return self.withdraw_unlink(pending).await.and(outcome);
