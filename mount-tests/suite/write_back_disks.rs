@@ -97,6 +97,18 @@ fn room_that_fallocate_has_just_taken_is_not_promised_to_a_writer() {
 }
 
 #[test]
+fn a_long_write_leaves_room_for_pending_ones_on_a_filesystem_that_counts_its_space_late() {
+    let rig = Rig::new();
+    rig.filesystem("btrfs", "b");
+    rig.sh("fallocate -l $(($(df -B1 --output=avail b | tail -n 1) - 20000000)) b/filler; sync -f b");
+    let _pool = rig.mount("b=hdd", WRITE_BACK);
+    rig.sh("head -c 3M /dev/urandom >data; dd if=data of=pool/a bs=1M conv=fsync status=none");
+    let refusal = rig.sh("dd if=/dev/zero of=pool/long bs=1M count=100 2>&1 || true");
+    assert!(refusal.contains("No space left"), "{refusal}");
+    rig.sh("$TIERFS flush pool; cmp data b/a");
+}
+
+#[test]
 fn writers_side_by_side_are_promised_no_more_than_the_tier_holds() {
     let rig = Rig::new();
     rig.tmpfs("b", "16m");

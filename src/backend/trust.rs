@@ -74,6 +74,8 @@ pub struct Trust {
     pub writes_anywhere: bool,
     /// No file can reach 4 GiB.
     pub has_32_bit_sizes: bool,
+    /// The free space that the filesystem reports leaves out the writes that it still holds in memory.
+    pub counts_space_late: bool,
 }
 
 impl Trust {
@@ -95,6 +97,7 @@ impl Trust {
         hides_hard_links: true,
         writes_anywhere: false,
         has_32_bit_sizes: false,
+        counts_space_late: true,
     };
 
     /// For a local filesystem that was made for Linux, on a kernel with a coarse clock.
@@ -107,6 +110,7 @@ impl Trust {
         tick: KERNEL_TICK,
         hides_hard_links: false,
         writes_anywhere: true,
+        counts_space_late: false,
         ..Self::LEAST
     };
 
@@ -123,12 +127,20 @@ impl Trust {
             has_links: false,
             ..windows
         };
-        let server = Self { is_server: true, spelling: Spelling::Unknown, tick: SERVER_TICK, ..per_mount };
+        let server = Self {
+            is_server: true,
+            spelling: Spelling::Unknown,
+            tick: SERVER_TICK,
+            counts_space_late: true,
+            ..per_mount
+        };
         let has_option = |option: &str| mount.option(option).is_some();
         let trust = match mount.fs_type.as_str() {
-            "ext4" | "xfs" | "btrfs" => Self { tick: fine_tick, ..Self::NATIVE },
-            "ext2" | "ext3" | "f2fs" | "bcachefs" => Self::NATIVE,
-            "zfs" => Self { spelling: Spelling::Unknown, ..Self::NATIVE },
+            "ext4" | "xfs" => Self { tick: fine_tick, ..Self::NATIVE },
+            "btrfs" => Self { tick: fine_tick, counts_space_late: true, ..Self::NATIVE },
+            "ext2" | "ext3" | "f2fs" => Self::NATIVE,
+            "bcachefs" => Self { counts_space_late: true, ..Self::NATIVE },
+            "zfs" => Self { spelling: Spelling::Unknown, counts_space_late: true, ..Self::NATIVE },
             "tmpfs" => Self { tick: fine_tick, has_steady_birth_times: true, ..per_mount },
             // Overlayfs gives a file a new birth time when it copies the file up.
             "ramfs" | "squashfs" | "erofs" | "overlay" | "autofs" => per_mount,

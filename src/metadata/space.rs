@@ -14,6 +14,8 @@ use crate::tier::Tier;
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(500);
 /// For how long a local tier's figures may admit writes to the journal. A remote tier's may for the TTL.
 const LOCAL_MAX_AGE: Duration = Duration::from_millis(50);
+/// Within this time, the kernel writes out all that is dirty.
+const WRITE_OUT_TIME: Duration = Duration::from_secs(35);
 /// Kept free beyond what pending writes need, for the filesystem's own maps and directories.
 const MARGIN: u64 = 256 << 10;
 
@@ -24,7 +26,7 @@ type Figures = (u64, Space);
 struct Answer {
     figures: Figures,
     asked_at: Instant,
-    /// How much the pool had written to the tier by then.
+    /// How much of what the pool has written to the tier the figures are sure to count.
     written_bytes: u64,
 }
 
@@ -32,6 +34,26 @@ struct Answer {
 struct Latest {
     known: Option<Answer>,
     is_asking: bool,
+    written_out: WrittenOut,
+}
+
+/// Follows how much of what the pool has written is too old to be only in the kernel's memory.
+#[derive(Clone, Copy, Default)]
+struct WrittenOut {
+    bytes: u64,
+    /// A time, and how much had been written by then.
+    next: Option<(Instant, u64)>,
+}
+
+impl WrittenOut {
+    /// Returns how much of `written_bytes`, the total so far, has been written out.
+    fn advance(&mut self, written_bytes: u64) -> u64 {
+        if let Some((_, bytes)) = self.next.take_if(|(at, _)| at.elapsed() >= WRITE_OUT_TIME) {
+            self.bytes = bytes;
+        }
+        self.next.get_or_insert((Instant::now(), written_bytes));
+        self.bytes
+    }
 }
 
 #[derive(Default)]
@@ -107,17 +129,20 @@ impl SpaceCache {
     }
 
     async fn refresh(&self, max_age: Duration) {
-        let (tier, Latest { known, is_asking }) = (&self.tier, *self.latest.lock());
+        let (tier, Latest { known, is_asking, .. }) = (&self.tier, *self.latest.lock());
         if known.is_some_and(|answer| is_asking || answer.asked_at.elapsed() < max_age) || tier.health.is_offline() {
             return;
         }
         self.latest.lock().is_asking = true;
-        let (asked_at, written_bytes) = (Instant::now(), self.written_bytes());
+        let (asked_at, mut written_bytes) = (Instant::now(), self.written_bytes());
+        if tier.fs.root_trust().counts_space_late {
+            written_bytes = self.latest.lock().written_out.advance(written_bytes);
+        }
         let (latest, answer) = (self.latest.clone(), tier.call(Class::Query, |tier| tier.fs.space()));
         let record = async move {
             let answer = answer.await.ok().map(|figures| Answer { figures, asked_at, written_bytes });
             let mut latest = latest.lock();
-            *latest = Latest { known: answer.or(latest.known), is_asking: false };
+            *latest = Latest { known: answer.or(latest.known), is_asking: false, ..*latest };
         };
         task::spawn_and_wait(if tier.health.is_unresponsive() { Duration::ZERO } else { ANSWER_TIMEOUT }, record).await;
     }
