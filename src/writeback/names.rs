@@ -97,7 +97,7 @@ impl Names {
                     let outcome = unlink.await;
                     return self.end_unlink(tree, &pending, outcome).await;
                 }
-                let _ = self.withdraw_unlink(&pending).await;
+                let _ = self.withdraw(&pending, Event::UnlinkWithdrawn).await;
             }
         }
         let destage = async {
@@ -145,6 +145,12 @@ impl Names {
         if !is_possible || !is_plain(attr) || !replaced.is_none_or(is_plain) || pending.place().path != from {
             return None;
         }
+        // Recovery can repeat the rename only if a power cut leaves both names as the journal expects them.
+        let dir = pending.place().dir().to_owned();
+        let is_durable = tree.call(Class::Query, move |tree| {
+            Ok(tree.dir_syncs.is_durable(&dir, &tree.tier.fs.stat(&*tree.tier.fs.resolve(&dir)?)?))
+        });
+        is_durable.await.ok().filter(|is_durable| *is_durable)?;
         let _destaging = pending.destaging.lock().await;
         let _destaging_old = match &old {
             Some(old) => Some(old.destaging.lock().await),
@@ -170,7 +176,8 @@ impl Names {
         self.store.tell(&pending, Event::RenameIntended { to, replaced: replaced.map(Base::of) });
         if let Err(error) = self.journal_name(&pending, true).await {
             // A full journal has not taken the rename, so there is nothing in it to withdraw.
-            let is_withdrawn = self.withdraw_rename(&pending).await.is_ok() || matches!(error, errno!(NOSPC));
+            let is_withdrawn =
+                self.withdraw(&pending, Event::RenameWithdrawn).await.is_ok() || matches!(error, errno!(NOSPC));
             return (!is_withdrawn).then_some(Err(error));
         }
         crash_point("renaming");
@@ -179,7 +186,7 @@ impl Names {
             if let Some(old) = old.as_ref().filter(|_| may_yet_land(error)) {
                 self.store.tell(old, Event::UnlinkInDoubt);
             }
-            return Some(self.withdraw_rename(&pending).await.and(outcome));
+            return Some(self.withdraw(&pending, Event::RenameWithdrawn).await.and(outcome));
         }
         tree.dir_syncs.mark_journaled(to);
         self.store.tell(&pending, Event::Renamed { now: Instant::now() });
@@ -190,9 +197,14 @@ impl Names {
         Some(outcome)
     }
 
-    async fn withdraw_rename(&self, pending: &Arc<Pending>) -> Result<()> {
-        self.store.tell(pending, Event::RenameWithdrawn);
-        self.journal_name(pending, true).await
+    /// Takes back an unlink or a rename that the journal may have.
+    async fn withdraw(&self, pending: &Arc<Pending>, withdrawal: Event<'_>) -> Result<()> {
+        self.store.tell(pending, withdrawal);
+        let outcome = self.journal_name(pending, true).await;
+        if outcome.as_ref().is_err_and(may_yet_land) {
+            self.store.tell(pending, Event::WithdrawalFailed);
+        }
+        outcome
     }
 
     /// Whether the file has only one name, and has been changed by nobody else.
@@ -210,16 +222,11 @@ impl Names {
             if may_yet_land(error) {
                 self.store.tell(pending, Event::UnlinkInDoubt);
             }
-            return self.withdraw_unlink(pending).await.and(outcome);
+            return self.withdraw(pending, Event::UnlinkWithdrawn).await.and(outcome);
         }
         tree.dir_syncs.mark_journaled(&pending.place().path);
         self.store.tell(pending, Event::Unlinked { now: Instant::now() });
         outcome
-    }
-
-    async fn withdraw_unlink(&self, pending: &Arc<Pending>) -> Result<()> {
-        self.store.tell(pending, Event::UnlinkWithdrawn);
-        self.journal_name(pending, true).await
     }
 
     async fn journal_name(&self, pending: &Arc<Pending>, durably: bool) -> Result<()> {

@@ -97,6 +97,9 @@ pub enum Event<'a> {
     Renamed {
         now: Instant,
     },
+    /// The journal may have an unlink or a rename that did not happen, and has not taken its withdrawal. A crash would
+    /// have that change made, so nobody may see the name until the file is no longer pending.
+    WithdrawalFailed,
     /// Recovery has found the file under another name.
     Moved(&'a Path),
     /// The kernel has forgotten the file, so nobody can read the file if it is unlinked.
@@ -326,6 +329,9 @@ impl FileState {
             Event::RenameWithdrawn => {
                 self.record.renamed.take().into_iter().for_each(|renamed| self.record.path = renamed.from);
                 actions.push(Action::ResendRecord);
+            }
+            Event::WithdrawalFailed => {
+                actions.extend((self.phase != Phase::Retired).then_some(Action::MarkUnreconciled))
             }
             Event::Moved(path) => self.record.path = path.into(),
             Event::Forgotten => {

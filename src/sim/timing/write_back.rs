@@ -138,3 +138,24 @@ fn deleting_a_file_that_its_tier_has_no_room_for_empties_the_journal() {
         assert!(world.within(SOON, async || world.flush().await.is_ok()).await);
     });
 }
+
+#[test]
+fn a_file_that_is_seen_to_survive_a_failed_unlink_also_survives_a_crash() {
+    simulate(5, async |world| {
+        add_write_back_tier(world);
+        world.put(0, "f", 0o644, b"old");
+        start(world).await;
+        let (kernel, file, cache_disk) = (world.kernel(), open(world, "f").await, world.cache_disk.unwrap());
+        kernel.write(&file, 0, b"new").await.unwrap();
+        kernel.sync(&file).await.unwrap();
+        kernel.close(file).await.unwrap();
+        world.machine.state().disks[cache_disk].hung = vec![Call::Change];
+        kernel.remove(Path::new("f"), false).await.unwrap_err();
+        world.machine.state().disks[cache_disk].hung.clear();
+        assert!(world.within(SOON, async || text(world, "f").await.is_some()).await);
+        drop(kernel);
+        world.kill().await;
+        world.start().await.unwrap();
+        assert_eq!(text(world, "f").await.unwrap(), "new");
+    });
+}
