@@ -92,9 +92,9 @@ impl MetadataCache {
         });
     }
 
-    /// Frees the memory that a file's attributes take.
-    pub fn evict_attr(&self, inode: Inode) {
-        self.with_store(|store| store.attrs.remove(inode));
+    /// Frees the memory that a regular file's name and attributes take.
+    pub fn evict_file(&self, path: &Path) {
+        self.with_store(|store| store.evict_file(path));
     }
 
     /// Hold the result across any change to the file.

@@ -17,7 +17,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::attr_store::{Age, AttrStore, Stamp};
 use crate::backend::{Attr, Descriptor, Inode, Kind, NameChange, WatchEvent, WatchId, Watcher};
 use crate::base::TTL;
-use crate::base::maps::paths_beneath;
+use crate::base::maps::{paths_beneath, shrink_if_sparse};
 use crate::runtime::Instant;
 use crate::tier::Entry;
 
@@ -391,6 +391,19 @@ impl Store {
         if let Some(parent) = path.parent() {
             self.dir_changed(parent);
         }
+    }
+
+    /// Frees the memory that the regular file at `path` takes. Its directory stays watched, but is no longer listed.
+    pub fn evict_file(&mut self, path: &Path) {
+        let Some(Presence::Present(Kind::RegularFile, inode)) = self.presence_at(path) else { return };
+        let Some((dir, name)) = path.parent().and_then(|dir| self.dirs.get_mut(dir)).zip(path.file_name()) else {
+            return;
+        };
+        dir.min_stamp = dir.min_stamp.max(dir.names.remove(name).map_or(0, |slot| slot.last_change));
+        dir.listed_at = None;
+        shrink_if_sparse(&mut dir.names);
+        self.name_count -= 1;
+        self.attrs.remove(inode);
     }
 
     pub fn inode_changed(&mut self, inode: Inode) {

@@ -16,10 +16,14 @@ use crate::base::maps::beneath;
 use crate::base::text::{bytes, shown};
 use crate::base::{Errno, Error, Result};
 use crate::files::{FileRef, Files};
+use crate::metadata::TierCopy;
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Class, Signal};
 use crate::ssd_cache::SsdCache;
 use crate::tier::VolumeName;
+
+/// See `Pins::are_many`.
+const MANY_FILES: usize = 4096;
 
 /// One line of `tierfs pin --list`. Fields may be added; none may go or change its meaning.
 #[derive(Serialize, Deserialize)]
@@ -118,9 +122,24 @@ impl Pins {
         self.save(true).await.map_err(|error| format!("cannot save the pins: {error}"))
     }
 
-    /// Whether so many files are pinned that the metadata cache should not hold a second copy of their attributes.
+    /// Whether so many files are pinned that the metadata cache should not hold a second copy of their names and
+    /// attributes.
     pub fn are_many(&self) -> bool {
-        self.set.lock().files.len() > 4096
+        self.set.lock().files.len() > MANY_FILES
+    }
+
+    /// The regular file at `path`, with none of its writes pending. Only bytes that are on a tier can be pinned.
+    async fn destaged_copy(&self, path: &Path) -> Result<TierCopy> {
+        let find = async || {
+            let copy = self.namespace.shown_copy(path).await?.filter(|copy| copy.attr.kind == Kind::RegularFile);
+            copy.ok_or(Error::from(Errno::NOENT))
+        };
+        let (copy, write_back) = (find().await?, &self.files.write_back);
+        if !write_back.is_pending((copy.tree.tier.id, copy.attr.inode)) {
+            return Ok(copy);
+        }
+        drop(write_back.barrier(&copy.tree, copy.attr.identity()).await?);
+        find().await
     }
 
     /// Pins all of `folders` and `files`, or none. `files` includes those in the folders. The caller then warms them.
@@ -129,8 +148,12 @@ impl Pins {
         let mut changes: Vec<Change> = Vec::new();
         for path in files {
             let describe = async {
-                let copy = self.namespace.shown_copy(path).await?.filter(|copy| copy.attr.kind == Kind::RegularFile);
-                describe_file(&self.files, &self.set, path, &copy.ok_or(Errno::NOENT)?).await
+                let copy = self.destaged_copy(path).await?;
+                let changes = describe_file(&self.files, &self.set, path, &copy).await;
+                if files.len() > MANY_FILES {
+                    copy.tree.cache.evict_file(path);
+                }
+                changes
             };
             let new = describe.await.map_err(|error: Error| format!("{}: {error}", shown(path)))?;
             // Neighbours have the same directories above them.
@@ -208,8 +231,10 @@ impl Pins {
                 status.bytes += file.size;
                 status.ready_files += u64::from(self.is_whole(file) && !is_pending(&file.volume, path, file.inode));
             }
-            let mut later = set.dirty.range(path.clone()..).take_while(|dirty| dirty.starts_with(path));
-            let has_new_name = later.any(|dirty| !set.files.contains_key(dirty) && !set.dirs.contains_key(dirty));
+            let has_new_name = [&set.dirty, &set.postponed].into_iter().any(|names| {
+                let mut within = names.range(path.clone()..).take_while(|name| name.starts_with(path));
+                within.any(|name| set.covers(name) && !set.files.contains_key(name) && !set.dirs.contains_key(name))
+            });
             PinStatus { is_ready: status.ready_files == status.files && !has_new_name, ..status }
         };
         set.rules.iter().filter(|(path, rule)| **rule != Rule::Excluded && !is_missing(path)).map(status).collect()
@@ -301,6 +326,12 @@ impl Pins {
 
     pub async fn note_rename(&self, from: &Path, to: &Path, is_dir: bool) {
         self.follow_and_save(&[from, to], |set| set.rename(from, to, is_dir)).await;
+    }
+
+    /// A rename to the free name `to` has timed out, and may yet land. So both names are pinned, until one of them turns
+    /// out to be missing.
+    pub async fn note_possible_rename(&self, from: &Path, to: &Path, is_dir: bool) {
+        self.follow_and_save(&[from, to], |set| set.copy_rules(from, to, is_dir)).await;
     }
 
     /// Each name keeps its rules, which now stand for the other name's files.

@@ -33,6 +33,8 @@ pub struct PinSet {
     pub room: u64,
     /// The names that may no longer be as their records say.
     pub dirty: BTreeSet<Arc<Path>>,
+    /// The names whose files were changing when they were last seen, and so could not be recorded.
+    pub postponed: BTreeSet<Arc<Path>>,
     /// Counts the pool's changes to names that concern the pins. What was learnt of a tier before one may be out of
     /// date.
     pub change_count: u64,
@@ -46,6 +48,11 @@ pub struct PinSet {
 
 fn inode_hash(record: &Record, path: &Path) -> u64 {
     FxBuildHasher.hash_one(record.shown_inode(path))
+}
+
+/// What `path` becomes when `from` is renamed to `to`.
+fn moved(path: &Path, from: &Path, to: &Path) -> PathBuf {
+    to.iter().chain(path.strip_prefix(from).unwrap_or(path)).collect()
 }
 
 /// Reading.
@@ -231,11 +238,22 @@ impl PinSet {
         count
     }
 
+    /// Pins at and beneath `to` all that is pinned at and beneath `from`.
+    pub fn copy_rules(&mut self, from: &Path, to: &Path, is_dir: bool) {
+        let rules: Vec<_> = beneath(&self.rules, from).map(|(path, rule)| (moved(path, from, to), *rule)).collect();
+        if self.covers(from) && !self.covers(to) {
+            self.change(Change::Rule(to.to_owned(), Some(if is_dir { Rule::Folder } else { Rule::File })));
+        }
+        for (path, rule) in rules.into_iter().filter(|(path, _)| path != to) {
+            self.change(Change::Rule(path, Some(rule)));
+        }
+    }
+
     /// Follows a rename. The new name of something pinned is pinned too. A pinned file's old name keeps its rule, since
     /// an editor is likely to write a new file there; the rule ends if none comes. A name that was unpinned inside a
     /// pinned folder stays so through renames within that folder, and no further.
     pub fn rename(&mut self, from: &Path, to: &Path, is_dir: bool) {
-        let moved = |path: &Path| -> PathBuf { to.iter().chain(path.strip_prefix(from).unwrap_or(path)).collect() };
+        let moved = |path: &Path| moved(path, from, to);
         let (own_rule, was_covered) = (self.rules.get(from).copied(), self.covers(from));
         let stays_in_folder = self.folder_above(from).is_some_and(|folder| self.folder_above(to) == Some(folder));
         let rules: Vec<_> =

@@ -133,6 +133,7 @@ impl Upkeep {
             }
             if has_tier_come {
                 set.mark_dirty(Path::new(""));
+                set.dirty.append(&mut set.postponed);
             }
             if !changed_keys.is_empty() {
                 let changed = set
@@ -197,6 +198,9 @@ impl Upkeep {
         while let Some(path) = next(last) {
             if let Err(errno!(AGAIN)) = self.check(pins, &path).await {
                 self.0.lock().later.insert(path.clone());
+                pins.set.lock().postponed.insert(path.clone());
+            } else if !pins.namespace.trees().iter().any(|tree| tree.tier.health.is_offline()) {
+                pins.set.lock().postponed.remove(&path);
             }
             (last, count) = (Bound::Excluded(path), count + 1);
             // Futures that this one has woken go on only when it yields.
@@ -236,7 +240,7 @@ impl Upkeep {
                 self.0.lock().missing_since.remove(path);
                 let outcome = self.check_file(pins, path, &copy, commit).await;
                 if pins.are_many() {
-                    copy.tree.cache.evict_attr(copy.attr.inode);
+                    copy.tree.cache.evict_file(path);
                 }
                 return outcome;
             }
@@ -322,6 +326,9 @@ impl Upkeep {
         let needs_listing = !tree.tier.config().optional;
         let entries = if is_in_folder || needs_listing { tree.lookups.list(path).await? } else { None };
         let entries: Option<Arc<[_]>> = entries.filter(|_| !tree.tier.health.is_offline()).map(Arc::from);
+        if let Some(entries) = entries.as_ref().filter(|_| is_in_folder && pins.are_many()) {
+            entries.iter().for_each(|entry| tree.cache.evict_file(&path.join(&*entry.name)));
+        }
         Ok(commit(&mut |set| {
             changes.drain(..).for_each(|change| set.change(change));
             set.set_listing(path, &volume, entries.clone().filter(|_| needs_listing));

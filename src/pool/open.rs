@@ -171,10 +171,9 @@ pub async fn warm(pool: &Pool, node: NodeId, offset: u64) -> Result<Option<u64>>
     if pool.files.cache.ssd_for(&file.tree.tier).is_none() || file.identity.kind != Kind::RegularFile {
         return Ok(None);
     }
-    let (tree, inode) = (file.tree.clone(), file.identity.inode);
-    let end = open::open_and_warm(&pool.files, file, offset..offset.saturating_add(WARM_STEP_BYTES)).await?;
+    let end = open::open_and_warm(&pool.files, file.clone(), offset..offset.saturating_add(WARM_STEP_BYTES)).await?;
     if pool.pins.are_many() {
-        tree.cache.evict_attr(inode);
+        file.path().inspect(|path| file.tree.cache.evict_file(path));
         // The kernel cannot forget this file during the request, but can forget the one before.
         let before = pool.nodes.lock().swap_last_warmed(node);
         before.into_iter().for_each(|before| pool.nodes.notify(Notice::Node(before, Vec::new())));

@@ -52,9 +52,12 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
     if is_dir {
         pool.pins.drop_vanished(&from);
     }
-    let is_target_dir = targets.first().is_some_and(|target| target.attr.is_dir());
+    let (is_free, is_target_dir) = (targets.is_empty(), targets.first().is_some_and(|target| target.attr.is_dir()));
     let (outcome, is_exchange) =
         (rename_on_tiers(pool, (&from, sources), (&to, targets), flags).await, flags == RenameFlags::EXCHANGE);
+    if is_free && matches!(outcome, Err(errno!(TIMEDOUT))) {
+        pool.pins.note_possible_rename(&from, &to, is_dir).await;
+    }
     let mut remains = outcome.inspect_err(|_| [&from, &to].into_iter().for_each(|path| pool.pins.note_change(path)))?;
     {
         let mut nodes = pool.nodes.lock();

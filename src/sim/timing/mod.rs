@@ -4,5 +4,6 @@
 mod caches;
 mod health;
 mod names;
+mod pins;
 mod support;
 mod write_back;
