@@ -149,12 +149,17 @@ impl Upkeep {
     fn begin_round(&self, pins: &Pins) {
         let state = &mut *self.0.lock();
         let [files, dirs, rules] = &mut state.cursors;
-        let set = &mut *pins.set.lock();
+        let (are_many, set) = (pins.are_many(), &mut *pins.set.lock());
+        // A listing costs as much as its entries, so with many pins the directories take as many rounds as the files.
+        let dir_count =
+            if are_many { (ROUND_FILES * set.dirs.len()).div_ceil(set.files.len().max(1)) } else { ROUND_DIRS };
         let unrecorded =
             advance(&set.rules, rules, ROUND_FILES).into_iter().filter(|path| !set.files.contains_key(path));
-        set.dirty.extend(
-            unrecorded.chain(advance(&set.files, files, ROUND_FILES)).chain(advance(&set.dirs, dirs, ROUND_DIRS)),
-        );
+        set.dirty.extend(unrecorded.chain(advance(&set.files, files, ROUND_FILES)).chain(advance(
+            &set.dirs,
+            dirs,
+            dir_count.min(ROUND_DIRS),
+        )));
         state.missing_since.retain(|path, _| set.rules.contains_key(path));
         set.dirty.extend(state.missing_since.keys().cloned());
         state.last_round = Some(Instant::now());
