@@ -185,6 +185,7 @@ impl PinSet {
 
     /// Removes the records at and beneath `top`, and returns how many files that was.
     pub fn remove_records(&mut self, top: &Path) -> usize {
+        self.postponed.retain(|path| !path.starts_with(top));
         let files = paths_beneath(&self.files, top);
         files.iter().for_each(|path| self.change(Change::File(path.to_path_buf(), None)));
         paths_beneath(&self.dirs, top).iter().for_each(|dir| self.remove_dir(dir));

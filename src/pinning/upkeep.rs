@@ -155,11 +155,8 @@ impl Upkeep {
             if are_many { (ROUND_FILES * set.dirs.len()).div_ceil(set.files.len().max(1)) } else { ROUND_DIRS };
         let unrecorded =
             advance(&set.rules, rules, ROUND_FILES).into_iter().filter(|path| !set.files.contains_key(path));
-        set.dirty.extend(unrecorded.chain(advance(&set.files, files, ROUND_FILES)).chain(advance(
-            &set.dirs,
-            dirs,
-            dir_count.min(ROUND_DIRS),
-        )));
+        let dirs = advance(&set.dirs, dirs, dir_count.min(ROUND_DIRS));
+        set.dirty.extend(unrecorded.chain(advance(&set.files, files, ROUND_FILES)).chain(dirs));
         state.missing_since.retain(|path, _| set.rules.contains_key(path));
         set.dirty.extend(state.missing_since.keys().cloned());
         state.last_round = Some(Instant::now());
@@ -286,6 +283,7 @@ impl Upkeep {
             let is_new_dir = |dir: &&Path| !is_on_ssd && set.dir(dir, &tree.tier.fs.volume_name()).is_none();
             let new_dirs: Vec<Arc<Path>> = path.ancestors().skip(1).filter(is_new_dir).map(Arc::from).collect();
             set.dirty.extend(new_dirs);
+            set.postponed.remove(path);
             changes.drain(..).for_each(|change| set.change(change));
         })?;
         let lacking = attr.size - pins.files.cache.bytes_on_ssd(&tree.tier, attr, path);
