@@ -173,7 +173,12 @@ impl Names {
         let write_ahead = write_changes(&self.store, &pending, &open, &changes, Purpose::WriteAhead);
         pending.writer().scope(write_ahead).await.ok()?;
         self.store.tell(&pending, Event::WrittenAhead);
-        self.store.tell(&pending, Event::RenameIntended { to, replaced: replaced.map(Base::of) });
+        // A destage may have changed the old file since the caller looked at it.
+        let replaced = replaced.map(|attr| match &old {
+            Some(old) => old.lock().state.record().base,
+            None => Base::of(&self.store.registry.lock().latest((tree.tier.id, attr.inode), *attr)),
+        });
+        self.store.tell(&pending, Event::RenameIntended { to, replaced });
         if let Err(error) = self.journal_name(&pending, true).await {
             // A full journal has not taken the rename, so there is nothing in it to withdraw.
             let is_withdrawn =
