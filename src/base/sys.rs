@@ -16,6 +16,33 @@ pub fn set_file_ids(uid: u32, gid: u32) -> (u32, u32) {
     unsafe { (libc::setfsuid(uid) as u32, libc::setfsgid(gid) as u32) }
 }
 
+/// Whether this thread has the scheduler's default policy.
+pub fn has_normal_policy() -> bool {
+    // SAFETY: the call takes and returns plain integers.
+    unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) == libc::c_long::from(libc::SCHED_OTHER) }
+}
+
+/// Gives `thread` the policy `SCHED_IDLE`, or the default one. Its nice value stays.
+pub fn set_idle_policy(thread: rustix::process::Pid, is_idle: bool) {
+    let (policy, priority): (_, libc::c_int) = (if is_idle { libc::SCHED_IDLE } else { libc::SCHED_OTHER }, 0);
+    // SAFETY: the kernel reads a struct of one int, which outlives the call.
+    unsafe { libc::syscall(libc::SYS_sched_setscheduler, thread.as_raw_pid(), policy, &raw const priority) };
+}
+
+/// Fixes this thread's I/O priority at what it is now. Unless it is set, it follows the scheduler's policy.
+pub fn keep_io_priority() {
+    const ONE_THREAD: libc::c_int = 1;
+    const CLASS_SHIFT: u32 = 13;
+    const BEST_EFFORT: libc::c_int = 2 << CLASS_SHIFT;
+    let level = (rustix::process::getpriority_process(None).unwrap_or(0) + 20) / 5;
+    // SAFETY: both calls take and return plain integers.
+    unsafe {
+        if libc::syscall(libc::SYS_ioprio_get, ONE_THREAD, 0) >> CLASS_SHIFT == 0 {
+            libc::syscall(libc::SYS_ioprio_set, ONE_THREAD, 0, BEST_EFFORT | level);
+        }
+    }
+}
+
 /// Makes all threads share one heap. With a heap for each thread, a page that one worker allocated and another
 /// evicted would leave room that only the first worker could use, and resident memory would grow to several
 /// times the budget.

@@ -1,7 +1,8 @@
 //! The kernel's end of a mount: whether it is still connected, and how a thread waits for its next request.
 //!
 //! Waking a core that has gone idle takes longer than most requests do. So while one program sends small requests back
-//! to back, one thread serves them all, and polls for each next request instead of sleeping.
+//! to back, one thread serves them all, from the program's own core. Where it cannot do that, it polls for each next
+//! request instead of sleeping.
 
 use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
@@ -11,11 +12,11 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::parking;
 use crate::pool::NodeId;
-use crate::runtime::CORES;
+use crate::runtime::{CORES, same_core};
 
 const POLL_TIMEOUT: Duration = Duration::from_micros(50);
-/// Polling starts after this many requests in a row from one program.
-const MIN_RUN: u32 = 16;
+/// This many requests in a row from one program are a burst.
+const MIN_RUN: u32 = 8;
 /// Larger reads and writes come several at once, and are worth several threads.
 pub const MAX_SERIAL_BYTES: usize = 32 << 10;
 /// A poll that takes this long has lost its core to another program. Polling then stops for `BACKOFF`.
@@ -88,7 +89,7 @@ impl Connection {
         let is_long_run = run.length >= MIN_RUN;
         parking::set_serial(is_long_run);
         drop(run);
-        if !parking::park_if_surplus() && is_long_run {
+        if !parking::park_if_surplus() && is_long_run && !(parking::is_alone() && same_core::follow(pid)) {
             self.poll_for_request();
         }
     }

@@ -6,13 +6,15 @@
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::runtime::{CORES, SYSTEM};
+use crate::runtime::{CORES, SYSTEM, same_core};
 
 /// How often one parked thread looks for progress. If all running threads stall, the parked ones are back within twice
 /// this time.
 const CHECK_INTERVAL: Duration = Duration::from_millis(5);
+/// With fewer requests finished in one interval, a thread that follows a program may be starving.
+const MIN_BRISK_REQUESTS: usize = 8;
 
 static PARKED: AtomicUsize = AtomicUsize::new(0);
 static FINISHED_REQUESTS: AtomicUsize = AtomicUsize::new(0);
@@ -48,11 +50,17 @@ fn wanted_threads() -> usize {
     if IS_SERIAL.load(Relaxed) { 1 } else { (*CORES).max(2) }
 }
 
+/// Whether this thread is the only one that takes requests. A parked one then looks for progress.
+pub fn is_alone() -> bool {
+    free_threads() == 1 && PARKED.load(Relaxed) > 0
+}
+
 /// Says whether requests are coming one at a time.
 pub fn set_serial(is_serial: bool) {
     if IS_SERIAL.load(Relaxed) != is_serial {
         IS_SERIAL.store(is_serial, Relaxed);
         if !is_serial {
+            same_core::stop_following();
             UNPARK.notify_one();
         }
     }
@@ -74,9 +82,15 @@ pub fn park_if_surplus() -> bool {
         }
         is_lookout = true;
         let finished_before = FINISHED_REQUESTS.load(Relaxed);
-        if UNPARK.wait_for(&mut parking, CHECK_INTERVAL).timed_out()
-            && FINISHED_REQUESTS.load(Relaxed) == finished_before
-        {
+        if !UNPARK.wait_for(&mut parking, CHECK_INTERVAL).timed_out() {
+            continue;
+        }
+        let finished = FINISHED_REQUESTS.load(Relaxed).wrapping_sub(finished_before);
+        if finished < MIN_BRISK_REQUESTS {
+            MutexGuard::unlocked(&mut parking, same_core::check_progress);
+        }
+        if finished == 0 {
+            set_serial(false);
             parking.stall_count += 1;
             UNPARK.notify_all();
         }

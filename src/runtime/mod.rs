@@ -7,6 +7,7 @@ mod clock;
 mod current;
 mod host;
 mod queue;
+pub mod same_core;
 pub mod sync;
 mod system;
 pub mod task;

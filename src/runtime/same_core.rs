@@ -1,0 +1,188 @@
+//! Serving a program from the core that the program runs on.
+//!
+//! A program that sends one request at a time never runs while the daemon does. Left alone, the scheduler still puts
+//! the two on different cores, and each request then wakes two sleeping cores, which takes longer than the request. So
+//! one thread, the *follower*, moves to the program's core. It also takes the idle policy, under which the scheduler
+//! counts the core as free, and so wakes the program there again.
+//!
+//! Any other program on that core starves the follower. So whoever lets a thread follow must call `check_progress`
+//! every few milliseconds, from another thread.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::process::Pid;
+use rustix::thread::{CapabilitySet, CpuSet, capabilities, gettid, sched_getaffinity, sched_setaffinity};
+
+use crate::base::sys;
+
+/// How often the follower looks at which core the program is on.
+const LOCATE_INTERVAL: Duration = Duration::from_millis(1);
+/// The follower also looks after a request that took this long, since the program may have been moved.
+const SLOW_REQUEST: Duration = Duration::from_micros(70);
+/// After the follower has been starved, nobody follows for a time, which doubles with each further case.
+const MIN_BACKOFF: Duration = Duration::from_millis(20);
+const MAX_BACKOFF: Duration = Duration::from_secs(2);
+
+/// Only a privileged thread can leave the idle policy again. A policy that the daemon was given is left alone.
+static IS_POSSIBLE: LazyLock<bool> = LazyLock::new(|| {
+    let is_privileged = capabilities(None).is_ok_and(|rights| rights.effective.contains(CapabilitySet::SYS_NICE));
+    // A root user inside a user namespace has the capability, but no right to it over the scheduler.
+    is_privileged && sys::has_normal_policy() && may_raise_priority()
+});
+static HAS_FOLLOWER: AtomicBool = AtomicBool::new(false);
+static STATE: Mutex<State> = Mutex::new(State { follower: None, backoff: Duration::ZERO, resume_at: None });
+
+struct State {
+    follower: Option<Follower>,
+    backoff: Duration,
+    resume_at: Option<Instant>,
+}
+
+struct Follower {
+    thread: Pid,
+    /// The cores that the thread could use before.
+    own_cores: CpuSet,
+    /// The program's thread.
+    pid: u32,
+    stat: Arc<File>,
+    core: usize,
+    located_at: Instant,
+    served_at: Instant,
+}
+
+fn may_raise_priority() -> bool {
+    use rustix::process::{getpriority_process, setpriority_process};
+    let thread = Some(gettid());
+    getpriority_process(thread)
+        .is_ok_and(|nice| setpriority_process(thread, nice - 1).and(setpriority_process(thread, nice)).is_ok())
+}
+
+fn open_stat(thread: u32) -> Option<File> {
+    File::open(format!("/proc/{thread}/task/{thread}/stat")).ok()
+}
+
+/// Whether a thread is running or waiting for a core, and the core that it last ran on.
+fn locate(stat: &File) -> Option<(bool, usize)> {
+    let mut text = [0; 1024];
+    let len = stat.read_at(&mut text, 0).ok()?;
+    parse_stat(&text[..len])
+}
+
+fn parse_stat(text: &[u8]) -> Option<(bool, usize)> {
+    // The fields from the third on follow the program's name, which may have any bytes. The core is field 39.
+    let mut fields = str::from_utf8(text.rsplit(|byte| *byte == b')').next()?).ok()?.split_whitespace();
+    Some((fields.next()? == "R", fields.nth(35)?.parse().ok()?))
+}
+
+impl State {
+    fn stop(&mut self) {
+        if let Some(follower) = self.follower.take() {
+            HAS_FOLLOWER.store(false, Relaxed);
+            sys::set_idle_policy(follower.thread, false);
+            let _ = sched_setaffinity(Some(follower.thread), &follower.own_cores);
+        }
+    }
+
+    fn back_off(&mut self) {
+        self.stop();
+        let is_recurring = self.resume_at.is_some_and(|at| at.elapsed() < self.backoff + MIN_BACKOFF);
+        self.backoff = if is_recurring { (2 * self.backoff).min(MAX_BACKOFF) } else { MIN_BACKOFF };
+        self.resume_at = Some(Instant::now() + self.backoff);
+    }
+}
+
+/// Makes this thread, which holds no lock, the follower of the thread `pid`. Returns false if it cannot be.
+pub fn follow(pid: u32) -> bool {
+    thread_local!(static THREAD: Pid = gettid());
+    let Some(mut state) = IS_POSSIBLE.then(|| STATE.try_lock()).flatten() else { return false };
+    let (thread, now) = (THREAD.with(|thread| *thread), Instant::now());
+    if state.resume_at.is_some_and(|at| now < at) {
+        return false;
+    }
+    let stat = match &mut state.follower {
+        Some(other) if other.thread != thread => return false,
+        Some(own) if own.pid == pid => {
+            let was_brisk = now < std::mem::replace(&mut own.served_at, now) + SLOW_REQUEST;
+            if was_brisk && now < own.located_at + LOCATE_INTERVAL {
+                return true;
+            }
+            Some(own.stat.clone())
+        }
+        _ => None,
+    };
+    let own_cores = state.follower.as_ref().map(|own| own.own_cores);
+    // A follower that was starved while holding the lock could not be stopped.
+    drop(state);
+    let find = || {
+        let stat = stat.or_else(|| open_stat(pid).map(Arc::new))?;
+        let ((_, core), own_cores) = locate(&stat).zip(own_cores.or_else(|| sched_getaffinity(None).ok()))?;
+        let follower = Follower { thread, own_cores, pid, stat, core, located_at: now, served_at: now };
+        (core < CpuSet::MAX_CPU && own_cores.is_set(core)).then_some(follower)
+    };
+    let (new, mut state) = (find(), STATE.lock());
+    let old = state.follower.as_ref().map(|old| (old.thread, old.core));
+    if old.is_some_and(|(other, _)| other != thread) {
+        return false;
+    }
+    let Some(new) = new else {
+        state.stop();
+        return false;
+    };
+    let (core, own_cores) = (new.core, new.own_cores);
+    state.follower = Some(new);
+    HAS_FOLLOWER.store(true, Relaxed);
+    drop(state);
+    if old != Some((thread, core)) {
+        move_to(thread, core, &own_cores);
+    }
+    true
+}
+
+fn move_to(thread: Pid, core: usize, own_cores: &CpuSet) {
+    let mut cores = CpuSet::new();
+    cores.set(core);
+    sys::keep_io_priority();
+    let _ = sched_setaffinity(None, &cores);
+    sys::set_idle_policy(thread, true);
+    // Another thread may have stopped the following in between, too early to undo it.
+    if STATE.lock().follower.as_ref().is_none_or(|follower| follower.thread != thread) {
+        sys::set_idle_policy(thread, false);
+        let _ = sched_setaffinity(None, own_cores);
+    }
+}
+
+/// Gives the follower, if there is one, its policy and its cores back.
+pub fn stop_following() {
+    if HAS_FOLLOWER.load(Relaxed) {
+        STATE.lock().stop();
+    }
+}
+
+/// Call this when requests have been finished slowly, or not at all. It stops a follower that is being starved.
+pub fn check_progress() {
+    let Some((thread, pid)) = STATE.lock().follower.as_ref().map(|follower| (follower.thread, follower.pid)) else {
+        return;
+    };
+    let is_runnable =
+        |pid: u32| open_stat(pid).and_then(|stat| locate(&stat)).is_some_and(|(is_runnable, _)| is_runnable);
+    if is_runnable(thread.as_raw_pid() as u32) && !is_runnable(pid) {
+        STATE.lock().back_off();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_threads_core_is_found_whatever_its_name() {
+        let text = format!("7 (a) R ) S {}5 0 0\n", "0 ".repeat(35));
+        assert_eq!(parse_stat(text.as_bytes()), Some((false, 5)));
+        assert!(locate(&open_stat(gettid().as_raw_pid() as u32).unwrap()).unwrap().0);
+    }
+}
