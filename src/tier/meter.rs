@@ -35,7 +35,8 @@ const SSD: Profile = Profile {
 };
 const HDD: Profile = Profile {
     segment: 128 << 10,
-    window: 4 << 20,
+    // Streams that take turns pay a seek for each step.
+    window: 16 << 20,
     largest_read: 4 << 20,
     break_even: 0.12,
     throughput: [[20.0 * MB, 150.0 * MB, 300.0 * MB], [0.2 * MB, 12.0 * MB, 100.0 * MB]],
