@@ -14,12 +14,12 @@ use crate::backend::{Backend, PrivateDir, linux};
 use crate::base::SetupError;
 use crate::base::mounts::MountTable;
 use crate::base::text::{cause, shown};
-use crate::config::{Config, SsdConfig, TierConfig};
+use crate::config::{Config, Recheck, SsdConfig, TierConfig};
 use crate::files::Files;
 use crate::fuse::Mounted;
 use crate::metadata::{StateFile, Tree, Trees};
 use crate::pinning::SavedPins;
-use crate::pool::{Pool, inode_prefix};
+use crate::pool::{Pool, inode_prefix, keep_grants};
 use crate::runtime::{AsyncLock, block_on, task};
 use crate::ssd_cache::{OpenError, SsdCache};
 use crate::tier::{Catalog, Survey, Tier, TierId, check_nesting, check_required, survey_all, survey_each};
@@ -226,12 +226,15 @@ impl Daemon {
             // No watch reports a filesystem that is mounted or unmounted inside the tier.
             if after.beneath(&tree.tier.fs.path).ne(before.beneath(&tree.tier.fs.path)) {
                 tree.cache.invalidate(Path::new(""));
+                self.pool.nodes.revoke_all_grants();
             }
         }
     }
 
-    /// Starts destaging, and the upkeep of the pins, the SSD cache and the files under `state_dir`.
+    /// Starts destaging, and the upkeep of the grants, the pins, the SSD cache and the files under `state_dir`.
     pub fn start_services(&self) -> Result<()> {
+        let watcher = self.tiers.backend.new_watcher().map(Arc::from);
+        task::spawn_service("grants", keep_grants(self.pool.clone(), watcher)).map_err(no_thread)?;
         if let Some(file) = self.first_paths.clone() {
             let nodes = self.pool.nodes.clone();
             let save = async move { file.keep_current(|| nodes.encode_first_paths()).await };
@@ -307,6 +310,9 @@ impl Daemon {
         let trees: Trees = config.tiers.iter().filter_map(tree_for).collect();
         self.tiers.prepare(&config, new_trees).await;
         let memory = config.cache.memory;
+        // Where `recheck` hides outside changes, a reload is the way to have them seen.
+        let relaxed = trees.iter().filter(|tree| tree.tier.recheck() != Recheck::Open);
+        relaxed.for_each(|tree| tree.cache.invalidate(Path::new("")));
         self.pool.reconfigure(config, trees);
         self.pass_on_timeouts();
         for (removed, _) in removed {
@@ -374,6 +380,7 @@ fn check_reloadable<'a>(old: &Config, new: &Config, kept: impl Fn(&TierConfig) -
         ("state_dir", old.state_dir == new.state_dir),
         ("allow_other`, `suid`, `dev`, `exec`, `idmap` or `async_direct", old.kernel == new.kernel),
         ("[ssd_cache]", old.ssd_cache == new.ssd_cache),
+        ("recheck", new.never_rechecks() || !old.never_rechecks()),
         ("policy", old.cache.policy == new.cache.policy),
         ("prefetch", old.cache.prefetch == new.cache.prefetch),
         ("media` or `segment", new.tiers.iter().all(keeps_medium)),

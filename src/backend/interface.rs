@@ -4,6 +4,7 @@ use std::any::Any;
 use std::ffi::{OsStr, OsString};
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::fs::{Advice, FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFlags};
 
@@ -11,6 +12,7 @@ use super::attr::{Attr, Kind, NewTime};
 use crate::base::mounts::{Mount, MountTable};
 use crate::base::{Errno, Error, Result, errno, fstab};
 use crate::config::Medium;
+use crate::runtime::Signal;
 
 pub const ACCESS_ACL: &str = "system.posix_acl_access";
 pub const DEFAULT_ACL: &str = "system.posix_acl_default";
@@ -149,6 +151,10 @@ pub trait Descriptor: Any + Send + Sync {
     ///
     /// With `is_dir`, the last name must be of a directory, and sets off any automount there.
     fn resolve(&self, path: &Path, is_dir: bool) -> Result<Fd>;
+    /// Whether `resolve` of `path` would be answered from the kernel's memory, and so leave a sleeping disk asleep.
+    fn is_in_memory(&self, _path: &Path) -> bool {
+        true
+    }
     /// Like `resolve`, for one name, which may lead into another mount.
     fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd>;
     fn open_at(&self, name: &OsStr, flags: OFlags, permissions: u16) -> Result<Fd>;
@@ -286,18 +292,32 @@ pub enum WatchEvent {
     Name(WatchId, OsString, NameChange),
     /// A file that was opened for writing under this name has been closed. It may have another name by now, or none.
     Closed(WatchId, OsString),
-    /// The content or the attributes changed of the named entry or, with no name, of the directory itself.
+    /// The content or the attributes changed of the named entry or, with no name, of the watched object itself.
     Attr(WatchId, Option<OsString>),
-    /// The directory is no longer watched.
+    /// The watch is gone.
     Ended(WatchId),
     /// Events were lost.
     Overflow,
 }
 
-/// Reports changes in directories of a local filesystem. No method blocks.
-pub trait Watcher: Send {
-    /// `None` at the system's limit of watches. Watching a directory twice gives the same id.
+/// Reports changes on local filesystems. Only `add_file` may block.
+///
+/// Adding a watch gives `None` at the system's limit of watches. Watching an object twice gives the same id.
+pub trait Watcher: Send + Sync {
+    /// Watches a directory, its names, and the files that have those names.
     fn add(&self, dir: &dyn Descriptor) -> Option<WatchId>;
+
+    /// Like `add`, but a write to a file in the directory costs nothing more, and raises no event.
+    fn add_names(&self, dir: &dyn Descriptor) -> Option<WatchId>;
+
+    /// Watches the file that is `name` in `dir`, whatever names it is changed by. The watch ends with its first event.
+    fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId>;
+
+    /// How many watches this may have, and still leave enough for the user's other programs.
+    fn capacity(&self) -> usize;
+
+    /// Raises `signal` once, as soon as there is an event to drain.
+    fn raise_at_next_event(&self, signal: &Arc<Signal>);
 
     fn remove(&self, id: WatchId);
 

@@ -6,6 +6,9 @@ use std::time::Duration;
 /// How long the kernel and the daemon trust an answer from a tier that nothing is watching.
 pub const TTL: Duration = Duration::from_secs(1);
 
+/// How long the kernel keeps an answer that the daemon would take back if it stopped being true.
+pub const LONG_TTL: Duration = Duration::from_secs(3600);
+
 /// The unit of caching, in bytes.
 pub const PAGE: u64 = 4096;
 

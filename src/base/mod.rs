@@ -13,6 +13,6 @@ pub mod svg;
 pub mod sys;
 pub mod text;
 
-pub use constants::{PAGE, Page, TTL};
+pub use constants::{LONG_TTL, PAGE, Page, TTL};
 pub(crate) use error::errno;
 pub use error::{Errno, Error, Result, SetupError};

@@ -71,6 +71,7 @@ pub const TIER: Keys<TierConfig> = &[
     ("min_free", |tier, text, _| text.parse().map(|value| tier.min_free = value)),
     ("optional", |tier, text, _| units::boolean(text).map(|value| tier.optional = value)),
     ("timeout", |tier, text, _| units::duration(text).map(|value| tier.timeout = value)),
+    ("recheck", |tier, text, _| text.parse().map(|value| tier.recheck = value)),
     ("passthrough", |tier, text, _| units::boolean(text).map(|value| tier.passthrough = value)),
     ("passthrough_direct", |tier, text, _| units::boolean(text).map(|value| tier.passthrough_direct = value)),
     ("segment", |tier, text, _| segment(text).map(|value| tier.segment = Some(value))),

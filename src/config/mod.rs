@@ -8,6 +8,7 @@ mod mergerfs;
 mod mergerfs_ini;
 mod mount_flags;
 mod options;
+mod recheck;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -18,6 +19,7 @@ pub use choices::*;
 pub use error::ConfigError;
 pub use mergerfs_ini::mergerfs_file;
 pub use mount_flags::split_options;
+pub use recheck::Recheck;
 pub use settings::*;
 pub use units::Amount;
 

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::choices::{Duplicates, Evict, Medium, Mode, Placement, Policy, Prefetch};
+use super::recheck::Recheck;
 use super::units::{self, Amount};
 use crate::base::PAGE;
 
@@ -149,7 +150,8 @@ pub struct TierConfig {
     pub optional: bool,
     /// A call to the tier that takes longer fails, and the tier is offline until it answers.
     pub timeout: Duration,
-    /// Whether the kernel may read and write an SSD tier's files directly, bypassing the daemon.
+    pub recheck: Recheck,
+    /// Whether the kernel may read and write a local tier's files directly, bypassing the daemon.
     pub passthrough: bool,
     /// Whether that goes for a file that is opened with `O_DIRECT` too. The program can then never clear the flag.
     pub passthrough_direct: bool,
@@ -179,6 +181,7 @@ impl TierConfig {
             has_own_min_free: false,
             optional: false,
             timeout: Duration::from_secs(30),
+            recheck: Recheck::Open,
             passthrough: true,
             passthrough_direct: false,
             keeps_atimes: false,
@@ -208,5 +211,10 @@ impl Config {
             ssd_cache: None,
             tiers: Vec::new(),
         }
+    }
+
+    /// Whether only the pool changes its tiers. A mount then lets the kernel do more by itself, for as long as it lasts.
+    pub fn never_rechecks(&self) -> bool {
+        self.tiers.iter().all(|tier| tier.recheck == Recheck::Never)
     }
 }

@@ -9,8 +9,9 @@ use super::file_ref::{FileRef, Route};
 use super::read::{read, read_offline};
 use super::reader::Reader;
 use super::service::Files;
-use crate::backend::{Identity, OFlags, SeekFrom};
+use crate::backend::{Attr, Identity, OFlags, SeekFrom};
 use crate::base::{Errno, Result, errno};
+use crate::config::Medium;
 use crate::metadata::OfflineEntry;
 use crate::runtime::Class;
 use crate::tier::{Tier, TierFile};
@@ -80,6 +81,35 @@ impl Handle {
     /// Like `read`, for a file that the kernel may be writing by itself, so that no cached page can be trusted.
     pub async fn read_past_caches(&self, offset: u64, len: u64) -> Result<Bytes> {
         read_uncached(self.file(), offset, len).await
+    }
+
+    /// The file's first `len` bytes, by a plain read of its tier. Fails if the file is shorter.
+    pub async fn read_start(self: &Arc<Self>, len: u64) -> Result<Vec<u8>> {
+        let read = move |this: &Self| {
+            let mut bytes = vec![0; len as usize];
+            this.file().fd()?.read_exact_at(0, &mut bytes).map(|()| bytes)
+        };
+        self.call(Class::Query, read).await
+    }
+
+    /// Whether the file on its tier is still the version that had `attr`.
+    pub async fn is_still(self: &Arc<Self>, attr: &Attr) -> bool {
+        let now = self.call(Class::Query, |this| this.file().stat_by_handle()).await;
+        now.is_ok_and(|now| (now.size, now.mtime, now.ctime) == (attr.size, attr.mtime, attr.ctime))
+    }
+
+    /// Whether the kernel may write this file of a local HDD by itself. That would cost the file its cached pages,
+    /// and takes a fine clock, by which the caches notice. The SSD cache, the pins and the journal must see each write.
+    pub fn may_be_written_unseen(&self) -> bool {
+        let (tier, trust) = (self.tier(), self.file().trust());
+        let is_local_disk = tier.medium == Medium::Hdd && !trust.is_remote && trust.tick.is_zero();
+        let has_pages = || self.content().with_table(|table, slot| table.cache.holds(table.files[slot].source.file));
+        is_local_disk && tier.allows_passthrough() && self.files.cache.ssd.is_none() && !has_pages()
+    }
+
+    /// Drops the file's cached pages. Call this once the kernel has stopped writing the file by itself.
+    pub fn forget_pages(&self) {
+        self.content().invalidate();
     }
 
     /// Reads the file as its tier has it, without its pending writes.

@@ -7,10 +7,11 @@ use std::sync::Arc;
 use super::content::Content;
 use super::file_ref::{FileRef, Route};
 use super::service::Files;
-use crate::backend::{ACCESS_ACL, Attr, Descriptor, Freshness, Kind, OFlags};
+use crate::backend::{ACCESS_ACL, Attr, Descriptor, Freshness, Kind, OFlags, Time};
 use crate::base::{Errno, Result};
+use crate::config::Atime;
 use crate::metadata::{OfflineEntry, Tree};
-use crate::runtime::Class;
+use crate::runtime::{Class, wall_clock};
 use crate::tier::Tier;
 
 /// A file's attributes now, and whether the kernel's pages of the file are out of date.
@@ -93,4 +94,17 @@ pub async fn has_acl(tree: &Tree, path: &Path) -> Result<bool> {
     let path = path.to_owned();
     let check = move |tier: &Arc<Tier>| Ok(tier.fs.resolve(&path)?.get_xattr(ACCESS_ACL.as_ref()).is_ok());
     tree.tier.call(Class::Query, check).await
+}
+
+/// Whether reading the file with `attr` on its tier would give it a new access time.
+pub fn read_would_move_atime(tier: &Tier, attr: &Attr) -> bool {
+    const DAY_SECONDS: i64 = 86_400;
+    match if tier.config().keeps_atimes { Atime::Never } else { tier.fs.atime() } {
+        Atime::Never => false,
+        Atime::Strict => true,
+        Atime::Relative => {
+            let day_ago = Time::from_nanos(wall_clock().into()).seconds - DAY_SECONDS;
+            attr.atime <= attr.mtime.max(attr.ctime) || attr.atime.seconds <= day_ago
+        }
+    }
 }

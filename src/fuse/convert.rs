@@ -8,7 +8,6 @@ use fuser::{
 };
 
 use crate::backend::{Kind, NewTime, Time};
-use crate::base::TTL;
 use crate::pool::{NodeId, Stat};
 
 type Result<T> = std::result::Result<T, fuser::Errno>;
@@ -87,35 +86,34 @@ pub fn blank_attr(node: NodeId, of: Kind) -> FileAttr {
     }
 }
 
-pub fn attr_ttl(stat: &Stat) -> Duration {
-    if stat.is_complete { TTL } else { Duration::ZERO }
-}
-
-pub fn name_ttl(stat: &Stat) -> Duration {
-    if stat.is_for_caller { Duration::ZERO } else { TTL }
+/// Says that a name is absent, and that the kernel may remember that for `lifetime`.
+pub fn reply_absent(reply: ReplyEntry, lifetime: Duration) {
+    reply.entry(&lifetime, &blank_attr(NodeId(0), Kind::RegularFile), Generation(0));
 }
 
 pub fn reply_entry(reply: ReplyEntry, outcome: Result<Stat>) {
     match outcome {
-        Ok(stat) => {
-            reply.entry_with_ttls(&attr_ttl(&stat), &name_ttl(&stat), &attr(&stat), Generation(stat.generation.into()))
-        }
+        Ok(stat) => reply.entry_with_ttls(
+            &stat.lifetimes.attrs,
+            &stat.lifetimes.name,
+            &attr(&stat),
+            Generation(stat.generation.into()),
+        ),
         Err(error) => reply.error(error),
     }
 }
 
 pub fn reply_attr(reply: ReplyAttr, outcome: Result<Stat>) {
     match outcome {
-        Ok(stat) => reply.attr(&attr_ttl(&stat), &attr(&stat)),
+        Ok(stat) => reply.attr(&stat.lifetimes.attrs, &attr(&stat)),
         Err(error) => reply.error(error),
     }
 }
 
 pub fn reply_statx(reply: ReplyStatx, outcome: Result<Stat>) {
     match outcome {
-        Ok(stat) => {
-            reply.statx(&attr_ttl(&stat), &StatxAttr { btime: stat.attr.born.map(system_time), ..attr(&stat).into() })
-        }
+        Ok(stat) => reply
+            .statx(&stat.lifetimes.attrs, &StatxAttr { btime: stat.attr.born.map(system_time), ..attr(&stat).into() }),
         Err(error) => reply.error(error),
     }
 }

@@ -30,7 +30,7 @@ pub async fn read(server: &Server, ino: INodeNo, fh: FileHandle, offset: u64, le
     let read = async {
         let open = server.files.get(fh)?;
         let file = &open.handle.file;
-        let bytes = if open.has_backing {
+        let bytes = if open.skips_caches {
             Box::pin(file.read_past_caches(offset, len)).await
         } else {
             file.read(offset, len).await

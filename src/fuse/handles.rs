@@ -49,6 +49,8 @@ pub struct OpenFile {
     pub is_direct: bool,
     /// The kernel may change the file by itself, through another handle or a mapping.
     pub has_backing: bool,
+    /// Reads that reach the daemon go straight to the tier.
+    pub skips_caches: bool,
     _descriptors: Claim,
 }
 
@@ -111,10 +113,11 @@ impl OpenFiles {
     }
 
     /// Returns the handle's number, its flags and its backing file, for the reply. `register` gives the kernel a
-    /// backing file.
+    /// backing file. With `is_in_kernel_cache`, the kernel's pages hold the file, which then needs no passthrough.
     pub fn insert(
         &self,
-        Opened { handle, keeps_pages, .. }: Opened,
+        Opened { handle, keeps_pages, is_for_writes, .. }: Opened,
+        is_in_kernel_cache: bool,
         claim: Claim,
         register: impl FnOnce(BorrowedFd<'_>) -> io::Result<BackingId>,
     ) -> (FileHandle, FopenFlags, Option<Arc<BackingId>>) {
@@ -138,7 +141,11 @@ impl OpenFiles {
             // The kernel opens a backing file once more, which makes a second writer. It would also let a mapping change
             // a file that is append-only.
             let is_possible = file.trust().writes_anywhere && !file.is_append_only;
-            let wanted = self.allows_passthrough() && tier.wants_passthrough() && is_possible;
+            let is_hdd_write = is_for_writes
+                && !handle.flags.intersects(OFlags::APPEND | OFlags::DIRECT)
+                && handle.file.may_be_written_unseen();
+            let is_faster = (tier.wants_passthrough() && !is_in_kernel_cache) || is_hdd_write;
+            let wanted = self.allows_passthrough() && is_faster && is_possible;
             Sharing { backing: wanted.then(pass_through).flatten(), writer: writer.uid, tier: tier.id, handles: 0 }
         });
         sharing.handles += 1;
@@ -162,12 +169,19 @@ impl OpenFiles {
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES, is_direct);
         flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.file.needs_flush());
+        // Pages that were stored at an open are unknown to the RAM cache, which vouches for `keeps_pages`.
+        let may_have_stored_pages = self.allows_passthrough() && tier.wants_passthrough();
+        let keeps_pages = if may_have_stored_pages { is_in_kernel_cache } else { keeps_pages };
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages && backing.is_none());
-        (
-            self.table.insert(OpenFile { handle, is_direct, has_backing: backing.is_some(), _descriptors: claim }),
-            flags,
-            backing,
-        )
+        let (has_backing, skips_caches) = (backing.is_some(), backing.is_some() || is_in_kernel_cache);
+        let open = OpenFile { handle, is_direct, has_backing, skips_caches, _descriptors: claim };
+        (self.table.insert(open), flags, backing)
+    }
+
+    /// Runs `work`, which must be brief, if `node` has no handle. None is added meanwhile.
+    pub fn while_closed<T>(&self, node: NodeId, work: impl FnOnce() -> T) -> Option<T> {
+        let by_node = self.by_node.lock();
+        (!by_node.contains_key(&node)).then(work)
     }
 
     pub fn get(&self, handle: FileHandle) -> Result<Arc<OpenFile>> {

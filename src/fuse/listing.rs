@@ -1,20 +1,42 @@
 //! Reading a directory out to the kernel.
 
-use fuser::{FileAttr, FileHandle, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus};
+use fuser::{FileAttr, FileHandle, FopenFlags, Generation, INodeNo, ReplyDirectory, ReplyDirectoryPlus, ReplyOpen};
+use parking_lot::Mutex;
 
 use super::convert::{self, node};
 use super::server::Server;
 use super::snapshots::OpenDir;
 use crate::base::{Result, TTL};
+use crate::pool::kept::{self, KernelCopy};
 use crate::pool::list::{self, Listing};
 
 /// The bytes that an entry with attributes takes in a reply, before its name.
 const PLUS_HEADER_LEN: usize = 152;
 
+pub fn open(server: &Server, ino: INodeNo, reply: ReplyOpen) {
+    // After ENOSYS, the kernel opens every directory by itself, and keeps each listing until it is told otherwise.
+    if server.kernel_opens_dirs() {
+        return reply.error(fuser::Errno::ENOSYS);
+    }
+    let copy = kept::open_listing(&server.pool, node(ino));
+    let mut flags = FopenFlags::empty();
+    flags.set(FopenFlags::FOPEN_CACHE_DIR, copy != KernelCopy::Drop);
+    flags.set(FopenFlags::FOPEN_KEEP_CACHE, copy == KernelCopy::Keep);
+    let dir = OpenDir { is_kept: copy != KernelCopy::Drop, ..OpenDir::default() };
+    reply.opened(server.dirs.insert(Mutex::new(dir)), flags);
+}
+
 /// The handle's listing, and the index there of the first entry after `offset`. Reading from the start again takes a
 /// new listing.
 async fn snapshot(server: &Server, ino: INodeNo, handle: FileHandle, offset: u64) -> Result<(Listing, usize)> {
-    let dir = server.dirs.get(handle)?;
+    if !server.kernel_opens_dirs() {
+        return snapshot_for(server, ino, &*server.dirs.get(handle)?, offset).await;
+    }
+    let dir = Mutex::default();
+    snapshot_for(server, ino, &dir, offset).await.inspect(|_| release_snapshot(server, &dir.lock()))
+}
+
+async fn snapshot_for(server: &Server, ino: INodeNo, dir: &Mutex<OpenDir>, offset: u64) -> Result<(Listing, usize)> {
     let own = dir.lock().snapshot.filter(|_| offset != 0).and_then(|id| server.snapshots.lock().get(id));
     let listing = match own {
         Some(listing) => listing,
@@ -37,10 +59,16 @@ async fn snapshot(server: &Server, ino: INodeNo, handle: FileHandle, offset: u64
     Ok((listing, first))
 }
 
-pub fn close(server: &Server, handle: FileHandle) {
+fn release_snapshot(server: &Server, dir: &OpenDir) {
+    dir.snapshot.into_iter().for_each(|id| server.snapshots.lock().release(id, dir.is_finished));
+}
+
+pub fn close(server: &Server, ino: INodeNo, handle: FileHandle) {
     let Some(dir) = server.dirs.remove(handle) else { return };
-    let OpenDir { snapshot, is_finished } = *dir.lock();
-    snapshot.into_iter().for_each(|id| server.snapshots.lock().release(id, is_finished));
+    release_snapshot(server, &dir.lock());
+    if dir.lock().is_kept {
+        kept::close_listing(&server.pool, node(ino));
+    }
 }
 
 pub async fn read_dir(server: &Server, ino: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory) {
@@ -79,7 +107,7 @@ pub async fn read_dir_plus(
     for (entry, stat) in entries.iter().zip(stats) {
         let blank = convert::blank_attr(entry.number, entry.kind);
         let (attr, ttl) = match &stat {
-            Some(stat) => (convert::attr(stat), convert::attr_ttl(stat).min(convert::name_ttl(stat))),
+            Some(stat) => (convert::attr(stat), stat.lifetimes.attrs.min(stat.lifetimes.name)),
             // The kernel takes no reference through `.` and `..`.
             None if entry.is_dot() => (blank, TTL),
             // The kernel lists an entry whose size is impossible, ignores its attributes, and sends a forget for it.

@@ -4,6 +4,7 @@ mod connection;
 mod convert;
 mod data;
 mod descriptors;
+mod expiry;
 mod failure_log;
 mod file_flags;
 mod flags;
@@ -17,6 +18,7 @@ mod refresh;
 mod requests;
 mod seek;
 mod server;
+mod small_files;
 mod snapshots;
 
 pub use flags::{current_flags, remount};

@@ -13,6 +13,7 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::connection::Connection;
+use super::expiry::{send_expired_names, send_expiries};
 use super::refresh::watch_open_files;
 use super::requests::Adapter;
 use super::server::Server;
@@ -72,11 +73,14 @@ impl Mounted {
         server.connection.get_or_init(|| Connection::new(fuse_device));
         server.notifier.get_or_init(|| session.notifier());
         let (notifier, watcher, notices) = (server.clone(), server.clone(), pool.nodes.notices());
+        let (for_attrs, for_names) = (server.clone(), server.clone());
         let (end, ended) = bounded(1);
         let thread = |name: &str| std::thread::Builder::new().name(name.into());
         listener
             .serve(pool, reload, server.files.allows_passthrough())
             .and_then(|()| thread("notifier").spawn(move || notices.iter().for_each(|notice| notifier.notify(notice))))
+            .and_then(|_| thread("expire-attrs").spawn(move || send_expiries(&for_attrs)))
+            .and_then(|_| thread("expire-names").spawn(move || send_expired_names(&for_names)))
             .and_then(|_| thread("open-files").spawn(move || watch_open_files(&watcher)))
             .and_then(|_| thread("session").spawn(move || session.run().map_err(|error| end.send(error))))
             .map_err(|error| fail(format!("cannot start a thread: {}", cause(error))))?;
@@ -108,7 +112,8 @@ impl Mounted {
             run_with_timeout(mountpoint, FLUSH_TIMEOUT, move || {
                 server.files.writable_nodes().into_iter().for_each(|node| server.notify(Notice::Pages(node)));
             });
-            // The lock is never released, so no notice can be under way when the process ends.
+            // The locks are never released, so no notice can be under way when the process ends.
+            std::mem::forget(self.server.expiring.try_lock_for(FLUSH_TIMEOUT));
             std::mem::forget(self.server.notifying.try_lock_for(FLUSH_TIMEOUT));
             // A thread that is stuck on a tier keeps this process, and so the connection, from ending.
             if is_open() {

@@ -7,10 +7,9 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags, KernelConfig, LockOwner,
-    OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow,
-    WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, IoctlFlags, KernelConfig, LockOwner, OpenFlags,
+    Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
 use super::connection::{Connection, MAX_SERIAL_BYTES};
@@ -19,7 +18,7 @@ use super::data::{self, WriteRequest};
 use super::server::Server;
 use super::{file_flags, listing, opening, refresh, seek};
 use crate::backend::{Caller, FallocateFlags, Kind, NewObject, OFlags, RenameFlags, SeekFrom, XattrFlags};
-use crate::base::PAGE;
+use crate::base::{PAGE, errno};
 use crate::files::change::WriteMode;
 use crate::files::{AttrChanges, Edit};
 use crate::pool::create::Permissions;
@@ -138,7 +137,11 @@ impl Filesystem for Adapter {
                 b".." => Box::pin(export::look_up_parent(&fs.pool, node(parent))).await,
                 _ => lookup::lookup(&fs.pool, node(parent), &name).await,
             };
-            reply_entry(reply, outcome.map_err(|error| fs.fail("lookup", &[(parent, Some(&name))], error)));
+            let is_absent = matches!(outcome, Err(errno!(NOENT))) && name != "." && name != "..";
+            match is_absent.then(|| lookup::grant_absence(&fs.pool, node(parent), &name)).flatten() {
+                Some(lifetime) => convert::reply_absent(reply, lifetime),
+                None => reply_entry(reply, outcome.map_err(|error| fs.fail("lookup", &[(parent, Some(&name))], error))),
+            }
         });
     }
 
@@ -452,8 +455,8 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn opendir(&self, req: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        reply.opened(self.0.dirs.insert(Default::default()), FopenFlags::empty());
+    fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        listing::open(&self.0, ino, reply);
         self.between_requests(Some(req.pid()), true);
     }
 
@@ -465,8 +468,8 @@ impl Filesystem for Adapter {
         self.serve(req, async move |fs| listing::read_dir_plus(&fs, ino, fh, offset, reply).await);
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        listing::close(&self.0, fh);
+    fn releasedir(&self, _: &Request, ino: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        listing::close(&self.0, ino, fh);
         reply.ok();
         self.between_requests(None, true);
     }

@@ -1,6 +1,7 @@
 //! What all requests of one mount share.
 
 use std::ffi::OsStr;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use fuser::{INodeNo, InitFlags, KernelConfig, Notifier};
@@ -34,6 +35,9 @@ pub struct Server {
     pub notifier: OnceLock<Notifier>,
     /// Held while the kernel is dropping pages or names. That can wait for a request, so the process must not end then.
     pub notifying: Mutex<MountedNames>,
+    /// The same, while the kernel is expiring a name.
+    pub expiring: Mutex<()>,
+    kernel_opens_dirs: AtomicBool,
     failures: FailureLog,
 }
 
@@ -50,6 +54,8 @@ impl Server {
             connection: OnceLock::new(),
             notifier: OnceLock::new(),
             notifying: Mutex::default(),
+            expiring: Mutex::default(),
+            kernel_opens_dirs: AtomicBool::new(false),
             failures: FailureLog::default(),
         })
     }
@@ -89,9 +95,23 @@ impl Server {
             // A stack depth of 1 leaves room for an overlay on top of the pool.
             self.files.allow_passthrough(config.set_max_stack_depth(1).is_ok());
         }
+        // Any other notice about a name would detach a mount on that name.
+        if config.capabilities().contains(InitFlags::FUSE_HAS_EXPIRE_ONLY) {
+            self.pool.nodes.enable_grants();
+            // These two hold for the whole mount, and an outside change would not show at the next open.
+            if self.pool.config().never_rechecks() {
+                let _ = config.add_capabilities(InitFlags::FUSE_CACHE_SYMLINKS);
+                self.kernel_opens_dirs.store(true, Ordering::Relaxed);
+            }
+        }
         let _ = config.set_max_write(1 << 20);
         // All tiers share the slots for background requests. Reads that wait for a hung tier must leave plenty free.
         let _ = config.set_max_background(4096);
+    }
+
+    /// Whether the kernel reads directories with no handle from the daemon.
+    pub fn kernel_opens_dirs(&self) -> bool {
+        self.kernel_opens_dirs.load(Ordering::Relaxed)
     }
 
     /// Blocks while a request holds what the kernel is to drop. So no thread that serves requests may call this.

@@ -22,6 +22,8 @@ pub struct SnapshotId(u64);
 pub struct OpenDir {
     pub snapshot: Option<SnapshotId>,
     pub is_finished: bool,
+    /// The kernel keeps what it reads through this handle.
+    pub is_kept: bool,
 }
 
 struct Snapshot {

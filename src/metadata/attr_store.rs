@@ -3,10 +3,11 @@
 //! Answers from the tier race with changes to it. So each change gets a `Stamp` from a counter, whoever asks the tier
 //! reads the counter first, and an answer is stored only if no change with a later stamp concerns the answer.
 
+use std::time::Duration;
+
 use rustc_hash::FxHashMap;
 
 use crate::backend::{Attr, Inode, Kind};
-use crate::base::TTL;
 use crate::base::maps::shrink_if_sparse;
 use crate::runtime::Instant;
 
@@ -15,17 +16,17 @@ pub type Stamp = u64;
 /// How far a cached answer can be trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Age {
-    /// Within its TTL, or under a watch that has reported nothing.
+    /// Within its lifetime, or under a watch that has reported nothing.
     Fresh,
-    /// Past its TTL, with no change that the daemon knows of.
+    /// Past its lifetime, with no change that the daemon knows of.
     Old,
     /// Known to have changed.
     Changed,
 }
 
 impl Age {
-    pub(super) fn of(is_watched: bool, stored_at: Instant) -> Self {
-        if is_watched || stored_at.elapsed() < TTL { Self::Fresh } else { Self::Old }
+    pub(super) fn of(is_watched: bool, stored_at: Instant, lifetime: Duration) -> Self {
+        if is_watched || stored_at.elapsed() < lifetime { Self::Fresh } else { Self::Old }
     }
 }
 
@@ -41,20 +42,22 @@ struct CachedAttr {
 }
 
 impl CachedAttr {
-    fn age(&self) -> Age {
+    fn age(&self, lifetime: Duration) -> Age {
         if self.is_changed {
             Age::Changed
         } else if self.attr.links > 1 && !self.attr.is_dir() {
             // The file can change through another link, in a directory that is not watched.
             Age::Old
         } else {
-            Age::of(self.is_watched, self.stored_at)
+            Age::of(self.is_watched, self.stored_at, lifetime)
         }
     }
 }
 
 #[derive(Default)]
 pub(super) struct AttrStore {
+    /// How long an answer that nothing watches is fresh.
+    pub lifetime: Duration,
     attrs: FxHashMap<Inode, CachedAttr>,
     /// For each file that the pool is changing or has open for writing, how many times. Its attributes are not stored.
     writers: FxHashMap<Inode, u32>,
@@ -67,7 +70,7 @@ impl AttrStore {
     /// Attributes that were asked for before `min_stamp` count as old.
     pub fn get(&self, inode: Inode, kind: Kind, min_stamp: Stamp) -> Option<(Attr, Age)> {
         let cached = self.attrs.get(&inode).filter(|cached| cached.attr.kind == kind)?;
-        Some((cached.attr, cached.age().max(if cached.stamp < min_stamp { Age::Old } else { Age::Fresh })))
+        Some((cached.attr, cached.age(self.lifetime).max(if cached.stamp < min_stamp { Age::Old } else { Age::Fresh })))
     }
 
     /// Whether an answer about `inode` that was asked for at `stamp` still holds.
@@ -98,7 +101,9 @@ impl AttrStore {
 
     /// Whether the file is known to lack an xattr, by an answer no older than `max_age`.
     pub fn lacks_xattr(&self, inode: Inode, bit: u8, max_age: Age) -> bool {
-        self.attrs.get(&inode).is_some_and(|cached| cached.absent_xattrs & bit != 0 && cached.age() <= max_age)
+        self.attrs
+            .get(&inode)
+            .is_some_and(|cached| cached.absent_xattrs & bit != 0 && cached.age(self.lifetime) <= max_age)
     }
 
     /// Whether the cached attributes are of another version of the file than `attr` is.

@@ -3,12 +3,13 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::attr_store::{Age, Stamp};
 use super::lacked_dirs::LackedDirs;
 use super::store::{Cached, Store};
 use crate::backend::{ACCESS_ACL, Attr, DEFAULT_ACL, Descriptor, Fd, Freshness, Inode};
-use crate::base::{Errno, Error, Result, errno};
+use crate::base::{Errno, Error, Result, TTL, errno};
 use crate::runtime::Instant;
 use crate::runtime::sync::Mutex;
 use crate::tier::{Entry, ROOT_VOLUME, Tier};
@@ -35,6 +36,16 @@ pub struct MetadataCache {
     store: Option<Mutex<(Store, u32)>>,
     /// Empty unless the tier is an SSD.
     pub(super) lacked_dirs: Mutex<LackedDirs>,
+    strict_guards: AtomicUsize,
+}
+
+/// While this lives, the cache trusts no answer for longer than the TTL, whatever the tier's `recheck` says.
+pub struct StrictGuard(Arc<MetadataCache>);
+
+impl Drop for StrictGuard {
+    fn drop(&mut self) {
+        self.0.strict_guards.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 /// While this lives, the attributes of its file are not cached.
@@ -51,7 +62,17 @@ impl Drop for ChangeGuard {
 
 impl MetadataCache {
     pub(super) fn new(tier: Arc<Tier>) -> Self {
-        Self { store: (!tier.is_ssd()).then(Mutex::default), lacked_dirs: Mutex::default(), tier }
+        Self {
+            store: (!tier.is_ssd()).then(Mutex::default),
+            lacked_dirs: Mutex::default(),
+            strict_guards: 0.into(),
+            tier,
+        }
+    }
+
+    pub fn be_strict(self: &Arc<Self>) -> StrictGuard {
+        self.strict_guards.fetch_add(1, Ordering::Relaxed);
+        StrictGuard(self.clone())
     }
 
     pub(super) fn is_enabled(&self) -> bool {
@@ -67,6 +88,8 @@ impl MetadataCache {
             // A server's files can change with no event on this machine.
             store.reset((!fs.root_trust().is_remote).then(|| fs.backend.new_watcher()).flatten());
         }
+        let is_strict = self.strict_guards.load(Ordering::Relaxed) > 0;
+        store.attrs.lifetime = if is_strict { TTL } else { self.tier.recheck().lifetime() };
         store.catch_up();
         Some(use_store(store))
     }
@@ -90,6 +113,10 @@ impl MetadataCache {
                 store.inode_changed(attr.inode);
             }
         });
+    }
+
+    pub fn invalidate_attrs(&self, inode: Inode) {
+        self.with_store(|store| store.inode_changed(inode));
     }
 
     /// Frees the memory that a regular file's name and attributes take.

@@ -11,11 +11,14 @@ mod state_file;
 mod store;
 mod synced_dirs;
 mod tree;
+mod watches;
 
 pub use attr_store::Age;
+pub use cache::StrictGuard;
 pub use names::is_reserved_name;
 pub use offline::{OfflineEntry, OfflineView};
 pub use space::{Reservation, WriteInFlight};
 pub use state_file::StateFile;
 pub use store::Cached;
 pub use tree::{TierCopy, Tree, Trees};
+pub use watches::{is_watchable, watch_dir, watch_files};

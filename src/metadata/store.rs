@@ -1,6 +1,6 @@
 //! What a slow tier last said of its names and attributes. The store is bounded, and never blocks.
 //!
-//! An answer is fresh for the TTL. In a directory that is watched, along with every directory above it, an answer is
+//! An answer is fresh for the TTL, or as the tier's `recheck` says. In a directory that is watched, along with every directory above it, an answer is
 //! fresh until an event comes.
 //!
 //! Answers race with changes. So whoever asks the tier takes a `Stamp` first, every change leaves a later stamp on what
@@ -116,12 +116,17 @@ impl Store {
             let by_listing = dir.listed_at.map(|at| (Presence::Absent, at));
             found = match dir.names.get(name).map(|slot| (slot.presence, slot.stored_at)).or(by_listing) {
                 Some((Presence::Present(kind, inode), at)) if !is_ancestor || kind == Kind::Directory => {
-                    name_age = Age::of(is_watched, at);
+                    name_age = Age::of(is_watched, at, self.attrs.lifetime);
                     Some((kind, inode))
                 }
                 Some((Presence::Unknown, _)) if !is_ancestor => return Cached::Unknown,
                 Some((Presence::Unknown, _)) | None => None,
-                Some((_, at)) => return Cached::Absent { age: Age::of(is_watched, at), in_ancestor: is_ancestor },
+                Some((_, at)) => {
+                    return Cached::Absent {
+                        age: Age::of(is_watched, at, self.attrs.lifetime),
+                        in_ancestor: is_ancestor,
+                    };
+                }
             };
             reached.push(name);
         }
@@ -135,7 +140,7 @@ impl Store {
     /// The entries of the directory at `path`, if all of them are known.
     pub fn listing(&self, path: &Path) -> Option<(Vec<Entry>, Age)> {
         let dir = self.dirs.get(path)?;
-        let age = Age::of(self.is_watched(path), dir.listed_at?);
+        let age = Age::of(self.is_watched(path), dir.listed_at?, self.attrs.lifetime);
         let mut entries = Vec::with_capacity(dir.names.len());
         for (name, slot) in &dir.names {
             match slot.presence {
@@ -154,8 +159,8 @@ impl Store {
     /// Whether to ask the tier about a name in the directory `path` that is cached as absent. That is worth doing a
     /// few times a second: someone who has just put a file on the server expects to find the file.
     pub fn take_recheck(&mut self, path: &Path) -> bool {
-        let is_watched = self.is_watched(path);
-        let Some(dir) = self.dirs.get_mut(path).filter(|_| !is_watched) else { return false };
+        let is_trusted = self.attrs.lifetime > TTL || self.is_watched(path);
+        let Some(dir) = self.dirs.get_mut(path).filter(|_| !is_trusted) else { return false };
         if dir.rechecks.0.elapsed() >= TTL {
             dir.rechecks = (Instant::now(), 0);
         }
@@ -171,7 +176,7 @@ impl Store {
         dir.misses = (dir.misses.0.saturating_add(1), dir.misses.1 + took);
         dir.misses.0 >= MAX_RECHECKS
             && dir.misses.1 >= dir.listing_time
-            && dir.listed_at.is_none_or(|at| Age::of(is_watched, at) == Age::Old)
+            && dir.listed_at.is_none_or(|at| Age::of(is_watched, at, self.attrs.lifetime) == Age::Old)
     }
 
     pub fn holds_dir(&self, path: &Path) -> bool {

@@ -24,7 +24,7 @@ pub async fn get(pool: &Pool, node: NodeId) -> Result<Stat> {
         Target::File(file) => {
             let (attr, has_stale_pages) = inspect::file_attr(&pool.files, &file).await?;
             // The kernel drops its pages by itself only if the size or the mtime is new.
-            if has_stale_pages && !file.tree.tier.wants_passthrough() {
+            if has_stale_pages && pool.nodes.lock().file(node).is_some_and(|file| file.is_read_from_kernel_pages()) {
                 pool.nodes.notify(Notice::Pages(node));
             }
             Ok(show_file(pool, node, &file, attr))
@@ -156,21 +156,24 @@ async fn shown_object(pool: &Pool, node: NodeId) -> Result<(Option<PathGuard>, O
 
 async fn stat_dir(pool: &Pool, node: NodeId, path: &Path, is_after_chown: bool) -> Result<Stat> {
     let found = pool.resolver.find_dir(path).await?.ok_or_else(dir_is_gone)?;
-    pool.nodes.lock().show_dir_owner(node, found.copy.attr.uid, is_after_chown);
-    Ok(Stat::new(node, &found.copy.tree, found.copy.attr, found.is_complete))
+    let (stat, mut nodes) = (Stat::new(node, &found.copy.tree, found.copy.attr, found.is_complete), pool.nodes.lock());
+    nodes.show_dir_owner(node, found.copy.attr.uid, is_after_chown);
+    Ok(pool.with_grant(&mut nodes, &found.copy.tree, stat, false))
 }
 
 /// Notes that the kernel is getting `attr` for the file `node`.
 fn show_file(pool: &Pool, node: NodeId, file: &FileRef, attr: Attr) -> Stat {
-    let is_steady = pool.nodes.lock().file(node).is_none_or(|file| {
+    let mut nodes = pool.nodes.lock();
+    let is_steady = nodes.file(node).is_none_or(|file| {
         file.show(&attr);
         file.has_steady_attrs()
     });
-    Stat::new(node, &file.tree, attr, is_steady)
+    pool.with_grant(&mut nodes, &file.tree, Stat::new(node, &file.tree, attr, is_steady), false)
 }
 
 /// Edits each writable copy of a directory. The copy that the pool shows goes last, so a failure shows no change.
 async fn edit_dir(pool: &Pool, node: NodeId, path: &Path, edit: Edit) -> Result<()> {
+    let _strict = pool.be_strict();
     let checked_owner = pool.nodes.lock().checked_dir_owner(node);
     let copies = pool.resolver.dir_copies(path).await?;
     let mut outcome = Err(Errno::ROFS.into());

@@ -17,7 +17,7 @@ use crate::base::{Errno, Error, Result, errno};
 use crate::config::Mode;
 use crate::files::change::{self, Change};
 use crate::files::{Route, dirs, open};
-use crate::metadata::{TierCopy, Tree, is_reserved_name};
+use crate::metadata::{StrictGuard, TierCopy, Tree, is_reserved_name};
 use crate::tier::TierFd;
 
 /// The permissions that a program asks for in a new object, and the program's umask.
@@ -36,6 +36,7 @@ pub async fn make(
     permissions: Permissions,
 ) -> Result<Stat> {
     let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
+    let _strict = check_free(pool, parent, &path).await?;
     let (copy, _) = make_on_best_tier(pool, &path, &what, permissions).await.map_err(as_bare_error)?;
     sync_name(pool, &path).await?;
     Ok(pool.add_reference(parent, &path, &copy.into()))
@@ -52,7 +53,11 @@ pub async fn create(
     let (_guard, [path]) = pool.lock_paths([name.map_or(Want::Node(parent), |name| Want::Name(parent, name))]).await?;
     let access = open::access_flags(flags);
     let what = if name.is_some() { NewObject::File(access) } else { NewObject::Unnamed(access) };
-    let (copy, fd) = match make_on_best_tier(pool, &path, &what, permissions).await {
+    let make = async {
+        let _strict = if name.is_some() { check_free(pool, parent, &path).await? } else { pool.be_strict() };
+        make_on_best_tier(pool, &path, &what, permissions).await
+    };
+    let (copy, fd) = match make.await {
         // ESTALE has the kernel look the name up again, and check the permissions of the file that is there.
         Err(errno!(EXIST)) if !flags.contains(OFlags::EXCL) => {
             return Err(Error::because(Errno::STALE, "another program has just made the file"));
@@ -90,12 +95,24 @@ pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Re
         file.route = Route::Path(from);
     }
     check_name(&path)?;
+    let _strict = check_free(pool, parent, &path).await?;
     let link = || change::apply(&pool.files, &file, Change::Link(path.clone()));
     let outcome = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link).await;
     pool.pins.note_change(&path);
     let attr = outcome.map_err(as_bare_error)?.attr.ok_or(Errno::IO)?;
     sync_name(pool, &path).await?;
     Ok(pool.add_reference(parent, &path, &TierCopy { tree: file.tree, attr }.into()))
+}
+
+/// The kernel has looked `path` up before making it. Where `recheck` lets that answer be old, this asks again, so that a
+/// new file hides no other. Hold the result until the name is made.
+async fn check_free(pool: &Pool, parent: NodeId, path: &Path) -> Result<Vec<StrictGuard>> {
+    let strict = pool.be_strict();
+    if !strict.is_empty() && Box::pin(pool.resolver.find(path)).await?.is_some() {
+        pool.nodes.lock().grants.revoke_absence((parent, path.file_name().unwrap_or_default().into()));
+        return Err(Errno::EXIST.into());
+    }
+    Ok(strict)
 }
 
 /// Tries the tiers in the order of the placement policy.

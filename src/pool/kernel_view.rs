@@ -70,6 +70,10 @@ impl KernelView {
         }
     }
 
+    pub(super) fn is_passed_through(&self) -> bool {
+        self.is_passed_through.load(Relaxed)
+    }
+
     pub fn is_privileged(&self) -> bool {
         self.is_privileged.load(Relaxed)
     }

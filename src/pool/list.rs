@@ -7,6 +7,7 @@ use futures_util::future::{join, join_all};
 
 use rustc_hash::FxHashSet;
 
+use super::kept::{note_listed, tier_bit};
 use super::node_table::Want;
 use super::number::NodeId;
 use super::resolver::dir_is_gone;
@@ -69,6 +70,8 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     if parts.iter().all(Option::is_none) {
         return Err(dir_is_gone());
     }
+    let listed_tiers = trees.iter().zip(&parts).filter(|(_, part)| part.is_some());
+    note_listed(pool, node, listed_tiers.fold(0, |bits, (tree, _)| bits | tier_bit(tree)));
     // A program that reads files in the order of their inodes causes the fewest seeks.
     for part in parts.iter_mut().flatten() {
         part.sort_by_cached_key(rank);

@@ -4,7 +4,9 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::grant_terms;
 use super::node_table::Want;
 use super::nodes::Body;
 use super::number::NodeId;
@@ -34,6 +36,11 @@ pub(super) async fn look_up_name(pool: &Pool, parent: NodeId, name: &OsStr) -> R
     // The node of a name that is gone stays in the table: a program may be working in it, and the name may come back.
     let found = pool.resolver.find(&path).await?.ok_or(Errno::NOENT)?;
     Ok(pool.add_reference(parent, &path, &found))
+}
+
+/// Call this when a lookup has found nothing. Returns how long the kernel may remember that, if at all.
+pub fn grant_absence(pool: &Pool, parent: NodeId, name: &OsStr) -> Option<Duration> {
+    grant_terms::grant_absence(&mut pool.nodes.lock(), &pool.trees(), parent, name)
 }
 
 /// Filesystems from Windows count a name's characters, and not its bytes.

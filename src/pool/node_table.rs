@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::nodes::{Link, Nodes};
+use super::grant_table::{Expiry, Link};
+use super::nodes::Nodes;
 use super::number::{NodeId, Numbering};
 use super::path_lock::NodeIds;
 use crate::base::Result;
@@ -126,6 +127,24 @@ impl NodeTable {
 
     pub fn notices(&self) -> Receiver<Notice> {
         self.notices.1.clone()
+    }
+
+    /// Lets the kernel keep answers for longer than the TTL. It must then be sent `expiries` and `expired_names`.
+    pub fn enable_grants(&self) {
+        self.lock().grants.is_enabled = true;
+    }
+
+    pub fn expiries(&self) -> Receiver<Expiry> {
+        self.lock().grants.expiries.1.clone()
+    }
+
+    pub fn expired_names(&self) -> Receiver<Link> {
+        self.lock().grants.expired_names.1.clone()
+    }
+
+    /// Call this when the tiers have changed in a way that no watch reports.
+    pub fn revoke_all_grants(&self) {
+        self.lock().grants.alarm.note_tiers_changed();
     }
 
     pub fn count(&self) -> usize {

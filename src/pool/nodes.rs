@@ -11,6 +11,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
 use super::first_paths::FirstPaths;
+use super::grant_table::{GrantTable, Link};
 use super::kernel_view::KernelView;
 use super::number::{NodeId, Numbering};
 use super::path_lock::{NodeIds, PathLocks};
@@ -29,9 +30,6 @@ const MAX_FILES: usize = 200_000;
 const MAX_DIRS: usize = 50_000;
 /// Longer than the kernel can go on checking callers against an owner that it was shown.
 const OWNER_SETTLE_TIME: Duration = Duration::from_secs(3);
-
-/// A directory, and a name in it.
-pub type Link = (NodeId, Arc<OsStr>);
 
 pub struct Node {
     /// How many references the kernel holds.
@@ -76,6 +74,8 @@ pub struct FileNode {
     pub orphan: Option<Arc<TierFd>>,
     /// Set while the kernel may be reaching the file by several names.
     pub names: Option<Box<SeveralNames>>,
+    /// When a passed-through writer last closed the file, unless the file has been opened since.
+    pub written_at: Option<Instant>,
 }
 
 /// See `stale_names.rs`.
@@ -98,6 +98,7 @@ pub struct Nodes {
     pub first_paths: FirstPaths,
     pub whereabouts: Whereabouts,
     pub path_locks: PathLocks,
+    pub grants: GrantTable,
 }
 
 /// The nodes of one kind.
@@ -138,6 +139,11 @@ impl FileNode {
         FileRef { tree: self.tree.clone(), identity: self.identity, route }
     }
 
+    /// Whether the file is open, and not passed through.
+    pub fn is_read_from_kernel_pages(&self) -> bool {
+        self.view.as_ref().is_some_and(|view| !view.is_passed_through())
+    }
+
     pub fn is_open_for_writing(&self) -> bool {
         self.open.iter().any(|open| open.is_writable())
     }
@@ -167,6 +173,7 @@ impl Nodes {
             whereabouts: Whereabouts::default(),
             numbering,
             path_locks: PathLocks::default(),
+            grants: GrantTable::default(),
         }
     }
 
@@ -176,6 +183,10 @@ impl Nodes {
 
     pub fn len(&self) -> usize {
         self.nodes.len()
+    }
+
+    pub fn ids(&self) -> Vec<NodeId> {
+        self.nodes.keys().copied().collect()
     }
 
     pub fn get(&self, id: NodeId) -> Result<&Node> {
@@ -266,6 +277,7 @@ impl Nodes {
                 open: Vec::new(),
                 orphan: None,
                 names: None,
+                written_at: None,
             };
             let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file));
             self.by_inode.insert((tree.tier.id, attr.inode), id);
@@ -342,7 +354,9 @@ impl Nodes {
         let Some(Body::Dir { children, .. }) = self.body(parent) else { return };
         let name: Arc<OsStr> = name.into();
         children.insert(name.clone(), id);
-        self.nodes.entry(id).and_modify(|node| node.links.insert(0, (parent, name)));
+        let link = (parent, name);
+        self.grants.note_link(&link, id);
+        self.nodes.entry(id).and_modify(|node| node.links.insert(0, link));
     }
 
     /// Removes a name, and returns the node that the name led to.
@@ -429,6 +443,7 @@ impl Nodes {
     fn remove_nameless(&mut self, id: NodeId) -> Option<Box<Node>> {
         let node = self.nodes.remove(&id)?;
         self.arrivals(&node.body).count -= 1;
+        self.grants.remove(id);
         shrink_if_sparse(&mut self.nodes);
         shrink_if_sparse(&mut self.by_inode);
         match &node.body {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::kernel_view::KernelView;
 use super::node_table::{Notice, Want};
@@ -10,13 +11,16 @@ use super::number::NodeId;
 use super::stale_names::check_names;
 use super::state::Pool;
 use super::target::{Prefer, Target, find_target};
-use crate::backend::{Caller, FallocateFlags, Kind, OFlags};
+use crate::backend::{Attr, Caller, FallocateFlags, Kind, OFlags};
 use crate::base::{Errno, Result};
 use crate::files::change::{self, Change, WriteMode};
 use crate::files::{self, open};
+use crate::runtime::Instant;
 
 /// `tierfs warm` copies this much of a file in one request, so that it can show progress and be interrupted.
 const WARM_STEP_BYTES: u64 = 16 << 20;
+/// A file that was written this recently, and has not been read since, is taken to be opened for more writes.
+const REWRITE_TIME: Duration = Duration::from_secs(60);
 /// The kernel's own flag for the open in an `execve`.
 const FMODE_EXEC: OFlags = OFlags::from_bits_retain(0x20);
 
@@ -51,6 +55,10 @@ pub struct Opened {
     pub has_new_attrs: bool,
     /// Another program has made the file longer than the kernel knows.
     pub has_grown: bool,
+    /// The file's attributes now. `None` if the file was opened from its pinned copy.
+    pub attr: Option<Attr>,
+    /// The program is likely to write the file, and to gain nothing from the caches.
+    pub is_for_writes: bool,
 }
 
 /// With `drops_privileges`, `O_TRUNC` clears setuid and setgid.
@@ -84,6 +92,13 @@ pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFl
     let open::Opened { handle: file, keeps_pages, attr } = opened;
     let opener = if file.file().is_writable() { Caller::current() } else { Caller::carried() };
     let mut nodes = pool.nodes.lock();
+    let written_at = nodes.file(node).and_then(|node| node.written_at.take());
+    let is_for_writes = match flags & OFlags::ACCMODE {
+        OFlags::RDWR => {
+            attr.is_some_and(|attr| attr.size == 0) || written_at.is_some_and(|at| at.elapsed() < REWRITE_TIME)
+        }
+        access => access == OFlags::WRONLY,
+    };
     // A handle on a pinned copy cannot reach the tier, so its node has no use for it.
     let (view, has_new_attrs, has_grown) = match nodes.file(node).zip(attr) {
         Some((node, attr)) => {
@@ -103,13 +118,16 @@ pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFl
     view.is_privileged.fetch_or(file.is_privileged, Relaxed);
     let handle = Handle { node, file, view, flags, opener };
     handle.view.mappable_writers.fetch_add(handle.is_mappable_writer().into(), Relaxed);
-    Opened { handle, keeps_pages, has_new_attrs, has_grown }
+    Opened { handle, keeps_pages, has_new_attrs, has_grown, attr, is_for_writes }
 }
 
 /// Call this when the kernel has closed a handle, before dropping the handle.
 pub fn release(pool: &Pool, handle: &Handle) {
     if pool.pins.has_rules() && handle.file.file().is_writable() {
         pool.nodes.describe(handle.node).0.inspect(|path| pool.pins.note_content_change(path));
+    }
+    if handle.view.is_passed_through() && handle.file.file().is_writable() && !handle.file.tier().is_ssd() {
+        handle.file.forget_pages();
     }
     let mut nodes = pool.nodes.lock();
     let Some(node) = nodes.file(handle.node) else { return };
@@ -118,6 +136,7 @@ pub fn release(pool: &Pool, handle: &Handle) {
     if handle.file.file().is_writable() {
         handle.file.content().end_writing();
         node.shown_size = *handle.view.sizes().end();
+        node.written_at = handle.view.is_passed_through().then(Instant::now);
     }
     if node.open.is_empty() {
         node.open = Vec::new();

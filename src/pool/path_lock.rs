@@ -40,6 +40,10 @@ impl PathLocks {
         Ok(shared)
     }
 
+    pub fn is_locked(&self, node: NodeId) -> bool {
+        self.0.contains_key(&node)
+    }
+
     /// Returns the waiters to wake. Drop them once the node table is unlocked, since each goes on in this thread.
     pub fn unlock(&mut self, held: &[NodeId]) -> Vec<oneshot::Sender<()>> {
         let mut woken = Vec::new();

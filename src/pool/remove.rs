@@ -15,6 +15,7 @@ use crate::metadata::TierCopy;
 
 pub async fn unlink(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<()> {
     let (_guard, [path]) = pool.lock_paths([Want::Exclusive(parent, name)]).await?;
+    let _strict = pool.be_strict();
     let mut copies = match pool.config().duplicates {
         Duplicates::Keep => pool.resolver.find(&path).await?.map(|found| found.copy).into_iter().collect(),
         Duplicates::Remove => pool.resolver.copies(&path).await?,
@@ -28,6 +29,7 @@ pub async fn unlink(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<()> {
 
 pub async fn rmdir(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<()> {
     let (_guard, [path]) = pool.lock_paths([Want::Exclusive(parent, name)]).await?;
+    let _strict = pool.be_strict();
     let mut copies = pool.resolver.copies(&path).await?;
     if !copies.first().ok_or(Errno::NOENT)?.attr.is_dir() {
         return Err(Errno::NOTDIR.into());

@@ -40,6 +40,7 @@ fn on_same_tier<'a>(copies: &'a [Movable], other: &Movable) -> Option<&'a Movabl
 pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), flags: RenameFlags) -> Result<()> {
     let (_guard, [from, to]) = pool.lock_paths([Want::Exclusive(old.0, old.1), Want::Exclusive(new.0, new.1)]).await?;
     check_name(&to)?;
+    let _strict = pool.be_strict();
     let (sources, targets) = join(pool.resolver.copies(&from), pool.resolver.copies(&to)).await;
     let (mut sources, targets) = (sources?, targets?);
     let is_dir = sources.first().ok_or(Errno::NOENT)?.attr.is_dir();

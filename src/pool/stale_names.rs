@@ -8,8 +8,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::grant_table::Link;
 use super::node_table::Notice;
-use super::nodes::Link;
 use super::number::NodeId;
 use super::state::{Pool, Stat};
 use crate::backend::Kind;

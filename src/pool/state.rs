@@ -2,16 +2,19 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
+use super::grant_terms::{Lifetimes, grant};
 use super::node_table::{NodeTable, Notice, PathGuard, Want};
+use super::nodes::Nodes;
 use super::number::{NodeId, Numbering};
 use super::resolver::{Found, Resolver};
 use super::retries::Retries;
 use crate::backend::{Attr, Caller};
-use crate::base::Result;
-use crate::config::Config;
+use crate::base::{Result, TTL};
+use crate::config::{Config, Recheck};
 use crate::files::Files;
-use crate::metadata::{Tree, Trees};
+use crate::metadata::{StrictGuard, Tree, Trees};
 use crate::pinning::{Pins, SavedPins, Upkeep};
 use crate::runtime::AsyncLock;
 use crate::runtime::sync::RwLock;
@@ -35,22 +38,22 @@ pub struct Stat {
     pub attr: Attr,
     /// Set along with a reference. See `FileNode::generation`.
     pub generation: u32,
-    /// False if the kernel must not cache the attributes: a slow tier's copy of a directory is still being asked for, or
-    /// a mapping may change a file unseen.
-    pub is_complete: bool,
-    /// The attributes depend on who has asked, so the kernel must ask again each time that it uses the name.
-    pub is_for_caller: bool,
+    pub lifetimes: Lifetimes,
 }
 
 impl Stat {
-    /// `attr` is from `tree`.
+    /// `attr` is from `tree`. Unless it `is_complete`, the kernel must not cache it: a slow tier's copy of a directory is
+    /// still being asked for, or a mapping may change a file unseen.
     pub(super) fn new(node: NodeId, tree: &Tree, attr: Attr, is_complete: bool) -> Self {
         let as_owned = as_callers_own(tree, attr);
-        Self { node, generation: 0, attr: as_owned.unwrap_or(attr), is_complete, is_for_caller: as_owned.is_some() }
+        // If the attributes depend on who has asked, the kernel must ask again each time that it uses the name.
+        let [name, attrs] =
+            [as_owned.is_none(), is_complete].map(|may_keep| if may_keep { TTL } else { Duration::ZERO });
+        Self { node, generation: 0, attr: as_owned.unwrap_or(attr), lifetimes: Lifetimes { name, attrs } }
     }
 
     pub(super) fn of_removed_dir(node: NodeId, attr: Attr) -> Self {
-        Self { node, generation: 0, attr, is_complete: true, is_for_caller: false }
+        Self { node, generation: 0, attr, lifetimes: Lifetimes::SHORT }
     }
 }
 
@@ -64,7 +67,7 @@ pub(super) fn as_callers_own(tree: &Tree, attr: Attr) -> Option<Attr> {
 impl Pool {
     pub fn new(config: Config, trees: Trees, files: Arc<Files>, pins: SavedPins) -> Arc<Self> {
         let resolver = Resolver::new(trees);
-        Arc::new(Self {
+        let pool = Arc::new(Self {
             nodes: NodeTable::new(Numbering { only_32_bits: config.inode32 }),
             pins: Pins::new(files.clone(), resolver.clone(), pins),
             pin_upkeep: Upkeep::default(),
@@ -73,7 +76,16 @@ impl Pool {
             resolver,
             files,
             config: RwLock::new(Arc::new(config)),
-        })
+        });
+        pool.observe_tiers();
+        pool
+    }
+
+    fn observe_tiers(&self) {
+        for tree in self.trees().iter() {
+            let alarm = self.nodes.lock().grants.alarm.clone();
+            tree.tier.health.set_observer(move || alarm.note_tiers_changed());
+        }
     }
 
     pub fn config(&self) -> Arc<Config> {
@@ -89,6 +101,29 @@ impl Pool {
         self.resolver.set_trees(trees);
         self.pins.note_new_tiers();
         *self.config.write() = Arc::new(config);
+        self.observe_tiers();
+        self.nodes.revoke_all_grants();
+    }
+
+    /// Whether a request in the directory `dir` may be waiting for a tier that does not answer.
+    pub fn may_be_stuck_in(&self, dir: NodeId) -> bool {
+        let is_slow = |tree: &Arc<Tree>| tree.tier.health.is_unresponsive() && !tree.tier.health.is_offline();
+        self.trees().iter().any(is_slow) && (dir == NodeId::ROOT || self.nodes.lock().path_locks.is_locked(dir))
+    }
+
+    /// Hold the result across a change of names or of a directory, which must act on what the tiers really have. It is
+    /// empty if no tier's `recheck` relaxes anything.
+    pub(super) fn be_strict(&self) -> Vec<StrictGuard> {
+        let trees = self.trees();
+        trees.iter().filter(|tree| tree.tier.recheck() != Recheck::Open).map(|tree| tree.cache.be_strict()).collect()
+    }
+
+    /// Gives `stat`, which is from `tree`, the longest lifetimes that it may have. With `has_name`, a name goes with it.
+    pub(super) fn with_grant(&self, nodes: &mut Nodes, tree: &Tree, stat: Stat, has_name: bool) -> Stat {
+        if stat.lifetimes != Lifetimes::SHORT {
+            return stat;
+        }
+        Stat { lifetimes: grant(nodes, &self.trees(), (stat.node, has_name), (tree, &stat.attr)), ..stat }
     }
 
     /// Locks each path that is wanted, and returns the paths. Every operation on a name starts here.
@@ -111,12 +146,14 @@ impl Pool {
         let (generation, is_steady) =
             nodes.file(node).map_or((0, true), |file| (file.generation(), file.has_steady_attrs()));
         nodes.prune(|old, names| self.nodes.notify(Notice::Node(old, names.into())));
+        let stat = Stat { generation, ..Stat::new(node, tree, attr, found.is_complete && is_steady) };
+        let stat = self.with_grant(&mut nodes, tree, stat, true);
         drop(nodes);
         // Where numbers follow names, a pinned file may merely have a new number, since its directory was renamed.
         let is_replaced = before.is_some_and(|old| old != attr.inode && old.generation == attr.inode.generation);
         if is_replaced && !self.pins.is_pinned_as(path, attr.inode) {
             self.files.forget_replaced(tree, attr.inode, path);
         }
-        Stat { generation, ..Stat::new(node, tree, attr, found.is_complete && is_steady) }
+        stat
     }
 }

@@ -6,7 +6,7 @@ use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::machine::{Call, DiskId, Machine, ProcessId, WatchList};
+use super::machine::{Call, DiskId, Interest, Machine, ProcessId, WatchList};
 use super::volume::{Object, ObjectId, ROOT, Volume};
 use crate::backend::{
     Advice, Attr, Backend, Descriptor, FallocateFlags, Fd, Freshness, Kind, MountId, NewObject, NewTime, OFlags,
@@ -15,6 +15,7 @@ use crate::backend::{
 use crate::base::mounts::{Mount, MountTable};
 use crate::base::{Errno, PAGE, Result, errno, fstab};
 use crate::config::Medium;
+use crate::runtime::Signal;
 
 pub struct SimBackend {
     pub machine: Arc<Machine>,
@@ -393,18 +394,41 @@ impl SimWatcher {
     fn with_list<T>(&self, work: impl FnOnce(&mut WatchList) -> T) -> T {
         work(self.machine.state().watchers.get_mut(&self.id).expect("a watcher's list lives as long as the watcher"))
     }
+
+    fn watch(&self, object: (DiskId, ObjectId), interest: Interest) -> Option<WatchId> {
+        let max_watches = self.capacity();
+        self.with_list(|list| {
+            list.last_id += 1;
+            let has_room = list.watches.len() < max_watches || list.watches.contains_key(&object);
+            has_room.then(|| list.watches.entry(object).or_insert((list.last_id, interest)).0)
+        })
+    }
 }
 
 impl Watcher for SimWatcher {
     fn add(&self, dir: &dyn Descriptor) -> Option<WatchId> {
-        self.with_list(|list| {
-            list.last_id += 1;
-            Some(*list.watches.entry((as_sim(dir).disk, as_sim(dir).id)).or_insert(list.last_id))
-        })
+        self.watch((as_sim(dir).disk, as_sim(dir).id), Interest::Everything)
+    }
+
+    fn add_names(&self, dir: &dyn Descriptor) -> Option<WatchId> {
+        self.watch((as_sim(dir).disk, as_sim(dir).id), Interest::Names)
+    }
+
+    fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId> {
+        let file = dir.step(name, false).ok()?;
+        self.watch((as_sim(&*file).disk, as_sim(&*file).id), Interest::FirstChange)
+    }
+
+    fn capacity(&self) -> usize {
+        self.machine.state().max_watches
+    }
+
+    fn raise_at_next_event(&self, signal: &Arc<Signal>) {
+        self.with_list(|list| if list.events.is_empty() { list.signal = Some(signal.clone()) } else { signal.raise() });
     }
 
     fn remove(&self, id: WatchId) {
-        self.with_list(|list| list.watches.retain(|_, other| *other != id));
+        self.with_list(|list| list.watches.retain(|_, (other, _)| *other != id));
     }
 
     fn drain(&self) -> Vec<WatchEvent> {

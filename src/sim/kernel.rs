@@ -1,8 +1,9 @@
 //! Stands in for the kernel: turns system calls on paths into the requests that the kernel would send the pool.
 //!
-//! It has no page cache and no cache of attributes, so every read and every `stat` shows what the daemon believes.
+//! It has no page cache, so every read shows what the daemon believes. So does `stat`, whereas `cached_stat` and
+//! `cached_list` keep answers for as long as the daemon allows.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
@@ -15,12 +16,13 @@ use futures_util::future::{Either, select};
 
 use super::host::SimHost;
 use crate::backend::{Attr, FallocateFlags, NewObject, OFlags, RenameFlags, Space};
-use crate::base::{Errno, Result, TTL, errno};
+use crate::base::{Errno, Result, errno};
 use crate::files::AttrChanges;
 use crate::files::change::WriteMode;
 use crate::pool::create::Permissions;
+use crate::pool::kept::{self, KernelCopy};
 use crate::pool::open::Handle;
-use crate::pool::{NodeId, Pool, attrs, create, export, list, lookup, open, place, remove, rename, sync};
+use crate::pool::{Expiry, NodeId, Pool, Stat, attrs, create, export, list, lookup, open, place, remove, rename, sync};
 use crate::runtime::task;
 
 /// Far beyond every deadline that the daemon has.
@@ -35,19 +37,50 @@ pub struct Kernel {
     host: Arc<SimHost>,
     pool: Arc<Pool>,
     references: RefCell<BTreeMap<NodeId, u64>>,
-    /// The names that were looked up, and when. Each is trusted for the TTL.
-    names: RefCell<BTreeMap<Name, (NodeId, Duration)>>,
+    /// The names that were looked up, each with when it expires. A name with no node is absent.
+    names: RefCell<BTreeMap<Name, (Option<NodeId>, Duration)>>,
+    attrs: RefCell<BTreeMap<NodeId, (Attr, Duration)>>,
+    listings: RefCell<BTreeMap<NodeId, Vec<OsString>>>,
+    request_count: Cell<u64>,
     open_counts: RefCell<BTreeMap<NodeId, u32>>,
 }
 
 impl Kernel {
     pub fn new(host: Arc<SimHost>, pool: Arc<Pool>) -> Self {
-        Self { host, pool, references: RefCell::default(), names: RefCell::default(), open_counts: RefCell::default() }
+        pool.nodes.enable_grants();
+        Self {
+            host,
+            pool,
+            references: RefCell::default(),
+            names: RefCell::default(),
+            attrs: RefCell::default(),
+            listings: RefCell::default(),
+            request_count: Cell::new(0),
+            open_counts: RefCell::default(),
+        }
+    }
+
+    pub fn request_count(&self) -> u64 {
+        self.request_count.get()
+    }
+
+    fn take_notices(&self) {
+        for (dir, name) in self.pool.nodes.expired_names().try_iter() {
+            self.names.borrow_mut().remove(&(dir, (*name).into()));
+        }
+        for expiry in self.pool.nodes.expiries().try_iter() {
+            let (Expiry::Attrs(node) | Expiry::Listing(node)) = expiry;
+            self.attrs.borrow_mut().remove(&node);
+            if matches!(expiry, Expiry::Listing(_)) {
+                self.listings.borrow_mut().remove(&node);
+            }
+        }
     }
 
     /// Has a request thread call `start`, and waits for the answer.
     async fn send<T: Send + 'static>(&self, start: impl FnOnce(Arc<Pool>, oneshot::Sender<T>) + Send + 'static) -> T {
         let (pool, (reply, answer)) = (self.pool.clone(), oneshot::channel());
+        self.request_count.set(self.request_count.get() + 1);
         self.host.send_request(move || start(pool, reply));
         match select(answer, pin!(self.host.sleep(HANG_TIMEOUT))).await {
             Either::Left((Ok(answer), _)) => answer,
@@ -62,21 +95,34 @@ impl Kernel {
         self.send(|pool, reply| task::spawn(async move { drop(reply.send(work(pool).await)) })).await
     }
 
-    fn remember(&self, name: Name, node: NodeId) -> NodeId {
-        *self.references.borrow_mut().entry(node).or_default() += 1;
-        self.names.borrow_mut().insert(name, (node, self.host.now()));
-        node
+    /// A notice that was sent before a reply does nothing to what the reply says.
+    fn remember_attrs(&self, stat: &Stat) {
+        self.take_notices();
+        self.attrs.borrow_mut().insert(stat.node, (stat.attr, self.host.now() + stat.lifetimes.attrs));
+    }
+
+    fn remember(&self, name: Name, stat: &Stat) -> NodeId {
+        self.remember_attrs(stat);
+        *self.references.borrow_mut().entry(stat.node).or_default() += 1;
+        self.names.borrow_mut().insert(name, (Some(stat.node), self.host.now() + stat.lifetimes.name));
+        stat.node
     }
 
     async fn child(&self, name: &Name) -> Result<NodeId> {
+        self.take_notices();
         let cached = self.names.borrow().get(name).copied();
-        if let Some((node, _)) = cached.filter(|(_, at)| self.host.now() < *at + TTL) {
-            return Ok(node);
+        if let Some((node, _)) = cached.filter(|(_, expiry)| self.host.now() < *expiry) {
+            return Ok(node.ok_or(Errno::NOENT)?);
         }
         self.names.borrow_mut().remove(name);
         let (parent, owned) = name.clone();
-        let stat = self.request(async move |pool| lookup::lookup(&pool, parent, &owned).await).await?;
-        Ok(self.remember(name.clone(), stat.node))
+        let outcome = self.request(async move |pool| lookup::lookup(&pool, parent, &owned).await).await;
+        if matches!(outcome, Err(errno!(NOENT)))
+            && let Some(lifetime) = lookup::grant_absence(&self.pool, parent, &name.1)
+        {
+            self.names.borrow_mut().insert(name.clone(), (None, self.host.now() + lifetime));
+        }
+        Ok(self.remember(name.clone(), &outcome?))
     }
 
     async fn child_if_any(&self, name: &Name) -> Result<Option<NodeId>> {
@@ -139,6 +185,33 @@ impl Kernel {
         Ok(self.request(async move |pool| attrs::get(&pool, node).await).await?.attr)
     }
 
+    pub async fn cached_stat(&self, path: &Path) -> Result<Attr> {
+        let attempt = async || {
+            let node = self.walk(path).await?;
+            let cached = self.attrs.borrow().get(&node).copied();
+            if let Some((attr, _)) = cached.filter(|(_, expiry)| self.host.now() < *expiry) {
+                return Ok(attr);
+            }
+            let stat = self.request(async move |pool| attrs::get(&pool, node).await).await?;
+            self.remember_attrs(&stat);
+            Ok(stat.attr)
+        };
+        self.system_call(attempt).await
+    }
+
+    /// Like `list`, with an open and a close of the directory around it.
+    pub async fn cached_list(&self, path: &Path) -> Result<Vec<OsString>> {
+        let node = self.walk(path).await?;
+        let copy = self.request(async move |pool| kept::open_listing(&pool, node)).await;
+        let old = self.listings.borrow_mut().remove(&node).filter(|_| copy == KernelCopy::Keep);
+        let names = if let Some(names) = old { Ok(names) } else { self.list(path).await };
+        if copy != KernelCopy::Drop {
+            self.listings.borrow_mut().extend(names.clone().ok().map(|names| (node, names)));
+            kept::close_listing(&self.pool, node);
+        }
+        names
+    }
+
     /// As a file handle does, by the number alone.
     pub async fn find_by_number(&self, node: NodeId) -> Result<NodeId> {
         let stat = self.request(async move |pool| export::look_up_number(&pool, node).await).await?;
@@ -166,7 +239,7 @@ impl Kernel {
             let entries = listing.clone();
             let stats = self.request(async move |pool| list::look_up_listed(&pool, node, &entries).await).await;
             for (entry, stat) in listing.iter().zip(stats) {
-                stat.inspect(|stat| _ = self.remember((node, (*entry.name).into()), stat.node));
+                stat.inspect(|stat| _ = self.remember((node, (*entry.name).into()), stat));
             }
             let mut names: Vec<OsString> = listing[2..].iter().map(|entry| OsStr::to_owned(&entry.name)).collect();
             names.sort();
@@ -181,7 +254,7 @@ impl Kernel {
             let ((parent, owned), mode) = (name.clone(), Permissions { mode: 0o755, umask: 0 });
             let stat =
                 self.request(async move |pool| create::make(&pool, parent, &owned, NewObject::Dir, mode).await).await?;
-            self.remember(name, stat.node);
+            self.remember(name, &stat);
             Ok(())
         };
         self.system_call(attempt).await
@@ -195,7 +268,7 @@ impl Kernel {
                 (name.clone(), Permissions { mode, umask: 0 }, OFlags::RDWR | OFlags::EXCL);
             let (stat, opened) =
                 self.request(async move |pool| create::create(&pool, parent, Some(&owned), flags, mode).await).await?;
-            self.remember(name, stat.node);
+            self.remember(name, &stat);
             Ok(self.count_open(opened.handle))
         };
         self.system_call(attempt).await
@@ -280,7 +353,7 @@ impl Kernel {
             let (parent, owned) = name.clone();
             self.remember(
                 name,
-                self.request(async move |pool| create::link(&pool, node, parent, &owned).await).await?.node,
+                &self.request(async move |pool| create::link(&pool, node, parent, &owned).await).await?,
             );
             Ok(())
         };

@@ -1,5 +1,6 @@
 //! A simulated machine's disks and mounts, and the faults that strike its calls.
 
+use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -79,9 +80,19 @@ pub struct Disk {
     pub head: (ObjectId, u64),
 }
 
+/// What a watch reports.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Interest {
+    Everything,
+    Names,
+    FirstChange,
+}
+
 #[derive(Default)]
 pub struct WatchList {
-    pub watches: BTreeMap<(DiskId, ObjectId), WatchId>,
+    pub watches: BTreeMap<(DiskId, ObjectId), (WatchId, Interest)>,
+    /// Raised at the next event.
+    pub signal: Option<Arc<Signal>>,
     pub events: Vec<WatchEvent>,
     pub last_id: WatchId,
 }
@@ -98,6 +109,9 @@ pub struct State {
     /// Counts the power cuts. A descriptor from before one leads nowhere.
     pub boot: u64,
     pub watchers: BTreeMap<u64, WatchList>,
+    /// The limits of each watcher. Events beyond `max_events` are lost.
+    pub max_watches: usize,
+    pub max_events: usize,
     /// A hash of every call so far, by which two runs can be compared.
     pub fingerprint: u64,
     pub last_id: u64,
@@ -120,6 +134,8 @@ impl Machine {
             live_process: None,
             boot: 0,
             watchers: BTreeMap::new(),
+            max_watches: usize::MAX,
+            max_events: usize::MAX,
             fingerprint: 0,
             last_id: 0,
             rng: fastrand::Rng::with_seed(seed),
@@ -276,11 +292,21 @@ impl State {
         let output = work(&mut self.disks[disk].volume);
         for change in std::mem::take(&mut self.disks[disk].volume.changes) {
             for watcher in self.watchers.values_mut() {
-                let Some(&id) = watcher.watches.get(&(disk, change.dir)) else { continue };
-                watcher.events.push(match change.name.clone() {
+                let Some(&(id, interest)) = watcher.watches.get(&(disk, change.dir)) else { continue };
+                let event = match change.name.clone() {
                     Some(name) if change.is_of_name => WatchEvent::Name(id, name, NameChange::Made),
+                    Some(_) if interest == Interest::Names => continue,
                     name => WatchEvent::Attr(id, name),
-                });
+                };
+                match watcher.events.len().cmp(&self.max_events) {
+                    Ordering::Less => watcher.events.push(event),
+                    Ordering::Equal => watcher.events.push(WatchEvent::Overflow),
+                    Ordering::Greater => {}
+                }
+                if interest == Interest::FirstChange {
+                    watcher.watches.remove(&(disk, change.dir));
+                }
+                watcher.signal.take().into_iter().for_each(|signal| signal.raise());
             }
         }
         output

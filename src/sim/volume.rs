@@ -249,6 +249,8 @@ impl Volume {
         if let Some(id) = target {
             self.update(id, |object| object.links += 1);
         }
+        let relinked = old.iter().map(|(_, id)| *id).chain(target).filter(|id| self.objects[id].kind.is_file());
+        self.changes.extend(relinked.map(|id| Change { dir: id, name: None, is_of_name: false }));
         self.update(dir, |dir| dir.mtime = now);
         self.log.push((self.transaction, Undo::Entry(key, old)));
         self.changes.push(Change { dir, name: Some(name.into()), is_of_name: true });

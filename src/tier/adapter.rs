@@ -423,6 +423,7 @@ impl Descriptor for Adapted {
     forward! {
         fn mount() -> Result<MountId>;
         fn is_automount_point() -> bool;
+        fn is_in_memory(path: &Path) -> bool;
         fn filesystem_id() -> Result<u64>;
         fn chmod(permissions: u16) -> Result<()>;
         fn chown(uid: Option<u32>, gid: Option<u32>) -> Result<()>;

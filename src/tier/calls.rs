@@ -14,7 +14,7 @@ use super::meter::Meter;
 use super::survey::Survey;
 use crate::backend::{Backend, Caller, Inode};
 use crate::base::{Errno, Error, Result, errno};
-use crate::config::{Medium, Mode, TierConfig};
+use crate::config::{Medium, Mode, Recheck, TierConfig};
 use crate::runtime::sync::{Mutex, RwLock};
 use crate::runtime::{Busy, CallerRuns, Class, Job, Limits, Rejection, WorkQueue, sleep};
 
@@ -136,6 +136,10 @@ impl Tier {
         self.config().name.clone()
     }
 
+    pub fn recheck(&self) -> Recheck {
+        self.config.read().recheck
+    }
+
     pub fn is_ssd(&self) -> bool {
         self.medium == Medium::Ssd
     }
@@ -145,8 +149,13 @@ impl Tier {
         self.health.is_offline() && self.config().optional
     }
 
+    /// Whether the tier's files are passed through as a rule.
     pub fn wants_passthrough(&self) -> bool {
-        self.is_ssd() && self.config().passthrough && !self.passthrough_refused.load(Ordering::Relaxed)
+        self.is_ssd() && self.allows_passthrough()
+    }
+
+    pub fn allows_passthrough(&self) -> bool {
+        self.config.read().passthrough && !self.passthrough_refused.load(Ordering::Relaxed)
     }
 
     pub fn check_writable(&self) -> Result<()> {

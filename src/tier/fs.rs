@@ -12,6 +12,7 @@ use super::volumes::{ROOT_VOLUME, Volume, Volumes};
 use crate::backend::{Attr, Backend, Descriptor, Fd, Freshness, Inode, Kind, OFlags, Space, Trust};
 use crate::base::mounts::MountTable;
 use crate::base::{Errno, Error, Result, errno};
+use crate::config::Atime;
 use crate::runtime::sync::RwLock;
 
 /// A name in a directory of a tier.
@@ -28,6 +29,7 @@ struct LatestMount {
     generation: u32,
     trust: Trust,
     is_read_only: bool,
+    atime: Atime,
     /// A filesystem with a server or a daemon behind it is mounted inside the tier.
     has_remote_inside: bool,
 }
@@ -57,6 +59,7 @@ impl TierFs {
                 generation: 0,
                 trust: Trust::LEAST,
                 is_read_only: false,
+                atime: Atime::Strict,
                 has_remote_inside: false,
             }),
             hidden: OnceLock::new(),
@@ -109,6 +112,11 @@ impl TierFs {
         self.latest.read().is_read_only
     }
 
+    /// When a read moves a file's access time, by the flags of the mount at the tier's root.
+    pub fn atime(&self) -> Atime {
+        self.latest.read().atime
+    }
+
     /// Call this whenever the mount table, or the tier's root, has changed.
     pub fn note_mounts(&self, table: &MountTable) {
         self.volumes.note_mounts(table);
@@ -118,6 +126,12 @@ impl TierFs {
         let has_remote_inside = inside.any(|mount| Trust::of(mount, table, false).is_remote);
         let mut latest = self.latest.write();
         latest.is_read_only = own.is_some_and(|mount| mount.is_read_only);
+        let has_flag = |flag: &str| own.is_some_and(|mount| mount.flags.split(',').any(|given| given == flag));
+        latest.atime = match (has_flag("noatime") || latest.is_read_only, has_flag("relatime")) {
+            (true, _) => Atime::Never,
+            (false, true) => Atime::Relative,
+            (false, false) => Atime::Strict,
+        };
         latest.has_remote_inside = has_remote_inside;
     }
 
@@ -185,6 +199,11 @@ impl TierFs {
             }
         }
         self.resolve(path)
+    }
+
+    /// Whether `resolve` of `path` would leave a sleeping disk asleep.
+    pub fn is_in_memory(&self, path: &Path) -> bool {
+        path.as_os_str().is_empty() || self.root().is_ok_and(|root| root.fd.is_in_memory(path))
     }
 
     /// The directory that holds `path`, and the last name of `path`, for a change to that name.

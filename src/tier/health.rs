@@ -4,8 +4,8 @@
 //! table changes, or when a call fails or takes long.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::catalog::Catalog;
@@ -46,6 +46,7 @@ pub struct Health {
     is_slow: AtomicBool,
     is_retired: AtomicBool,
     state: Mutex<State>,
+    observer: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 #[derive(Default)]
@@ -95,12 +96,22 @@ impl Health {
             is_slow: AtomicBool::new(false),
             is_retired: AtomicBool::new(false),
             state: Mutex::new(State { mountpoint: last_seen.map(|(_, point)| point), ..State::default() }),
+            observer: OnceLock::new(),
         });
         match root {
             Ok(root) => health.attach(root),
             Err(reason) => health.go_offline(reason),
         }
         health
+    }
+
+    /// Has `observer` called whenever the tier has gone offline, come back, or got a new root. It must not block.
+    pub fn set_observer(&self, observer: impl Fn() + Send + Sync + 'static) {
+        let _ = self.observer.set(Box::new(observer));
+    }
+
+    fn tell_observer(&self) {
+        self.observer.get().into_iter().for_each(|observer| observer());
     }
 
     pub fn is_offline(&self) -> bool {
@@ -200,12 +211,14 @@ impl Health {
         if let Ok(table) = self.fs.backend.mount_table() {
             self.fs.note_mounts(&table);
         }
+        self.tell_observer();
     }
 
     fn go_offline(self: &Arc<Self>, reason: String) {
         let mut state = self.state.lock();
         if !self.is_offline.swap(true, Ordering::AcqRel) {
             log::warn!("tier {} is offline: {reason}", self.name());
+            self.tell_observer();
         }
         state.offline_reason = Some(reason);
         let (waiting, must_watch) = self.queue.suspend();
@@ -280,6 +293,7 @@ impl Health {
                 self.queue.resume();
                 self.is_offline.store(false, Ordering::Release);
                 log::warn!("tier {} is back online", self.name());
+                self.tell_observer();
             }
             Ok(_) => {}
             Err(reason) => {

@@ -213,6 +213,11 @@ impl Descriptor for LinuxFd {
         }
     }
 
+    fn is_in_memory(&self, path: &Path) -> bool {
+        let rules = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::CACHED;
+        rustix::fs::openat2(&self.0, path, HANDLE_ONLY, Mode::empty(), rules).err() != Some(Errno::AGAIN)
+    }
+
     fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {
         if name == ".." || name.as_bytes().contains(&b'/') {
             return Err(Errno::INVAL.into());

@@ -1,40 +1,87 @@
-//! Reports changes in a local filesystem's directories, through inotify.
+//! Reports changes on local filesystems, through inotify.
 
 use std::ffi::OsStr;
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
 
+use crossbeam_channel::{Sender, bounded};
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use super::descriptor::proc_path;
 use crate::backend::interface::{Descriptor, NameChange, WatchEvent, WatchId, Watcher};
 use crate::base::Errno;
+use crate::runtime::Signal;
 
-pub(super) struct Inotify(OwnedFd);
+const NAMES: WatchFlags = WatchFlags::CREATE.union(WatchFlags::DELETE).union(WatchFlags::MOVE);
+/// A write through a mapping raises no event until its file is closed.
+const CHANGES: WatchFlags = WatchFlags::MODIFY.union(WatchFlags::ATTRIB).union(WatchFlags::CLOSE_WRITE);
+/// The least that any kernel allows a user by default.
+const MIN_USER_WATCHES: usize = 8192;
+
+pub(super) struct Inotify {
+    fd: Arc<OwnedFd>,
+    /// Leads to a thread that waits for the next event. `None` if that thread could not be started.
+    waiter: OnceLock<Option<Sender<Arc<Signal>>>>,
+}
 
 impl Inotify {
     pub fn new() -> Option<Self> {
-        inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok().map(Self)
+        let fd = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
+        Some(Self { fd: Arc::new(fd), waiter: OnceLock::new() })
+    }
+
+    fn waiter(&self) -> Option<&Sender<Arc<Signal>>> {
+        let start = || {
+            let (fd, (sender, signals)) = (self.fd.clone(), bounded::<Arc<Signal>>(1));
+            let wait = move || {
+                for signal in signals {
+                    let _ = rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&*fd, PollFlags::IN)], None));
+                    signal.raise();
+                }
+            };
+            std::thread::Builder::new().name("inotify".into()).spawn(wait).ok().map(|_| sender)
+        };
+        self.waiter.get_or_init(start).as_ref()
     }
 }
 
 impl Watcher for Inotify {
     fn add(&self, dir: &dyn Descriptor) -> Option<WatchId> {
-        let names = WatchFlags::CREATE | WatchFlags::DELETE | WatchFlags::MOVE;
-        // A write through a mapping raises no event until its file is closed.
-        let attrs = WatchFlags::MODIFY | WatchFlags::ATTRIB | WatchFlags::CLOSE_WRITE;
-        let flags = names | attrs | WatchFlags::ONLYDIR;
-        inotify::add_watch(&self.0, proc_path(dir.os_fd()?), flags).ok()
+        inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), NAMES | CHANGES | WatchFlags::ONLYDIR).ok()
+    }
+
+    fn add_names(&self, dir: &dyn Descriptor) -> Option<WatchId> {
+        inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), NAMES | WatchFlags::ATTRIB | WatchFlags::ONLYDIR).ok()
+    }
+
+    fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId> {
+        let flags = CHANGES | WatchFlags::MOVE_SELF | WatchFlags::ONESHOT | WatchFlags::DONT_FOLLOW;
+        inotify::add_watch(&*self.fd, Path::new(&proc_path(dir.os_fd()?)).join(name), flags).ok()
+    }
+
+    fn capacity(&self) -> usize {
+        let limit = std::fs::read_to_string("/proc/sys/fs/inotify/max_user_watches");
+        let limit = limit.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(MIN_USER_WATCHES);
+        // Editors and file managers need many watches, and do not run as root.
+        let quarters = if rustix::process::geteuid().is_root() { 3 } else { 1 };
+        self.waiter().map_or(0, |_| limit / 4 * quarters)
+    }
+
+    fn raise_at_next_event(&self, signal: &Arc<Signal>) {
+        self.waiter().into_iter().for_each(|waiter| _ = waiter.try_send(signal.clone()));
     }
 
     fn remove(&self, id: WatchId) {
-        let _ = inotify::remove_watch(&self.0, id);
+        let _ = inotify::remove_watch(&*self.fd, id);
     }
 
     fn drain(&self) -> Vec<WatchEvent> {
         let mut buffer = [MaybeUninit::uninit(); 4096];
-        let mut reader = inotify::Reader::new(&self.0, &mut buffer);
+        let mut reader = inotify::Reader::new(&*self.fd, &mut buffer);
         let mut events = Vec::new();
         loop {
             let event = match reader.next() {

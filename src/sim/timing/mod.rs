@@ -2,6 +2,7 @@
 //! however busy the machine is. The mount tests check the same behaviour on real mounts, without the bounds.
 
 mod caches;
+mod grants;
 mod health;
 mod names;
 mod pins;

@@ -1,0 +1,349 @@
+//! What the kernel has been allowed to keep for longer than the TTL, and taking that back. No I/O.
+//!
+//! A *grant* lets the kernel keep a node's name, attributes, listing or pages. The reply that makes a grant does not wait
+//! for a watch. A moment later, `grant_keeper.rs` sets the watch up, compares the grant with the tier, and revokes the
+//! grant if the two differ. That check comes after the kernel has taken the reply in, so a notice cannot overtake the
+//! reply that it corrects.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, Sender, unbounded};
+use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
+
+use super::number::NodeId;
+use crate::backend::{Attr, WatchId};
+use crate::base::TTL;
+use crate::base::hash::stable_hash;
+use crate::base::maps::shrink_if_sparse;
+use crate::runtime::{Instant, Signal};
+
+/// How long after its reply a grant is checked.
+const CHECK_DELAY: Duration = Duration::from_millis(100);
+/// A node that could not be watched gets no grant that needs a watch for this long.
+const REFUSAL_TIME: Duration = Duration::from_secs(60);
+/// When the kernel has been told of this many absent names, it is made to forget them all.
+const MAX_ABSENT_NAMES: usize = 1 << 16;
+
+/// A directory, and a name in it.
+pub type Link = (NodeId, Arc<OsStr>);
+
+/// A digest of all that `stat` shows of a file, apart from its access time.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Digest(u64);
+
+impl Digest {
+    /// Matches no file. It stands for attributes that the kernel may have in either of two versions.
+    const UNSURE: Self = Self(0);
+
+    pub fn of(attr: &Attr) -> Self {
+        let ids = u64::from(attr.uid) << 32 | u64::from(attr.gid);
+        let mode = u64::from(attr.links) << 32 | u64::from(attr.permissions);
+        let words = [attr.size, ids, mode, attr.mtime.as_nanos() as u64, attr.ctime.as_nanos() as u64];
+        Self(stable_hash(&[words.map(u64::to_le_bytes).as_flattened()]) | 1)
+    }
+}
+
+/// What the kernel must drop of a node. The kernel waits for no request to do so.
+#[derive(Clone, Copy)]
+pub enum Expiry {
+    Attrs(NodeId),
+    /// A directory's listing, along with its attributes.
+    Listing(NodeId),
+}
+
+/// Names the state of a directory's copies: which tiers have one, a bit for each, and a hash of their times.
+#[derive(Clone, Copy, PartialEq)]
+pub struct ListingVersion {
+    pub tiers: u64,
+    pub times: u64,
+}
+
+#[derive(Default)]
+pub struct Grant {
+    pub has_name: bool,
+    pub attrs: Option<Digest>,
+    /// The kernel has a copy of the file's bytes, in the version of `attrs`.
+    pub has_pages: bool,
+    /// The listing that the kernel keeps of a directory, and whether the kernel has read any of it yet.
+    pub listing: Option<(ListingVersion, bool)>,
+    /// How many open handles of a directory may add to the kernel's listing.
+    pub listing_handles: u32,
+    /// For a file, the watch on its inode. For a directory, one on each local copy.
+    pub watches: SmallVec<[WatchId; 2]>,
+    /// Each change to a name in the directory, or to the directory's path, raises an event.
+    pub is_dir_watched: bool,
+    /// When the node last could not be watched.
+    refused_at: Option<Instant>,
+    /// Set while the node waits for its check, to when its latest grant was made.
+    unchecked_since: Option<Instant>,
+    granted_at: Option<Instant>,
+}
+
+/// Wakes the keeper. Any lock may be held.
+#[derive(Default)]
+pub struct KeeperAlarm {
+    pub signal: Arc<Signal>,
+    have_tiers_changed: AtomicBool,
+}
+
+impl KeeperAlarm {
+    /// A tier has come or gone, or has changed in a way that no watch reports. Every grant is then revoked.
+    pub fn note_tiers_changed(&self) {
+        self.have_tiers_changed.store(true, Ordering::Release);
+        self.signal.raise();
+    }
+
+    pub fn take_tiers_changed(&self) -> bool {
+        self.have_tiers_changed.swap(false, Ordering::AcqRel)
+    }
+}
+
+pub struct GrantTable {
+    /// False until the kernel is known to take notices that expire a name without detaching a mount on it.
+    pub is_enabled: bool,
+    /// How many nodes may have a grant that needs a watch.
+    pub max_watched: usize,
+    pub alarm: Arc<KeeperAlarm>,
+    pub expiries: (Sender<Expiry>, Receiver<Expiry>),
+    pub expired_names: (Sender<Link>, Receiver<Link>),
+    grants: FxHashMap<NodeId, Grant>,
+    by_watch: FxHashMap<WatchId, NodeId>,
+    /// The nodes that wait for their check, each with when it joined the line.
+    unchecked: VecDeque<(Instant, NodeId)>,
+    unwanted_watches: Vec<WatchId>,
+    /// The names that the kernel may be keeping as absent.
+    absent_names: FxHashSet<Link>,
+    /// When all grants were last revoked. A request that was under way then may have an answer from before.
+    cleared_at: Option<Instant>,
+}
+
+impl Default for GrantTable {
+    fn default() -> Self {
+        Self {
+            is_enabled: false,
+            max_watched: 0,
+            alarm: Arc::default(),
+            expiries: unbounded(),
+            expired_names: unbounded(),
+            grants: FxHashMap::default(),
+            by_watch: FxHashMap::default(),
+            unchecked: VecDeque::new(),
+            unwanted_watches: Vec::new(),
+            absent_names: FxHashSet::default(),
+            cleared_at: None,
+        }
+    }
+}
+
+/// Granting.
+impl GrantTable {
+    pub fn may_grant(&self) -> bool {
+        self.is_enabled && self.cleared_at.is_none_or(|at| at.elapsed() >= TTL)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.grants.len() >= self.max_watched
+    }
+
+    /// Whether `node` may get a grant that needs a watch.
+    pub fn may_watch(&self, node: NodeId) -> bool {
+        match self.grants.get(&node) {
+            Some(grant) => {
+                grant.refused_at.is_none_or(|at| at.elapsed() >= REFUSAL_TIME) && self.by_watch.len() < self.max_watched
+            }
+            None => !self.is_full(),
+        }
+    }
+
+    pub fn get(&mut self, node: NodeId) -> Option<&mut Grant> {
+        self.grants.get_mut(&node)
+    }
+
+    pub fn get_or_add(&mut self, node: NodeId) -> &mut Grant {
+        self.grants.entry(node).or_default()
+    }
+
+    /// Notes that the kernel may keep the name of `node` if `has_name`, and its attributes if those are given.
+    pub fn grant(&mut self, node: NodeId, has_name: bool, attrs: Option<Digest>, needs_check: bool) {
+        let grant = self.get_or_add(node);
+        grant.has_name |= has_name;
+        grant.granted_at = Some(Instant::now());
+        if attrs.is_some() && attrs != grant.attrs {
+            // Of two replies that cross, the kernel may take either.
+            let may_cross = grant.attrs.is_some() && grant.unchecked_since.is_some();
+            (grant.attrs, grant.has_pages) = (if may_cross { Some(Digest::UNSURE) } else { attrs }, false);
+        }
+        if needs_check {
+            self.queue_check(node);
+        }
+    }
+
+    pub fn grant_absence(&mut self, link: Link) {
+        if self.absent_names.len() >= MAX_ABSENT_NAMES {
+            self.revoke_absences();
+        }
+        self.absent_names.insert(link);
+    }
+
+    /// Call this when the kernel is told that `link` leads to `node`. A grant moves along with a renamed file.
+    pub fn note_link(&mut self, link: &Link, node: NodeId) {
+        if !self.absent_names.is_empty() {
+            self.absent_names.remove(link);
+        }
+        self.get(node).into_iter().for_each(|grant| grant.refused_at = None);
+        self.queue_check(node);
+    }
+
+    /// Call this when the kernel has forgotten `node`, or has been made to expire all of it.
+    pub fn remove(&mut self, node: NodeId) {
+        self.unwatch(node);
+        self.grants.remove(&node);
+        shrink_if_sparse(&mut self.grants);
+    }
+}
+
+/// Checking and watching.
+impl GrantTable {
+    /// Has the keeper compare the grant of `node`, if there is one, with the tiers.
+    pub fn queue_check(&mut self, node: NodeId) {
+        let Some(grant) = self.grants.get_mut(&node).filter(|grant| grant.has_name || grant.attrs.is_some()) else {
+            return;
+        };
+        let now = Instant::now();
+        if grant.unchecked_since.replace(now).is_none() {
+            if self.unchecked.is_empty() {
+                self.alarm.signal.raise();
+            }
+            self.unchecked.push_back((now, node));
+        }
+    }
+
+    pub fn has_unchecked(&self) -> bool {
+        !self.unchecked.is_empty()
+    }
+
+    /// Takes up to `count` nodes whose check is due, each with when it joined the line. A node with a grant too recent
+    /// to check is checked all the same, for the sake of its earlier grants, and stays in line.
+    pub fn take_due(&mut self, count: usize) -> Vec<(Instant, NodeId)> {
+        let (mut due, now) = (Vec::new(), Instant::now());
+        while due.len() < count
+            && let Some(&(joined, node)) = self.unchecked.front().filter(|(joined, _)| *joined + CHECK_DELAY <= now)
+        {
+            self.unchecked.pop_front();
+            let Some(grant) = self.grants.get_mut(&node) else { continue };
+            grant.unchecked_since.take_if(|since| *since + CHECK_DELAY <= now);
+            self.unchecked.extend(grant.unchecked_since.map(|_| (now, node)));
+            due.push((joined, node));
+        }
+        if self.unchecked.is_empty() {
+            self.unchecked = VecDeque::new();
+        }
+        due
+    }
+
+    /// False if `watch` is of no use to `node`. The kernel has one watch for an inode, however many nodes stand for it.
+    pub fn add_watch(&mut self, node: NodeId, watch: WatchId) -> bool {
+        if let Some(owner) = self.by_watch.get(&watch) {
+            return *owner == node;
+        }
+        let Some(grant) = self.grants.get_mut(&node) else {
+            self.unwanted_watches.push(watch);
+            return false;
+        };
+        grant.watches.push(watch);
+        // A change through a mapping may have ended before the watch began.
+        grant.has_pages = false;
+        self.by_watch.insert(watch, node);
+        true
+    }
+
+    /// Notes that `node` could not be watched.
+    pub fn refuse(&mut self, node: NodeId) {
+        self.get(node).into_iter().for_each(|grant| grant.refused_at = Some(Instant::now()));
+    }
+
+    pub fn watched_node(&self, watch: WatchId) -> Option<NodeId> {
+        self.by_watch.get(&watch).copied()
+    }
+
+    pub fn unwatch(&mut self, node: NodeId) {
+        let Some(grant) = self.grants.get_mut(&node) else { return };
+        grant.is_dir_watched = false;
+        for watch in grant.watches.drain(..) {
+            self.by_watch.remove(&watch);
+            self.unwanted_watches.push(watch);
+            self.alarm.signal.raise();
+        }
+        shrink_if_sparse(&mut self.by_watch);
+    }
+
+    pub fn take_unwanted_watches(&mut self) -> Vec<WatchId> {
+        std::mem::take(&mut self.unwanted_watches)
+    }
+
+    /// The nodes whose latest grant is at least `age` old.
+    pub fn older_than(&self, age: Duration) -> Vec<NodeId> {
+        let is_old = |grant: &Grant| grant.granted_at.is_some_and(|at| at.elapsed() >= age);
+        self.grants.iter().filter(|(_, grant)| is_old(grant)).map(|(node, _)| *node).collect()
+    }
+}
+
+/// Revoking. While a node waits for its check, the kernel may yet take in a reply from before the notice. So the grant
+/// stays on record until that check.
+impl GrantTable {
+    pub fn revoke_attrs(&mut self, node: NodeId) {
+        let Some(grant) = self.grants.get_mut(&node) else { return };
+        grant.has_pages = false;
+        // An open directory that is read again from its start would otherwise give the old listing.
+        if grant.listing_handles > 0 {
+            let _ = self.expiries.0.send(Expiry::Listing(node));
+        } else if grant.attrs.is_some() {
+            let _ = self.expiries.0.send(Expiry::Attrs(node));
+        }
+        grant.attrs = grant.attrs.and(grant.unchecked_since).map(|_| Digest::UNSURE);
+    }
+
+    /// `links` are the names of `node`.
+    pub fn revoke_name(&mut self, node: NodeId, links: &[Link]) {
+        if let Some(grant) = self.grants.get_mut(&node).filter(|grant| grant.has_name) {
+            grant.has_name = grant.unchecked_since.is_some();
+            links.iter().for_each(|link| _ = self.expired_names.0.send(link.clone()));
+        }
+    }
+
+    pub fn revoke_listing(&mut self, dir: NodeId) {
+        self.get(dir).into_iter().for_each(|grant| grant.listing = None);
+        let _ = self.expiries.0.send(Expiry::Listing(dir));
+    }
+
+    pub fn revoke_absence(&mut self, link: Link) {
+        if self.absent_names.remove(&link) {
+            let _ = self.expired_names.0.send(link);
+        }
+    }
+
+    fn revoke_absences(&mut self) {
+        std::mem::take(&mut self.absent_names).into_iter().for_each(|link| _ = self.expired_names.0.send(link));
+    }
+
+    /// Revokes every absence, and makes no grant for a while. The caller must revoke the grants of all nodes.
+    pub fn begin_clearing(&mut self) {
+        self.cleared_at = Some(Instant::now());
+        self.revoke_absences();
+    }
+
+    /// Drops the record of `node` if nothing depends on it any more.
+    pub fn remove_if_idle(&mut self, node: NodeId) {
+        let is_idle = |grant: &Grant| {
+            !grant.has_name && grant.attrs.is_none() && !grant.is_dir_watched && grant.listing_handles == 0
+        };
+        if self.grants.get(&node).is_some_and(is_idle) {
+            self.remove(node);
+        }
+    }
+}
