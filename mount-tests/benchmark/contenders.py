@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import subprocess
 import time
 from collections.abc import Iterator
@@ -12,7 +13,15 @@ from pathlib import Path
 RIG = Path(__file__).resolve().parent.parent / "rig"
 TIERS = ("ssd", "hdd", "nas")
 TIERFS_BUILDS = ("tierfs", "baseline")
-NAMES = ("bare", *TIERFS_BUILDS, "mergerfs", "mergerfs-cached", "rclone")
+# The same tierfs with `recheck=never`, and mounted by an ordinary user.
+TIERFS_VARIANTS = ("tierfs-never", "tierfs-user")
+RIVALS = ("mergerfs", "mergerfs-cached", "rclone")
+NAMES = ("bare", *TIERFS_BUILDS, *TIERFS_VARIANTS, *RIVALS)
+USER_ID = 65534
+AS_USER = ("setpriv", f"--reuid={USER_ID}", f"--regid={USER_ID}", "--clear-groups")
+MERGERFS_CACHES = "cache.files=auto-full,cache.readdir=true,cache.symlinks=true," + ",".join(
+    f"cache.{kind}=3600" for kind in ("entry", "negative_entry", "attr")
+)
 MERGERFS = os.environ.get("MERGERFS", "mergerfs")
 
 
@@ -35,12 +44,22 @@ def version(name: str, binary: str | None) -> str:
     return found[0] if found else "unknown"
 
 
+def admit_user(scratch: Path) -> None:
+    """Gives the ordinary user a mountpoint, a tierfs and, in this mount namespace, a /dev/fuse as on a desktop."""
+    scratch.chmod(0o755)
+    os.chown(scratch / "pool", USER_ID, USER_ID)
+    shutil.copy(tierfs(), scratch / "tierfs")
+    run("mknod", "-m", "666", scratch / "fuse", "c", "10", "229")
+    run("mount", "--bind", scratch / "fuse", "/dev/fuse")
+
+
 @contextmanager
 def tiers(scratch: Path) -> Iterator[None]:
     try:
         for tier in TIERS:
-            run(RIG / "tier", tier, scratch / tier)
+            run(RIG / "tier", "lan" if tier == "nas" else tier, scratch / tier)
         (scratch / "pool").mkdir()
+        admit_user(scratch)
         yield
     finally:
         for tier in TIERS:
@@ -49,7 +68,7 @@ def tiers(scratch: Path) -> Iterator[None]:
 
 @dataclass
 class Mount:
-    """One contender over the tiers. `binary` is set for tierfs and the baseline, which every workload treats alike."""
+    """One contender over the tiers. `binary` is set for each kind of tierfs, and every workload treats those alike."""
 
     name: str
     binary: str | None
@@ -74,12 +93,16 @@ class Mount:
             return
         with (self.scratch / "log").open("w") as log:
             self.daemon = subprocess.Popen(
-                command(self.name, self.binary, self.scratch) + ["-o", options] * bool(options), stderr=log
+                command(self.name, self.binary, self.scratch) + ["-o", options] * bool(options),
+                stderr=log,
+                start_new_session=True,
             )
-        while not os.path.ismount(self.scratch / "pool"):
+        # Not even root may look into a user's mount.
+        while f" {self.scratch}/pool " not in Path("/proc/self/mounts").read_text():
             if self.daemon.poll() is not None:
                 raise SystemExit(f"bench: {self.name} did not mount:\n{(self.scratch / 'log').read_text()}")
             time.sleep(0.02)
+        run(*AS_USER, "stat", self.scratch / "pool")
 
     def stop(self) -> None:
         if self.daemon:
@@ -112,14 +135,17 @@ class Mount:
 
 def command(name: str, binary: str | None, scratch: Path) -> list[str]:
     paths, pool = [str(scratch / tier) for tier in TIERS], str(scratch / "pool")
+    mount = ["mount", "--foreground", ":".join(paths), pool]
+    if name == "tierfs-user":
+        return [*AS_USER, str(scratch / "tierfs"), *mount]
     if binary:
-        return [binary, "mount", "--foreground", ":".join(paths), pool]
+        return [binary, *mount] + ["-o", "recheck=never"] * (name == "tierfs-never")
     mergerfs = [MERGERFS, "-f", ":".join(paths), pool, "-o"]
     return {
-        "mergerfs": [*mergerfs, "category.create=ff,minfreespace=1M,cache.files=off"],
-        "mergerfs-cached": [*mergerfs, "category.create=ff,minfreespace=1M,cache.files=auto-full"],
+        "mergerfs": [*mergerfs, "allow_other,category.create=ff,minfreespace=1M,cache.files=off"],
+        "mergerfs-cached": [*mergerfs, f"allow_other,category.create=ff,minfreespace=1M,{MERGERFS_CACHES}"],
         "rclone": ["rclone", "mount", ":union:", pool, "--union-upstreams", " ".join(paths), "--union-create-policy=ff"]
-        + ["--vfs-cache-mode=full", "--config=/dev/null", f"--cache-dir={scratch}/ssd/.rclone"],
+        + ["--vfs-cache-mode=full", "--allow-other", "--config=/dev/null", f"--cache-dir={scratch}/ssd/.rclone"],
     }[name]
 
 

@@ -17,9 +17,10 @@ from pathlib import Path
 
 import contenders
 import equal_ram
+import everyday
 import report
 from chart import chart
-from contenders import NAMES, TIERFS_BUILDS
+from contenders import NAMES, TIERFS_BUILDS, TIERFS_VARIANTS
 from results import Results, Row, Samples, Target
 from workloads import GROUPS, Size, Workload, catalogue, fill
 
@@ -118,10 +119,10 @@ def sample(rows: dict[str, Row], name: str, binary: str | None, workload: Worklo
 def main() -> None:
     options = arguments()
     rounds_of: dict[str, int] = options.rounds_of
-    binaries = {"tierfs": contenders.tierfs()}
+    binaries = dict.fromkeys(("tierfs", *TIERFS_VARIANTS), contenders.tierfs())
     if options.baseline:
         binaries["baseline"] = str(options.baseline.resolve())
-    size = Size(0.1, 64, 150) if options.quick else Size(1.5, 1024, 9000)
+    size = Size(0.1, 64, 150, 100, 0) if options.quick else Size(1.5, 1024, 9000, 100_000, everyday.PAUSE_SECONDS)
     chosen = [
         (group, targets, workload)
         for group, entries in catalogue(size).items()
@@ -160,6 +161,8 @@ def main() -> None:
         scratch = Path(directory)
         with contenders.tiers(scratch):
             fill(scratch, size)
+            if any(group == "everyday" for group, _, _ in chosen):
+                everyday.fill(scratch, size.names)
             for number in range(options.rounds):
                 for group, targets, workload in chosen:
                     measure(number, targets, workload, running(number, group))

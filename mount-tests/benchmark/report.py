@@ -52,6 +52,14 @@ def figures(results: Results, group: str, names: list[str]) -> str:
     return table(["Workload", "Unit", *names], lines, range(2, 2 + len(names)))
 
 
+def shares(results: Results, group: str, names: list[str]) -> str:
+    """Each contender's speed as a share of the bare disk's."""
+    rows = [row for row in results.rows if row.group == group and "bare" in row.samples]
+    names = [name for name in names if name != "bare" and any(name in row.samples for row in rows)]
+    lines = [[row.name, *(f"{median(row.ratios(name, 'bare')):.2f}" for name in names)] for row in rows]
+    return table(["Workload", *names], lines, range(1, 1 + len(names)))
+
+
 def verdict(row: Row) -> str:
     return {True: "yes", False: "**no**", None: ""}[row.is_met()]
 
@@ -113,6 +121,7 @@ def whole(results: Results) -> str:
     sections = {
         "The run": run(results, names),
         **{group.title: figures(results, key, names) for key, group in GROUPS.items()},
+        "Everyday work, as a share of the bare disk's speed": shares(results, "everyday", names),
         "Cost of tierfs": cost(results),
         "Time taken": duration(results),
         "Targets": targets(results),

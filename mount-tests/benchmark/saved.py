@@ -19,6 +19,7 @@ def blocks(results: Results) -> dict[str, str]:
     return {
         "run": report.run(results, names),
         **{key: report.figures(results, key, names) for key in GROUPS},
+        "everyday-shares": report.shares(results, "everyday", names),
         "targets": report.targets(results),
         "limits": report.limits(results),
         "cost": report.cost(results),

@@ -14,7 +14,8 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-from contenders import NAMES, TIERFS_BUILDS, Mount, run
+import everyday
+from contenders import RIVALS, TIERFS_BUILDS, TIERFS_VARIANTS, Mount, run
 from results import Target
 
 Figures = dict[str, float]
@@ -35,10 +36,11 @@ class Group:
     """The workloads that share a table in the report."""
 
     title: str
-    contenders: tuple[str, ...] = NAMES
+    contenders: tuple[str, ...] = ("bare", *TIERFS_BUILDS, *RIVALS)
 
 
 GROUPS = {
+    "everyday": Group("Everyday work", ("bare", *TIERFS_BUILDS, *TIERFS_VARIANTS, "mergerfs", "mergerfs-cached")),
     "warm": Group("Warm files"),
     "hits": Group("Hits in the RAM cache"),
     "cold": Group("Cold reads"),
@@ -58,6 +60,8 @@ class Size:
     seconds: float
     large_mib: int
     tree_files: int
+    names: int
+    pause_seconds: float
 
 
 def fill(scratch: Path, size: Size) -> None:
@@ -260,6 +264,12 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
     tree_targets = {f"tree: {phase}": Target("ms", either, 1.0) for phase in PHASES}
     four_streams = ("--filename_format=stream.$jobnum", "--numjobs=4", "--rw=read")
     return {
+        "everyday": [
+            (
+                everyday.targets(size.names),
+                lambda mount: lambda: everyday.measure(mount, size.names, size.pause_seconds),
+            )
+        ],
         "warm": [
             warm("ssd 4k random read", "ssd", "randread", "4k", bare("4k", 0.9)),
             warm("ssd 4k random write", "ssd", "randwrite", "4k", bare("4k", 0.9)),
@@ -287,8 +297,8 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
             ({"demand read beside streams, p99": Target("ms", (), 100)}, beside_prefetch),
         ],
         "writes": [
-            warm("hdd 4k buffered write", "hdd", "write", "4k", mergerfs("4k")),
-            warm("hdd 1m buffered write", "hdd", "write", "1m", mergerfs("1m")),
+            warm("hdd 4k buffered write", "hdd", "write", "4k", bare("4k", 0.8)),
+            warm("hdd 1m buffered write", "hdd", "write", "1m", bare("1m", 0.8)),
         ],
         "tree": [(tree_targets | {"tree: all four": Target("ms", either, 1.5)}, lambda mount: lambda: tree(mount))],
         "ssd-cache": [
