@@ -192,6 +192,11 @@ impl Store {
         path.ancestors().all(|path| self.dirs.get(path).is_some_and(|dir| dir.watch.is_some()))
     }
 
+    /// Whether a directory at or above `path` is cached without a watch.
+    pub fn lacks_watch(&self, path: &Path) -> bool {
+        path.ancestors().any(|path| self.dirs.get(path).is_some_and(|dir| dir.watch.is_none()))
+    }
+
     fn is_unclosed(&self, path: &Path) -> bool {
         let dir = path.parent().and_then(|dir| self.dirs.get(dir));
         dir.zip(path.file_name()).is_some_and(|(dir, name)| dir.unclosed.contains(name))

@@ -25,7 +25,12 @@ fn resolve_quietly(tier: &Tier, path: &Path) -> Result<Fd> {
 /// Watches the names in the directory at `path`. `None` if the tier has no such directory.
 pub async fn watch_dir(tree: &Arc<Tree>, watcher: &Arc<dyn Watcher>, path: &Path) -> Result<Option<WatchId>> {
     // The metadata cache answers for most directories that a slow tier lacks, so its disk can sleep.
-    if !tree.lookups.stat(path).await?.is_some_and(|attr| attr.is_dir()) {
+    let is_there = tree.lookups.stat(path).await?.is_some_and(|attr| attr.is_dir());
+    // The cache may then give an answer from before the new watch, and no event would correct it.
+    if tree.cache.with_store(|store| store.lacks_watch(path)) == Some(true) {
+        return Err(Errno::NOSPC.into());
+    }
+    if !is_there {
         return Ok(None);
     }
     let (watcher, path) = (watcher.clone(), path.to_owned());
