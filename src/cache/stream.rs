@@ -11,6 +11,8 @@ const MAX_RUNS: usize = 8;
 /// The kernel's readahead arrives out of order, so a read still continues a run if it starts within this many times
 /// its own length of the run's end.
 const SLACK: u64 = 3;
+/// Up to this many pages, a step of readahead is as long as its run. Longer steps waste more, and grow half as fast.
+const MAX_EAGER_STEP: u64 = 1024;
 
 /// The limits of readahead, in pages.
 #[derive(Clone, Copy)]
@@ -60,7 +62,7 @@ impl Streams {
         if length <= window.min_run {
             return (Pattern::Random, 0..0);
         }
-        let step = length.min(window.max_step);
+        let step = length.min(MAX_EAGER_STEP).max(length / 2).min(window.max_step);
         let from = run.readahead_end.max(run.pages.end);
         let may_be_one_large_read = length <= self.last_dropped_len.min(window.max_step);
         let is_far_enough_ahead = from - run.pages.end >= step;
