@@ -92,6 +92,31 @@ fn outside_changes_of_every_kind_show_in_a_busy_pool() {
 }
 
 #[test]
+fn a_directorys_mtime_follows_its_tier_also_beside_a_file_that_is_written() {
+    let rig = Rig::new();
+    let _pool = rig.two_tiers("");
+    rig.sh("mkdir a/d b/e; touch a/d/f b/e/f");
+    for (time, before) in [(1000, ""), (2000, "echo x | tee -a a/d/f b/e/f; sleep 0.1;")] {
+        let_the_kernel_keep(&rig);
+        rig.sh(&format!("{before} touch -m -d @{time} a/d b/e"));
+        eventually("both show the time", || rig.sh("stat -c %Y pool/d pool/e") == format!("{time}\n{time}\n"));
+    }
+}
+
+#[test]
+fn a_kept_listing_of_a_moved_directory_has_its_new_parent() {
+    let rig = Rig::new();
+    let (pool, ..) = rig.two_tiers("recheck=never");
+    rig.sh("mkdir -p a/x/s a/y");
+    let_the_kernel_keep(&rig);
+    rig.sh("mv pool/x/s pool/y");
+    eventually("`..` is the new parent", || {
+        let mut entries = rustix::fs::Dir::read_from(File::open(pool.at("y/s")).unwrap()).unwrap().flatten();
+        entries.any(|entry| entry.file_name() == c".." && entry.ino() == stat(pool.at("y")).ino())
+    });
+}
+
+#[test]
 fn an_open_and_a_listing_see_an_outside_change_at_once() {
     let rig = Rig::new();
     let (pool, a, b) = rig.two_tiers("");

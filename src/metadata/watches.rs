@@ -22,8 +22,13 @@ fn resolve_quietly(tier: &Tier, path: &Path) -> Result<Fd> {
     if tier.is_ssd() || tier.fs.is_in_memory(path) { tier.fs.resolve(path) } else { Err(Errno::AGAIN.into()) }
 }
 
-/// Watches the names in the directory at `path`. `None` if the tier has no such directory.
-pub async fn watch_dir(tree: &Arc<Tree>, watcher: &Arc<dyn Watcher>, path: &Path) -> Result<Option<WatchId>> {
+/// Watches the names in the directory at `path`, as `Watcher::add_names` does. `None` if the tier has no such directory.
+pub async fn watch_dir(
+    tree: &Arc<Tree>,
+    watcher: &Arc<dyn Watcher>,
+    path: &Path,
+    with_mtime: bool,
+) -> Result<Option<WatchId>> {
     // The metadata cache answers for most directories that a slow tier lacks, so its disk can sleep.
     let is_there = tree.lookups.stat(path).await?.is_some_and(|attr| attr.is_dir());
     // The cache may then give an answer from before the new watch, and no event would correct it.
@@ -37,7 +42,7 @@ pub async fn watch_dir(tree: &Arc<Tree>, watcher: &Arc<dyn Watcher>, path: &Path
     let watch = move |tier: &Arc<Tier>| match resolve_quietly(tier, &path) {
         Err(errno!(NOENT | NOTDIR)) => Ok(None),
         Ok(dir) if trust_at(&*dir).spelling != Spelling::Exact => Err(Errno::OPNOTSUPP.into()),
-        dir => Ok(Some(watcher.add_names(&*dir?).ok_or(Errno::NOSPC)?)),
+        dir => Ok(Some(watcher.add_names(&*dir?, with_mtime).ok_or(Errno::NOSPC)?)),
     };
     tree.tier.call(Class::Query, watch).await
 }

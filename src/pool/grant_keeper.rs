@@ -58,7 +58,9 @@ pub async fn keep_grants(pool: Arc<Pool>, watcher: Option<Arc<dyn Watcher>>) {
             alarm.signal.raised().await;
         }
         loop {
-            keeper.take_events();
+            for dir in keeper.take_events() {
+                task::timeout(CHECK_TIMEOUT, keeper.watch_mtime(dir, false)).await;
+            }
             if alarm.take_tiers_changed() {
                 keeper.revoke_all();
             }
@@ -98,14 +100,25 @@ fn check_again(nodes: &mut Nodes, top: NodeId) {
 
 /// Events, and revoking in bulk.
 impl Keeper {
-    fn take_events(&self) {
-        let Some(watcher) = &self.watcher else { return };
+    /// Returns the directories whose mtime is no longer worth watching, since that slows the writes to their files.
+    fn take_events(&self) -> Vec<NodeId> {
+        let mut busy_dirs = Vec::new();
+        let Some(watcher) = &self.watcher else { return busy_dirs };
         for event in watcher.drain() {
             let (watch, name) = match event {
                 WatchEvent::Name(watch, ref name, _) => (watch, Some(name.as_os_str())),
                 WatchEvent::Attr(watch, None) | WatchEvent::Ended(watch) => (watch, None),
                 // An entry with a grant on its attributes has a watch of its own.
-                WatchEvent::Attr(..) | WatchEvent::Closed(..) => continue,
+                WatchEvent::Attr(watch, Some(_)) | WatchEvent::Closed(watch, _) => {
+                    let grants = &mut self.pool.nodes.lock().grants;
+                    if let Some(dir) = grants.watched_node(watch)
+                        && grants.get(dir).is_some_and(|grant| std::mem::take(&mut grant.is_mtime_watched))
+                    {
+                        grants.revoke_attrs(dir);
+                        busy_dirs.push(dir);
+                    }
+                    continue;
+                }
                 WatchEvent::Overflow => {
                     self.revoke_all();
                     continue;
@@ -132,6 +145,7 @@ impl Keeper {
         }
         let unwanted = self.pool.nodes.lock().grants.take_unwanted_watches();
         unwanted.into_iter().for_each(|watch| watcher.remove(watch));
+        busy_dirs
     }
 
     fn revoke_all(&self) {
@@ -261,7 +275,7 @@ impl Keeper {
     }
 
     async fn check_dir(&self, node: NodeId, path: &Path, attrs: Option<Digest>) -> Result<()> {
-        let is_watched = attrs.is_none() || self.watch_dirs_down_to(node).await.is_ok();
+        let is_watched = attrs.is_none() || self.watch_mtime(node, true).await.is_ok();
         let found = self.pool.resolver.find(path).await?.filter(|found| found.copy.attr.is_dir());
         let nodes = &mut *self.pool.nodes.lock();
         match found {
@@ -280,22 +294,35 @@ impl Keeper {
         let mut chain = Vec::new();
         let path = self.pool.nodes.lock().path(dir, &mut chain)?;
         chain.push(NodeId::ROOT);
-        let Some(watcher) = &self.watcher else { return Ok(path) };
         let steps: Vec<(NodeId, &Path)> = chain.into_iter().zip(path.ancestors()).collect();
         for (node, path) in steps.into_iter().rev() {
             if self.with_dir(node, |nodes| nodes.grants.get_or_add(node).is_dir_watched)? {
                 continue;
             }
-            for tree in self.pool.trees().iter().filter(|tree| is_watchable(&tree.tier)) {
-                if let Some(watch) = watch_dir(tree, watcher, path).await?
-                    && !self.pool.nodes.lock().grants.add_watch(node, watch)
-                {
-                    return Err(Errno::EXIST.into());
-                }
-            }
+            self.watch_copies(node, path, false).await?;
             self.with_dir(node, |nodes| nodes.grants.get_or_add(node).is_dir_watched = true)?;
         }
         Ok(path)
+    }
+
+    /// Starts or stops watching the mtime of `dir`.
+    async fn watch_mtime(&self, dir: NodeId, is_wanted: bool) -> Result<()> {
+        let path = self.watch_dirs_down_to(dir).await?;
+        self.watch_copies(dir, &path, is_wanted).await?;
+        self.with_dir(dir, |nodes| nodes.grants.get_or_add(dir).is_mtime_watched = is_wanted)
+    }
+
+    /// Watches each local copy of `dir`, which is at `path`.
+    async fn watch_copies(&self, dir: NodeId, path: &Path, with_mtime: bool) -> Result<()> {
+        let Some(watcher) = &self.watcher else { return Ok(()) };
+        for tree in self.pool.trees().iter().filter(|tree| is_watchable(&tree.tier)) {
+            if let Some(watch) = watch_dir(tree, watcher, path, with_mtime).await?
+                && !self.pool.nodes.lock().grants.add_watch(dir, watch)
+            {
+                return Err(Errno::EXIST.into());
+            }
+        }
+        Ok(())
     }
 
     /// Fails if the kernel has forgotten `dir`.

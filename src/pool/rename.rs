@@ -74,6 +74,9 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
         if let Some(swapped) = replaced.filter(|_| is_exchange) {
             nodes.link(swapped, old.0, old.1);
         }
+        // A directory's listing has the number of its parent.
+        let dirs = [moved.filter(|_| is_dir), replaced.filter(|_| is_exchange && is_target_dir)];
+        dirs.into_iter().flatten().filter(|_| old.0 != new.0).for_each(|dir| nodes.grants.revoke_listing(dir));
     }
     if is_exchange {
         pool.pins.note_exchange(&from, &to).await

@@ -400,7 +400,8 @@ impl SimWatcher {
         self.with_list(|list| {
             list.last_id += 1;
             let has_room = list.watches.len() < max_watches || list.watches.contains_key(&object);
-            has_room.then(|| list.watches.entry(object).or_insert((list.last_id, interest)).0)
+            let entry = list.watches.entry(object).and_modify(|watch| watch.1 = interest);
+            has_room.then(|| entry.or_insert((list.last_id, interest)).0)
         })
     }
 }
@@ -410,8 +411,8 @@ impl Watcher for SimWatcher {
         self.watch((as_sim(dir).disk, as_sim(dir).id), Interest::Everything)
     }
 
-    fn add_names(&self, dir: &dyn Descriptor) -> Option<WatchId> {
-        self.watch((as_sim(dir).disk, as_sim(dir).id), Interest::Names)
+    fn add_names(&self, dir: &dyn Descriptor, with_mtime: bool) -> Option<WatchId> {
+        self.watch((as_sim(dir).disk, as_sim(dir).id), if with_mtime { Interest::Everything } else { Interest::Names })
     }
 
     fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId> {

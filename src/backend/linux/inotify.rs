@@ -54,8 +54,10 @@ impl Watcher for Inotify {
         inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), NAMES | CHANGES | WatchFlags::ONLYDIR).ok()
     }
 
-    fn add_names(&self, dir: &dyn Descriptor) -> Option<WatchId> {
-        inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), NAMES | WatchFlags::ATTRIB | WatchFlags::ONLYDIR).ok()
+    fn add_names(&self, dir: &dyn Descriptor, with_mtime: bool) -> Option<WatchId> {
+        let mut flags = NAMES | WatchFlags::ATTRIB | WatchFlags::ONLYDIR;
+        flags.set(WatchFlags::MODIFY, with_mtime);
+        inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), flags).ok()
     }
 
     fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId> {
