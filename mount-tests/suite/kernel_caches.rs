@@ -170,6 +170,49 @@ END");
 }
 
 #[test]
+fn a_mapping_that_outlasts_its_descriptor_shares_its_pages_with_later_opens() {
+    for tiers in ["a=ssd", "a=hdd"] {
+        let rig = Rig::new();
+        rig.tier("ssd", "a");
+        let _pool = rig.mount(tiers, "");
+        // Python's own `mmap` would keep the file open.
+        rig.sh("python3 - <<'END'
+import ctypes, os, time
+libc = ctypes.CDLL(None)
+libc.mmap.restype = ctypes.c_void_p
+def mapping(name, flags):
+    fd = os.open(name, flags)
+    address = libc.mmap(None, 4096, 3 if flags & os.O_RDWR else 1, 1, fd, 0)
+    os.close(fd)
+    return (ctypes.c_char * 4096).from_address(address)
+for name, first_flags in ('pool/written', os.O_RDWR), ('pool/read', os.O_RDONLY):
+    with open(name, 'w+b', 0) as creator:
+        creator.truncate(4096)
+        first = mapping(name, first_flags)
+    time.sleep(2.2)
+    os.stat(name)
+    reader = os.open(name, os.O_RDONLY)
+    second = mapping(name, os.O_RDWR)
+    second[1] = b'2'
+    (first if first_flags else second)[0] = b'1'
+    assert first[:2] == second[:2] == os.pread(reader, 2, 0) == b'12', name
+END");
+    }
+}
+
+#[test]
+fn a_file_that_the_kernel_has_written_to_an_hdd_is_cached_again_once_it_is_closed() {
+    let rig = Rig::new();
+    rig.tier("ssd", "a");
+    let pool = rig.mount("a=hdd", "");
+    open_rw(pool.at("f")).write_all_at(&noise(1, MIB), 0).unwrap();
+    eventually("a read fills the cache", || {
+        assert!(std::fs::read(pool.at("f")).unwrap() == noise(1, MIB));
+        pool.count(0, "held_bytes") > 0
+    });
+}
+
+#[test]
 fn expiring_a_name_leaves_a_mount_on_it() {
     let rig = Rig::new();
     let (pool, ..) = rig.two_tiers("");

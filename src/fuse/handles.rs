@@ -16,6 +16,7 @@ use crate::backend::{Caller, OFlags};
 use crate::base::text::cause;
 use crate::base::{Errno, Result};
 use crate::pool::NodeId;
+use crate::pool::kept::KernelCopy;
 use crate::pool::open::{Handle, Opened};
 use crate::tier::TierId;
 
@@ -113,15 +114,15 @@ impl OpenFiles {
     }
 
     /// Returns the handle's number, its flags and its backing file, for the reply. `register` gives the kernel a
-    /// backing file. With `is_in_kernel_cache`, the kernel's pages hold the file, which then needs no passthrough.
+    /// backing file. `pages` comes from `small_files.rs`.
     pub fn insert(
         &self,
         Opened { handle, keeps_pages, is_for_writes, .. }: Opened,
-        is_in_kernel_cache: bool,
+        pages: KernelCopy,
         claim: Claim,
         register: impl FnOnce(BorrowedFd<'_>) -> io::Result<BackingId>,
     ) -> (FileHandle, FopenFlags, Option<Arc<BackingId>>) {
-        let tier = handle.file.tier();
+        let (tier, is_in_kernel_cache) = (handle.file.tier(), pages != KernelCopy::Drop);
         let (file, writer) =
             (handle.file.file(), if handle.file.file().is_writable() { handle.opener } else { Caller::DAEMON });
         let register = |fd: BorrowedFd<'_>| {
@@ -145,7 +146,7 @@ impl OpenFiles {
                 && !handle.flags.intersects(OFlags::APPEND | OFlags::DIRECT)
                 && handle.file.may_be_written_unseen();
             let is_faster = (tier.wants_passthrough() && !is_in_kernel_cache) || is_hdd_write;
-            let wanted = self.allows_passthrough() && is_faster && is_possible;
+            let wanted = self.allows_passthrough() && (is_faster || handle.view.may_be_mapped()) && is_possible;
             Sharing { backing: wanted.then(pass_through).flatten(), writer: writer.uid, tier: tier.id, handles: 0 }
         });
         sharing.handles += 1;
@@ -161,17 +162,18 @@ impl OpenFiles {
                     && !file.trust().is_remote
             }
         };
-        drop(by_node);
-        if backing.is_some() {
-            handle.view.note_passthrough(file.is_writable() && !is_direct);
+        match backing {
+            Some(_) => handle.view.note_passthrough(handle.flags, file.is_writable() && !is_direct),
+            None => handle.view.note_no_passthrough(),
         }
+        drop(by_node);
         let _ = self.opened.0.try_send(());
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES, is_direct);
         flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.file.needs_flush());
         // Pages that were stored at an open are unknown to the RAM cache, which vouches for `keeps_pages`.
         let may_have_stored_pages = self.allows_passthrough() && tier.wants_passthrough();
-        let keeps_pages = if may_have_stored_pages { is_in_kernel_cache } else { keeps_pages };
+        let keeps_pages = if may_have_stored_pages { pages == KernelCopy::Keep } else { keeps_pages };
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages && backing.is_none());
         let (has_backing, skips_caches) = (backing.is_some(), backing.is_some() || is_in_kernel_cache);
         let open = OpenFile { handle, is_direct, has_backing, skips_caches, _descriptors: claim };

@@ -12,6 +12,7 @@ use super::small_files::fill_kernel_cache;
 use crate::backend::OFlags;
 use crate::base::Error;
 use crate::pool::create::{self, Permissions};
+use crate::pool::kept::KernelCopy;
 use crate::pool::{export, open};
 
 pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privileges: bool, reply: ReplyOpen) {
@@ -32,8 +33,8 @@ pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privi
         Box::pin(refresh_attrs(server, &[node(ino)])).await;
     }
     let (has_new_attrs, view) = (opened.has_new_attrs && !opened.has_grown, opened.handle.view.clone());
-    let is_in_kernel_cache = fill_kernel_cache(server, &opened).await;
-    let inserted = server.files.insert(opened, is_in_kernel_cache, claim, |fd| reply.open_backing(fd));
+    let pages = fill_kernel_cache(server, &opened).await;
+    let inserted = server.files.insert(opened, pages, claim, |fd| reply.open_backing(fd));
     if has_new_attrs || view.may_change_unseen() {
         expire_attrs(server, node(ino));
     }
@@ -61,7 +62,7 @@ pub async fn create(
         Err(error) => return reply.error(server.fail("create", &[(parent, name)], error)),
     };
     let (attr, ttl, generation) = (convert::attr(&stat), stat.lifetimes.name, Generation(stat.generation.into()));
-    match server.files.insert(opened, false, claim, |fd| reply.open_backing(fd)) {
+    match server.files.insert(opened, KernelCopy::Drop, claim, |fd| reply.open_backing(fd)) {
         (fh, flags, Some(backing)) => reply.created_passthrough(&ttl, &attr, generation, fh, flags, &backing),
         (fh, flags, None) => reply.created(&ttl, &attr, generation, fh, flags),
     }

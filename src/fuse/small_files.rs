@@ -6,39 +6,43 @@
 use fuser::INodeNo;
 
 use super::server::Server;
-use crate::backend::OFlags;
+use crate::backend::{Attr, OFlags};
 use crate::files::inspect::read_would_move_atime;
 use crate::pool::kept::{self, KernelCopy};
-use crate::pool::open::Opened;
+use crate::pool::open::{Handle, Opened};
 
 /// An open reads the whole file, whether or not the program does.
 const MAX_SIZE: u64 = 64 << 10;
 
-/// Whether the kernel's pages are to serve the `opened` file. If so, they hold all of it, and may be kept.
-pub async fn fill_kernel_cache(server: &Server, opened: &Opened) -> bool {
+/// What the kernel is to do with its pages of the `opened` file. With `Drop`, they are not to serve the file.
+pub async fn fill_kernel_cache(server: &Server, opened: &Opened) -> KernelCopy {
     let (handle, tier) = (&opened.handle, opened.handle.file.tier());
     if !server.files.allows_passthrough() || !tier.wants_passthrough() {
-        return false;
+        return KernelCopy::Drop;
     }
     let is_plain_read = (handle.flags & (OFlags::ACCMODE | OFlags::DIRECT | OFlags::TRUNC)) == OFlags::RDONLY;
-    let attr = opened.attr.filter(|attr| is_plain_read && !opened.has_new_attrs && (1..=MAX_SIZE).contains(&attr.size));
-    let Some(attr) = attr.filter(|attr| !read_would_move_atime(tier, attr)) else {
+    let is_possible = is_plain_read && !opened.has_new_attrs && !handle.view.may_be_mapped();
+    let Some(attr) = opened.attr.filter(|attr| is_possible && (1..=MAX_SIZE).contains(&attr.size)) else {
         kept::note_pages(&server.pool, handle.node, None);
+        return KernelCopy::Drop;
+    };
+    // Only the program's own read may move the access time.
+    let moves_atime = read_would_move_atime(tier, &attr);
+    let is_stored = match kept::open_pages(&server.pool, handle.node, &attr) {
+        KernelCopy::Drop => return KernelCopy::Drop,
+        KernelCopy::Keep if !moves_atime => return KernelCopy::Keep,
+        _ => !moves_atime && store(server, handle, &attr).await,
+    };
+    kept::note_pages(&server.pool, handle.node, is_stored.then_some(&attr));
+    if is_stored { KernelCopy::Keep } else { KernelCopy::Replace }
+}
+
+/// Returns whether the kernel's pages now hold the file, in the version of `attr`.
+async fn store(server: &Server, handle: &Handle, attr: &Attr) -> bool {
+    let (Some(notifier), Ok(bytes)) = (server.notifier.get(), handle.file.read_start(attr.size).await) else {
         return false;
     };
-    match kept::open_pages(&server.pool, handle.node, &attr) {
-        KernelCopy::Drop => false,
-        KernelCopy::Keep => true,
-        KernelCopy::Replace => {
-            let (Some(notifier), Ok(bytes)) = (server.notifier.get(), handle.file.read_start(attr.size).await) else {
-                return false;
-            };
-            // With no handle, the file has no page that is dirty, or locked by a request.
-            let store = || notifier.store(INodeNo(handle.node.0), 0, &bytes).is_ok();
-            let is_stored = server.files.while_closed(handle.node, store) == Some(true);
-            let is_current = is_stored && handle.file.is_still(&attr).await;
-            kept::note_pages(&server.pool, handle.node, is_current.then_some(&attr));
-            is_current
-        }
-    }
+    // With no handle, the file has no page that is dirty, or locked by a request.
+    let store = || notifier.store(INodeNo(handle.node.0), 0, &bytes).is_ok();
+    server.files.while_closed(handle.node, store) == Some(true) && handle.file.is_still(attr).await
 }

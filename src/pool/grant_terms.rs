@@ -64,8 +64,8 @@ pub(super) fn grant(
     // What has just changed is likely to change again, and is not worth a watch.
     let trust = tree.tier.fs.root_trust();
     let min_age = if trust.counts_space_late && !trust.is_remote { LATE_BLOCKS_TIME } else { TTL };
-    let is_quiet =
-        time_since_change(attr) >= min_age && nodes.file(node).is_none_or(|file| !file.is_open_for_writing());
+    let is_quiet = time_since_change(attr) >= min_age
+        && nodes.file(node).is_none_or(|file| !file.is_open_for_writing() && !file.mappings.may_write);
     if !has_one_name || !(is_quiet || attr.is_dir()) {
         return Lifetimes::SHORT;
     }

@@ -18,6 +18,7 @@ use crate::metadata::{Age, Cached, Tree, is_watchable};
 pub enum KernelCopy {
     /// Drop the copy, and make no other.
     Drop,
+    /// Drop the copy, and make a new one.
     Replace,
     Keep,
 }

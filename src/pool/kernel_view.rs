@@ -3,6 +3,16 @@
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use crate::backend::OFlags;
+
+/// Which mappings of the tier's own file programs may have made through the pool. Such a mapping outlasts its handle,
+/// and the daemon hears nothing of it. Only the kernel's forgetting the node shows that there is none.
+#[derive(Clone, Copy, Default)]
+pub struct Mappings {
+    pub may_exist: bool,
+    pub may_write: bool,
+}
+
 /// All handles of a file share one.
 pub struct KernelView {
     /// The size that the kernel has for the file lies between these two. It may ignore a size that it is sent.
@@ -11,6 +21,9 @@ pub struct KernelView {
     /// How many handles are open for both reading and writing, as a mapping needs in order to change the file.
     pub(super) mappable_writers: AtomicU32,
     is_passed_through: AtomicBool,
+    /// The fields of `Mappings`.
+    may_be_mapped: AtomicBool,
+    may_be_mapped_for_writing: AtomicBool,
     /// Whether the file had setuid or setgid when it was last seen.
     pub(super) is_privileged: AtomicBool,
 }
@@ -19,13 +32,15 @@ impl KernelView {
     /// Stands for the size of a file that the kernel has written by itself.
     pub(super) const UNKNOWN_SIZE: u64 = u64::MAX;
 
-    pub(super) fn new(sizes: Option<(u64, u64)>) -> Self {
+    pub(super) fn new(sizes: Option<(u64, u64)>, mappings: Mappings) -> Self {
         let (min, max) = sizes.unwrap_or((0, Self::UNKNOWN_SIZE));
         Self {
             min_size: min.into(),
             max_size: max.into(),
             mappable_writers: 0.into(),
             is_passed_through: false.into(),
+            may_be_mapped: mappings.may_exist.into(),
+            may_be_mapped_for_writing: mappings.may_write.into(),
             is_privileged: false.into(),
         }
     }
@@ -62,12 +77,28 @@ impl KernelView {
         self.max_size.fetch_max(end, Relaxed);
     }
 
-    /// The kernel maps the tier's file itself. With `writes_unseen`, it also writes there without the daemon.
-    pub fn note_passthrough(&self, writes_unseen: bool) {
+    /// The kernel maps the tier's file itself, for a handle with `flags`. With `writes_unseen`, it also writes there
+    /// without the daemon.
+    pub fn note_passthrough(&self, flags: OFlags, writes_unseen: bool) {
+        self.may_be_mapped.fetch_or(flags & OFlags::ACCMODE != OFlags::WRONLY, Relaxed);
+        self.may_be_mapped_for_writing.fetch_or(flags & OFlags::ACCMODE == OFlags::RDWR, Relaxed);
         self.is_passed_through.store(true, Relaxed);
         if writes_unseen {
             self.may_grow_to(Self::UNKNOWN_SIZE);
         }
+    }
+
+    pub fn note_no_passthrough(&self) {
+        self.is_passed_through.store(false, Relaxed);
+    }
+
+    /// If so, every handle must be passed through: the kernel's own pages of the file would not be those of the mapping.
+    pub fn may_be_mapped(&self) -> bool {
+        self.may_be_mapped.load(Relaxed)
+    }
+
+    pub(super) fn mappings(&self) -> Mappings {
+        Mappings { may_exist: self.may_be_mapped(), may_write: self.may_be_mapped_for_writing.load(Relaxed) }
     }
 
     pub(super) fn is_passed_through(&self) -> bool {

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 
 use super::first_paths::FirstPaths;
 use super::grant_table::{GrantTable, Link};
-use super::kernel_view::KernelView;
+use super::kernel_view::{KernelView, Mappings};
 use super::number::{NodeId, Numbering};
 use super::path_lock::{NodeIds, PathLocks};
 use super::whereabouts::Whereabouts;
@@ -74,8 +74,8 @@ pub struct FileNode {
     pub orphan: Option<Arc<TierFd>>,
     /// Set while the kernel may be reaching the file by several names.
     pub names: Option<Box<SeveralNames>>,
-    /// When a passed-through writer last closed the file, unless the file has been opened since.
-    pub written_at: Option<Instant>,
+    /// As of the last close.
+    pub mappings: Mappings,
 }
 
 /// See `stale_names.rs`.
@@ -99,6 +99,8 @@ pub struct Nodes {
     pub whereabouts: Whereabouts,
     pub path_locks: PathLocks,
     pub grants: GrantTable,
+    /// The HDD files that a passed-through writer has closed last, and when, unless they have been opened since.
+    pub just_written: VecDeque<(NodeId, Instant)>,
 }
 
 /// The nodes of one kind.
@@ -174,6 +176,7 @@ impl Nodes {
             numbering,
             path_locks: PathLocks::default(),
             grants: GrantTable::default(),
+            just_written: VecDeque::new(),
         }
     }
 
@@ -277,7 +280,7 @@ impl Nodes {
                 open: Vec::new(),
                 orphan: None,
                 names: None,
-                written_at: None,
+                mappings: Mappings::default(),
             };
             let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file));
             self.by_inode.insert((tree.tier.id, attr.inode), id);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::kernel_view::KernelView;
+use super::kernel_view::{KernelView, Mappings};
 use super::node_table::{Notice, Want};
 use super::nodes::FileNode;
 use super::number::NodeId;
@@ -21,6 +21,7 @@ use crate::runtime::Instant;
 const WARM_STEP_BYTES: u64 = 16 << 20;
 /// A file that was written this recently, and has not been read since, is taken to be opened for more writes.
 const REWRITE_TIME: Duration = Duration::from_secs(60);
+const MAX_JUST_WRITTEN: usize = 64;
 /// The kernel's own flag for the open in an `execve`.
 const FMODE_EXEC: OFlags = OFlags::from_bits_retain(0x20);
 
@@ -92,7 +93,8 @@ pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFl
     let open::Opened { handle: file, keeps_pages, attr } = opened;
     let opener = if file.file().is_writable() { Caller::current() } else { Caller::carried() };
     let mut nodes = pool.nodes.lock();
-    let written_at = nodes.file(node).and_then(|node| node.written_at.take());
+    let position = nodes.just_written.iter().position(|(written, _)| *written == node);
+    let written_at = position.and_then(|position| nodes.just_written.remove(position)).map(|(_, at)| at);
     let is_for_writes = match flags & OFlags::ACCMODE {
         OFlags::RDWR => {
             attr.is_some_and(|attr| attr.size == 0) || written_at.is_some_and(|at| at.elapsed() < REWRITE_TIME)
@@ -106,10 +108,10 @@ pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFl
             node.content.get_or_insert_with(|| file.content().clone());
             let known_size = node.view.as_ref().map_or(node.shown_size, |view| *view.sizes().end());
             let sizes = if flags.contains(OFlags::TRUNC) { Some((0, 0)) } else { node.possible_sizes };
-            let view = node.view.get_or_insert_with(|| Arc::new(KernelView::new(sizes))).clone();
+            let view = node.view.get_or_insert_with(|| Arc::new(KernelView::new(sizes, node.mappings))).clone();
             (view, node.differs_from_shown(&attr), attr.size > known_size)
         }
-        None => (Arc::new(KernelView::new(None)), true, false),
+        None => (Arc::new(KernelView::new(None, Mappings::default())), true, false),
     };
     drop(nodes);
     if flags.contains(OFlags::TRUNC) {
@@ -126,24 +128,33 @@ pub fn release(pool: &Pool, handle: &Handle) {
     if pool.pins.has_rules() && handle.file.file().is_writable() {
         pool.nodes.describe(handle.node).0.inspect(|path| pool.pins.note_content_change(path));
     }
-    if handle.view.is_passed_through() && handle.file.file().is_writable() && !handle.file.tier().is_ssd() {
+    let bypasses_cache = handle.view.is_passed_through() && !handle.file.tier().is_ssd();
+    if bypasses_cache {
         handle.file.forget_pages();
     }
     let mut nodes = pool.nodes.lock();
+    if bypasses_cache && handle.file.file().is_writable() {
+        nodes.just_written.truncate(MAX_JUST_WRITTEN - 1);
+        nodes.just_written.push_front((handle.node, Instant::now()));
+    }
     let Some(node) = nodes.file(handle.node) else { return };
     node.open.retain(|open| !Arc::ptr_eq(open, handle.file.file()));
     handle.view.mappable_writers.fetch_sub(handle.is_mappable_writer().into(), Relaxed);
     if handle.file.file().is_writable() {
         handle.file.content().end_writing();
         node.shown_size = *handle.view.sizes().end();
-        node.written_at = handle.view.is_passed_through().then(Instant::now);
     }
     if node.open.is_empty() {
-        node.open = Vec::new();
+        (node.open, node.mappings) = (Vec::new(), handle.view.mappings());
         if let Some((min, max)) = node.view.take().map(|view| view.sizes().into_inner()) {
             node.possible_sizes = (max != KernelView::UNKNOWN_SIZE).then_some((min, max));
         }
         handle.file.content().shrink();
+        // The file can use the cache again once the kernel has forgotten it, which a mapping would prevent.
+        if bypasses_cache && node.mappings.may_exist {
+            let links = nodes.get(handle.node).map(|node| node.links.to_vec()).unwrap_or_default();
+            pool.nodes.notify(Notice::Node(handle.node, links));
+        }
     }
 }
 
