@@ -290,7 +290,8 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
             cold("cold stream, sshfs", "nas", "1m", bare("1m", 0.95), "--filename=far", "--rw=read"),
             with_full_cache("cold stream, sshfs, cache full", bare("1m", 0.95)),
             cold("four cold streams, direct", "hdd", "128k", bare("128k", 3.0), *four_streams, "--direct=1"),
-            cold("four cold streams, buffered", "hdd", "1m", bare("1m", 3.0), *four_streams),
+            # These are read to their end: a cut would count what has been read ahead as waste.
+            cold("four cold streams, buffered", "hdd", "1m", bare("1m", 3.0), *four_streams, "--runtime=60s"),
             clustered("cold clustered 4k, hdd", False, bare("4k", 4.0)),
             clustered("cold 4k, a cluster at a time", True, bare("4k", None)),
             cold("cold uniform 4k, hdd", "hdd", "4k", bare("4k", 0.95), "--filename=large", "--rw=randread"),
