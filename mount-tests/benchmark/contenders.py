@@ -92,8 +92,10 @@ class Mount:
         if self.name == "bare":
             return
         with (self.scratch / "log").open("w") as log:
+            # A daemon has a session of its own, as in real use, and must still end with the benchmark.
+            launcher = [*AS_USER * (self.name == "tierfs-user"), "setpriv", "--pdeathsig=KILL"]
             self.daemon = subprocess.Popen(
-                command(self.name, self.binary, self.scratch) + ["-o", options] * bool(options),
+                launcher + command(self.name, self.binary, self.scratch) + ["-o", options] * bool(options),
                 stderr=log,
                 start_new_session=True,
             )
@@ -137,7 +139,7 @@ def command(name: str, binary: str | None, scratch: Path) -> list[str]:
     paths, pool = [str(scratch / tier) for tier in TIERS], str(scratch / "pool")
     mount = ["mount", "--foreground", ":".join(paths), pool]
     if name == "tierfs-user":
-        return [*AS_USER, str(scratch / "tierfs"), *mount]
+        return [str(scratch / "tierfs"), *mount]
     if binary:
         return [binary, *mount] + ["-o", "recheck=never"] * (name == "tierfs-never")
     mergerfs = [MERGERFS, "-f", ":".join(paths), pool, "-o"]
