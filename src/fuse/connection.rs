@@ -22,6 +22,10 @@ pub const MAX_SERIAL_BYTES: usize = 32 << 10;
 /// A poll that takes this long has lost its core to another program. Polling then stops for `BACKOFF`.
 const PREEMPTED_AFTER: Duration = Duration::from_micros(500);
 const BACKOFF: Duration = Duration::from_millis(200);
+/// A read that takes this long has waited for a disk.
+pub const DISK_WAIT: Duration = Duration::from_micros(50);
+/// A thread that waits for a disk is woken soonest if it may use any core. So it follows no program for this many requests.
+const REQUESTS_AFTER_DISK_WAIT: u32 = 64;
 
 pub struct Connection {
     device: OwnedFd,
@@ -35,6 +39,7 @@ struct Run {
     pid: u32,
     length: u32,
     backoff_since: Option<Instant>,
+    requests_until_following: u32,
 }
 
 impl Connection {
@@ -73,6 +78,14 @@ impl Connection {
         outcome.map_or(PollFlags::empty(), |_| device[0].revents())
     }
 
+    /// Call this when a request has waited for a disk.
+    pub fn note_disk_wait(&self) {
+        if let Some(mut run) = self.run.try_lock() {
+            run.requests_until_following = REQUESTS_AFTER_DISK_WAIT;
+        }
+        same_core::stop_following();
+    }
+
     /// Parks this thread, or polls, between one request and the next. A close has no `pid`. `is_serial` says that the
     /// request was small and that its program waited for it; only such requests make a run.
     pub fn between_requests(&self, pid: Option<u32>, is_serial: bool) {
@@ -88,8 +101,11 @@ impl Connection {
         run.length = if extends_run { run.length.saturating_add(1) } else { 0 };
         let is_long_run = run.length >= MIN_RUN;
         parking::set_serial(is_long_run);
+        run.requests_until_following = run.requests_until_following.saturating_sub(1);
+        let may_follow = run.requests_until_following == 0;
         drop(run);
-        if !parking::park_if_surplus() && is_long_run && !(parking::is_alone() && same_core::follow(pid)) {
+        if !parking::park_if_surplus() && is_long_run && !(may_follow && parking::is_alone() && same_core::follow(pid))
+        {
             self.poll_for_request();
         }
     }

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Instant, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, INodeNo, IoctlFlags, KernelConfig, LockOwner, OpenFlags,
@@ -12,7 +12,7 @@ use fuser::{
     ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::connection::{Connection, MAX_SERIAL_BYTES};
+use super::connection::{Connection, DISK_WAIT, MAX_SERIAL_BYTES};
 use super::convert::{self, node, reply_attr, reply_empty, reply_entry, reply_statx, reply_written, reply_xattr};
 use super::data::{self, WriteRequest};
 use super::server::Server;
@@ -74,6 +74,10 @@ impl Adapter {
         if let Some(connection) = self.0.connection.get() {
             connection.between_requests(pid, is_serial);
         }
+    }
+
+    fn note_disk_wait(&self) {
+        self.0.connection.get().into_iter().for_each(Connection::note_disk_wait);
     }
 
     fn make(
@@ -337,7 +341,11 @@ impl Filesystem for Adapter {
         let is_awaited = owner.is_some() && !self.0.has_async_direct;
         let is_serial = size as usize <= MAX_SERIAL_BYTES
             && (is_awaited || !self.0.connection.get().is_some_and(Connection::has_backlog));
+        let started = Instant::now();
         self.start(caller(req), async move |fs| data::read(&fs, ino, fh, offset, size.into(), reply).await);
+        if is_serial && started.elapsed() > DISK_WAIT {
+            self.note_disk_wait();
+        }
         self.between_requests(Some(req.pid()), is_serial);
     }
 
@@ -393,6 +401,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, req: &Request, ino: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
+        self.note_disk_wait();
         self.serve(req, async move |fs| {
             let outcome = async { fs.files.get(fh)?.handle.file.sync(data_only).await }.await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("fsync", &[(ino, None)], error)));
