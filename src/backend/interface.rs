@@ -307,9 +307,9 @@ pub trait Watcher: Send + Sync {
     /// Watches a directory, its names, and the files that have those names.
     fn add(&self, dir: &dyn Descriptor) -> Option<WatchId>;
 
-    /// Watches a directory and its names. A change of the directory's mtime alone raises an event only `with_mtime`.
-    /// Each write to a file in the directory then does so too, and takes longer. A second call changes `with_mtime`.
-    fn add_names(&self, dir: &dyn Descriptor, with_mtime: bool) -> Option<WatchId>;
+    /// Watches the names in a directory and, `with_attrs`, the directory's own attributes. Each write to a file in the
+    /// directory then raises an event too, and takes longer. A second call changes `with_attrs`.
+    fn add_names(&self, dir: &dyn Descriptor, with_attrs: bool) -> Option<WatchId>;
 
     /// Watches the file that is `name` in `dir`, whatever names it is changed by. The watch ends with its first event.
     fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId>;

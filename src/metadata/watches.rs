@@ -27,7 +27,7 @@ pub async fn watch_dir(
     tree: &Arc<Tree>,
     watcher: &Arc<dyn Watcher>,
     path: &Path,
-    with_mtime: bool,
+    with_attrs: bool,
 ) -> Result<Option<WatchId>> {
     // The metadata cache answers for most directories that a slow tier lacks, so its disk can sleep.
     let is_there = tree.lookups.stat(path).await?.is_some_and(|attr| attr.is_dir());
@@ -42,7 +42,7 @@ pub async fn watch_dir(
     let watch = move |tier: &Arc<Tier>| match resolve_quietly(tier, &path) {
         Err(errno!(NOENT | NOTDIR)) => Ok(None),
         Ok(dir) if trust_at(&*dir).spelling != Spelling::Exact => Err(Errno::OPNOTSUPP.into()),
-        dir => Ok(Some(watcher.add_names(&*dir?, with_mtime).ok_or(Errno::NOSPC)?)),
+        dir => Ok(Some(watcher.add_names(&*dir?, with_attrs).ok_or(Errno::NOSPC)?)),
     };
     tree.tier.call(Class::Query, watch).await
 }

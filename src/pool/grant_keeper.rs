@@ -59,7 +59,7 @@ pub async fn keep_grants(pool: Arc<Pool>, watcher: Option<Arc<dyn Watcher>>) {
         }
         loop {
             for dir in keeper.take_events() {
-                task::timeout(CHECK_TIMEOUT, keeper.watch_mtime(dir, false)).await;
+                task::timeout(CHECK_TIMEOUT, keeper.watch_attrs(dir, false)).await;
             }
             if alarm.take_tiers_changed() {
                 keeper.revoke_all();
@@ -100,7 +100,7 @@ fn check_again(nodes: &mut Nodes, top: NodeId) {
 
 /// Events, and revoking in bulk.
 impl Keeper {
-    /// Returns the directories whose mtime is no longer worth watching, since that slows the writes to their files.
+    /// Returns the directories whose attributes are no longer worth watching, since that slows the writes to their files.
     fn take_events(&self) -> Vec<NodeId> {
         let mut busy_dirs = Vec::new();
         let Some(watcher) = &self.watcher else { return busy_dirs };
@@ -112,7 +112,7 @@ impl Keeper {
                 WatchEvent::Attr(watch, Some(_)) | WatchEvent::Closed(watch, _) => {
                     let grants = &mut self.pool.nodes.lock().grants;
                     if let Some(dir) = grants.watched_node(watch)
-                        && grants.get(dir).is_some_and(|grant| std::mem::take(&mut grant.is_mtime_watched))
+                        && grants.get(dir).is_some_and(|grant| std::mem::take(&mut grant.are_attrs_watched))
                     {
                         grants.revoke_attrs(dir);
                         busy_dirs.push(dir);
@@ -275,7 +275,7 @@ impl Keeper {
     }
 
     async fn check_dir(&self, node: NodeId, path: &Path, attrs: Option<Digest>) -> Result<()> {
-        let is_watched = attrs.is_none() || self.watch_mtime(node, true).await.is_ok();
+        let is_watched = attrs.is_none() || self.watch_attrs(node, true).await.is_ok();
         let found = self.pool.resolver.find(path).await?.filter(|found| found.copy.attr.is_dir());
         let nodes = &mut *self.pool.nodes.lock();
         match found {
@@ -305,18 +305,18 @@ impl Keeper {
         Ok(path)
     }
 
-    /// Starts or stops watching the mtime of `dir`.
-    async fn watch_mtime(&self, dir: NodeId, is_wanted: bool) -> Result<()> {
+    /// Starts or stops watching the attributes of `dir`.
+    async fn watch_attrs(&self, dir: NodeId, is_wanted: bool) -> Result<()> {
         let path = self.watch_dirs_down_to(dir).await?;
         self.watch_copies(dir, &path, is_wanted).await?;
-        self.with_dir(dir, |nodes| nodes.grants.get_or_add(dir).is_mtime_watched = is_wanted)
+        self.with_dir(dir, |nodes| nodes.grants.get_or_add(dir).are_attrs_watched = is_wanted)
     }
 
     /// Watches each local copy of `dir`, which is at `path`.
-    async fn watch_copies(&self, dir: NodeId, path: &Path, with_mtime: bool) -> Result<()> {
+    async fn watch_copies(&self, dir: NodeId, path: &Path, with_attrs: bool) -> Result<()> {
         let Some(watcher) = &self.watcher else { return Ok(()) };
         for tree in self.pool.trees().iter().filter(|tree| is_watchable(&tree.tier)) {
-            if let Some(watch) = watch_dir(tree, watcher, path, with_mtime).await?
+            if let Some(watch) = watch_dir(tree, watcher, path, with_attrs).await?
                 && !self.pool.nodes.lock().grants.add_watch(dir, watch)
             {
                 return Err(Errno::EXIST.into());

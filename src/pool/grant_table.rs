@@ -77,8 +77,8 @@ pub struct Grant {
     pub watches: SmallVec<[WatchId; 2]>,
     /// Each change to a name in the directory, or to the directory's path, raises an event.
     pub is_dir_watched: bool,
-    /// The watches on the directory report a change of its mtime too.
-    pub is_mtime_watched: bool,
+    /// The watches on the directory report a change of its own attributes too.
+    pub are_attrs_watched: bool,
     /// When the node last could not be watched.
     refused_at: Option<Instant>,
     /// Set while the node waits for its check, to when its latest grant was made.
@@ -275,7 +275,7 @@ impl GrantTable {
 
     pub fn unwatch(&mut self, node: NodeId) {
         let Some(grant) = self.grants.get_mut(&node) else { return };
-        (grant.is_dir_watched, grant.is_mtime_watched) = (false, false);
+        (grant.is_dir_watched, grant.are_attrs_watched) = (false, false);
         for watch in grant.watches.drain(..) {
             self.by_watch.remove(&watch);
             self.unwanted_watches.push(watch);

@@ -411,8 +411,8 @@ impl Watcher for SimWatcher {
         self.watch((as_sim(dir).disk, as_sim(dir).id), Interest::Everything)
     }
 
-    fn add_names(&self, dir: &dyn Descriptor, with_mtime: bool) -> Option<WatchId> {
-        self.watch((as_sim(dir).disk, as_sim(dir).id), if with_mtime { Interest::Everything } else { Interest::Names })
+    fn add_names(&self, dir: &dyn Descriptor, with_attrs: bool) -> Option<WatchId> {
+        self.watch((as_sim(dir).disk, as_sim(dir).id), if with_attrs { Interest::Everything } else { Interest::Names })
     }
 
     fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId> {

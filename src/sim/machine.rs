@@ -295,7 +295,7 @@ impl State {
                 let Some(&(id, interest)) = watcher.watches.get(&(disk, change.dir)) else { continue };
                 let event = match change.name.clone() {
                     Some(name) if change.is_of_name => WatchEvent::Name(id, name, NameChange::Made),
-                    Some(_) if interest == Interest::Names => continue,
+                    _ if interest == Interest::Names => continue,
                     name => WatchEvent::Attr(id, name),
                 };
                 match watcher.events.len().cmp(&self.max_events) {

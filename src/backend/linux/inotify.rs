@@ -54,9 +54,10 @@ impl Watcher for Inotify {
         inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), NAMES | CHANGES | WatchFlags::ONLYDIR).ok()
     }
 
-    fn add_names(&self, dir: &dyn Descriptor, with_mtime: bool) -> Option<WatchId> {
-        let mut flags = NAMES | WatchFlags::ATTRIB | WatchFlags::ONLYDIR;
-        flags.set(WatchFlags::MODIFY, with_mtime);
+    fn add_names(&self, dir: &dyn Descriptor, with_attrs: bool) -> Option<WatchId> {
+        let mut flags = NAMES | WatchFlags::ONLYDIR;
+        // Setting the mtime alone counts as a write.
+        flags.set(WatchFlags::ATTRIB | WatchFlags::MODIFY, with_attrs);
         inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), flags).ok()
     }
 
