@@ -105,14 +105,17 @@ impl Recovery {
             let (path, base) = (path.to_owned(), record.base);
             tree.call(Class::Query, move |tree| Ok(find(tree, &path, &base)?.is_some()))
         };
-        let can_be_followed = tree.tier.fs.root_trust().keeps_inode_numbers() && record.renamed.is_none();
+        let (trust, is_from_earlier_boot) = (tree.tier.fs.root_trust(), pending.lock().state.is_from_earlier_boot());
+        // Within one tick of a coarse clock, a new file can get both the number and the birth time of a deleted one, which
+        // a power cut then brings back. The journal has all of a new file, and so can make it again.
+        let may_have_a_double = !trust.tick.is_zero() && is_from_earlier_boot && record.made.is_some();
+        let can_be_followed = trust.keeps_inode_numbers() && record.renamed.is_none() && !may_have_a_double;
         if !can_be_followed || is_at(&place.path).await? {
             return Ok(());
         }
         let mut found = search(tree, place.dir(), &[record.base.inode].into_iter().collect(), 1).await?;
         // After a power cut, a new or unsynced file is far more likely to be lost than moved.
-        let is_likely_lost =
-            pending.lock().state.is_from_earlier_boot() && (record.made.is_some() || record.is_unsynced);
+        let is_likely_lost = is_from_earlier_boot && (record.made.is_some() || record.is_unsynced);
         if found.is_empty() && !is_likely_lost {
             found = self.search_widely(tree, place.dir()).await?;
         }
