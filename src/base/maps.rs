@@ -2,9 +2,10 @@
 
 use std::borrow::Borrow;
 use std::collections::{BTreeMap, HashMap};
+use std::ffi::{OsStr, OsString};
 use std::hash::{BuildHasher, Hash};
 use std::ops::Bound;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 /// The entries of `map` at or beneath `top`.
 pub fn beneath<'a, K: Borrow<Path> + Ord, V>(
@@ -20,9 +21,66 @@ pub fn paths_beneath<K: Borrow<Path> + Ord + Clone, V>(map: &BTreeMap<K, V>, top
     beneath(map, top).map(|(path, _)| path.clone()).collect()
 }
 
+/// A map from relative paths that have no `.` and no spare slash. It compares their bytes, which is several times faster
+/// than comparing paths name by name.
+pub struct PathMap<V>(BTreeMap<OsString, V>);
+
+impl<V> Default for PathMap<V> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<V> PathMap<V> {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn get(&self, path: &Path) -> Option<&V> {
+        self.0.get(path.as_os_str())
+    }
+
+    pub fn get_mut(&mut self, path: &Path) -> Option<&mut V> {
+        self.0.get_mut(path.as_os_str())
+    }
+
+    pub fn insert(&mut self, path: PathBuf, value: V) {
+        self.0.insert(path.into(), value);
+    }
+
+    pub fn remove(&mut self, path: &Path) -> Option<V> {
+        self.0.remove(path.as_os_str())
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Path, &V)> {
+        self.0.iter().map(|(path, value)| (Path::new(path), value))
+    }
+
+    /// The keys at or beneath `top`.
+    pub fn paths_beneath(&self, top: &Path) -> Vec<PathBuf> {
+        let prefix = top.join("").into_os_string();
+        let later = self.0.range::<OsStr, _>((Bound::Excluded(&*prefix), Bound::Unbounded)).map(|(path, _)| path);
+        let inner = later.take_while(|path| path.as_encoded_bytes().starts_with(prefix.as_encoded_bytes()));
+        self.get(top).map(|_| top.to_owned()).into_iter().chain(inner.map(PathBuf::from)).collect()
+    }
+}
+
 /// Keeps a map's memory in proportion to what it holds. Call this after a removal. It takes constant time on average.
 pub fn shrink_if_sparse<K: Eq + Hash, V, S: BuildHasher>(map: &mut HashMap<K, V, S>) {
     if map.len() < map.capacity() / 8 {
         map.shrink_to(map.len() * 2);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_that_sort_around_a_slash_are_not_beneath_a_path() {
+        let (mut map, all) = (PathMap::default(), ["", "a", "a b", "a.b/c", "a/b", "a/b/c", "a0", "ab"]);
+        all.iter().for_each(|path| map.insert(path.into(), ()));
+        assert_eq!(map.paths_beneath("a".as_ref()), ["a", "a/b", "a/b/c"].map(PathBuf::from));
+        assert_eq!(map.paths_beneath("".as_ref()), all.map(PathBuf::from));
     }
 }

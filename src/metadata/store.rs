@@ -6,7 +6,6 @@
 //! Answers race with changes. So whoever asks the tier takes a `Stamp` first, every change leaves a later stamp on what
 //! it touched, and an answer is stored only if nothing that the answer describes has a later stamp.
 
-use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,7 +16,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::attr_store::{Age, AttrStore, Stamp};
 use crate::backend::{Attr, Descriptor, Inode, Kind, NameChange, WatchEvent, WatchId, Watcher};
 use crate::base::TTL;
-use crate::base::maps::{paths_beneath, shrink_if_sparse};
+use crate::base::maps::{PathMap, shrink_if_sparse};
 use crate::runtime::Instant;
 use crate::tier::Entry;
 
@@ -61,7 +60,7 @@ struct Slot {
 }
 
 struct Dir {
-    names: HashMap<Arc<OsStr>, Slot>,
+    names: FxHashMap<Arc<OsStr>, Slot>,
     /// When `names` was last complete. If this is set, a name with no slot is absent.
     listed_at: Option<Instant>,
     watch: Option<WatchId>,
@@ -86,7 +85,7 @@ struct Dir {
 #[derive(Default)]
 pub(super) struct Store {
     /// With each directory, this holds every directory above it.
-    dirs: BTreeMap<PathBuf, Dir>,
+    dirs: PathMap<Dir>,
     /// The number of slots in all of `dirs`.
     name_count: usize,
     root: Option<Inode>,
@@ -179,8 +178,21 @@ impl Store {
             && dir.listed_at.is_none_or(|at| Age::of(is_watched, at, self.attrs.lifetime) == Age::Old)
     }
 
+    /// Call this when the pool has made a name.
+    pub fn note_made(&mut self) {
+        self.making_run = Some((Instant::now(), self.names_being_made().saturating_add(1)));
+    }
+
+    pub fn is_making_tree(&self) -> bool {
+        self.names_being_made() >= MIN_MAKING_RUN
+    }
+
+    fn names_being_made(&self) -> u32 {
+        self.making_run.filter(|(at, _)| at.elapsed() < MAX_MAKING_GAP).map_or(0, |(_, count)| count)
+    }
+
     pub fn holds_dir(&self, path: &Path) -> bool {
-        self.dirs.contains_key(path)
+        self.dirs.get(path).is_some()
     }
 
     /// Take this before asking the tier, and store the answer with it.
@@ -235,7 +247,7 @@ impl Store {
         self.watches.extend(watch.map(|id| (id, path.to_owned())));
         let stamp = self.next_stamp();
         let dir = Dir {
-            names: HashMap::new(),
+            names: FxHashMap::default(),
             listed_at: None,
             watch,
             min_stamp: stamp,
@@ -309,7 +321,7 @@ impl Store {
             let number = if entry.kind == Kind::Directory { u64::MAX } else { entry.inode.number };
             Slot { presence: Presence::Present(entry.kind, Inode { number, ..entry.inode }), stored_at, last_change: 0 }
         };
-        let mut names: HashMap<_, _> = entries.iter().map(|entry| (entry.name.clone(), slot(entry))).collect();
+        let mut names: FxHashMap<_, _> = entries.iter().map(|entry| (entry.name.clone(), slot(entry))).collect();
         let mut gone = Vec::new();
         self.name_count -= dir.names.len();
         for (name, old) in std::mem::take(&mut dir.names) {
@@ -473,7 +485,7 @@ impl Store {
         if let Some(inode) = self.inode_at(path) {
             self.attrs.mark_unwatched(inode);
         }
-        for key in paths_beneath(&self.dirs, path) {
+        for key in self.dirs.paths_beneath(path) {
             let Some(dir) = self.dirs.remove(&key) else { continue };
             self.name_count -= dir.names.len();
             for slot in dir.names.values() {
@@ -498,7 +510,7 @@ impl Store {
             return;
         }
         let mut by_use: Vec<(u64, PathBuf)> =
-            self.dirs.iter().map(|(path, dir)| (dir.last_use, path.clone())).collect();
+            self.dirs.iter().map(|(path, dir)| (dir.last_use, path.to_owned())).collect();
         by_use.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| b.1.cmp(&a.1)));
         for (_, path) in by_use {
             if is_within(self, 7) {
