@@ -29,6 +29,16 @@ pub fn set_idle_policy(thread: rustix::process::Pid, is_idle: bool) {
     unsafe { libc::syscall(libc::SYS_sched_setscheduler, thread.as_raw_pid(), policy, &raw const priority) };
 }
 
+/// How long a thread of this process has run.
+pub fn cpu_time(thread: rustix::process::Pid) -> Option<std::time::Duration> {
+    /// The low bits of a clock's id that say: the scheduler's own count, for one thread.
+    const THREAD_CLOCK: libc::clockid_t = 6;
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the kernel writes one timespec, which outlives the call.
+    let outcome = unsafe { libc::clock_gettime(!thread.as_raw_pid() << 3 | THREAD_CLOCK, &raw mut time) };
+    (outcome == 0).then(|| std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+}
+
 /// Fixes this thread's I/O priority at what it is now. Unless it is set, it follows the scheduler's policy.
 pub fn keep_io_priority() {
     const ONE_THREAD: libc::c_int = 1;

@@ -24,6 +24,8 @@ use crate::base::sys;
 const LOCATE_INTERVAL: Duration = Duration::from_millis(1);
 /// The follower also looks after a request that took this long, since the program may have been moved.
 const SLOW_REQUEST: Duration = Duration::from_micros(70);
+/// A follower that gets under a quarter of this time is being starved.
+const PROBE_TIME: Duration = Duration::from_millis(1);
 /// After the follower has been starved, nobody follows for a time, which doubles with each further case.
 const MIN_BACKOFF: Duration = Duration::from_millis(20);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
@@ -170,9 +172,17 @@ pub fn check_progress() {
     };
     let is_runnable =
         |pid: u32| open_stat(pid).and_then(|stat| locate(&stat)).is_some_and(|(is_runnable, _)| is_runnable);
-    if is_runnable(thread.as_raw_pid() as u32) && !is_runnable(pid) {
+    let is_awaited = || is_runnable(thread.as_raw_pid() as u32) && !is_runnable(pid);
+    if is_awaited() && !is_running(thread) && is_awaited() {
         STATE.lock().back_off();
     }
+}
+
+/// Blocks. A follower that is busy with one long request is runnable too, but is not being starved.
+fn is_running(thread: Pid) -> bool {
+    let before = sys::cpu_time(thread);
+    std::thread::sleep(PROBE_TIME);
+    sys::cpu_time(thread).zip(before).is_some_and(|(after, before)| after.saturating_sub(before) >= PROBE_TIME / 4)
 }
 
 #[cfg(test)]
@@ -183,6 +193,7 @@ mod tests {
     fn a_threads_core_is_found_whatever_its_name() {
         let text = format!("7 (a) R ) S {}5 0 0\n", "0 ".repeat(35));
         assert_eq!(parse_stat(text.as_bytes()), Some((false, 5)));
+        assert!(sys::cpu_time(gettid()).unwrap() > Duration::ZERO);
         assert!(locate(&open_stat(gettid().as_raw_pid() as u32).unwrap()).unwrap().0);
     }
 }
