@@ -303,3 +303,18 @@ fn no_thread_keeps_the_idle_policy_or_one_core_after_a_burst() {
         rig.sh(&format!("{ways} | sort -u")).lines().count() == 1
     });
 }
+
+#[test]
+fn a_label_shows_on_a_file_that_was_known_to_have_none() {
+    let rig = Rig::new();
+    let (pool, a, _) = rig.two_tiers("");
+    ["inside", "outside"].iter().for_each(|name| put(a.join(name), ""));
+    let_the_kernel_keep(&rig);
+    let (name, flags) = ("security.selinux", rustix::fs::XattrFlags::empty());
+    let has_label = |file: &str| rustix::fs::getxattr(pool.at(file), name, &mut [0; 64][..]).is_ok();
+    assert!(!has_label("inside") && !has_label("outside"));
+    rustix::fs::setxattr(pool.at("inside"), name, b"label", flags).unwrap();
+    assert!(has_label("inside"));
+    rustix::fs::setxattr(a.join("outside"), name, b"label", flags).unwrap();
+    eventually("the label shows", || has_label("outside"));
+}

@@ -96,7 +96,16 @@ pub async fn read_link(pool: &Pool, node: NodeId) -> Result<OsString> {
 }
 
 pub async fn get_xattr(pool: &Pool, node: NodeId, name: &OsStr) -> Result<Vec<u8>> {
-    read_xattrs(pool, node, Some(name)).await
+    // `ls -l` asks each file for this xattr, and the kernel keeps no answer. Setting an xattr revokes the file's grant.
+    let granted = (name == "security.selinux").then(|| pool.nodes.lock().grants.label_of(node)).flatten();
+    if let Some((_, true)) = granted {
+        return Err(Errno::NODATA.into());
+    }
+    let outcome = read_xattrs(pool, node, Some(name)).await;
+    if let (Err(errno!(NODATA)), Some((version, _))) = (&outcome, granted) {
+        pool.nodes.lock().grants.note_no_label(node, version);
+    }
+    outcome
 }
 
 /// The names, each ended by a NUL.
@@ -119,14 +128,16 @@ pub async fn get_flags(pool: &Pool, node: NodeId) -> Result<u32> {
 pub async fn edit(pool: &Pool, node: NodeId, edit: Edit) -> Result<()> {
     check_names_unless_open(pool, node).await?;
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
-    match target {
+    let outcome = match target {
         Target::RemovedDir(_) => Err(Errno::NOENT.into()),
         Target::Dir(path) => edit_dir(pool, node, &path, edit).await,
         Target::File(file) => {
             let change = Change::Edit { edit, is_being_written: false, is_through_writer: false };
             change::apply(&pool.files, &file, change).await.map(drop)
         }
-    }
+    };
+    pool.nodes.lock().grants.revoke_attrs(node);
+    outcome
 }
 
 /// A change to an open file may have come through a descriptor, and the kernel would not repeat such a call at ESTALE.

@@ -10,6 +10,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join;
+
+use super::grant_polls::poll_absences;
 use super::grant_table::Digest;
 use super::node_table::Notice;
 use super::nodes::{Body, Nodes};
@@ -46,6 +49,10 @@ struct Keeper {
 
 /// Runs for as long as the daemon does. With no `watcher`, only `recheck` leads to grants.
 pub async fn keep_grants(pool: Arc<Pool>, watcher: Option<Arc<dyn Watcher>>) {
+    join(poll_absences(pool.clone()), watch_and_check(pool, watcher)).await;
+}
+
+async fn watch_and_check(pool: Arc<Pool>, watcher: Option<Arc<dyn Watcher>>) {
     let alarm = {
         let grants = &mut pool.nodes.lock().grants;
         grants.max_watched = watcher.as_ref().map_or(0, |watcher| watcher.capacity());

@@ -7,6 +7,7 @@
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -17,9 +18,10 @@ use smallvec::SmallVec;
 
 use super::number::NodeId;
 use crate::backend::{Attr, WatchId};
-use crate::base::TTL;
 use crate::base::hash::stable_hash;
 use crate::base::maps::shrink_if_sparse;
+use crate::base::{LONG_TTL, TTL};
+use crate::metadata::Tree;
 use crate::runtime::{Instant, Signal};
 
 /// How long after its reply a grant is checked.
@@ -28,6 +30,7 @@ const CHECK_DELAY: Duration = Duration::from_millis(100);
 const REFUSAL_TIME: Duration = Duration::from_secs(60);
 /// When the kernel has been told of this many absent names, it is made to forget them all.
 const MAX_ABSENT_NAMES: usize = 1 << 16;
+const MAX_POLLED_ABSENCES: usize = 8;
 
 /// A directory, and a name in it.
 pub type Link = (NodeId, Arc<OsStr>);
@@ -79,6 +82,10 @@ pub struct Grant {
     pub is_dir_watched: bool,
     /// The watches on the directory report a change of its own attributes too.
     pub are_attrs_watched: bool,
+    /// The directory's attributes rest on `Polls`.
+    pub is_polled: bool,
+    /// The file has no `security.selinux`, in the version of `attrs`.
+    lacks_label: bool,
     /// When the node last could not be watched.
     refused_at: Option<Instant>,
     /// Set while the node waits for its check, to when its latest grant was made.
@@ -105,12 +112,47 @@ impl KeeperAlarm {
     }
 }
 
+/// The top-level directories that network tiers lack, and that grants rely on their lacking. See `grant_polls.rs`.
+#[derive(Default)]
+pub struct Polls {
+    /// Raised when the first absence is added.
+    pub wanted: Arc<Signal>,
+    absences: Vec<(Arc<Tree>, PathBuf)>,
+    used_at: Option<Instant>,
+}
+
+impl Polls {
+    /// Returns false if there are too many.
+    pub fn add(&mut self, tree: &Arc<Tree>, dir: &Path) -> bool {
+        if !self.absences.iter().any(|(known, path)| known.tier.id == tree.tier.id && path == dir) {
+            if self.absences.len() == MAX_POLLED_ABSENCES {
+                return false;
+            }
+            if self.absences.is_empty() {
+                self.wanted.raise();
+            }
+            self.absences.push((tree.clone(), dir.to_owned()));
+        }
+        self.note_use();
+        true
+    }
+
+    pub fn note_use(&mut self) {
+        self.used_at = Some(Instant::now());
+    }
+
+    pub fn absences_used_within(&self, time: Duration) -> Vec<(Arc<Tree>, PathBuf)> {
+        if self.used_at.is_some_and(|at| at.elapsed() < time) { self.absences.clone() } else { Vec::new() }
+    }
+}
+
 pub struct GrantTable {
     /// False until the kernel is known to take notices that expire a name without detaching a mount on it.
     pub is_enabled: bool,
     /// How many nodes may have a grant that needs a watch.
     pub max_watched: usize,
     pub alarm: Arc<KeeperAlarm>,
+    pub polls: Polls,
     pub expiries: (Sender<Expiry>, Receiver<Expiry>),
     pub expired_names: (Sender<Link>, Receiver<Link>),
     grants: FxHashMap<NodeId, Grant>,
@@ -130,6 +172,7 @@ impl Default for GrantTable {
             is_enabled: false,
             max_watched: 0,
             alarm: Arc::default(),
+            polls: Polls::default(),
             expiries: unbounded(),
             expired_names: unbounded(),
             grants: FxHashMap::default(),
@@ -179,10 +222,30 @@ impl GrantTable {
             // Of two replies that cross, the kernel may take either.
             let may_cross = grant.attrs.is_some() && grant.unchecked_since.is_some();
             (grant.attrs, grant.has_pages) = (if may_cross { Some(Digest::UNSURE) } else { attrs }, false);
+            grant.lacks_label = false;
         }
         if needs_check {
             self.queue_check(node);
         }
+    }
+
+    /// Whether the kernel has the name and the attributes of `node` under a watch, and may keep both for a good while yet.
+    pub fn is_held_long(&self, node: NodeId) -> bool {
+        self.grants.get(&node).is_some_and(|grant| {
+            let is_recent = grant.granted_at.is_some_and(|at| at.elapsed() < LONG_TTL / 2);
+            is_recent && grant.has_name && !grant.watches.is_empty() && self.label_of(node).is_some()
+        })
+    }
+
+    /// The version of `node` that the kernel may keep, and whether that version is known to lack `security.selinux`.
+    pub fn label_of(&self, node: NodeId) -> Option<(Digest, bool)> {
+        let grant = self.grants.get(&node)?;
+        grant.attrs.filter(|attrs| *attrs != Digest::UNSURE).map(|attrs| (attrs, grant.lacks_label))
+    }
+
+    /// `version` is what `label_of` gave before the tier was asked.
+    pub fn note_no_label(&mut self, node: NodeId, version: Digest) {
+        self.get(node).into_iter().for_each(|grant| grant.lacks_label = grant.attrs == Some(version));
     }
 
     pub fn grant_absence(&mut self, link: Link) {
@@ -308,6 +371,14 @@ impl GrantTable {
             let _ = self.expiries.0.send(Expiry::Attrs(node));
         }
         grant.attrs = grant.attrs.and(grant.unchecked_since).map(|_| Digest::UNSURE);
+    }
+
+    /// Revokes the attributes that rest on polls, and ends the polls.
+    pub fn revoke_polled(&mut self) {
+        self.polls.absences.clear();
+        let polled =
+            self.grants.iter_mut().filter_map(|(node, grant)| std::mem::take(&mut grant.is_polled).then_some(*node));
+        polled.collect::<Vec<_>>().into_iter().for_each(|node| self.revoke_attrs(node));
     }
 
     /// `links` are the names of `node`.

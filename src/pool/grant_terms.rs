@@ -1,17 +1,20 @@
 //! How long the kernel may keep a name or attributes. That is as long as every tier that has a say in them allows.
 
 use std::ffi::OsStr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::grant_table::Digest;
 use super::nodes::Nodes;
 use super::number::NodeId;
+use super::path_lock::NodeIds;
 use crate::backend::Attr;
 use crate::base::{LONG_TTL, TTL};
-use crate::config::Recheck;
-use crate::metadata::{Tree, is_watchable};
+use crate::config::{Medium, Recheck};
+use crate::metadata::{Cached, Tree, is_watchable};
 use crate::runtime::wall_clock;
+use crate::tier::Tier;
 
 /// Some filesystems count a file's new blocks only when they write the blocks out, and raise no event then.
 const LATE_BLOCKS_TIME: Duration = Duration::from_secs(10);
@@ -47,6 +50,21 @@ fn allowed_by(trees: &[Arc<Tree>], may_watch: bool) -> (Duration, bool) {
     (lifetime, needs_watch && lifetime > TTL)
 }
 
+/// `trees` without the network tiers that lack the top-level directory above `dir`, and that will be polled for it.
+fn without_polled(nodes: &mut Nodes, trees: &[Arc<Tree>], dir: NodeId) -> Vec<Arc<Tree>> {
+    let needs_poll = |tier: &Tier| {
+        tier.medium == Medium::Network && tier.recheck().lifetime() <= TTL && !tier.health.is_unresponsive()
+    };
+    let may_gain = trees.iter().any(|tree| needs_poll(&tree.tier))
+        && trees.iter().all(|tree| needs_poll(&tree.tier) || allowed_by(std::slice::from_ref(tree), true).0 > TTL);
+    let path = may_gain.then(|| nodes.path(dir, &mut NodeIds::new()).ok()).flatten();
+    let Some(top) = path.as_ref().and_then(|path| path.iter().next()).map(Path::new) else { return trees.to_vec() };
+    let lacks_top = |tree: &Arc<Tree>| matches!(tree.lookups.peek(top), Cached::Absent { .. });
+    let (network, others): (Vec<_>, Vec<_>) = trees.iter().cloned().partition(|tree| needs_poll(&tree.tier));
+    let is_polled = network.iter().all(lacks_top) && network.iter().all(|tree| nodes.grants.polls.add(tree, top));
+    if is_polled { others } else { trees.to_vec() }
+}
+
 /// The lifetimes for `node`, whose shown copy is on `tree` and has `attr`. With `has_name`, the reply gives a name too.
 pub(super) fn grant(
     nodes: &mut Nodes,
@@ -71,14 +89,20 @@ pub(super) fn grant(
     }
     let may_watch = nodes.grants.may_watch(node);
     let (name, name_needs_watch) = if has_name { allowed_by(&trees[..=position], may_watch) } else { (TTL, false) };
+    let mut is_polled = false;
     let (attrs, attrs_need_watch) = match attr.is_dir() {
-        true if is_quiet => allowed_by(trees, may_watch),
+        true if is_quiet => {
+            let unpolled = if may_watch { without_polled(nodes, trees, node) } else { trees.to_vec() };
+            is_polled = unpolled.len() < trees.len();
+            allowed_by(&unpolled, may_watch)
+        }
         true => (TTL, false),
         false => allowed_by(&trees[position..=position], may_watch),
     };
     if name.max(attrs) > TTL {
         let digest = (attrs > TTL).then(|| Digest::of(attr));
-        nodes.grants.grant(node, name > TTL, digest, name_needs_watch || attrs_need_watch);
+        nodes.grants.grant(node, name > TTL, digest, name_needs_watch || attrs_need_watch || is_polled);
+        nodes.grants.get_or_add(node).is_polled |= is_polled;
     }
     Lifetimes { name, attrs }
 }

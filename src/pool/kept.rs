@@ -28,6 +28,9 @@ pub fn open_listing(pool: &Pool, node: NodeId) -> KernelCopy {
     let path = pool.nodes.lock().path(node, &mut super::path_lock::NodeIds::new());
     let version = path.ok().and_then(|path| listing_version(pool, &path));
     let grants = &mut pool.nodes.lock().grants;
+    if grants.get(node).is_some_and(|grant| grant.is_polled) {
+        grants.polls.note_use();
+    }
     // A kept listing brings no attributes along, so it pays only if the kernel may keep those too.
     let Some(version) = version.filter(|_| grants.may_grant() && grants.may_watch(node)) else {
         grants.get(node).into_iter().for_each(|grant| grant.listing = None);

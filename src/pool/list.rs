@@ -114,18 +114,32 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     Ok(listing.into())
 }
 
-/// The attributes of `entries` of the directory `node`, each counted as a lookup. `None` where they cannot be had.
+/// The attributes of `entries` of the directory `node`, each counted as a lookup. `None` where they cannot be had,
+/// or where the kernel has them already.
 pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed]) -> Vec<Option<Stat>> {
     let mut stats = vec![None; entries.len()];
     let Ok((_guard, [dir])) = pool.lock_paths([Want::Node(node)]).await else { return stats };
     // Files are asked for in batches from their own tiers. Each subdirectory has to be merged from all tiers.
     let mut batches: Vec<(&Arc<Tree>, Vec<usize>)> = Vec::new();
     let mut subdirs = Vec::new();
+    // New attributes would have the kernel drop the file's cached ACL, which `ls -l` then asks for again.
+    let is_held: Vec<bool> = {
+        let nodes = pool.nodes.lock();
+        let is_held = |entry: &Listed| {
+            nodes.grants.is_held_long(entry.number) && nodes.child(node, &entry.name) == Some(entry.number)
+        };
+        entries.iter().map(is_held).collect()
+    };
     for (index, entry) in entries.iter().enumerate() {
         match (&entry.tree, batches.last_mut()) {
             (None, _) => {}
             _ if entry.kind == Kind::Directory => subdirs.push(index),
-            (Some(tree), Some((last, batch))) if Arc::ptr_eq(last, tree) && !is_full(tree, batch) => batch.push(index),
+            _ if is_held[index] => {}
+            (Some(tree), Some((last, batch)))
+                if Arc::ptr_eq(last, tree) && batch.len() < tree.lookups.stat_batch_len() =>
+            {
+                batch.push(index)
+            }
             (Some(tree), _) => batches.push((tree, vec![index])),
         }
     }

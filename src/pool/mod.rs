@@ -8,6 +8,7 @@ pub mod create;
 pub mod export;
 mod first_paths;
 mod grant_keeper;
+mod grant_polls;
 mod grant_table;
 mod grant_terms;
 pub mod kept;

@@ -243,3 +243,40 @@ fn a_reload_that_adds_a_tier_ends_what_the_kernel_knew_to_be_absent() {
         assert_eq!(shown(world, "f").await.unwrap(), Some((1, 0o644)));
     });
 }
+
+#[test]
+fn polls_let_a_local_directory_be_kept_beside_a_server_while_it_is_in_use() {
+    simulate(5, async |world| {
+        local_tiers(world);
+        world.add_tier("n", Medium::Network, SSHFS);
+        start(world).await;
+        let (kernel, calls) = (world.kernel(), || world.machine.state().disks[world.disks[2]].call_count);
+        let mtime = async || kernel.cached_stat(Path::new("d/s")).await.unwrap().mtime;
+        for pause in [0.0, 15.0, 60.0] {
+            mtime().await;
+            world.host.sleep(seconds(1.5)).await;
+            let old = mtime().await;
+            world.host.sleep(seconds(3.0)).await;
+            let before = kernel.request_count();
+            assert_eq!((mtime().await, kernel.request_count()), (old, before));
+            world.host.sleep(seconds(pause)).await;
+            world.put(2, "d/s/new", 0o644, b"");
+            // With no polls, the server is asked in the background at the next use.
+            mtime().await;
+            world.host.sleep(seconds(2.0)).await;
+            assert!(mtime().await > old, "after {pause} s");
+            world.machine.outside(world.disks[2], |volume| {
+                for (path, is_dir) in [("d/s/new", false), ("d/s", true), ("d", true)] {
+                    place(volume, path).and_then(|(dir, name)| volume.unlink(dir, name, is_dir)).unwrap();
+                }
+            });
+            world.host.sleep(seconds(3.0)).await;
+            kernel.stat(Path::new("d")).await.unwrap();
+        }
+        mtime().await;
+        world.host.sleep(seconds(25.0)).await;
+        let before = calls();
+        world.host.sleep(seconds(60.0)).await;
+        assert_eq!(calls(), before);
+    });
+}
