@@ -269,6 +269,15 @@ impl Pins {
         self.follow(&[path], |_| {});
     }
 
+    /// The pool has made `path`, so any record there is of a file that has gone. A rename must not take that record along.
+    pub fn note_creation(&self, path: &Path) {
+        self.follow(&[path], |set| {
+            if set.files.contains_key(path) {
+                set.change(Change::File(path.to_owned(), None));
+            }
+        });
+    }
+
     /// Like `note_change`, where the name `path` itself is as it was.
     pub fn note_content_change(&self, path: &Path) {
         let mut set = self.set.lock();

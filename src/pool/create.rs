@@ -98,7 +98,11 @@ pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Re
     let _strict = check_free(pool, parent, &path).await?;
     let link = || change::apply(&pool.files, &file, Change::Link(path.clone()));
     let outcome = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link).await;
-    pool.pins.note_change(&path);
+    if outcome.is_ok() {
+        pool.pins.note_creation(&path)
+    } else {
+        pool.pins.note_change(&path)
+    }
     let attr = outcome.map_err(as_bare_error)?.attr.ok_or(Errno::IO)?;
     sync_name(pool, &path).await?;
     Ok(pool.add_reference(parent, &path, &TierCopy { tree: file.tree, attr }.into()))
@@ -130,10 +134,16 @@ pub(super) async fn make_on_best_tier(
         let outcome =
             with_dir(pool, &tree, dir, || dirs::make(&tree, path, what, permissions.mode, permissions.umask)).await;
         if !tree.tier.is_ssd() && dir != path {
-            pool.pins.note_change(path);
+            if outcome.is_ok() { pool.pins.note_creation(path) } else { pool.pins.note_change(path) }
         }
         match outcome {
-            Ok((fd, attr)) => return Ok((TierCopy { tree, attr }, fd)),
+            Ok((fd, attr)) => {
+                // The kernel will ask for the directory's new attributes before it makes the next name there.
+                if tree.cache.is_making_tree() {
+                    Box::pin(tree.lookups.refresh(dir, Duration::ZERO)).await;
+                }
+                return Ok((TierCopy { tree, attr }, fd));
+            }
             Err(error) if may_suit_another_tier(&error, what) => {
                 // That one tier is read-only says least about why none has taken the object.
                 first_failure = first_failure.filter(|first| !matches!(first, errno!(ROFS))).or(Some(error));

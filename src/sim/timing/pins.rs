@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::support::*;
+use crate::backend::RenameFlags;
 use crate::config::Medium;
 use crate::sim::machine::Call;
 use crate::sim::personality::EXT4;
@@ -65,5 +66,27 @@ fn a_pin_follows_a_rename_that_times_out_and_then_lands() {
         world.kernel().rename(Path::new("d"), Path::new("e")).await.unwrap_err();
         hang(world, 0, &[]);
         assert!(world.within(SOON, async || pins(world) == [("/e".into(), 1, true)]).await, "{:?}", pins(world));
+    });
+}
+
+#[test]
+fn a_new_file_does_not_inherit_the_record_of_one_that_has_gone() {
+    simulate(20, async |world| {
+        start_with_folder(world).await;
+        world.pool().pins.pin(&["d".into()], &["d/old".into()]).await.unwrap();
+        world.daemon().shut_down().await.unwrap();
+        world.kill().await;
+        world.machine.outside(world.disks[0], |volume| {
+            let dir = volume.child(crate::sim::volume::ROOT, "d".as_ref()).unwrap();
+            volume.rename((dir, "old".as_ref()), (dir, "other".as_ref()), RenameFlags::empty()).unwrap();
+        });
+        world.start().await.unwrap();
+        let kernel = world.kernel();
+        kernel.close(kernel.create(Path::new("d/old"), 0o600).await.unwrap()).await.unwrap();
+        kernel.rename(Path::new("d/old"), Path::new("moved")).await.unwrap();
+        hang(world, 0, EVERY_CALL);
+        kernel.expire_names();
+        let permissions = kernel.stat(Path::new("moved")).await.map(|attr| attr.permissions);
+        assert_ne!(permissions.ok(), Some(0o644));
     });
 }
