@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use super::attr_store::{Age, Stamp};
 use super::lacked_dirs::LackedDirs;
@@ -29,7 +30,7 @@ fn if_present<T>(outcome: Result<T>) -> Result<Option<T>> {
     }
 }
 
-/// The `fetch` methods and `get_xattr` block: call them from inside `Tier::call`. No other method does.
+/// The `fetch` methods, `note_made` and `get_xattr` block: call them from inside `Tier::call`. No other method does.
 pub struct MetadataCache {
     tier: Arc<Tier>,
     /// The store, and the mount generation that it describes. An SSD has none: asking one is as fast as a cache.
@@ -217,6 +218,20 @@ impl MetadataCache {
             }
         });
         Ok(Some(entries))
+    }
+
+    /// Blocks. Call this when the pool has made `path` on a remote tier. While a tree is being made, a new directory is
+    /// cached as empty, which spares a round trip for each name that is made in it.
+    pub(super) fn note_made(&self, path: &Path, is_dir: bool) {
+        self.with_store(Store::note_made);
+        if is_dir && self.is_making_tree() && self.fetch(path).is_ok() {
+            self.with_store(|store| store.store_listing(path, store.stamp(), &[], Duration::ZERO));
+        }
+    }
+
+    /// Whether the pool is making one name after another on this tier, which is remote.
+    pub fn is_making_tree(&self) -> bool {
+        self.with_store(|store| store.is_making_tree()) == Some(true)
     }
 
     fn stamp(&self) -> Stamp {

@@ -140,6 +140,9 @@ impl NameChanges {
             }
             attr = fs.stat(&*fd)?;
         }
+        if trust.is_remote && !is_unnamed {
+            self.cache.note_made(path, attr.is_dir());
+        }
         Ok((fd, attr))
     }
 

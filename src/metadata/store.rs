@@ -25,6 +25,9 @@ const MAX_CHANGED_PATHS: usize = 4096;
 const MAX_DIRS: usize = 1 << 14;
 /// How many cached absences in one unwatched directory are put to the tier anyway, in each TTL.
 const MAX_RECHECKS: u32 = 4;
+/// This many new names in a row, each within `MAX_MAKING_GAP` of the last, are a program that copies or unpacks a tree.
+const MIN_MAKING_RUN: u32 = 8;
+const MAX_MAKING_GAP: Duration = Duration::from_millis(250);
 
 /// What the cache knows of a path.
 #[derive(Clone, Copy, Debug)]
@@ -93,6 +96,8 @@ pub(super) struct Store {
     /// The stamp of the latest change.
     clock: Stamp,
     use_count: u64,
+    /// When the pool last made a name, and how many it had made in a row by then.
+    making_run: Option<(Instant, u32)>,
     watcher: Option<Box<dyn Watcher>>,
     watches: FxHashMap<WatchId, PathBuf>,
     /// See `MetadataCache::take_changed_paths`. `None` while nobody wants them.
@@ -156,9 +161,10 @@ impl Store {
     }
 
     /// Whether to ask the tier about a name in the directory `path` that is cached as absent. That is worth doing a
-    /// few times a second: someone who has just put a file on the server expects to find the file.
+    /// few times a second: someone who has just put a file on the server expects to find the file. A program that is
+    /// making one name after another expects none of them to be there.
     pub fn take_recheck(&mut self, path: &Path) -> bool {
-        let is_trusted = self.attrs.lifetime > TTL || self.is_watched(path);
+        let is_trusted = self.attrs.lifetime > TTL || self.is_watched(path) || self.is_making_tree();
         let Some(dir) = self.dirs.get_mut(path).filter(|_| !is_trusted) else { return false };
         if dir.rechecks.0.elapsed() >= TTL {
             dir.rechecks = (Instant::now(), 0);
