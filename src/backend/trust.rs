@@ -192,6 +192,11 @@ impl Trust {
         self.numbers == Numbers::Lasting
     }
 
+    /// Whether a file that nothing uses gets a new inode number once the kernel has forgotten it, as on sshfs.
+    pub fn renumbers_idle_files(&self) -> bool {
+        self.is_userspace && self.numbers == Numbers::PerMount
+    }
+
     /// Whether the journal could know a file again, and write its bytes there later.
     pub fn allows_write_back(&self) -> bool {
         self.writes_anywhere && self.numbers != Numbers::Unreliable

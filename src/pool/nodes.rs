@@ -298,6 +298,24 @@ impl Nodes {
         self.reference(id, link)
     }
 
+    /// Has the node `id` stand for the file with `attr`, if that looks like the node's own file under a new inode number.
+    pub fn renumber(&mut self, id: NodeId, attr: &Attr) {
+        let has_one_name = self.get(id).is_ok_and(|node| node.links.len() == 1);
+        let Some(Body::File(file)) = self.nodes.get_mut(&id).map(|node| &mut node.body) else { return };
+        let (tier, old) = (file.tree.tier.id, file.identity.inode);
+        let is_alike = file.identity.kind == attr.kind
+            && Inode { number: attr.inode.number, ..old } == attr.inode
+            && !file.differs_from_shown(attr);
+        let is_idle = file.open.is_empty() && file.orphan.is_none();
+        if has_one_name && is_alike && is_idle && !self.by_inode.contains_key(&(tier, attr.inode)) {
+            (file.identity, file.content) = (attr.identity(), None);
+            if self.by_inode.get(&(tier, old)) == Some(&id) {
+                self.by_inode.remove(&(tier, old));
+            }
+            self.by_inode.insert((tier, attr.inode), id);
+        }
+    }
+
     /// Adds a node under the number `id` or, if that is taken, under the next free one.
     fn insert(&mut self, mut id: NodeId, body: Body) -> NodeId {
         let mut attempt = 0;

@@ -136,8 +136,15 @@ impl Pool {
     pub(super) fn add_reference(&self, parent: NodeId, path: &Path, found: &Found) -> Stat {
         let (tree, attr) = (&found.copy.tree, self.files.current_attr(&found.copy.tree, found.copy.attr));
         let mut nodes = self.nodes.lock();
-        let before = path.file_name().and_then(|name| nodes.child(parent, name)).and_then(|old| nodes.file(old));
+        let old_node = path.file_name().and_then(|name| nodes.child(parent, name));
+        let before = old_node.and_then(|old| nodes.file(old));
         let before = before.filter(|old| old.tree.tier.id == tree.tier.id).map(|old| old.identity.inode);
+        // `cp` skips a file whose number changes between its `stat` and its open.
+        if let Some((old_node, _)) = old_node.zip(before).filter(|(_, old)| *old != attr.inode)
+            && tree.tier.fs.trust_of(attr.inode).renumbers_idle_files()
+        {
+            nodes.renumber(old_node, &attr);
+        }
         let node = match attr.is_dir() {
             true => nodes.reference_dir(parent, path),
             false => nodes.reference_file(path.file_name().map(|name| (parent, name)), tree, &attr),
