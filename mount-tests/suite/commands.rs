@@ -172,7 +172,7 @@ fn the_demo_compares_the_policies_and_cleans_up() {
     let rig = Rig::new();
     let before = names(&rig.dir);
     let report = succeeds(tierfs(&["demo", "--once"]).env("TMPDIR", &rig.dir));
-    for part in ["SIMULATED", "lru", "cost", "cold", "warm"] {
+    for part in ["SIMULATED", "lru", "cost", "cold", "warm", "with prefetch across files"] {
         assert_has(&report, part);
     }
     let mut demo = tierfs(&["demo"]).env("TMPDIR", &rig.dir).stdout(Stdio::piped()).spawn().unwrap();
@@ -180,6 +180,6 @@ fn the_demo_compares_the_policies_and_cleans_up() {
     let shown = names(&rig.mounts()[0]);
     kill_process(Pid::from_child(&demo), Signal::INT).unwrap();
     assert!(demo.wait().unwrap().success());
-    assert_eq!(shown, ["music.bin", "photos.bin", "scan.bin"]);
+    assert_eq!(shown, ["music.bin", "notes", "photos.bin", "scan.bin"]);
     assert_eq!((names(&rig.dir), rig.mounts()), (before, vec![]));
 }

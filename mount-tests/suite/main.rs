@@ -24,6 +24,7 @@ mod replay;
 mod ssd_cache;
 mod sshfs;
 mod support;
+mod walks;
 mod write_back;
 mod write_back_disks;
 mod write_back_names;

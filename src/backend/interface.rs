@@ -186,6 +186,14 @@ pub trait Descriptor: Any + Send + Sync {
     fn set_direct(&self, direct: bool) -> Result<()>;
     /// How many pages of a range are in the kernel's cache. `None` if the kernel cannot say.
     fn cached_pages(&self, offset: u64, len: u64) -> Option<u64>;
+    /// Where on its disk the file starts, in bytes. `None` if the filesystem does not say.
+    fn first_block(&self) -> Option<u64> {
+        None
+    }
+    /// Whether opening the file for reading would break a lease that a program had a moment ago. Any descriptor will do.
+    fn has_write_lease(&self) -> bool {
+        false
+    }
     /// The flags that `lsattr` shows. ENOTTY on a filesystem that has none.
     fn flags(&self) -> Result<u32> {
         Err(Errno::NOTTY.into())

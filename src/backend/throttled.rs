@@ -20,7 +20,7 @@ use crate::config::Medium;
 /// How long a device takes over a read.
 #[derive(Clone, Copy)]
 pub struct Speed {
-    /// Paid by every read.
+    /// Paid by every read, and by several at once.
     pub latency: Duration,
     /// Paid by a read that does not start where the last one ended.
     pub seek: Duration,
@@ -80,10 +80,11 @@ impl ThrottledFd {
 impl Descriptor for ThrottledFd {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let Speed { latency, seek, bytes_per_second } = self.device.speed;
+        std::thread::sleep(latency);
         let mut head = self.device.head.lock();
         let count = self.inner.read_at(offset, buffer)?;
         let seek = if *head == offset { Duration::ZERO } else { seek };
-        std::thread::sleep(latency + seek + Duration::from_secs_f64(count as f64 / bytes_per_second));
+        std::thread::sleep(seek + Duration::from_secs_f64(count as f64 / bytes_per_second));
         *head = offset + count as u64;
         Ok(count)
     }

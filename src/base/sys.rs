@@ -85,6 +85,29 @@ pub fn cached_pages(fd: BorrowedFd<'_>, offset: u64, len: u64) -> Option<u64> {
     (outcome == 0).then_some(counts[0])
 }
 
+/// Where on its disk a file's first extent starts, in bytes.
+pub fn first_block(fd: BorrowedFd<'_>) -> Option<u64> {
+    /// `struct fiemap`, followed by one `struct fiemap_extent`.
+    #[repr(C)]
+    #[derive(Default)]
+    struct Map {
+        start: u64,
+        length: u64,
+        flags: u32,
+        mapped_extents: u32,
+        extent_count: u32,
+        reserved: u32,
+        logical: u64,
+        physical: u64,
+        rest_of_extent: [u64; 5],
+    }
+    const FS_IOC_FIEMAP: libc::Ioctl = libc::_IOWR::<[u64; 4]>(b'f' as u32, 11);
+    let mut map = Map { length: u64::MAX, extent_count: 1, ..Map::default() };
+    // SAFETY: the kernel writes the header and at most `extent_count` extents, all within `map`, which outlives the call.
+    let outcome = unsafe { libc::ioctl(fd.as_raw_fd(), FS_IOC_FIEMAP, &raw mut map) };
+    (outcome == 0 && map.mapped_extents > 0).then_some(map.physical)
+}
+
 /// Asks for `memory`, which starts on a page, to be made of huge pages.
 pub fn prefer_huge_pages(memory: &mut [u8]) {
     // SAFETY: the range is ours, and this advice changes neither its content nor its protection.

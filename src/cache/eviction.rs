@@ -11,6 +11,9 @@ use super::segment::{Segment, Usage};
 use super::store::SegmentStore;
 use super::tier::Tier;
 
+/// In a full cache, what walks through files have used only once may take the capacity over this.
+const WALKED_SHARE: u64 = 16;
+
 /// The order in which segments are evicted.
 ///
 /// A *linked* segment is in exactly one queue: `readahead`, or one of `queues`. The counts here rest on a segment's
@@ -30,6 +33,10 @@ pub struct EvictionOrder {
     pub(super) readahead_pages: u64,
     /// Shared by `queues` and `readahead`.
     pub(super) links: Links,
+    /// The segments in `queues` that a walk has fetched, and that have been used only once.
+    walked: Queue,
+    walked_pages: u64,
+    walked_links: Links,
     /// The policy's `protected_queue`, kept here to spare each hit a call.
     protected_position: Option<usize>,
     /// The pages of the segments that are assigned to protected queues.
@@ -59,6 +66,9 @@ impl EvictionOrder {
             readahead: Queue::default(),
             readahead_pages: 0,
             links: Links::default(),
+            walked: Queue::default(),
+            walked_pages: 0,
+            walked_links: Links::default(),
             protected_pages: 0,
             last_victim: None,
         }
@@ -118,6 +128,10 @@ impl EvictionOrder {
             self.queues[queue].push(&mut self.links, index, segment.cached_len());
             self.segments_per_tier[segment.tier()] += 1;
             self.policy.observe(Event::Queued(&mut segment.usage), &self.clock);
+            if segment.is_walked {
+                self.walked.push(&mut self.walked_links, index, 0);
+                self.walked_pages += pages;
+            }
         }
     }
 
@@ -130,6 +144,9 @@ impl EvictionOrder {
             self.queues[segment.usage.queue()].remove(&mut self.links, index);
             self.segments_per_tier[segment.tier()] -= 1;
             self.policy.observe(Event::Dequeued { usage: &segment.usage, reused }, &self.clock);
+            if segment.is_walked {
+                self.walked.remove(&mut self.walked_links, index);
+            }
         }
     }
 
@@ -140,6 +157,8 @@ impl EvictionOrder {
         }
         if segment.is_readahead {
             self.readahead_pages -= pages;
+        } else if segment.is_walked {
+            self.walked_pages -= pages;
         }
     }
 
@@ -148,6 +167,7 @@ impl EvictionOrder {
     pub fn choose_victim<P>(&mut self, store: &SegmentStore<P>, tiers: &[Tier]) -> Option<u32> {
         let index = self
             .excess_readahead(store)
+            .or_else(|| self.walked.tail().filter(|_| self.walked_pages > self.capacity() / WALKED_SHARE))
             .or_else(|| self.least_valuable_tail(store, tiers))
             .or(self.readahead.tail())?;
         let victim = &store[index];

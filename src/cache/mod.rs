@@ -10,6 +10,8 @@
 //! | `culling` | Which segments may keep prefetched pages |
 //! | `tier` | A tier's costs and counters, and its `prefetch` decisions |
 //! | `write_back` | The dirty pages that the caller has yet to write |
+//!
+//! `walk/` stands apart from the cache. It decides which files to fetch into it.
 
 mod clock;
 mod culling;
@@ -28,6 +30,7 @@ mod stream;
 #[cfg(test)]
 mod tests;
 mod tier;
+pub mod walk;
 mod write_back;
 
 pub use culling::Cull;

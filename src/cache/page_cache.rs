@@ -87,6 +87,11 @@ impl<P> Cache<P> {
         self.make_room();
     }
 
+    /// In pages.
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+
     /// The relative cost of a miss in a group: the throughput of the fastest group of `tiers`, over this group's.
     pub fn cost(&self, tier: usize, pattern: Pattern, tiers: &[usize]) -> f64 {
         let groups = tiers.iter().flat_map(|&tier| &self.tiers[tier].groups);
@@ -167,8 +172,35 @@ impl<P> Cache<P> {
         pattern: Pattern,
         fetched: &Range<u64>,
         asked: &Range<u64>,
+        make_page: impl FnMut(u64) -> P,
+    ) {
+        self.add_fetched(source, pattern, fetched, Some(asked), make_page);
+    }
+
+    /// Like `fill`, for the start of a file that a walk is expected to open. The walk culls such pages itself.
+    pub fn fill_for_walk(&mut self, source: Source, fetched: &Range<u64>, make_page: impl FnMut(u64) -> P) {
+        self.add_fetched(source, Pattern::Random, fetched, None, make_page);
+    }
+
+    /// Drops the pages of a file that were fetched for a walk, and have not been read.
+    pub fn cull_walked(&mut self, source: Source) {
+        for index in self.store.find_all(source.file, 0..u64::MAX) {
+            if self.store[index].is_walked {
+                self.drop_pages(index, self.store[index].prefetched);
+            }
+        }
+    }
+
+    /// `asked` is `None` for a walk.
+    fn add_fetched(
+        &mut self,
+        source: Source,
+        pattern: Pattern,
+        fetched: &Range<u64>,
+        asked: Option<&Range<u64>>,
         mut make_page: impl FnMut(u64) -> P,
     ) {
+        let (is_for_walk, asked) = (asked.is_none(), asked.unwrap_or(&(0..0)));
         let grid = self.tiers[source.tier].grid;
         for number in grid.numbers(fetched) {
             let existing = self.store.find(source.file, number);
@@ -194,7 +226,9 @@ impl<P> Cache<P> {
             segment.prefetched |= new_pages & !asked_pages;
             segment.is_readahead = asked.is_empty() && segment.cached_len() == 0;
             segment.pattern = pattern;
-            segment.in_l1 = pattern == Pattern::Random && u64::from(segment.cached_len()) < grid.pages();
+            segment.is_walked |= is_for_walk && segment.is_readahead;
+            segment.in_l1 =
+                !is_for_walk && pattern == Pattern::Random && u64::from(segment.cached_len()) < grid.pages();
             self.order.stamp_new_pages(&mut segment.usage);
             self.link(index);
             self.cull(source.tier);
@@ -248,6 +282,7 @@ impl<P> Cache<P> {
             let segment = &mut self.store[index];
             segment.dirty |= written;
             segment.prefetched &= !written;
+            segment.is_walked = false;
             segment.is_readahead = false;
             segment.pattern = pattern;
             // Demotion leaves a segment with no uses, and a write must make the segment eligible for protection again.
@@ -346,6 +381,7 @@ impl<P> Cache<P> {
         } else if hit_pages & !segment.prefetched != 0 {
             self.order.count_use(&mut segment.usage, Use::Repeat);
         }
+        segment.is_walked &= segment.usage.uses <= 1 && hit_pages & !segment.prefetched == 0;
         segment.prefetched &= !hit_pages;
         segment.is_readahead = false;
         // The next miss in this segment is likely to have the same pattern as this read.

@@ -49,6 +49,8 @@ pub struct Segment<P> {
     pub in_l1: bool,
     /// Whether the segment was read ahead of a stream that has not reached it. Such a segment is in no group's queue.
     pub is_readahead: bool,
+    /// Whether the segment was fetched for a walk through files, and has been used no more than once.
+    pub is_walked: bool,
     /// The pages that are held.
     pub present: Mask,
     /// The present pages that nobody has asked for. The other present pages are called *cached*.
@@ -71,6 +73,7 @@ impl<P> Segment<P> {
             pattern,
             in_l1: false,
             is_readahead: false,
+            is_walked: false,
             present: 0,
             prefetched: 0,
             dirty: 0,

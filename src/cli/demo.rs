@@ -16,7 +16,7 @@ use super::{process, status};
 use crate::backend::linux::Linux;
 use crate::backend::{Speed, Throttled};
 use crate::base::text::{cause, shown, table};
-use crate::config::{Config, Medium, Policy, TierConfig};
+use crate::config::{Config, Medium, Policy, Prefetch, TierConfig};
 use crate::control::Status;
 use crate::daemon::Daemon;
 use crate::fuse::Mounted;
@@ -29,7 +29,7 @@ const BLOCK: u64 = 128 << 10;
 const HDD: Speed = Speed { latency: Duration::ZERO, seek: Duration::from_millis(8), bytes_per_second: 150e6 };
 const NAS: Speed = Speed { latency: Duration::from_millis(5), seek: Duration::ZERO, bytes_per_second: 50e6 };
 
-/// Each tier has one file, which one step of the run reads.
+/// Each tier has one large file, which one step of the run reads.
 struct Step {
     tier: &'static str,
     medium: Medium,
@@ -43,6 +43,11 @@ const PHOTOS: Step = Step { tier: "hdd", medium: Medium::Hdd, file: "photos.bin"
 const MUSIC: Step =
     Step { tier: "nas", medium: Medium::Network, file: "music.bin", size: 16 * MIB, manner: "in order" };
 const RUN: [(&str, Step); 5] = [("cold", PHOTOS), ("cold", MUSIC), ("scan", SCAN), ("warm", PHOTOS), ("warm", MUSIC)];
+
+/// A folder of small files on the tier of `MUSIC`.
+const FOLDER: &str = "notes";
+const FOLDER_FILES: u32 = 200;
+const FOLDER_FILE_SIZE: u64 = 16 << 10;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -81,10 +86,13 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let mut rows = vec![vec![String::new(), "read".into()]];
     let label = |step: &Step| format!("{} MiB from the {}, {}", step.size / MIB, step.tier, step.manner);
     rows.extend(RUN.iter().map(|(phase, step)| vec![phase.to_string(), label(step)]));
+    let Some(one_by_one) = read_folder(&start(&root, Policy::Cost, Prefetch::Readahead)?, &signals)? else {
+        return Ok(());
+    };
     let mut last = None;
     for policy in [Policy::Lru, Policy::Cost] {
         drop(last.take());
-        last = Some(start(&root, policy)?);
+        last = Some(start(&root, policy, Prefetch::Segment)?);
         rows[0].push(policy.to_string());
         for (row, (_, step)) in rows[1..].iter_mut().zip(&RUN) {
             let Some(time) = read(&root.join("pool"), step, &signals)? else { return Ok(()) };
@@ -92,7 +100,13 @@ pub fn run(arguments: &Arguments) -> Outcome {
         }
     }
     let Some(demo) = last else { return Ok(()) };
-    print(&format!("{}\n{}", table(&rows, 2), status::render(&Status::of(&demo.daemon.pool, false))))?;
+    let Some(prefetched) = read_folder(&demo, &signals)? else { return Ok(()) };
+    let folder = format!(
+        "A cold folder of {FOLDER_FILES} small files on the nas: {} ms one by one, {} ms with prefetch across files.\n",
+        one_by_one.as_millis(),
+        prefetched.as_millis()
+    );
+    print(&format!("{}\n{folder}\n{}", table(&rows, 2), status::render(&Status::of(&demo.daemon.pool, false))))?;
     if arguments.once {
         return Ok(());
     }
@@ -104,7 +118,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     process::serve(&demo.mounted, &signals)
 }
 
-/// Makes the mountpoint, and each tier with its file.
+/// Makes the mountpoint, and each tier with its files.
 fn fill(root: &Path) -> io::Result<()> {
     std::fs::create_dir(root.join("pool"))?;
     for step in [SCAN, PHOTOS, MUSIC] {
@@ -114,12 +128,15 @@ fn fill(root: &Path) -> io::Result<()> {
         file.write_all(step.file.as_bytes())?;
         file.set_len(step.size)?;
     }
-    Ok(())
+    let folder = root.join(MUSIC.tier).join(FOLDER);
+    std::fs::create_dir(&folder)?;
+    (0..FOLDER_FILES)
+        .try_for_each(|number| File::create(folder.join(format!("{number}.txt")))?.set_len(FOLDER_FILE_SIZE))
 }
 
-fn start(root: &Path, policy: Policy) -> Result<Demo, Box<dyn Error>> {
+fn start(root: &Path, policy: Policy, prefetch: Prefetch) -> Result<Demo, Box<dyn Error>> {
     let mut config = Config::new(root.join("pool"));
-    (config.cache.memory, config.cache.policy) = (CACHE, policy);
+    (config.cache.memory, config.cache.policy, config.cache.prefetch) = (CACHE, policy, prefetch);
     let tier = |step: Step| TierConfig {
         name: step.tier.into(),
         medium: Some(step.medium),
@@ -147,6 +164,18 @@ fn read(pool: &Path, step: &Step, signals: &Receiver<()>) -> io::Result<Option<D
             return Ok(None);
         }
         file.read_exact_at(&mut buffer, block * BLOCK)?;
+    }
+    Ok(Some(started.elapsed()))
+}
+
+/// Reads each file of `FOLDER`, and returns how long that took. `None` if a signal came first.
+fn read_folder(demo: &Demo, signals: &Receiver<()>) -> io::Result<Option<Duration>> {
+    let started = Instant::now();
+    for entry in std::fs::read_dir(demo.daemon.pool.config().mountpoint.join(FOLDER))? {
+        if !signals.is_empty() {
+            return Ok(None);
+        }
+        std::fs::read(entry?.path())?;
     }
     Ok(Some(started.elapsed()))
 }

@@ -35,17 +35,23 @@ pub fn run(arguments: &Arguments) -> Outcome {
 pub fn render(status: &Status) -> String {
     let cache = &status.cache;
     format!(
-        "{}: {} of {} cached, policy {}, prefetch {}\n{}{}\n{}\n{}",
+        "{}: {} of {} cached, policy {}, prefetch {}\n{}\n{}{}\n{}\n{}",
         status.mountpoint,
         bytes(cache.held_bytes),
         bytes(cache.memory_bytes),
         cache.policy,
         cache.prefetch,
+        files_ahead_line(status),
         ssd_cache_line(status),
         journal_lines(status),
         tier_table(status),
         group_table(status),
     )
+}
+
+pub fn files_ahead_line(status: &Status) -> String {
+    let files = status.files_ahead();
+    format!("Files fetched ahead: {}; {} used, {} wasted", files.fetched, files.used, files.wasted)
 }
 
 /// Empty if the pool has no SSD cache.

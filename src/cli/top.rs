@@ -10,6 +10,7 @@ use rustix::termios::{LocalModes, OptionalActions, Termios, tcgetattr, tcsetattr
 use super::output::Outcome;
 use super::pool_argument::PoolArgument;
 use super::process;
+use super::status::files_ahead_line;
 use crate::base::text::{bytes, defused};
 use crate::control::{GroupStatus, Status, TierStatus};
 
@@ -172,6 +173,7 @@ fn render(status: &Status, before: &Status, seconds: f64, rows: usize) -> Vec<St
     let mut lines = vec![
         bold(format!("tierfs on {}", status.mountpoint)),
         format!("RAM cache: {held} of {memory}. Waiting saved: {saved}. q quits."),
+        format!("{}.", files_ahead_line(status)),
     ];
     if let Some(ssd) = &status.ssd_cache {
         let [used, size] = [ssd.used_bytes, ssd.size_bytes].map(bytes);

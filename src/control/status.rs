@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::PAGE;
 use crate::base::text::shown;
 use crate::cache::Pattern;
+use crate::cache::walk::WalkCounters;
 use crate::files::GroupReport;
 use crate::pool::Pool;
 use crate::ssd_cache::tier_tag;
@@ -21,6 +22,18 @@ pub struct Status {
     pub ssd_cache: Option<SsdStatus>,
     pub journal: Option<JournalStatus>,
     pub tiers: Vec<TierStatus>,
+}
+
+impl Status {
+    /// The files that walks have fetched ahead, on all tiers together.
+    pub fn files_ahead(&self) -> WalkCounters {
+        let sum = |count: fn(&WalkCounters) -> u64| self.tiers.iter().map(|tier| count(&tier.files_ahead)).sum();
+        WalkCounters {
+            fetched: sum(|files| files.fetched),
+            used: sum(|files| files.used),
+            wasted: sum(|files| files.wasted),
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,6 +62,9 @@ pub struct TierStatus {
     pub queued: usize,
     pub stuck: usize,
     pub groups: Vec<GroupStatus>,
+    /// An older daemon gives none.
+    #[serde(default)]
+    pub files_ahead: WalkCounters,
 }
 
 /// Hits, misses and prefetch are counts of pages.
@@ -86,6 +102,7 @@ impl Status {
                 queued,
                 stuck,
                 groups: groups.iter().map(GroupStatus::of).collect(),
+                files_ahead: pool.walker.counters(tier),
             }
         });
         let tiers: Vec<TierStatus> = tiers.collect();

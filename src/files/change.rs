@@ -144,7 +144,7 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
     }
     if let Change::Copy { source, .. } = &change {
         // EXDEV has the kernel copy by reading and writing.
-        if source.tier().id != target.tree.tier.id || source.offline.is_some() {
+        if source.tier().id != target.tree.tier.id || source.offline.is_some() || source.file().is_deferred() {
             return Err(Errno::XDEV.into());
         }
         drop(source.barrier().await?);

@@ -106,8 +106,12 @@ impl Content {
     }
 
     /// Call this before opening the file by its name. With no signature to compare, nothing would show that the name has
-    /// gone to another file since the open handles were made, so they count as older than an outside change.
-    pub(super) fn doubt_open_handles(&self) {
+    /// gone to another file since the open handles were made. Where write-back could then mix the two files up, those handles
+    /// count as older than an outside change.
+    pub(super) fn prepare_open(&self, tier: &Tier, inode: Inode) {
+        if !tier.config().write_back || !tier.fs.trust_of(inode).has_server_handles() {
+            return;
+        }
         self.with_file(|file| {
             if file.signature.is_none() {
                 file.outside_change_epoch = file.epoch;

@@ -27,12 +27,14 @@ pub fn fetch_pages(
         owned.read(offset, &mut buffer, wanted, is_random).map(|count| (buffer, count))
     });
     // The copy into pages comes after the call has ended, so that the device can be at the next call meanwhile.
-    read.map(|outcome| {
-        let (mut buffer, count) = outcome?;
-        let padded = count.next_multiple_of(PAGE as usize);
-        buffer[count..padded].fill(0);
-        Ok((buffer[..padded].as_chunks().0.iter().map(|page| Arc::new(*page)).collect(), count))
-    })
+    read.map(|outcome| outcome.map(|(buffer, count)| (into_pages(buffer, count), count)))
+}
+
+/// The first `count` bytes of `buffer`. The last page is padded with zeros.
+pub fn into_pages(mut buffer: Buffer, count: usize) -> Arc<[Page]> {
+    let padded = count.next_multiple_of(PAGE as usize);
+    buffer[count..padded].fill(0);
+    buffer[..padded].as_chunks().0.iter().map(|page| Arc::new(*page)).collect()
 }
 
 /// Reads just the pages that hold `len` bytes from `offset`.

@@ -3,11 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::backend::{Attr, Descriptor, Fd, Identity};
+use crate::backend::{Attr, Descriptor, Fd, Identity, OFlags};
 use crate::base::{Errno, Error, Result, errno};
 use crate::metadata::Tree;
 use crate::runtime::Class;
-use crate::tier::{Tier, TierFd, TierFile};
+use crate::tier::{Tier, TierFd, TierFile, reopen_for_reads};
 
 #[derive(Clone)]
 pub struct FileRef {
@@ -23,6 +23,15 @@ pub enum Route {
     Open(Arc<TierFile>),
     /// A descriptor that was kept when the file lost its last known name.
     Orphan(Arc<TierFd>),
+}
+
+/// The flags of an open that matter on the tier. The kernel appends and syncs through other requests.
+pub fn access_flags(flags: OFlags) -> OFlags {
+    (flags & (OFlags::ACCMODE | OFlags::NOATIME)) | OFlags::LARGEFILE
+}
+
+pub fn is_for_writing(flags: OFlags) -> bool {
+    flags & OFlags::ACCMODE != OFlags::RDONLY
 }
 
 impl FileRef {
@@ -67,6 +76,31 @@ impl FileRef {
             Route::Open(file) => work(file.fd()?),
             Route::Orphan(fd) => work(fd.get()?),
         }
+    }
+
+    /// Blocks. Opens a regular file without truncating it.
+    pub(super) fn open(&self, flags: OFlags) -> Result<(TierFile, Attr)> {
+        let (tier, (found, attr)) = (&self.tree.tier, self.resolve()?);
+        let keeps_atime = flags.contains(OFlags::NOATIME) || tier.config().keeps_atimes;
+        let (fd, is_append_only) = match reopen_for_reads(&*found, access_flags(flags) - OFlags::NOATIME, keeps_atime) {
+            Err(errno!(PERM)) if flags.contains(OFlags::APPEND) => {
+                (found.reopen(access_flags(flags) | OFlags::APPEND)?, true)
+            }
+            fd => (fd?, false),
+        };
+        let mut file = self.tree.open_file(TierFd::new(tier, fd), &attr, is_for_writing(flags));
+        file.is_append_only = is_append_only;
+        self.finish_open(found, file, attr)
+    }
+
+    /// Blocks. Returns `file`, which has just been opened, with its attributes now. `found` and `attr` are from `resolve`.
+    pub(super) fn finish_open(&self, found: Fd, file: TierFile, attr: Attr) -> Result<(TierFile, Attr)> {
+        let attr = if file.trust().is_remote { file.stat_from_server()? } else { attr };
+        if self.path().is_some() {
+            self.tree.tier.fs.hold_inode(attr.inode, found);
+        }
+        self.tree.cache.compare(&attr);
+        Ok((file, attr))
     }
 
     /// Blocks. A descriptor for the file, and the file's attributes.

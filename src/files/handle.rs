@@ -1,6 +1,7 @@
 //! An open regular file, and what can be done with it that does not change the file.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::bytes::Bytes;
 use super::content::Content;
@@ -17,6 +18,9 @@ use crate::runtime::Class;
 use crate::tier::{Tier, TierFile};
 use crate::writeback::{Barrier, OpenFile};
 
+/// The kernel's readahead comes out of order by up to this many bytes.
+const MAX_READ_GAP: u64 = 256 << 10;
+
 pub struct Handle {
     pub(super) files: Arc<Files>,
     pub(super) reader: Reader,
@@ -27,6 +31,10 @@ pub struct Handle {
     pub is_privileged: bool,
     /// Set for a pinned file that was opened while its tier was offline.
     pub(super) offline: Option<OfflineEntry>,
+    /// How far the reads that began at the file's start have got.
+    pub(super) read_extent: AtomicU64,
+    /// The program is expected to stop at this offset, so reads up to there set off no readahead.
+    pub(super) expected_extent: AtomicU64,
     /// Keeps the SSD cache from evicting the file whole.
     pub(super) _lease: Option<Arc<()>>,
 }
@@ -55,8 +63,21 @@ impl Handle {
             || !self.content().with_file(|known| known.may_be_replaced(self.reader.opened))
     }
 
+    pub fn expect_reads_to_stop_at(&self, offset: u64) {
+        self.expected_extent.store(offset, Relaxed);
+    }
+
+    /// How much has been read from the file's start on. This may reach past the file's end.
+    pub fn read_extent(&self) -> u64 {
+        self.read_extent.load(Relaxed)
+    }
+
     /// Gives fewer than `len` bytes only at the end of the file.
     pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
+        let extent = self.read_extent();
+        if offset <= extent.saturating_add(MAX_READ_GAP) && offset.saturating_add(len) > extent {
+            self.read_extent.fetch_max(offset.saturating_add(len), Relaxed);
+        }
         let write_back = self.files.write_back.parts_for(self.tier());
         let Some(overlay) =
             write_back.and_then(|parts| parts.intake.overlay(self.open.key(), self.identity.born, offset, len))
@@ -116,25 +137,39 @@ impl Handle {
     async fn read_tier(&self, offset: u64, len: u64) -> Result<Bytes> {
         let entry = match &self.offline {
             Some(entry) => entry.clone(),
-            None => match read(&self.reader, offset, len).await {
-                Err(error) => self.files.pinned_copy(&self.open.tree, self.identity).ok_or(error)??,
-                bytes => return bytes,
-            },
+            None => {
+                match read(&self.reader, offset, len, offset.saturating_add(len) > self.expected_extent.load(Relaxed))
+                    .await
+                {
+                    Err(error) => self.files.pinned_copy(&self.open.tree, self.identity).ok_or(error)??,
+                    bytes => return bytes,
+                }
+            }
         };
         Box::pin(async move { read_offline(self.content(), &entry, offset, len).await }).await
     }
 
     /// Finds the next data or the next hole.
     pub async fn seek(self: &Arc<Self>, position: SeekFrom) -> Result<u64> {
-        if let Some(OfflineEntry { attr, .. }) = &self.offline {
+        // A file that only the caches stand behind has no holes.
+        if let Some(size) = self.offline.as_ref().map(|entry| entry.attr.size).or_else(|| self.deferred_size()) {
             return match position {
-                SeekFrom::Data(offset) if offset < attr.size => Ok(offset),
-                SeekFrom::Hole(offset) if offset < attr.size => Ok(attr.size),
+                SeekFrom::Data(offset) if offset < size => Ok(offset),
+                SeekFrom::Hole(offset) if offset < size => Ok(size),
                 _ => Err(Errno::NXIO.into()),
             };
         }
         drop(self.barrier().await?);
         self.call(Class::Query, move |this| this.file().fd()?.seek(position)).await
+    }
+
+    /// The size that a deferred file had at its open. `None` if the file is open on its tier, or has been changed since.
+    fn deferred_size(&self) -> Option<u64> {
+        let is_from_cache = self.file().is_deferred() && !self.files.write_back.is_pending(self.open.key());
+        let signature = self
+            .content()
+            .with_file(|file| file.signature.filter(|_| file.epoch == self.reader.opened && !file.is_changing()));
+        signature.filter(|_| is_from_cache).map(|signature| signature.size)
     }
 
     pub async fn sync(self: &Arc<Self>, data_only: bool) -> Result<()> {

@@ -96,10 +96,10 @@ pub async fn has_acl(tree: &Tree, path: &Path) -> Result<bool> {
     tree.tier.call(Class::Query, check).await
 }
 
-/// Whether reading the file with `attr` on its tier would give it a new access time.
-pub fn read_would_move_atime(tier: &Tier, attr: &Attr) -> bool {
+/// Whether reading the file with `attr` would give it a new access time, under the rule `atime`.
+pub fn read_would_move_atime(atime: Atime, attr: &Attr) -> bool {
     const DAY_SECONDS: i64 = 86_400;
-    match if tier.config().keeps_atimes { Atime::Never } else { tier.fs.atime() } {
+    match atime {
         Atime::Never => false,
         Atime::Strict => true,
         Atime::Relative => {

@@ -7,18 +7,21 @@ use std::time::Duration;
 
 use super::coherence::{Effect, change_file};
 use super::content::Content;
+use super::deferred;
 use super::edit::drop_privileges;
-use super::file_ref::FileRef;
+use super::file_ref::{FileRef, access_flags, is_for_writing};
 use super::handle::Handle;
 use super::reader::Reader;
 use super::service::Files;
+use super::table::Readers;
 use super::warm::warm_range;
 use crate::backend::{Attr, OFlags};
 use crate::base::ranges::WHOLE_FILE;
 use crate::base::{Result, errno};
+use crate::config::Recheck;
 use crate::metadata::{OfflineEntry, TierCopy, Tree};
 use crate::runtime::{Class, Instant, sleep};
-use crate::tier::{TierFd, TierFile, reopen_for_reads};
+use crate::tier::{TierFd, TierFile};
 use crate::writeback::OpenFile;
 
 /// The kernel gives a program 45 seconds, by default, to give up a lease.
@@ -33,17 +36,9 @@ pub struct Opened {
     pub attr: Option<Attr>,
 }
 
-/// The flags of an open that matter on the tier. The kernel appends and syncs through other requests.
-pub fn access_flags(flags: OFlags) -> OFlags {
-    (flags & (OFlags::ACCMODE | OFlags::NOATIME)) | OFlags::LARGEFILE
-}
-
-pub fn is_for_writing(flags: OFlags) -> bool {
-    flags & OFlags::ACCMODE != OFlags::RDONLY
-}
-
 /// Opens a file on its tier or, for reading while the tier is offline, from its pinned copy. With
-/// `drops_privileges`, `O_TRUNC` clears setuid and setgid.
+/// `drops_privileges`, `O_TRUNC` clears setuid and setgid. If the handle's file `is_deferred`, keep its path locked until
+/// `complete` has returned or the handle is closed.
 pub async fn open(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
     let (tree, inode) = (target.tree.clone(), target.identity.inode);
     let is_change = is_for_writing(flags) || flags.contains(OFlags::TRUNC);
@@ -109,9 +104,19 @@ pub async fn note_created(handle: &Handle, path: &Path, attr: &Attr) {
     }
 }
 
+/// Opens the file of a handle on its tier, if that was deferred. The caller keeps the file's path locked.
+pub async fn complete(handle: &Arc<Handle>) -> Result<()> {
+    if !handle.file().is_deferred() {
+        return Ok(());
+    }
+    outwait_lease(|| handle.call(Class::Query, |handle| handle.file().fd().map(drop))).await
+}
+
 /// Copies `bytes` of a file to the SSD cache, and returns where the copy ends.
 pub async fn open_and_warm(files: &Arc<Files>, target: FileRef, bytes: Range<u64>) -> Result<u64> {
-    warm_range(&open_on_tier(files, target, OFlags::RDONLY | OFlags::NOATIME, false).await?.handle.reader, bytes).await
+    let handle = open_on_tier(files, target, OFlags::RDONLY | OFlags::NOATIME, false).await?.handle;
+    complete(&handle).await?;
+    warm_range(&handle.reader, bytes).await
 }
 
 /// Repeats `attempt` while another program has a lease on the file, which that program has been asked to give up.
@@ -129,19 +134,23 @@ pub(super) async fn outwait_lease<T, F: Future<Output = Result<T>>>(attempt: imp
 async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
     let (tree, target) = (target.tree.clone(), Arc::new(target));
     let content = Content::of(&files.cache, &tree.tier, target.identity.inode);
-    if tree.tier.config().write_back && tree.tier.fs.trust_of(target.identity.inode).has_server_handles() {
-        content.doubt_open_handles();
-    }
+    content.prepare_open(&tree.tier, target.identity.inode);
     let attempt = || {
         let (content, target, tier) = (content.clone(), target.clone(), &tree.tier);
         async move {
             match flags.contains(OFlags::TRUNC) {
                 true => Box::pin(open_truncated(files, target, content, flags, drops_privileges)).await,
-                false => tier.call(Class::Query, move |_| content.check(|| reopen(&target, flags))).await,
+                false => tier.call(Class::Query, move |_| open_existing(&target, &content, flags)).await,
             }
         }
     };
-    let (file, attr) = if flags.contains(OFlags::NONBLOCK) { attempt().await } else { outwait_lease(attempt).await }?;
+    let may_defer = target.tree.tier.recheck() != Recheck::Open
+        && !files.write_back.is_pending((tree.tier.id, target.identity.inode));
+    let (file, attr) = match may_defer.then(|| deferred::open(&target, &content, flags)).flatten() {
+        Some(deferred) => deferred,
+        None if flags.contains(OFlags::NONBLOCK) => attempt().await?,
+        None => outwait_lease(attempt).await?,
+    };
     // Laid over another program's bytes, the pending writes would make a file that nobody wrote.
     if files.write_back.is_in_conflict(&tree.tier, &attr) {
         drop(files.write_back.barrier(&tree, target.identity).await?);
@@ -182,24 +191,12 @@ async fn open_truncated(
 }
 
 /// Blocks.
-fn reopen(target: &FileRef, flags: OFlags) -> Result<(TierFile, Attr)> {
-    let (tree, tier) = (&target.tree, &target.tree.tier);
-    let (found, attr) = target.resolve()?;
-    let keeps_atime = flags.contains(OFlags::NOATIME) || tier.config().keeps_atimes;
-    let (fd, is_append_only) = match reopen_for_reads(&*found, access_flags(flags) - OFlags::NOATIME, keeps_atime) {
-        Err(errno!(PERM)) if flags.contains(OFlags::APPEND) => {
-            (found.reopen(access_flags(flags) | OFlags::APPEND)?, true)
-        }
-        fd => (fd?, false),
-    };
-    let mut file = tree.open_file(TierFd::new(tier, fd), &attr, is_for_writing(flags));
-    file.is_append_only = is_append_only;
-    let attr = if file.trust().is_remote { file.stat_from_server()? } else { attr };
-    if target.path().is_some() {
-        tier.fs.hold_inode(attr.inode, found);
+fn open_existing(target: &FileRef, content: &Content, flags: OFlags) -> Result<(TierFile, Attr)> {
+    let opened = content.check(|| target.open(flags))?;
+    if flags & OFlags::ACCMODE != OFlags::WRONLY {
+        content.with_file(|file| file.readers = Readers::current());
     }
-    tree.cache.compare(&attr);
-    Ok((file, attr))
+    Ok(opened)
 }
 
 fn open_offline(files: &Arc<Files>, tree: &Arc<Tree>, entry: OfflineEntry) -> Opened {
@@ -225,6 +222,8 @@ fn new_handle(
         identity: attr.identity(),
         is_privileged: attr.is_privileged(),
         offline: None,
+        read_extent: 0.into(),
+        expected_extent: 0.into(),
         _lease: None,
     };
     (handle, keeps_pages)

@@ -72,6 +72,17 @@ impl PageCache {
         (pages.unwrap_or(0) * PAGE).min(attr.size)
     }
 
+    /// Whether the RAM cache has any page of a file.
+    pub fn holds(&self, tier: &Tier, inode: Inode) -> bool {
+        let table = self.table.lock();
+        table.slots.get(&(tier.id, inode)).is_some_and(|&slot| table.cache.holds(FileId(slot as u64)))
+    }
+
+    /// The RAM cache's budget, in bytes.
+    pub fn memory(&self) -> u64 {
+        self.table.lock().cache.capacity() * PAGE
+    }
+
     /// Sets the RAM cache's budget, in bytes.
     pub fn resize(&self, memory: u64) {
         self.with_table(|table| table.cache.resize(memory / PAGE));

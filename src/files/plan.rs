@@ -22,6 +22,7 @@ pub struct Read<'a> {
     pub opened: Epoch,
     pub offset: u64,
     pub len: u64,
+    pub may_read_ahead: bool,
 }
 
 /// A fetch that has been announced to other readers, and that the holder must therefore run.
@@ -83,6 +84,7 @@ pub fn plan(table: &mut Table, slot: usize, read: &Read<'_>, was_just_checked: b
     let (file, cache) = (&mut table.files[slot], &mut table.cache);
     let (source, wanted, in_file) = (file.source, pages_of(read.offset, len), pages_of(0, file_size));
     let (pattern, ahead) = cache.classify(source.tier, &mut file.streams, &wanted);
+    let ahead = if read.may_read_ahead { ahead } else { 0..0 };
     let mut pages: SmallVec<[Option<Page>; 4]> = smallvec![None; (wanted.end - wanted.start) as usize];
     let found = |number: u64, page: &Page| pages[(number - wanted.start) as usize] = Some(page.clone());
     let rereads = cache.read(source, pattern, &wanted, found);

@@ -22,9 +22,10 @@ use crate::ssd_cache::{Origin, Version};
 use crate::tier::Tier;
 
 /// Gives fewer than `len` bytes only at the end of the file.
-pub async fn read(reader: &Reader, offset: u64, len: u64) -> Result<Bytes> {
+pub async fn read(reader: &Reader, offset: u64, len: u64, may_read_ahead: bool) -> Result<Bytes> {
     let Reader { file, content, opened } = reader;
-    let request = Read { tier: file.tier(), ssd: content.cache().ssd.as_deref(), opened: *opened, offset, len };
+    let request =
+        Read { tier: file.tier(), ssd: content.cache().ssd.as_deref(), opened: *opened, offset, len, may_read_ahead };
     let mut planned = content.with_table(|table, slot| plan(table, slot, &request, false));
     if planned.is_none() {
         let Reader { file: checked, content: checker, .. } = reader.clone();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::content::Content;
 use super::page_cache::PageCache;
+use super::prefetch_paths::PrefetchPaths;
 use crate::backend::{Attr, Identity, Inode};
 use crate::base::{Errno, Result};
 use crate::config::CacheConfig;
@@ -16,11 +17,16 @@ use crate::writeback::WriteBack;
 pub struct Files {
     pub cache: Arc<PageCache>,
     pub write_back: WriteBack,
+    pub(super) prefetches: PrefetchPaths,
 }
 
 impl Files {
     pub fn new(config: &CacheConfig, ssd: Option<Arc<SsdCache>>) -> Arc<Self> {
-        Arc::new(Self { cache: Arc::new(PageCache::new(config, ssd)), write_back: WriteBack::default() })
+        Arc::new(Self {
+            cache: Arc::new(PageCache::new(config, ssd)),
+            write_back: WriteBack::default(),
+            prefetches: PrefetchPaths::default(),
+        })
     }
 
     /// Call this before any use of a name. A tier that has just come back first gets the names that it missed.

@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::signature::Signature;
 use super::tap::{Access, Tap};
-use crate::backend::{Inode, Numbers, Trust};
+use crate::backend::{Caller, Inode, Numbers, Trust};
 use crate::base::ranges::WHOLE_FILE;
 use crate::base::{PAGE, Page};
 use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
@@ -41,6 +41,30 @@ pub struct Fetch {
     /// `Shared` wakes its waiters under a lock of its own. So only a future may send to this, or drop its sender: the
     /// waiters are then polled after that future has yielded.
     pub done: Shared<oneshot::Receiver<Fetched>>,
+}
+
+/// Whom a file's tier is known to let read the file. A server may refuse someone whom the file's mode lets in.
+#[derive(Clone, Copy)]
+pub enum Readers {
+    Unknown,
+    /// The tier has let the daemon itself in, which reads for everyone.
+    All,
+    User(u32),
+}
+
+impl Readers {
+    /// Call this from the call to the tier that has just opened the file for reading.
+    pub fn current() -> Self {
+        if Caller::is_impersonating() { Self::User(Caller::current().uid) } else { Self::All }
+    }
+
+    pub fn include_caller(self) -> bool {
+        match self {
+            Self::Unknown => false,
+            Self::All => true,
+            Self::User(uid) => uid == Caller::current().uid,
+        }
+    }
 }
 
 /// A file's locks, which live for as long as anyone is using the file.
@@ -78,6 +102,7 @@ pub struct File {
     /// Acknowledged writes were lost, and no `fsync` has reported that yet.
     pub has_lost_writes: bool,
     pub is_deleted: bool,
+    pub readers: Readers,
     /// The file's key in the SSD cache.
     pub ssd_key: Option<Key>,
     /// The key of a file that has been deleted. A power cut can bring back both the file and its cached pages.
@@ -156,6 +181,7 @@ impl Table {
             has_unannounced_change: false,
             has_lost_writes: false,
             is_deleted: false,
+            readers: Readers::Unknown,
             ssd_key: ssd_key(),
             former_ssd_key: None,
             is_warming: false,

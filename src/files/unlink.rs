@@ -6,10 +6,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use futures_util::future::OptionFuture;
+
 use super::coherence::{Effect, change_file, move_name};
 use super::content::Content;
 use super::file_ref::FileRef;
 use super::page_cache::PageCache;
+use super::prefetch_paths::Exclusion;
 use super::service::Files;
 use crate::backend::{Attr, Kind, RenameFlags};
 use crate::base::Result;
@@ -29,6 +32,7 @@ pub struct Movable {
     pub tree: Arc<Tree>,
     pub attr: Attr,
     cache: Arc<PageCache>,
+    _no_prefetch: Option<Exclusion>,
 }
 
 /// Removes the name `path` from the only copy that has it. Unlike `Movable::remove`, this lets a pending file be
@@ -36,7 +40,7 @@ pub struct Movable {
 pub async fn unlink(files: &Files, copy: TierCopy, path: &Path) -> Result<Remains> {
     let parts = files.write_back.parts_for(&copy.tree.tier).filter(|_| copy.attr.kind == Kind::RegularFile);
     let Some(parts) = parts else { return Movable::new(files, copy, path).await?.remove(path).await };
-    let file = Movable { tree: copy.tree, attr: copy.attr, cache: files.cache.clone() };
+    let file = Movable::past_barrier(files, copy, path).await;
     Box::pin(parts.names.unlink(&file.tree, path, &file.attr, file.remove(path))).await
 }
 
@@ -49,8 +53,8 @@ pub async fn rename_pending(
     (to, replaced): (&Path, Option<&TierCopy>),
 ) -> Option<Result<Option<Remains>>> {
     let (tree, parts) = (&copy.tree, files.write_back.parts_for(&copy.tree.tier)?);
-    let movable = |copy: &TierCopy| Movable { tree: tree.clone(), attr: copy.attr, cache: files.cache.clone() };
-    let (file, target) = (movable(copy), replaced.map(movable));
+    let file = Movable::past_barrier(files, copy.clone(), from).await;
+    let target = OptionFuture::from(replaced.map(|copy| Movable::past_barrier(files, copy.clone(), to))).await;
     let flags = if replaced.is_some() { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
     let rename = file.rename(from, to, flags, target.as_ref());
     Box::pin(parts.names.rename(tree, (from, &copy.attr), (to, replaced.map(|copy| &copy.attr)), rename)).await
@@ -60,7 +64,13 @@ impl Movable {
     pub async fn new(files: &Files, TierCopy { tree, attr }: TierCopy, path: &Path) -> Result<Self> {
         files.write_back.name_barrier(&tree, path, attr.identity()).await?;
         tree.tier.wait_for_uploads(attr.inode).await;
-        Ok(Self { tree, attr, cache: files.cache.clone() })
+        Ok(Self::past_barrier(files, TierCopy { tree, attr }, path).await)
+    }
+
+    /// For a copy that has passed its barrier, or whose change of name the journal takes.
+    async fn past_barrier(files: &Files, TierCopy { tree, attr }: TierCopy, path: &Path) -> Self {
+        let no_prefetch = if tree.tier.is_ssd() { None } else { Some(files.prefetches.exclude(path).await) };
+        Self { tree, attr, cache: files.cache.clone(), _no_prefetch: no_prefetch }
     }
 
     /// A `Movable` for each of the `copies` at `path`.

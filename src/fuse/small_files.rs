@@ -27,7 +27,7 @@ pub async fn fill_kernel_cache(server: &Server, opened: &Opened) -> KernelCopy {
         return KernelCopy::Drop;
     };
     // Only the program's own read may move the access time.
-    let moves_atime = read_would_move_atime(tier, &attr);
+    let moves_atime = !tier.config().keeps_atimes && read_would_move_atime(tier.fs.atime(), &attr);
     let is_stored = match kept::open_pages(&server.pool, handle.node, &attr) {
         KernelCopy::Drop => return KernelCopy::Drop,
         KernelCopy::Keep if !moves_atime => return KernelCopy::Keep,

@@ -5,19 +5,22 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join, join_all};
 
 use super::attr_store::Age;
 use super::cache::MetadataCache;
 use super::offline::{OfflineEntry, OfflineView};
 use super::store::Cached;
-use crate::backend::{Attr, Caller, Identity};
+use crate::backend::{Attr, Caller, Identity, Kind};
 use crate::base::Result;
 use crate::runtime::sync::{Mutex, RwLock};
 use crate::runtime::{Class, Instant, task};
 use crate::tier::{Entry, Tier};
 
 const MAX_REFRESHES: usize = 256;
+const REMOTE_BATCH: usize = 8;
+/// About as many entries as the kernel takes in its first request for a listing.
+const MAX_PREFETCHED_ATTRS: usize = 128;
 /// How long an old "this tier lacks the directory" waits to be confirmed.
 const ABSENCE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -214,6 +217,11 @@ impl Lookups {
     /// The entries of `dir`, no older than the TTL, or `None` if the tier has no such directory. While the tier is
     /// offline, its last complete listing or, if the tier is optional, its offline entries.
     pub async fn list(self: &Arc<Self>, dir: &Path) -> Result<Option<Vec<Entry>>> {
+        self.list_as(Class::Query, dir).await
+    }
+
+    /// Like `list`, with a call of `class`.
+    pub async fn list_as(self: &Arc<Self>, class: Class, dir: &Path) -> Result<Option<Vec<Entry>>> {
         let cached = || self.cache.with_store(|store| store.listing(dir)).flatten();
         let (view, volume) = (|| self.offline_view.read().clone(), || self.tier.fs.volume_name());
         let without_absent = |mut entries: Vec<Entry>| {
@@ -230,7 +238,7 @@ impl Lookups {
         if let Some((entries, Age::Fresh)) = cached() {
             return Ok(Some(entries));
         }
-        match self.unless_lacked(dir, self.list_uncached(dir)).await {
+        match self.unless_lacked(dir, self.fetch_listing(class, dir)).await {
             Err(_) if self.tier.is_left_out() => Ok(offline_entries()),
             Err(error) if self.tier.health.is_offline() => {
                 let last = cached().map(|(entries, _)| entries).or_else(|| view()?.whole_listing(&volume(), dir));
@@ -242,8 +250,43 @@ impl Lookups {
 
     /// The entries of `dir`, from the tier itself.
     pub async fn list_uncached(&self, dir: &Path) -> Result<Option<Vec<Entry>>> {
+        self.fetch_listing(Class::Query, dir).await
+    }
+
+    async fn fetch_listing(&self, class: Class, dir: &Path) -> Result<Option<Vec<Entry>>> {
         let (cache, dir) = (self.cache.clone(), dir.to_owned());
-        self.tier.call(Class::Query, move |_| cache.fetch_listing(&dir)).await
+        self.tier.call(class, move |_| cache.fetch_listing(&dir)).await
+    }
+
+    /// The entries of `dir` that are cached, however old they are.
+    pub fn last_listing(&self, dir: &Path) -> Option<Vec<Entry>> {
+        Some(self.cache.with_store(|store| store.listing(dir))??.0)
+    }
+
+    /// How many files' attributes to ask for in one call. A server answers several calls at once.
+    pub fn stat_batch_len(&self) -> usize {
+        if self.tier.fs.root_trust().is_remote { REMOTE_BATCH } else { usize::MAX }
+    }
+
+    /// Caches the attributes of the first `entries` of `dir`, which the kernel asks for along with a listing.
+    pub async fn prefetch_attrs(&self, dir: &Path, entries: &[Entry]) {
+        if !self.cache.is_enabled() {
+            return;
+        }
+        let is_known = |entry: &&Entry| {
+            matches!(self.peek(&dir.join(&*entry.name)), Cached::Present { attr: Some(_), age: Age::Fresh, .. })
+        };
+        let unknown = entries.iter().take(MAX_PREFETCHED_ATTRS).filter(|entry| !is_known(entry));
+        let (subdirs, files): (Vec<&Entry>, Vec<&Entry>) = unknown.partition(|entry| entry.kind == Kind::Directory);
+        let stat_files = |batch: &[&Entry]| {
+            self.stat_files(Class::Walk, dir, batch.iter().map(|entry| entry.name.clone()).collect())
+        };
+        let stat_dir = |entry: &&Entry| {
+            let (cache, path) = (self.cache.clone(), dir.join(&*entry.name));
+            self.tier.call(Class::Walk, move |_| cache.fetch(&path))
+        };
+        join(join_all(files.chunks(self.stat_batch_len()).map(stat_files)), join_all(subdirs.iter().map(stat_dir)))
+            .await;
     }
 
     /// Caches the listing of the tier's root, so that the pool can do without the tier from the start.
@@ -254,7 +297,7 @@ impl Lookups {
     }
 
     /// The attributes of the entries `names` of `dir`, in at most one call. `None` for a directory, and on any failure.
-    pub async fn stat_files(&self, dir: &Path, names: Vec<Arc<OsStr>>) -> Vec<Option<Attr>> {
+    pub async fn stat_files(&self, class: Class, dir: &Path, names: Vec<Arc<OsStr>>) -> Vec<Option<Attr>> {
         let cached = |name: &Arc<OsStr>| match self.cache.is_enabled().then(|| self.peek(&dir.join(&**name)))? {
             Cached::Present { attr, age: Age::Fresh, .. } => attr,
             _ => None,
@@ -264,7 +307,7 @@ impl Lookups {
             return known;
         }
         let (cache, dir, partial) = (self.cache.clone(), dir.to_owned(), known.clone());
-        let fetch = self.tier.call(Class::Query, move |_| {
+        let fetch = self.tier.call(class, move |_| {
             let mut attrs = partial.clone();
             cache.fetch_files(&dir, &names, &mut attrs).map(|()| attrs)
         });

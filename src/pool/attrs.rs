@@ -42,7 +42,7 @@ pub async fn take_stale_pages(pool: &Pool, node: NodeId) -> bool {
 /// says so only once for each change.
 pub async fn has_changed_while_open(pool: &Pool, node: NodeId) -> bool {
     let file =
-        pool.nodes.lock().file(node).and_then(|file| Some(file.reached_by(Route::Open(file.open.last()?.clone()))));
+        pool.nodes.lock().file(node).and_then(|file| Some(file.reached_by(Route::Open(file.open_on_tier()?.clone()))));
     let Some(file) = file else { return false };
     // The call may keep the file open after its program has closed it. An unlink on a server waits for such a call only
     // if it is a prefetch.

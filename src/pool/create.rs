@@ -17,7 +17,7 @@ use crate::backend::{NewObject, OFlags};
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::Mode;
 use crate::files::change::{self, Change};
-use crate::files::{Route, dirs, open};
+use crate::files::{Route, access_flags, dirs, open};
 use crate::metadata::{StrictGuard, TierCopy, Tree, is_reserved_name};
 use crate::tier::TierFd;
 
@@ -52,7 +52,7 @@ pub async fn create(
     permissions: Permissions,
 ) -> Result<(Stat, Opened)> {
     let (_guard, [path]) = pool.lock_paths([name.map_or(Want::Node(parent), |name| Want::Name(parent, name))]).await?;
-    let access = open::access_flags(flags);
+    let access = access_flags(flags);
     let what = if name.is_some() { NewObject::File(access) } else { NewObject::Unnamed(access) };
     let make = async {
         let _strict = if name.is_some() { check_free(pool, parent, &path).await? } else { pool.be_strict() };

@@ -8,18 +8,16 @@ use futures_util::future::{join, join_all};
 use rustc_hash::FxHashSet;
 
 use super::kept::{note_listed, tier_bit};
+use super::merge::{self, Part};
 use super::node_table::Want;
 use super::number::NodeId;
 use super::resolver::dir_is_gone;
 use super::state::{Pool, Stat};
-use crate::backend::Kind;
-use crate::base::hash::stable_hash;
+use crate::backend::{Attr, Kind};
 use crate::base::{Errno, Result, errno};
 use crate::metadata::{TierCopy, Tree, is_reserved_name};
-use crate::tier::Entry;
+use crate::runtime::Class;
 
-/// A server answers several calls at once, so a remote tier is asked for attributes in batches of this many.
-const REMOTE_BATCH: usize = 8;
 /// The node table is locked for this many entries at a time.
 const NUMBERING_BATCH: usize = 256;
 
@@ -48,21 +46,15 @@ impl PartialEq for Listed {
     }
 }
 
-/// An entry's place among those of its tier, in 56 bits: its inode number, and then a hash of its name.
-fn rank(entry: &Entry) -> u64 {
-    let number = Some(entry.inode.number).filter(|number| number >> 40 == 0);
-    let hash = stable_hash(&[entry.name.as_encoded_bytes()]);
-    number.map_or(hash >> 8, |number| number << 16 | hash >> 48)
-}
-
 pub type Listing = Arc<[Listed]>;
 
 /// The listing is complete, or an error: with a tier's files left out, it would look as if they had been deleted.
 pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     let (_guard, [path]) = pool.lock_paths([Want::Node(node)]).await?;
+    pool.walker.wait_for_listing(&path).await;
     let trees = pool.resolver.trees_live_first();
     let parts = join_all(trees.iter().map(|tree| tree.lookups.list(&path))).await;
-    let mut parts = match parts.into_iter().collect::<Result<Vec<Option<Vec<Entry>>>>>() {
+    let mut parts = match parts.into_iter().collect::<Result<Vec<Part>>>() {
         // libc would take ENOENT for the end of the listing.
         Err(error @ errno!(NOENT)) => return Err(error.reported_as(Errno::IO)),
         outcome => outcome?,
@@ -72,10 +64,8 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     }
     let listed_tiers = trees.iter().zip(&parts).filter(|(_, part)| part.is_some());
     note_listed(pool, node, listed_tiers.fold(0, |bits, (tree, _)| bits | tier_bit(tree)));
-    // A program that reads files in the order of their inodes causes the fewest seeks.
-    for part in parts.iter_mut().flatten() {
-        part.sort_by_cached_key(rank);
-    }
+    merge::sort(&trees, &mut parts);
+    pool.walker.note_listing(&path, &trees, &parts);
     let may_repeat = parts.iter().flatten().filter(|part| !part.is_empty()).count() > 1;
     let mut seen = FxHashSet::default();
     let parent = pool.nodes.lock().get(node)?.links.first().map_or(node, |link| link.0);
@@ -90,6 +80,7 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     // A program that needs 32-bit inode numbers needs 32-bit offsets too, so its offsets just count the entries.
     let (has_wide_offsets, mut offset) = (!pool.config().inode32, 2);
     for (position, (tree, part)) in (1..).zip(trees.iter().zip(&parts)) {
+        let rank = merge::ranker(tree);
         for batch in part.iter().flat_map(|part| part.chunks(NUMBERING_BATCH)) {
             let nodes = pool.nodes.lock();
             for entry in batch.iter().filter(|e| !is_reserved_name(&e.name) && (!may_repeat || seen.insert(&*e.name))) {
@@ -145,11 +136,15 @@ pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed]) -> Ve
     }
     let path = |index: usize| dir.join(&*entries[index].name);
     let files = batches.iter().map(|(tree, batch)| {
-        tree.lookups.stat_files(&dir, batch.iter().map(|&index| entries[index].name.clone()).collect())
+        tree.lookups.stat_files(Class::Query, &dir, batch.iter().map(|&index| entries[index].name.clone()).collect())
     });
     let dirs = subdirs.iter().map(async |&index| pool.resolver.find_dir(&path(index)).await);
     let (files, dirs) = join(join_all(files), join_all(dirs)).await;
     for ((tree, batch), attrs) in batches.iter().zip(files) {
+        if tree.tier.fs.root_trust().renumbers_idle_files() {
+            let number = |(&index, attr): (&usize, &Option<Attr>)| Some((&*entries[index].name, (*attr)?.inode.number));
+            pool.walker.note_numbers(&dir, &batch.iter().zip(&attrs).filter_map(number).collect::<Vec<_>>());
+        }
         for (&index, attr) in batch.iter().zip(attrs) {
             // With no attributes, the kernel looks an unreconciled name up, and the lookup puts the name right first.
             let Some(attr) = attr.filter(|_| !pool.files.is_unreconciled(&dir, &entries[index].name)) else { continue };
@@ -161,8 +156,4 @@ pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed]) -> Ve
         stats[index] = found.ok().flatten().map(|found| pool.add_reference(node, &path(index), &found));
     }
     stats
-}
-
-fn is_full(tree: &Tree, batch: &[usize]) -> bool {
-    batch.len() >= REMOTE_BATCH && tree.tier.fs.root_trust().is_remote
 }

@@ -15,6 +15,7 @@ pub mod kept;
 mod kernel_view;
 pub mod list;
 pub mod lookup;
+mod merge;
 mod node_table;
 mod nodes;
 mod number;
@@ -29,6 +30,7 @@ mod stale_names;
 mod state;
 pub mod sync;
 mod target;
+mod walker;
 mod whereabouts;
 
 pub use grant_keeper::keep_grants;

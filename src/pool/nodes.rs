@@ -150,6 +150,11 @@ impl FileNode {
         self.open.iter().any(|open| open.is_writable())
     }
 
+    /// The newest of the open files that has a descriptor.
+    pub fn open_on_tier(&self) -> Option<&Arc<TierFile>> {
+        self.open.iter().rfind(|open| !open.is_deferred())
+    }
+
     /// Whether `attr` is of another version of the file than the kernel last got.
     pub fn differs_from_shown(&self, attr: &Attr) -> bool {
         self.shown != digest(attr)

@@ -4,24 +4,30 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_channel::oneshot;
+
 use super::kernel_view::{KernelView, Mappings};
-use super::node_table::{Notice, Want};
+use super::node_table::{Notice, PathGuard, Want};
 use super::nodes::FileNode;
 use super::number::NodeId;
+use super::path_lock::NodeIds;
 use super::stale_names::check_names;
 use super::state::Pool;
 use super::target::{Prefer, Target, find_target};
 use crate::backend::{Attr, Caller, FallocateFlags, Kind, OFlags};
 use crate::base::{Errno, Result};
+use crate::cache::walk::WalkId;
 use crate::files::change::{self, Change, WriteMode};
-use crate::files::{self, open};
-use crate::runtime::Instant;
+use crate::files::{self, is_for_writing, open};
+use crate::runtime::{Instant, task};
 
 /// `tierfs warm` copies this much of a file in one request, so that it can show progress and be interrupted.
 const WARM_STEP_BYTES: u64 = 16 << 20;
 /// A file that was written this recently, and has not been read since, is taken to be opened for more writes.
 const REWRITE_TIME: Duration = Duration::from_secs(60);
 const MAX_JUST_WRITTEN: usize = 64;
+/// Most programs close a small file within this time. A rename or removal of a file that is still open waits this long.
+const MAX_DEFERRAL: Duration = Duration::from_millis(50);
 /// The kernel's own flag for the open in an `execve`.
 const FMODE_EXEC: OFlags = OFlags::from_bits_retain(0x20);
 
@@ -34,6 +40,10 @@ pub struct Handle {
     pub flags: OFlags,
     /// Who has opened the file. The ids are known only if the file is open for writing.
     pub opener: Caller,
+    /// The walk that the open was part of, and the file's size then.
+    walk: Option<(WalkId, u64)>,
+    /// Dropping this calls off the opening of a deferred file.
+    _deferral: Option<oneshot::Sender<()>>,
 }
 
 impl Handle {
@@ -65,22 +75,55 @@ pub struct Opened {
 /// With `drops_privileges`, `O_TRUNC` clears setuid and setgid.
 pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bool) -> Result<Opened> {
     check_names(pool, node).await?;
-    let (_guard, Target::File(file)) = find_target(pool, node, Prefer::Path).await? else {
+    let walk = note_open(pool, node, flags).await;
+    let (guard, Target::File(file)) = find_target(pool, node, Prefer::Path).await? else {
         return Err(Errno::ISDIR.into());
     };
-    let written = (pool.pins.has_rules() && open::is_for_writing(flags)).then(|| file.clone());
+    let written = (pool.pins.has_rules() && is_for_writing(flags)).then(|| file.clone());
     let opened = open::open(&pool.files, file, flags, drops_privileges).await?;
     opened.handle.prepare_appends(flags).await;
     if let Some(file) = written {
         pool.pins.note_writer(&file).await;
     }
-    Ok(attach(pool, node, opened, flags))
+    let mut opened = attach(pool, node, opened, flags);
+    opened.handle.walk = walk.zip(opened.attr.map(|attr| attr.size));
+    if let Some(extent) = walk.and_then(|walk| pool.walker.expected_extent(walk)) {
+        opened.handle.file.expect_reads_to_stop_at(extent);
+    }
+    if opened.handle.file.file().is_deferred() {
+        opened.handle._deferral = Some(complete_later(opened.handle.file.clone(), guard));
+    }
+    Ok(opened)
+}
+
+/// Tells the walker of an open for reading on a slow tier.
+async fn note_open(pool: &Pool, node: NodeId, flags: OFlags) -> Option<WalkId> {
+    let (tree, inode, path) = {
+        let mut nodes = pool.nodes.lock();
+        let file = nodes.file(node).filter(|file| !file.tree.tier.is_ssd() && !is_for_writing(flags))?;
+        (file.tree.clone(), file.identity.inode, nodes.path(node, &mut NodeIds::new()).ok()?)
+    };
+    Box::pin(pool.walker.note_open(&tree.tier, inode, &path)).await
+}
+
+/// Opens a deferred file on its tier after `MAX_DEFERRAL`, unless the result has been dropped by then. Until either
+/// happens, `guard` keeps the pool from taking the file's name away.
+fn complete_later(file: Arc<files::Handle>, guard: Option<PathGuard>) -> oneshot::Sender<()> {
+    let (deferral, closed) = oneshot::channel();
+    task::spawn(Caller::carried().scope(async move {
+        if task::timeout(MAX_DEFERRAL, closed).await.is_none() {
+            // A read that needs the file gets the error again.
+            let _ = open::complete(&file).await;
+        }
+        drop(guard);
+    }));
+    deferral
 }
 
 /// Whether to answer an open with ESTALE, so that the kernel looks the file up and opens it again. The daemon then knows
 /// the kernel's size for the file, by which `write` tells an append from a write with `RWF_NOAPPEND`.
 pub fn wants_lookup_first(pool: &Pool, node: NodeId, flags: OFlags) -> bool {
-    let is_append = flags & (OFlags::APPEND | OFlags::TRUNC) == OFlags::APPEND && open::is_for_writing(flags);
+    let is_append = flags & (OFlags::APPEND | OFlags::TRUNC) == OFlags::APPEND && is_for_writing(flags);
     let is_unknown = |file: &mut FileNode| match &file.view {
         Some(view) => *view.sizes().end() == KernelView::UNKNOWN_SIZE,
         None => file.possible_sizes.is_none(),
@@ -118,13 +161,16 @@ pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFl
         view.set_size(0);
     }
     view.is_privileged.fetch_or(file.is_privileged, Relaxed);
-    let handle = Handle { node, file, view, flags, opener };
+    let handle = Handle { node, file, view, flags, opener, walk: None, _deferral: None };
     handle.view.mappable_writers.fetch_add(handle.is_mappable_writer().into(), Relaxed);
     Opened { handle, keeps_pages, has_new_attrs, has_grown, attr, is_for_writes }
 }
 
 /// Call this when the kernel has closed a handle, before dropping the handle.
 pub fn release(pool: &Pool, handle: &Handle) {
+    if let Some((walk, size)) = handle.walk {
+        pool.walker.note_close(walk, handle.file.read_extent(), size);
+    }
     if pool.pins.has_rules() && handle.file.file().is_writable() {
         pool.nodes.describe(handle.node).0.inspect(|path| pool.pins.note_content_change(path));
     }

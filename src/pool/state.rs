@@ -10,9 +10,10 @@ use super::nodes::Nodes;
 use super::number::{NodeId, Numbering};
 use super::resolver::{Found, Resolver};
 use super::retries::Retries;
+use super::walker::Walker;
 use crate::backend::{Attr, Caller};
 use crate::base::{Result, TTL};
-use crate::config::{Config, Recheck};
+use crate::config::{Config, Prefetch, Recheck};
 use crate::files::Files;
 use crate::metadata::{StrictGuard, Tree, Trees};
 use crate::pinning::{Pins, SavedPins, Upkeep};
@@ -26,6 +27,7 @@ pub struct Pool {
     pub pins: Pins,
     pub pin_upkeep: Upkeep,
     pub retries: Retries,
+    pub walker: Arc<Walker>,
     /// Held across a search for the file that a file handle names.
     pub(super) searching: AsyncLock,
     config: RwLock<Arc<Config>>,
@@ -72,6 +74,7 @@ impl Pool {
             pins: Pins::new(files.clone(), resolver.clone(), pins),
             pin_upkeep: Upkeep::default(),
             retries: Retries::default(),
+            walker: Walker::new(config.cache.prefetch == Prefetch::Segment, files.clone(), resolver.clone()),
             searching: AsyncLock::default(),
             resolver,
             files,

@@ -49,7 +49,7 @@ fn without_path(pool: &Pool, node: NodeId, by_open_file: bool, by_orphan: bool) 
     Ok(match &pool.nodes.lock().get(node)?.body {
         Body::Dir { remains, .. } => remains.as_deref().copied().map(Target::RemovedDir),
         Body::File(file) => {
-            let open = file.open.last().filter(|_| by_open_file).cloned().map(Route::Open);
+            let open = file.open_on_tier().filter(|_| by_open_file).cloned().map(Route::Open);
             let orphan = || file.orphan.as_ref().filter(|_| by_orphan).cloned().map(Route::Orphan);
             open.or_else(orphan).map(|route| Target::File(file.reached_by(route)))
         }

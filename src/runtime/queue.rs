@@ -32,6 +32,8 @@ pub enum Class {
     /// A change that a healthy device may take minutes over, such as an fsync.
     Long,
     Prefetch,
+    /// Listing or reading ahead of a walk through files. It runs only while no other job waits.
+    Walk,
     /// Closing a descriptor, which must happen whatever state the device is in.
     Close,
 }
@@ -56,6 +58,8 @@ pub struct Limits {
     pub workers: usize,
     /// How many prefetches may run at once.
     pub prefetches: usize,
+    /// The same, for the jobs of walks.
+    pub walks: usize,
 }
 
 /// When the submitting thread may run a job in place of a worker.
@@ -112,6 +116,7 @@ struct State {
     demand: VecDeque<Ticket>,
     long: VecDeque<Ticket>,
     prefetch: VecDeque<Ticket>,
+    walks: VecDeque<Ticket>,
     closes: VecDeque<Ticket>,
     running: Slab<Ticket>,
     last_progress: Option<Instant>,
@@ -140,7 +145,7 @@ impl Ticket {
 
 impl State {
     fn waiting(&self) -> usize {
-        self.demand.len() + self.long.len() + self.prefetch.len() + self.closes.len()
+        self.demand.len() + self.long.len() + self.prefetch.len() + self.walks.len() + self.closes.len()
     }
 
     fn overdue(&self) -> impl Iterator<Item = &Ticket> {
@@ -181,6 +186,8 @@ impl State {
             self.long.pop_front()
         } else if prefetch.is_some_and(|first| self.demand.is_empty() || first.since.elapsed() > PREFETCH_MAX_WAIT) {
             self.prefetch.pop_front()
+        } else if self.demand.is_empty() && !self.walks.is_empty() && running(Class::Walk) < limits.walks {
+            self.walks.pop_front()
         } else {
             self.demand.pop_front()
         }
@@ -212,6 +219,7 @@ impl WorkQueue {
         match admission.class {
             Class::Long => state.long.push_back(ticket),
             Class::Prefetch => state.prefetch.push_back(ticket),
+            Class::Walk => state.walks.push_back(ticket),
             Class::Close => state.closes.push_back(ticket),
             Class::Query | Class::Change => state.demand.push_back(ticket),
         }
@@ -270,8 +278,9 @@ impl WorkQueue {
     pub fn suspend(&self) -> (Vec<Arc<dyn Job>>, bool) {
         let state = &mut *self.state.lock();
         state.is_suspended = true;
-        let waiting = state.demand.drain(..).chain(state.long.drain(..)).chain(state.prefetch.drain(..));
-        (waiting.map(|ticket| ticket.job).collect(), state.claim_watch())
+        let queues = [&mut state.demand, &mut state.long, &mut state.prefetch, &mut state.walks];
+        let waiting: Vec<_> = queues.into_iter().flat_map(std::mem::take).map(|ticket| ticket.job).collect();
+        (waiting, state.claim_watch())
     }
 
     pub fn resume(&self) {
@@ -295,8 +304,8 @@ impl WorkQueue {
         // However long the queue is, the device is not stalled while jobs keep finishing.
         let is_starved = |queue: &VecDeque<Ticket>| queue.front().is_some_and(|first| first.since.elapsed() > timeout);
         let all_stuck = state.running.iter().all(|(_, ticket)| ticket.is_overdue);
-        let has_starved_job =
-            is_starved(&state.demand) || (all_stuck && (is_starved(&state.long) || is_starved(&state.prefetch)));
+        let has_starved_job = is_starved(&state.demand)
+            || (all_stuck && [&state.long, &state.prefetch, &state.walks].into_iter().any(is_starved));
         let is_stalled = has_starved_job && state.last_progress.is_none_or(|progress| progress.elapsed() > timeout);
         let has_jobs = !state.running.is_empty() || state.waiting() > 0;
         state.is_watched = has_jobs || (state.is_suspended && watch_while_suspended);

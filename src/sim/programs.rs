@@ -18,7 +18,12 @@ const MAX_OPEN_FILES: usize = 3;
 pub async fn carry_out(session: &mut Session, operation: &Operation) -> Check {
     let only_reads = matches!(
         operation,
-        Operation::Inspect(_) | Operation::Close(_) | Operation::DropCaches | Operation::Wait(_) | Operation::Flush
+        Operation::Inspect(_)
+            | Operation::Walk
+            | Operation::Close(_)
+            | Operation::DropCaches
+            | Operation::Wait(_)
+            | Operation::Flush
     );
     // While an optional tier counts as empty, its names can be made again on other tiers. The model has no such copies.
     if !only_reads && session.may_lack_a_tier() {
@@ -69,6 +74,18 @@ pub async fn carry_out(session: &mut Session, operation: &Operation) -> Check {
             session.inspect(&path).await?;
             let dir = path.parent().filter(|dir| session.model.certain(dir) == Some(Binding::Dir));
             session.check_listing(dir.unwrap_or(Path::new(""))).await
+        }
+        Operation::Walk => {
+            session.check_listing(Path::new("")).await?;
+            for path in session.model.names.keys().cloned().collect::<Vec<_>>() {
+                match session.model.certain(&path) {
+                    _ if session.world.is_dead() => break,
+                    Some(Binding::Dir) => session.check_listing(&path).await?,
+                    Some(Binding::File(_)) => _ = session.inspect(&path).await?,
+                    _ => {}
+                }
+            }
+            Ok(())
         }
         Operation::Mkdir(_) | Operation::Rmdir(_) | Operation::RenameDir(_) | Operation::SyncDir(_) => {
             on_dir(session, operation).await

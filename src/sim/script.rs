@@ -67,6 +67,8 @@ pub enum Operation {
     Close(Pick),
     /// Looks a path up, and reads or lists what is there.
     Inspect(Pick),
+    /// Lists every directory, and reads every file, in the order of their names.
+    Walk,
     Touch(Pick),
     Link {
         file: Pick,
@@ -227,7 +229,8 @@ fn operation(rng: &mut Rng) -> Operation {
         34..37 => Operation::KeepOpen(first),
         37..45 => Operation::UseOpen { handle: first, accesses: accesses(rng) },
         45..48 => Operation::Close(first),
-        48..54 => Operation::Inspect(first),
+        48..52 => Operation::Inspect(first),
+        52..54 => Operation::Walk,
         54..57 => Operation::SaveByRename { file: first, spare: second },
         57 => Operation::PinDir(first),
         58..60 => Operation::Touch(first),

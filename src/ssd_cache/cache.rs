@@ -147,10 +147,15 @@ impl SsdCache {
         })
     }
 
+    /// Whether only a program's own miss brings a file in, and then the whole file.
+    pub fn takes_whole_files(&self) -> bool {
+        self.config().evict == Evict::Size
+    }
+
     /// Whether a miss should fetch its whole file.
     pub fn wants_whole(&self, origin: &Origin, pattern: Pattern) -> bool {
         let state = self.store.state.lock();
-        self.config().evict == Evict::Size
+        self.takes_whole_files()
             && origin.version.size / PAGE <= state.index.budget / 2
             && state.is_filling(origin, pattern)
     }

@@ -444,6 +444,8 @@ impl Descriptor for Adapted {
         fn advise(offset: u64, len: u64, advice: Advice) -> Result<()>;
         fn set_direct(direct: bool) -> Result<()>;
         fn cached_pages(offset: u64, len: u64) -> Option<u64>;
+        fn first_block() -> Option<u64>;
+        fn has_write_lease() -> bool;
         fn flags() -> Result<u32>;
         fn set_flags(flags: u32) -> Result<()>;
     }

@@ -99,10 +99,11 @@ impl Tier {
         role: Role,
     ) -> Arc<Self> {
         let limits = match survey.medium {
-            Medium::Ssd => Limits { workers: 8, prefetches: 2 },
-            // A disk has one head, so a second prefetch would only put a demand read further back.
-            Medium::Hdd => Limits { workers: 8, prefetches: 1 },
-            Medium::Network => Limits { workers: 16, prefetches: 4 },
+            Medium::Ssd => Limits { workers: 8, prefetches: 2, walks: 2 },
+            // A disk has one head, so a second prefetch would only put a demand read further back. A walk reads
+            // data with one call at a time, and only directories with several.
+            Medium::Hdd => Limits { workers: 8, prefetches: 1, walks: 4 },
+            Medium::Network => Limits { workers: 32, prefetches: 4, walks: 16 },
         };
         let queue = WorkQueue::new(format!("tier-{}", id.0), survey.path.clone(), limits);
         let last_seen = catalog.as_ref().and_then(|catalog| catalog.last_at(&config.path));

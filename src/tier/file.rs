@@ -50,6 +50,33 @@ pub fn reopen_for_reads(fd: &dyn Descriptor, flags: OFlags, keeps_atime: bool) -
     }
 }
 
+/// Blocks. Opens a file on its tier.
+pub type Opener = Box<dyn Fn() -> Result<TierFile> + Send>;
+
+/// The state of a file that is opened on its tier only when its descriptor is first needed.
+struct Deferred {
+    trust: Trust,
+    /// Held while the file is being opened. ESTALE is final, and any other failure leaves the opener for another try.
+    opener: Mutex<Result<Opener>>,
+    fd: OnceLock<TierFd>,
+}
+
+impl Deferred {
+    fn get(&self) -> Result<&dyn Descriptor> {
+        if self.fd.get().is_none() {
+            let mut opener = self.opener.lock();
+            if self.fd.get().is_none() {
+                let outcome = opener.as_ref().map_err(Error::clone).and_then(|open| open());
+                if let Ok(_) | Err(errno!(STALE)) = outcome {
+                    *opener = Err(outcome.as_ref().err().cloned().unwrap_or(Errno::BADF.into()));
+                }
+                let _ = self.fd.set(outcome?.fd);
+            }
+        }
+        self.fd.get().ok_or(Errno::BADF)?.get()
+    }
+}
+
 struct Appender {
     /// Has `O_APPEND`, so the server itself finds the file's end.
     fd: TierFd,
@@ -60,6 +87,8 @@ struct Appender {
 /// A regular file that is open for reading, writing or both. Its I/O blocks: do it from inside `Tier::call`.
 pub struct TierFile {
     fd: TierFd,
+    /// If this is present, it has the descriptor instead of `fd`.
+    deferred: Option<Box<Deferred>>,
     /// Present if the file is open for writing. A higher layer uses the guard to learn when the file is closed.
     write_guard: Option<Box<dyn Any + Send + Sync>>,
     /// Writes are buffered and reads are direct, so a writable file gets a second descriptor at its first read, if that
@@ -79,6 +108,7 @@ impl TierFile {
     pub fn new(fd: TierFd, write_guard: Option<Box<dyn Any + Send + Sync>>) -> Self {
         Self {
             fd,
+            deferred: None,
             write_guard,
             reader: OnceLock::new(),
             is_direct: Mutex::new(None),
@@ -88,22 +118,34 @@ impl TierFile {
         }
     }
 
+    /// A file for reading, on a filesystem with `trust`, that `opener` will open when its descriptor is first needed.
+    pub fn deferred(tier: &Arc<Tier>, trust: Trust, opener: Opener) -> Self {
+        let deferred = Deferred { trust, opener: Mutex::new(Ok(opener)), fd: OnceLock::new() };
+        Self { deferred: Some(Box::new(deferred)), ..Self::new(TierFd::absent(tier), None) }
+    }
+
+    /// Whether the file has yet to be opened on its tier.
+    pub fn is_deferred(&self) -> bool {
+        self.deferred.as_ref().is_some_and(|deferred| deferred.fd.get().is_none())
+    }
+
     pub fn tier(&self) -> &Arc<Tier> {
         &self.fd.tier
     }
 
+    /// Blocks if the file `is_deferred`.
     pub fn fd(&self) -> Result<&dyn Descriptor> {
-        self.fd.get()
+        self.deferred.as_ref().map_or_else(|| self.fd.get(), |deferred| deferred.get())
     }
 
     /// The kernel's descriptor, for passthrough.
     pub fn os_fd(&self) -> Option<BorrowedFd<'_>> {
-        self.fd().ok()?.os_fd()
+        self.fd.get().ok()?.os_fd()
     }
 
     /// Of the file's own filesystem.
     pub fn trust(&self) -> Trust {
-        self.fd().map_or(Trust::LEAST, trust_at)
+        self.deferred.as_ref().map_or_else(|| self.fd.get().map_or(Trust::LEAST, trust_at), |deferred| deferred.trust)
     }
 
     pub fn is_writable(&self) -> bool {
@@ -219,7 +261,7 @@ impl TierFile {
                 let _ = self.reader.set(second.map(|fd| TierFd::new(self.tier(), fd)));
             }
         }
-        self.reader.get().and_then(Option::as_ref).unwrap_or(&self.fd).get()
+        self.reader.get().and_then(Option::as_ref).map_or_else(|| self.fd(), TierFd::get)
     }
 
     /// Concurrent reads may each want another mode. Either mode gives the right bytes.

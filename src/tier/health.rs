@@ -190,7 +190,7 @@ impl Health {
             // An SSD's sync takes little longer than waking a worker. Allowing one at a time leaves threads for all
             // else.
             Class::Long if self.role != Role::SlowTier => CallerRuns::IfIdle,
-            Class::Long | Class::Prefetch => CallerRuns::Never,
+            Class::Long | Class::Prefetch | Class::Walk => CallerRuns::Never,
             _ if self.role == Role::SsdTier || self.is_unresponsive() || self.fs.has_remote_part() => CallerRuns::Never,
             _ => CallerRuns::IfNoBacklog,
         };

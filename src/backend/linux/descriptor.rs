@@ -19,6 +19,7 @@ use rustix::fs::{
 use rustix::io::{ReadWriteFlags, retry_on_intr};
 use rustix::path::DecInt;
 
+use super::leases;
 use crate::backend::attr::{Attr, Inode, Kind, NewTime, Time, stat_sequence};
 use crate::backend::interface::{Descriptor, Fd, Freshness, MountId, NewObject, RawEntry, Space};
 use crate::base::{Errno, Result, sys};
@@ -329,6 +330,14 @@ impl Descriptor for LinuxFd {
 
     fn cached_pages(&self, offset: u64, len: u64) -> Option<u64> {
         sys::cached_pages(self.0.as_fd(), offset, len)
+    }
+
+    fn first_block(&self) -> Option<u64> {
+        sys::first_block(self.0.as_fd())
+    }
+
+    fn has_write_lease(&self) -> bool {
+        self.stat_without_asking(StatxFlags::INO).is_ok_and(|stat| leases::has_write_lease(stat.stx_ino))
     }
 
     fn flags(&self) -> Result<u32> {

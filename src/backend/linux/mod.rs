@@ -3,6 +3,7 @@
 mod descriptor;
 mod identity;
 mod inotify;
+mod leases;
 mod machine;
 mod medium;
 

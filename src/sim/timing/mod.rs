@@ -7,4 +7,5 @@ mod health;
 mod names;
 mod pins;
 mod support;
+mod walks;
 mod write_back;

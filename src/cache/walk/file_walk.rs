@@ -1,0 +1,189 @@
+//! One walk through files: the files that it has ready, and how far ahead it goes.
+//!
+//! The *window* is how many files the walk has ahead of its program. It grows with each open that comes in order, and
+//! shrinks with each file that is fetched in vain. A walk with no window is only watching.
+
+use std::collections::VecDeque;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::appetite::Appetite;
+use super::job::WalkId;
+use super::listings::Listings;
+use super::trail::{Stride, Trail};
+use super::traversal::{Step, Traversal};
+use crate::backend::Caller;
+use crate::runtime::Instant;
+
+pub const FIRST_WINDOW: usize = 3;
+/// A disk is read in batches of half a window, which must be long for sorting to save seeks.
+const MAX_DISK_WINDOW: usize = 1024;
+const MAX_NETWORK_WINDOW: usize = 64;
+const GROWTH: usize = 2;
+/// With `GROWTH`, a walk shrinks if it wastes more than a fifth of its files.
+const PENALTY: usize = 8;
+/// A file is given up on once this many later ones have been opened. Programs with several threads open out of order.
+const MAX_OVERTAKEN: u8 = 8;
+/// The room in the window that is set aside for a directory whose files are not known yet.
+const FILES_PER_UNLISTED_DIR: usize = 12;
+/// Bounds the files of unwanted kinds that one extension of the window looks at.
+const MAX_STEPS: usize = 8192;
+/// How often a walk may ask for listings between two opens.
+const MAX_ROUNDS: u32 = 16;
+
+pub enum State<F> {
+    /// Its attributes have been asked for.
+    Named,
+    /// With the file's size.
+    Waiting(F, u64),
+    /// With the bytes to be read.
+    Fetching(u64),
+    /// With the bytes that were read.
+    Fetched(F, u64),
+    /// It is cached already, or cannot be fetched.
+    Passed,
+}
+
+/// A file that the walk is expected to open.
+pub struct Expected<F> {
+    pub path: Arc<Path>,
+    pub state: State<F>,
+    overtaken: u8,
+}
+
+pub struct FileWalk<F> {
+    pub id: WalkId,
+    pub caller: Caller,
+    pub trail: Trail,
+    pub appetite: Appetite,
+    pub is_on_disk: bool,
+    pub opened_at: Instant,
+    /// How many opens of uncached files have come in order.
+    pub streak: usize,
+    /// How many opens have had ascending names, in a directory with no listing.
+    pub unlisted_streak: usize,
+    pub window: usize,
+    /// How many fetched files have been opened in their turn.
+    pub used_count: usize,
+    /// In the order in which they are expected.
+    pub ahead: VecDeque<Expected<F>>,
+    /// The listings that the walk needs to go further.
+    pub needed_dirs: Vec<PathBuf>,
+    /// The last file that the walk has considered.
+    frontier: PathBuf,
+    /// Whether the window is to be filled up, and how many times that has been tried since the last open.
+    is_short: bool,
+    rounds: u32,
+}
+
+impl<F> FileWalk<F> {
+    pub fn new(id: WalkId, caller: Caller, trail: Trail, is_on_disk: bool, now: Instant) -> Self {
+        Self {
+            id,
+            caller,
+            frontier: trail.last.clone(),
+            trail,
+            appetite: Appetite::default(),
+            is_on_disk,
+            opened_at: now,
+            streak: 0,
+            unlisted_streak: 0,
+            window: 0,
+            used_count: 0,
+            ahead: VecDeque::new(),
+            needed_dirs: Vec::new(),
+            is_short: false,
+            rounds: 0,
+        }
+    }
+
+    pub fn position_of(&self, path: &Path) -> Option<usize> {
+        self.ahead.iter().position(|file| file.path.as_os_str() == path.as_os_str())
+    }
+
+    /// The bytes that have been fetched, or are being fetched, and not yet asked for.
+    pub fn bytes_ahead(&self) -> u64 {
+        let bytes =
+            |file: &Expected<F>| if let State::Fetching(len) | State::Fetched(_, len) = file.state { len } else { 0 };
+        self.ahead.iter().map(bytes).sum()
+    }
+
+    /// Whether listings or attributes are still to come.
+    pub fn is_planning(&self) -> bool {
+        !self.needed_dirs.is_empty() || self.ahead.iter().any(|file| matches!(file.state, State::Named))
+    }
+
+    pub fn is_fetching(&self) -> bool {
+        self.ahead.iter().any(|file| matches!(file.state, State::Fetching(_)))
+    }
+
+    /// Moves on to `path`. `position` is where the walk expected it, if it did. Unless the file `was_worth_fetching`, the
+    /// window shrinks. Returns the files that the program has left behind.
+    pub fn advance(
+        &mut self,
+        path: &Path,
+        stride: Option<Stride>,
+        position: Option<usize>,
+        was_worth_fetching: bool,
+    ) -> Vec<Expected<F>> {
+        let is_in_order = stride.is_some() || position == Some(0);
+        if self.trail.advance(path, stride) || position.is_none() {
+            self.frontier = path.to_owned();
+        }
+        if self.window > 0 && is_in_order {
+            let max = if self.is_on_disk { MAX_DISK_WINDOW } else { MAX_NETWORK_WINDOW };
+            let window = if was_worth_fetching { self.window + GROWTH } else { self.window - 1 };
+            self.window = window.clamp(FIRST_WINDOW, max);
+        }
+        let mut left_behind = Vec::new();
+        for index in (0..position.unwrap_or(0)).rev() {
+            let file = &mut self.ahead[index];
+            file.overtaken = file.overtaken.saturating_add(1);
+            if file.overtaken > MAX_OVERTAKEN && !matches!(file.state, State::Fetching(_)) {
+                left_behind.extend(self.ahead.remove(index));
+            }
+        }
+        for file in &left_behind {
+            if !self.trail.skip_kind_of(&file.path) && matches!(file.state, State::Fetched(..)) {
+                self.window = self.window.saturating_sub(PENALTY);
+            }
+        }
+        let low_mark = if self.is_on_disk { self.window / 2 } else { self.window * 3 / 4 };
+        (self.is_short, self.rounds) = (self.is_short || self.ahead.len() <= low_mark, 0);
+        left_behind
+    }
+
+    /// Fills the window up if that is due, and returns the files that it has gained. `is_expected` says whether any walk
+    /// has a file already. The directories that stand in the way go to `needed_dirs`.
+    pub fn extend(&mut self, listings: &Listings, is_expected: impl Fn(&Path) -> bool) -> Vec<Arc<Path>> {
+        // Reading directories in the middle of a batch would cost a disk two seeks for each file.
+        if !self.is_short || !self.needed_dirs.is_empty() || (self.is_on_disk && self.is_fetching()) {
+            return Vec::new();
+        }
+        let (mut room, mut added) = (self.window.saturating_sub(self.ahead.len()), Vec::<Arc<Path>>::new());
+        let mut steps = Traversal::after(listings, self.trail.course(), &self.frontier).take(MAX_STEPS);
+        while room > 0
+            && let Some(step) = steps.next()
+        {
+            match step {
+                Step::Dir(_) => room -= 1,
+                Step::Unlisted(dir) => {
+                    room = room.saturating_sub(FILES_PER_UNLISTED_DIR);
+                    self.needed_dirs.push(dir);
+                }
+                Step::File(path) => {
+                    let is_new = self.trail.wants(&path) && !is_expected(&path);
+                    room -= usize::from(is_new);
+                    if self.needed_dirs.is_empty() {
+                        added.extend(is_new.then(|| path.as_path().into()));
+                        self.frontier = path;
+                    }
+                }
+            }
+        }
+        self.rounds += 1;
+        self.is_short = !self.needed_dirs.is_empty() && self.rounds < MAX_ROUNDS;
+        self.ahead.extend(added.iter().map(|path| Expected { path: path.clone(), state: State::Named, overtaken: 0 }));
+        added
+    }
+}
