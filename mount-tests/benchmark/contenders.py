@@ -5,10 +5,12 @@ import re
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+
+from results import Target
 
 RIG = Path(__file__).resolve().parent.parent / "rig"
 TIERS = ("ssd", "hdd", "nas")
@@ -74,6 +76,7 @@ class Mount:
     binary: str | None
     scratch: Path
     daemon: subprocess.Popen[bytes] | None = None
+    has_other_link: bool = False
 
     @property
     def is_tierfs(self) -> bool:
@@ -83,9 +86,18 @@ class Mount:
     def pid(self) -> int | None:
         return self.daemon.pid if self.daemon else None
 
-    def restart(self, options: str) -> None:
-        """Mounts again, with none of the tiers' data in the kernel's cache. Only tierfs takes `options`."""
+    def restart(self, options: str, round_trip_ms: int | None = None, only_nas: bool = False) -> None:
+        """Mounts again, with none of the tiers' data in the kernel's cache. Only tierfs takes `options`.
+
+        With a round trip, the NAS is mounted anew too, behind such a link and with sshfs's own defaults. `only_nas` has
+        a rival put new files there.
+        """
         self.stop()
+        if round_trip_ms is not None:
+            run("rm", "-rf", self.scratch / "ssd/.rclone")
+            run(RIG / "tier", "down", self.scratch / "nas")
+            run(RIG / "tier", "share", self.scratch / "nas", str(round_trip_ms))
+            self.has_other_link = True
         for tier in TIERS[:2]:
             run(RIG / "tier", "cold", self.scratch / tier)
         Path("/proc/sys/vm/drop_caches").write_text("1")
@@ -94,8 +106,9 @@ class Mount:
         with (self.scratch / "log").open("w") as log:
             # A daemon has a session of its own, as in real use, and must still end with the benchmark.
             launcher = [*AS_USER * (self.name == "tierfs-user"), "setpriv", "--pdeathsig=KILL"]
+            tiers = TIERS[2:] if only_nas else TIERS
             self.daemon = subprocess.Popen(
-                launcher + command(self.name, self.binary, self.scratch) + ["-o", options] * bool(options),
+                launcher + command(self.name, self.binary, self.scratch, tiers) + ["-o", options] * bool(options),
                 stderr=log,
                 start_new_session=True,
             )
@@ -127,6 +140,10 @@ class Mount:
     def disk_requests(self) -> int:
         return int((self.scratch / "hdd.stats").read_text().split()[0])
 
+    def link_bytes(self) -> int:
+        """What the server of the NAS has sent."""
+        return int((self.scratch / "nas.stats").read_text())
+
     def cpu_seconds(self) -> float:
         fields = Path(f"/proc/{self.pid}/stat").read_text().split()[13:15] if self.pid else []
         return sum(map(int, fields)) / os.sysconf("SC_CLK_TCK")
@@ -135,8 +152,15 @@ class Mount:
         return int(Path(f"/proc/{self.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024 if self.pid else 0
 
 
-def command(name: str, binary: str | None, scratch: Path) -> list[str]:
-    paths, pool = [str(scratch / tier) for tier in TIERS], str(scratch / "pool")
+Figures = dict[str, float]
+# A workload prepares a fresh mount, and returns the part that is timed.
+Workload = Callable[[Mount], Callable[[], Figures]]
+# A workload, with the name and the target of each row that it measures.
+Entry = tuple[dict[str, Target], Workload]
+
+
+def command(name: str, binary: str | None, scratch: Path, tiers: tuple[str, ...]) -> list[str]:
+    paths, pool = [str(scratch / tier) for tier in tiers], str(scratch / "pool")
     mount = ["mount", "--foreground", ":".join(paths), pool]
     if name == "tierfs-user":
         return [str(scratch / "tierfs"), *mount]
@@ -159,4 +183,7 @@ def mounted(name: str, binary: str | None, scratch: Path) -> Iterator[Mount]:
         yield mount
     finally:
         mount.stop()
+    if mount.has_other_link:
+        run(RIG / "tier", "down", scratch / "nas")
+        run(RIG / "tier", "lan", scratch / "nas")
     run("rm", "-rf", scratch / "ssd/.rclone", scratch / "ssd/.cache")

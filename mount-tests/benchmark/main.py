@@ -18,11 +18,12 @@ from pathlib import Path
 import contenders
 import equal_ram
 import everyday
+import folders
 import report
 from chart import chart
-from contenders import NAMES, TIERFS_BUILDS, TIERFS_VARIANTS
+from contenders import NAMES, TIERFS_BUILDS, TIERFS_VARIANTS, Workload
 from results import Results, Row, Samples, Target
-from workloads import GROUPS, Size, Workload, catalogue, fill
+from workloads import GROUPS, Size, catalogue, fill
 
 
 def count(text: str) -> int:
@@ -104,12 +105,12 @@ def order(names: list[str], round_number: int) -> list[str]:
 def sample(rows: dict[str, Row], name: str, binary: str | None, workload: Workload, scratch: Path) -> None:
     with contenders.mounted(name, binary, scratch) as mount:
         timed = workload(mount)
-        requests, cpu = mount.disk_requests(), mount.cpu_seconds()
+        requests, cpu, pid = mount.disk_requests(), mount.cpu_seconds(), mount.pid
         figures = timed()
         for row, value in figures.items():
             rows[row].samples.setdefault(name, Samples()).values.append(value)
         # The cost goes on the workload's last row, which is its total. A workload that has unmounted has none.
-        if mount.daemon or name == "bare":
+        if mount.pid == pid:
             samples = rows[list(figures)[-1]].samples[name]
             samples.disk_requests.append(mount.disk_requests() - requests)
             samples.cpu_seconds.append(mount.cpu_seconds() - cpu)
@@ -122,7 +123,9 @@ def main() -> None:
     binaries = dict.fromkeys(("tierfs", *TIERFS_VARIANTS), contenders.tierfs())
     if options.baseline:
         binaries["baseline"] = str(options.baseline.resolve())
-    size = Size(0.1, 64, 150, 100, 0) if options.quick else Size(1.5, 1024, 9000, 100_000, everyday.PAUSE_SECONDS)
+    size = Size(1.5, 1024, 9000, 100_000, everyday.PAUSE_SECONDS, folders.Counts(450, 8000, 60))
+    if options.quick:
+        size = Size(0.1, 64, 150, 100, 0, folders.Counts(45, 150, 6))
     chosen = [
         (group, targets, workload)
         for group, entries in catalogue(size).items()
@@ -163,6 +166,8 @@ def main() -> None:
             fill(scratch, size)
             if any(group == "everyday" for group, _, _ in chosen):
                 everyday.fill(scratch, size.names)
+            if any(group.startswith("folder") for group, _, _ in chosen):
+                folders.fill(scratch, size.folder_counts)
             for number in range(options.rounds):
                 for group, targets, workload in chosen:
                     measure(number, targets, workload, running(number, group))

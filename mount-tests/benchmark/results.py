@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from statistics import median, mode
 
-LESS_IS_BETTER = ("ms", "requests")
+LESS_IS_BETTER = ("ms", "requests", "%", "MiB")
 # A row counts as slower than the baseline when its figure is worse by more than this share.
 MAX_SLOWDOWN = 0.1
 

@@ -1,4 +1,4 @@
-"""What is measured. A workload prepares a fresh mount, and returns the part that is timed."""
+"""What is measured."""
 
 import json
 import os
@@ -15,13 +15,10 @@ from pathlib import Path
 from typing import Any
 
 import everyday
-from contenders import RIVALS, TIERFS_BUILDS, TIERFS_VARIANTS, Mount, run
+import folders
+from contenders import RIVALS, TIERFS_BUILDS, TIERFS_VARIANTS, Entry, Figures, Mount, run
 from results import Target
 
-Figures = dict[str, float]
-Workload = Callable[[Mount], Callable[[], Figures]]
-# A workload, with the name and the target of each row that it measures.
-Entry = tuple[dict[str, Target], Workload]
 UNITS = {"4k": "IOPS", "128k": "MiB/s", "1m": "MiB/s"}
 PHASES = {
     "unpack": "tar xf {archive}",
@@ -41,6 +38,8 @@ class Group:
 
 GROUPS = {
     "everyday": Group("Everyday work", ("bare", *TIERFS_BUILDS, *TIERFS_VARIANTS, "mergerfs", "mergerfs-cached")),
+    "folders": Group("Folders on slow tiers", ("bare", *TIERFS_BUILDS, "mergerfs", "rclone")),
+    "folder-costs": Group("What prefetch across files costs", ("tierfs",)),
     "warm": Group("Warm files"),
     "hits": Group("Hits in the RAM cache"),
     "cold": Group("Cold reads"),
@@ -62,6 +61,7 @@ class Size:
     tree_files: int
     names: int
     pause_seconds: float
+    folder_counts: folders.Counts
 
 
 def fill(scratch: Path, size: Size) -> None:
@@ -270,6 +270,8 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
                 lambda mount: lambda: everyday.measure(mount, size.names, size.pause_seconds),
             )
         ],
+        "folders": folders.speeds(size.folder_counts),
+        "folder-costs": folders.costs(size.folder_counts),
         "warm": [
             warm("ssd 4k random read", "ssd", "randread", "4k", bare("4k", 0.9)),
             warm("ssd 4k random write", "ssd", "randwrite", "4k", bare("4k", 0.9)),
