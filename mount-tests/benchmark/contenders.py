@@ -166,11 +166,13 @@ def command(name: str, binary: str | None, scratch: Path, tiers: tuple[str, ...]
         return [str(scratch / "tierfs"), *mount]
     if binary:
         return [binary, *mount] + ["-o", "recheck=never"] * (name == "tierfs-never")
+    # rclone refuses a union of one directory.
+    source = ":union:" if len(paths) > 1 else paths[0]
     mergerfs = [MERGERFS, "-f", ":".join(paths), pool, "-o"]
     return {
         "mergerfs": [*mergerfs, "allow_other,category.create=ff,minfreespace=1M,cache.files=off"],
         "mergerfs-cached": [*mergerfs, f"allow_other,category.create=ff,minfreespace=1M,{MERGERFS_CACHES}"],
-        "rclone": ["rclone", "mount", ":union:", pool, "--union-upstreams", " ".join(paths), "--union-create-policy=ff"]
+        "rclone": ["rclone", "mount", source, pool, "--union-upstreams", " ".join(paths), "--union-create-policy=ff"]
         + ["--vfs-cache-mode=full", "--allow-other", "--config=/dev/null", f"--cache-dir={scratch}/ssd/.rclone"],
     }[name]
 
