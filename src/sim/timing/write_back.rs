@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::support::*;
 use crate::config::Medium;
-use crate::sim::machine::Call;
+use crate::sim::machine::{Call, Fault, Trigger};
 use crate::sim::personality::EXT4;
 use crate::sim::world::World;
 
@@ -158,4 +158,26 @@ fn a_file_that_is_seen_to_survive_a_failed_unlink_also_survives_a_crash() {
         world.start().await.unwrap();
         assert_eq!(text(world, "f").await.unwrap(), "new");
     });
+}
+
+#[test]
+fn a_synced_write_outlasts_a_crash_whichever_call_of_an_earlier_flush_has_failed() {
+    for (calls_left, crash) in (0..16).flat_map(|calls| [(calls, Fault::Kill), (calls, Fault::PowerCut)]) {
+        simulate(1, async move |world| {
+            add_write_back_tier(world);
+            world.put(0, "f", 0o644, b"000");
+            start(world).await;
+            let (kernel, file, disk) = (world.kernel(), open(world, "f").await, world.cache_disk);
+            kernel.write(&file, 0, b"111").await.unwrap();
+            world.machine.state().trigger = Some(Trigger { fault: Fault::Error, disk, calls_left });
+            let _ = world.flush().await;
+            world.machine.state().trigger = None;
+            let write = async || kernel.write(&file, 0, b"222").await.is_ok() && kernel.sync(&file).await.is_ok();
+            assert!(world.within(SOON, write).await);
+            world.machine.strike(crash, 0);
+            world.kill().await;
+            world.start().await.unwrap();
+            assert_eq!(text(world, "f").await.as_deref(), Some("222"), "call {calls_left}, {crash:?}");
+        });
+    }
 }

@@ -50,6 +50,8 @@ struct Tail {
     records_len: usize,
     synced_len: usize,
     zeroed_len: usize,
+    /// An attempt to delete the file has failed, perhaps after the unlink. Recovery might never find a further record.
+    may_be_unlinked: bool,
 }
 
 impl Tail {
@@ -214,7 +216,7 @@ impl Journal {
         let is_full = log.files.back().is_some_and(|(_, weight)| *weight >= (self.size / 8).min(MAX_FILE_WEIGHT));
         let room = self.promised.load(Ordering::Relaxed) + len as u64 + PAGE;
         match &mut log.tail {
-            Some(tail) if !is_full => tail.make_room(room, self.zeros_ahead())?,
+            Some(tail) if !is_full && !tail.may_be_unlinked => tail.make_room(room, self.zeros_ahead())?,
             _ => self.start_file(log, room)?,
         }
         self.append_to_tail(log, PAGE, append)
@@ -222,7 +224,7 @@ impl Journal {
 
     fn append_promised<T>(&self, append: impl FnOnce(&mut Tail) -> Result<T>) -> Result<T> {
         let log = &mut *self.log.lock();
-        if log.tail.is_none() {
+        if log.tail.as_ref().is_none_or(|tail| tail.may_be_unlinked) {
             self.start_file(log, 0)?;
         }
         self.append_to_tail(log, 0, append)
@@ -247,7 +249,8 @@ impl Journal {
         // Recovery ignores a file with no record, so the new file can be made before the old one is sealed.
         let (number, header, len) = (log.next_number, Header { nonce: random(), boot: boot_id() }, HEADER_LEN);
         let file = self.dir.replace(&file_name(number), &header.encode())?.into();
-        let mut new = Tail { number, file, header, records_len: len, synced_len: len, zeroed_len: len };
+        let mut new =
+            Tail { number, file, header, records_len: len, synced_len: len, zeroed_len: len, may_be_unlinked: false };
         let prepared = if room > 0 { new.make_room(room, self.zeros_ahead()) } else { Ok(()) };
         let sealed = prepared
             .and_then(|()| log.tail.iter_mut().try_for_each(|old| old.seal().inspect_err(|_| log.is_broken = true)));
@@ -328,6 +331,9 @@ impl Journal {
                 self.sync()?;
                 is_synced = true;
                 continue;
+            }
+            if let Some(tail) = log.tail.as_mut().filter(|tail| tail.number == number) {
+                tail.may_be_unlinked = true;
             }
             self.dir.remove(&file_name(number))?;
             crash_point("released");
