@@ -69,7 +69,10 @@ impl Lookups {
         if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(&self.tier.fs.volume_name(), path))
             && !self.was_seen_absent(path)
         {
-            return present(entry.attr);
+            return match self.cache.with_store(|store| store.look_up(path)) {
+                Some(Cached::Present { attr: Some(seen), .. }) if entry.is_outdated_by(&seen) => present(seen),
+                _ => present(entry.attr),
+            };
         }
         if self.tier.is_left_out() {
             return ABSENT;

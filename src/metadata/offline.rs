@@ -17,6 +17,16 @@ pub struct OfflineEntry {
     pub has_acl: bool,
     /// A file's key in the SSD cache.
     pub ssd_key: Arc<[u8]>,
+    /// An earlier daemon stored this, and the tier has not confirmed it since. A power cut may have lost a later record.
+    pub is_unconfirmed: bool,
+}
+
+impl OfflineEntry {
+    /// Whether `seen`, which the tier has given for this entry's path, is newer than this entry.
+    pub(super) fn is_outdated_by(&self, seen: &Attr) -> bool {
+        let version = |attr: &Attr| (attr.kind, attr.size, attr.mtime, attr.born);
+        self.is_unconfirmed && !(seen.is_dir() && self.attr.is_dir()) && version(seen) != version(&self.attr)
+    }
 }
 
 pub trait OfflineView: Send + Sync {

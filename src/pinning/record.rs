@@ -102,6 +102,13 @@ impl Record {
             sequence: u64::MAX,
         };
         let ssd_key = self.key.clone().unwrap_or_default();
-        OfflineEntry { attr, path: path.to_owned(), number_on_tier: self.inode.number, has_acl: self.has_acl, ssd_key }
+        OfflineEntry {
+            attr,
+            path: path.to_owned(),
+            number_on_tier: self.inode.number,
+            has_acl: self.has_acl,
+            ssd_key,
+            is_unconfirmed: self.inode.generation == FROM_EARLIER_DAEMON,
+        }
     }
 }
