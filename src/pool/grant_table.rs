@@ -199,7 +199,8 @@ impl GrantTable {
     pub fn may_watch(&self, node: NodeId) -> bool {
         match self.grants.get(&node) {
             Some(grant) => {
-                grant.refused_at.is_none_or(|at| at.elapsed() >= REFUSAL_TIME) && self.by_watch.len() < self.max_watched
+                let has_room = !grant.watches.is_empty() || self.by_watch.len() < self.max_watched;
+                has_room && grant.refused_at.is_none_or(|at| at.elapsed() >= REFUSAL_TIME)
             }
             None => !self.is_full(),
         }

@@ -106,6 +106,28 @@ fn a_quiet_tree_costs_only_the_opens_of_its_directories() {
 }
 
 #[test]
+fn a_tree_that_has_its_watches_stays_quiet_once_another_has_taken_all_the_rest() {
+    simulate(5, async |world| {
+        local_tiers(world);
+        let many: Vec<String> = (0..100).map(|number| format!("many/{number}")).collect();
+        many.iter().for_each(|path| world.put(0, path, 0o644, b""));
+        world.machine.state().max_watches = 40;
+        start(world).await;
+        for _ in 0..2 {
+            walk_all(world).await;
+            world.host.sleep(seconds(2.0)).await;
+        }
+        for path in &many {
+            shown(world, path).await.unwrap();
+        }
+        world.host.sleep(seconds(2.0)).await;
+        let before = world.kernel().request_count();
+        walk_all(world).await;
+        assert_eq!(world.kernel().request_count() - before, DIRS.len() as u64);
+    });
+}
+
+#[test]
 fn outside_changes_of_every_kind_show_within_a_second_in_a_busy_pool() {
     simulate(150, async |world| {
         let mut rng = fastrand::Rng::with_seed(crate::runtime::random());
