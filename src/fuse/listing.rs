@@ -9,6 +9,7 @@ use super::snapshots::OpenDir;
 use crate::base::{Result, TTL};
 use crate::pool::kept::{self, KernelCopy};
 use crate::pool::list::{self, Listing};
+use crate::pool::stat_ahead::first_reply_len;
 
 /// The bytes that an entry with attributes takes in a reply, before its name.
 const PLUS_HEADER_LEN: usize = 152;
@@ -102,7 +103,10 @@ pub async fn read_dir_plus(
         room = room.and_then(|room| room.checked_sub(PLUS_HEADER_LEN + entry.name.len().next_multiple_of(8)));
         room.is_some()
     });
-    let entries = &rest[..fitting.count()];
+    let mut entries = &rest[..fitting.count()];
+    if offset == 0 {
+        entries = &entries[..first_reply_len(&server.pool, node(ino), entries)];
+    }
     let stats = list::look_up_listed(&server.pool, node(ino), entries).await;
     for (entry, stat) in entries.iter().zip(stats) {
         let blank = convert::blank_attr(entry.number, entry.kind);

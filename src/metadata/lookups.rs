@@ -11,7 +11,7 @@ use super::attr_store::Age;
 use super::cache::MetadataCache;
 use super::offline::{OfflineEntry, OfflineView};
 use super::store::Cached;
-use crate::backend::{Attr, Caller, Identity, Kind};
+use crate::backend::{Attr, Caller, Identity, Kind, Spelling};
 use crate::base::Result;
 use crate::runtime::sync::{Mutex, RwLock};
 use crate::runtime::{Class, Instant, task};
@@ -19,8 +19,8 @@ use crate::tier::{Entry, Tier};
 
 const MAX_REFRESHES: usize = 256;
 const REMOTE_BATCH: usize = 8;
-/// About as many entries as the kernel takes in its first request for a listing.
-const MAX_PREFETCHED_ATTRS: usize = 128;
+/// The most entries of a directory to pass to `prefetch_attrs` at once. More might be too old by the time of their use.
+pub const MAX_PREFETCHED_ATTRS: usize = 128;
 /// How long an old "this tier lacks the directory" waits to be confirmed.
 const ABSENCE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -271,31 +271,42 @@ impl Lookups {
         if self.tier.fs.root_trust().is_remote { REMOTE_BATCH } else { usize::MAX }
     }
 
-    /// Caches the attributes of the first `entries` of `dir`, which the kernel asks for along with a listing.
-    pub async fn prefetch_attrs(&self, dir: &Path, entries: &[Entry]) {
+    /// Whether the attributes of `path` can be had without a call. Only for a tier that has a metadata cache.
+    pub fn has_fresh_attr(&self, path: &Path) -> bool {
+        matches!(self.peek(path), Cached::Present { attr: Some(_), age: Age::Fresh, .. })
+    }
+
+    /// Caches the attributes of these `entries` of `dir`.
+    pub async fn prefetch_attrs(&self, dir: &Path, entries: Vec<(Arc<OsStr>, Kind)>) {
         if !self.cache.is_enabled() {
             return;
         }
-        let is_known = |entry: &&Entry| {
-            matches!(self.peek(&dir.join(&*entry.name)), Cached::Present { attr: Some(_), age: Age::Fresh, .. })
-        };
-        let unknown = entries.iter().take(MAX_PREFETCHED_ATTRS).filter(|entry| !is_known(entry));
-        let (subdirs, files): (Vec<&Entry>, Vec<&Entry>) = unknown.partition(|entry| entry.kind == Kind::Directory);
-        let stat_files = |batch: &[&Entry]| {
-            self.stat_files(Class::Walk, dir, batch.iter().map(|entry| entry.name.clone()).collect())
-        };
-        let stat_dir = |entry: &&Entry| {
-            let (cache, path) = (self.cache.clone(), dir.join(&*entry.name));
+        let (mut subdirs, mut files) = (Vec::new(), Vec::new());
+        for (name, kind) in entries.into_iter().filter(|(name, _)| !self.has_fresh_attr(&dir.join(&**name))) {
+            if kind == Kind::Directory { subdirs.push(dir.join(&*name)) } else { files.push(name) }
+        }
+        let stat_files = |batch: &[Arc<OsStr>]| self.stat_files(Class::Walk, dir, batch.to_vec());
+        let stat_dir = |path: PathBuf| {
+            let cache = self.cache.clone();
             self.tier.call(Class::Walk, move |_| cache.fetch(&path))
         };
-        join(join_all(files.chunks(self.stat_batch_len()).map(stat_files)), join_all(subdirs.iter().map(stat_dir)))
-            .await;
+        let files = join_all(files.chunks(self.stat_batch_len()).map(stat_files));
+        join(files, join_all(subdirs.into_iter().map(stat_dir))).await;
     }
 
-    /// Caches the listing of the tier's root, so that the pool can do without the tier from the start.
+    /// Caches the listing of the tier's root, so that the pool can do without the tier from the start. If it is unknown
+    /// whether the tier ignores letter case, this finds out, which would cost the first request a round trip.
     pub async fn prime(&self) {
-        if self.cache.is_enabled() && self.list_uncached(Path::new("")).await.is_ok() {
-            self.cache.with_store(|store| store.expire_listing(Path::new("")));
+        if !self.cache.is_enabled() {
+            return;
+        }
+        let Ok(entries) = self.list_uncached(Path::new("")).await else { return };
+        self.cache.with_store(|store| store.expire_listing(Path::new("")));
+        let has_letter = |entry: &Entry| entry.name.as_encoded_bytes().iter().any(u8::is_ascii_alphabetic);
+        if self.tier.fs.root_trust().spelling == Spelling::Unknown
+            && let Some(entry) = entries.into_iter().flatten().find(has_letter)
+        {
+            let _ = self.tier.call(Class::Query, move |tier| tier.fs.resolve(Path::new(&*entry.name)).map(drop)).await;
         }
     }
 

@@ -15,6 +15,7 @@ mod watches;
 
 pub use attr_store::Age;
 pub use cache::StrictGuard;
+pub use lookups::MAX_PREFETCHED_ATTRS;
 pub use names::is_reserved_name;
 pub use offline::{OfflineEntry, OfflineView};
 pub use space::{Reservation, WriteInFlight};

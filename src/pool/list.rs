@@ -29,7 +29,7 @@ pub struct Listed {
     /// listing too.
     pub offset: u64,
     /// The first tier that has the name. `None` for `.` and `..`.
-    tree: Option<Arc<Tree>>,
+    pub(super) tree: Option<Arc<Tree>>,
 }
 
 impl Listed {

@@ -11,6 +11,7 @@ use super::node_table::Want;
 use super::nodes::Body;
 use super::number::NodeId;
 use super::stale_names::note_lookup;
+use super::stat_ahead;
 use super::state::{Pool, Stat};
 use crate::base::hash::stable_hash;
 use crate::base::{Errno, Result};
@@ -33,6 +34,7 @@ pub(super) async fn look_up_name(pool: &Pool, parent: NodeId, name: &OsStr) -> R
     }
     let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
     pool.files.reconcile_name(|| pool.trees(), &path).await?;
+    stat_ahead::before_lookup(pool, parent, &path).await;
     // The node of a name that is gone stays in the table: a program may be working in it, and the name may come back.
     let found = pool.resolver.find(&path).await?.ok_or(Errno::NOENT)?;
     Ok(pool.add_reference(parent, &path, &found))

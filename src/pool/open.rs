@@ -103,6 +103,7 @@ async fn note_open(pool: &Pool, node: NodeId, flags: OFlags) -> Option<WalkId> {
         let file = nodes.file(node).filter(|file| !file.tree.tier.is_ssd() && !is_for_writing(flags))?;
         (file.tree.clone(), file.identity.inode, nodes.path(node, &mut NodeIds::new()).ok()?)
     };
+    pool.omitted.lock().note_open();
     Box::pin(pool.walker.note_open(&tree.tier, inode, &path)).await
 }
 

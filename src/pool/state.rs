@@ -8,6 +8,7 @@ use super::grant_terms::{Lifetimes, grant};
 use super::node_table::{NodeTable, Notice, PathGuard, Want};
 use super::nodes::Nodes;
 use super::number::{NodeId, Numbering};
+use super::omitted::Omitted;
 use super::resolver::{Found, Resolver};
 use super::retries::Retries;
 use super::walker::Walker;
@@ -18,7 +19,7 @@ use crate::files::Files;
 use crate::metadata::{StrictGuard, Tree, Trees};
 use crate::pinning::{Pins, SavedPins, Upkeep};
 use crate::runtime::AsyncLock;
-use crate::runtime::sync::RwLock;
+use crate::runtime::sync::{Mutex, RwLock};
 
 pub struct Pool {
     pub nodes: Arc<NodeTable>,
@@ -28,6 +29,7 @@ pub struct Pool {
     pub pin_upkeep: Upkeep,
     pub retries: Retries,
     pub walker: Arc<Walker>,
+    pub(super) omitted: Mutex<Omitted>,
     /// Held across a search for the file that a file handle names.
     pub(super) searching: AsyncLock,
     config: RwLock<Arc<Config>>,
@@ -75,6 +77,7 @@ impl Pool {
             pin_upkeep: Upkeep::default(),
             retries: Retries::default(),
             walker: Walker::new(config.cache.prefetch == Prefetch::Segment, files.clone(), resolver.clone()),
+            omitted: Mutex::default(),
             searching: AsyncLock::default(),
             resolver,
             files,

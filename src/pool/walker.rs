@@ -15,10 +15,10 @@ use crate::cache::walk::{Fetch, Item, Job, Open, WalkCounters, WalkId, Walks};
 use crate::config::Medium;
 use crate::files::prefetch::{self, Candidate, Read};
 use crate::files::{FileRef, Files};
-use crate::metadata::Tree;
+use crate::metadata::{MAX_PREFETCHED_ATTRS, Tree};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Class, Instant, sleep, task};
-use crate::tier::Tier;
+use crate::tier::{Entry, Tier};
 
 /// The longest that a request waits for a prefetch of what it wants, before it asks the tier itself.
 const MAX_WAIT: Duration = Duration::from_millis(500);
@@ -200,7 +200,10 @@ impl Walker {
         let mut parts: Vec<Part> = parts.into_iter().map(Result::ok).collect::<Option<_>>()?;
         merge::sort(&trees, &mut parts);
         let present = trees.iter().zip(&parts).filter_map(|(tree, part)| Some((tree, part.as_ref()?)));
-        join_all(present.map(|(tree, entries)| tree.lookups.prefetch_attrs(dir, entries))).await;
+        let first = |entries: &[Entry]| {
+            entries.iter().take(MAX_PREFETCHED_ATTRS).map(|entry| (entry.name.clone(), entry.kind)).collect()
+        };
+        join_all(present.map(|(tree, entries)| tree.lookups.prefetch_attrs(dir, first(entries)))).await;
         merge::slow_items(dir, &trees, &parts)
     }
 

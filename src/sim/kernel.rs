@@ -22,7 +22,9 @@ use crate::files::change::WriteMode;
 use crate::pool::create::Permissions;
 use crate::pool::kept::{self, KernelCopy};
 use crate::pool::open::Handle;
-use crate::pool::{Expiry, NodeId, Pool, Stat, attrs, create, export, list, lookup, open, place, remove, rename, sync};
+use crate::pool::{
+    Expiry, NodeId, Pool, Stat, attrs, create, export, list, lookup, open, place, remove, rename, stat_ahead, sync,
+};
 use crate::runtime::task;
 
 /// Far beyond every deadline that the daemon has.
@@ -231,13 +233,17 @@ impl Kernel {
         self.system_call(attempt).await
     }
 
-    /// The names in a directory, sorted, without `.` and `..`. As READDIRPLUS does, this also looks each name up.
+    /// The names in a directory, sorted, without `.` and `..`. As the kernel does, this also looks up the names
+    /// of the first reply.
     pub async fn list(&self, path: &Path) -> Result<Vec<OsString>> {
         let attempt = async || {
             let node = self.walk(path).await?;
             let listing = self.request(async move |pool| list::list(&pool, node).await).await?;
             let entries = listing.clone();
-            let stats = self.request(async move |pool| list::look_up_listed(&pool, node, &entries).await).await;
+            let first_reply = async move |pool: Arc<Pool>| {
+                list::look_up_listed(&pool, node, &entries[..stat_ahead::first_reply_len(&pool, node, &entries)]).await
+            };
+            let stats = self.request(first_reply).await;
             for (entry, stat) in listing.iter().zip(stats) {
                 stat.inspect(|stat| _ = self.remember((node, (*entry.name).into()), stat));
             }

@@ -90,3 +90,26 @@ fn a_new_file_does_not_inherit_the_record_of_one_that_has_gone() {
         assert_ne!(permissions.ok(), Some(0o644));
     });
 }
+
+#[test]
+fn a_pinned_file_that_was_seen_to_be_replaced_does_not_come_back_when_its_tier_hangs() {
+    simulate(20, async |world| {
+        start_with_folder(world).await;
+        world.pool().pins.pin(&["d".into()], &["d/old".into()]).await.unwrap();
+        world.daemon().shut_down().await.unwrap();
+        world.kill().await;
+        world.put(0, "d/new", 0o600, b"newer");
+        world.machine.outside(world.disks[0], |volume| {
+            let dir = volume.child(crate::sim::volume::ROOT, "d".as_ref()).unwrap();
+            volume.rename((dir, "new".as_ref()), (dir, "old".as_ref()), RenameFlags::empty()).unwrap();
+        });
+        world.start().await.unwrap();
+        assert_eq!(text(world, "d/old").await.as_deref(), Some("newer"));
+        hang(world, 0, EVERY_CALL);
+        world.host.sleep(seconds(1.5)).await;
+        world.kernel().mkdir(Path::new("other")).await.unwrap_err();
+        assert!(world.within(SOON, async || health(world, 0) == "offline").await);
+        world.kernel().expire_names();
+        assert_ne!(text(world, "d/old").await.as_deref(), Some("old"));
+    });
+}

@@ -298,3 +298,56 @@ fn sim_walks_amid_changes_and_outages_give_the_right_bytes() {
     });
     assert!(USED.load(std::sync::atomic::Ordering::Relaxed) > 20 * seed_count);
 }
+
+async fn start_with_flat_folder(world: &mut World) -> Vec<String> {
+    world.add_tier("slow", Medium::Network, SSHFS);
+    world.host.set_latency(Path::new("/slow"), Duration::from_millis(1));
+    (0..400).for_each(|number| world.put(0, &format!("flat/{number}"), 0o644, b"text"));
+    start(world).await;
+    world.kernel().stat(Path::new("flat")).await.unwrap();
+    (0..400).map(|number| format!("flat/{number}")).collect()
+}
+
+#[test]
+fn listing_a_servers_folder_and_reading_a_few_files_does_not_stat_them_all() {
+    simulate(3, async |world| {
+        let paths = start_with_flat_folder(world).await;
+        let before = call_count(world);
+        assert_eq!(world.kernel().list(Path::new("flat")).await.unwrap().len(), 400);
+        assert!(call_count(world) - before <= 4, "{}", call_count(world) - before);
+        for number in [300, 7, 150] {
+            assert_eq!(text(world, &paths[number]).await.unwrap(), "text");
+        }
+        assert!(call_count(world) - before <= 16, "{}", call_count(world) - before);
+    });
+}
+
+#[test]
+fn a_program_that_stats_a_servers_whole_folder_has_the_attributes_fetched_in_batches() {
+    simulate(3, async |world| {
+        let paths = start_with_flat_folder(world).await;
+        let before = call_count(world);
+        world.kernel().list(Path::new("flat")).await.unwrap();
+        for path in &paths {
+            assert_eq!(world.kernel().stat(Path::new(path)).await.unwrap().size, 4);
+        }
+        assert!(call_count(world) - before <= 70, "{}", call_count(world) - before);
+    });
+}
+
+#[test]
+fn the_first_lookup_on_a_server_asks_no_more_than_the_second() {
+    simulate(3, async |world| {
+        world.add_tier("slow", Medium::Network, SSHFS);
+        ["a", "b"].iter().for_each(|path| world.put(0, path, 0o644, b""));
+        start(world).await;
+        world.kernel().stat(Path::new("")).await.unwrap();
+        let (disk_calls, mut counts) = (|| world.machine.state().disks[world.disks[0]].call_count, Vec::new());
+        for path in ["a", "b"] {
+            let before = disk_calls();
+            world.kernel().stat(Path::new(path)).await.unwrap();
+            counts.push(disk_calls() - before);
+        }
+        assert_eq!(counts[0], counts[1]);
+    });
+}
