@@ -108,6 +108,12 @@ impl<F> FileWalk<F> {
         self.ahead.iter().map(bytes).sum()
     }
 
+    /// How many fetched files the program can open before it has to wait for one.
+    pub fn lead(&self) -> usize {
+        let ready = self.ahead.iter().take_while(|file| matches!(file.state, State::Fetched(..) | State::Passed));
+        ready.filter(|file| matches!(file.state, State::Fetched(..))).count()
+    }
+
     /// Whether listings or attributes are still to come.
     pub fn is_planning(&self) -> bool {
         !self.needed_dirs.is_empty() || self.ahead.iter().any(|file| matches!(file.state, State::Named))

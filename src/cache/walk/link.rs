@@ -7,6 +7,10 @@ use std::time::Duration;
 use crate::runtime::Instant;
 
 const MAX_IN_FLIGHT: usize = 16;
+/// A walk that has this many files ready is in no hurry, and keeps fewer in flight. A FUSE client such as sshfs has ten
+/// threads, and the program's own open would wait a round trip for one of them.
+const SAFE_LEAD: usize = 6;
+const UNHURRIED_IN_FLIGHT: usize = 4;
 /// A file is read in pieces of this size, so no more of it than this is in flight.
 const MAX_PIECE: u64 = 1 << 20;
 /// In bytes a second. It is low, so that the first reads do not swamp a slow link.
@@ -33,11 +37,12 @@ impl Link {
         self.files_in_flight == 0
     }
 
-    /// Whether another read may begin now.
-    pub fn has_room(&self) -> bool {
+    /// Whether another read may begin now, for a walk that has `lead` files ready for its program.
+    pub fn has_room(&self, lead: usize) -> bool {
+        let max_files = if lead < SAFE_LEAD { MAX_IN_FLIGHT } else { UNHURRIED_IN_FLIGHT };
         let seconds = GAIN * self.round_trips.unwrap_or_default().as_secs_f64() + QUEUE_SECONDS;
         let allowed = self.bandwidth.unwrap_or(FIRST_BANDWIDTH) * seconds;
-        self.files_in_flight < MAX_IN_FLIGHT && (self.bytes_in_flight as f64) < allowed
+        self.files_in_flight < max_files && (self.bytes_in_flight as f64) < allowed
     }
 
     /// Pass the result to `end`.

@@ -286,7 +286,7 @@ fn depth(round_trip: Duration, bytes_per_second: f64, len: u64) -> usize {
     let (mut link, mut now, mut in_flight) = (Link::default(), Instant::now(), VecDeque::new());
     let mut free_at = now;
     for _ in 0..300 {
-        while link.has_room() {
+        while link.has_room(0) {
             free_at = free_at.max(now + 2 * round_trip) + Duration::from_secs_f64(len as f64 / bytes_per_second);
             in_flight.push_back((free_at, link.begin(len, now)));
         }
@@ -303,4 +303,13 @@ fn the_depth_follows_the_round_trip_and_the_bandwidth() {
     assert_eq!(depth(5, 110e6, 8 * KIB), 16);
     assert_eq!([1, 5, 30].map(|round_trip| depth(round_trip, 110e6, 512 * KIB)), [6, 8, 16]);
     assert_eq!(depth(5, 2e6, 512 * KIB), 2);
+}
+
+#[test]
+fn a_walk_that_is_well_ahead_leaves_the_clients_threads_to_demand() {
+    let depth_with_lead = |lead: usize| {
+        let mut link = Link::default();
+        std::iter::from_fn(|| link.has_room(lead).then(|| link.begin(4 * KIB, Instant::now()))).count()
+    };
+    assert_eq!([0, 5, 6, 60].map(depth_with_lead), [16, 16, 4, 4]);
 }

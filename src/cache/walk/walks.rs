@@ -387,13 +387,14 @@ impl<F> Walks<F> {
             return;
         }
         let (walk, mut fetches) = (&mut self.walks[index], Vec::new());
+        let lead = walk.lead();
         for expected in &mut walk.ahead {
             let State::Waiting(_, size) = expected.state else { continue };
             let wanted = size.min(walk.appetite.limit).next_multiple_of(PAGE);
             let len = wanted.min(budget / FILE_SHARE / PAGE * PAGE);
             // On a disk, reading the start of a file apart from its rest would only add a seek.
             let is_of_use = len > 0 && (len == wanted || !walk.is_on_disk) && walk.trail.wants(&expected.path);
-            if is_of_use && (len > room || !(walk.is_on_disk || link.has_room())) {
+            if is_of_use && (len > room || !(walk.is_on_disk || link.has_room(lead))) {
                 break;
             }
             if let (State::Waiting(file, _), true) = (std::mem::replace(&mut expected.state, State::Passed), is_of_use)
