@@ -124,7 +124,9 @@ struct State {
     /// Whether someone is calling `review` at intervals.
     is_watched: bool,
     workers: usize,
-    idle_workers: usize,
+    /// Each wakes one idle worker. The last to become idle is woken first, since its stack is still in the CPU's cache, and
+    /// so that spare workers can time out.
+    idle_workers: Vec<Arc<Condvar>>,
 }
 
 pub struct WorkQueue {
@@ -134,7 +136,6 @@ pub struct WorkQueue {
     limits: Limits,
     /// Never held while a job runs or is answered.
     state: Mutex<State>,
-    job_ready: Condvar,
 }
 
 impl Ticket {
@@ -201,7 +202,7 @@ impl State {
 
 impl WorkQueue {
     pub fn new(name: String, device: PathBuf, limits: Limits) -> Arc<Self> {
-        Arc::new(Self { name, device, limits, state: Mutex::default(), job_ready: Condvar::new() })
+        Arc::new(Self { name, device, limits, state: Mutex::default() })
     }
 
     /// Queues `job`. Returns true if the caller must now call `review` at intervals, until told to stop.
@@ -224,15 +225,15 @@ impl WorkQueue {
             Class::Query | Class::Change => state.demand.push_back(ticket),
         }
         let max_workers = self.limits.workers + state.overdue().count().min(self.limits.workers);
-        if state.waiting() > state.idle_workers && state.workers < max_workers {
+        if state.idle_workers.is_empty() && state.workers < max_workers {
             match with_host(|host| host.spawn_worker(&self.name, &self.device, self.clone())) {
                 Ok(()) => state.workers += 1,
                 Err(error) => log::error!("cannot start a worker for {}: {error}", self.device.display()),
             }
         }
-        let must_watch = state.claim_watch();
+        let (must_watch, idle_worker) = (state.claim_watch(), state.idle_workers.pop());
         drop(state);
-        self.job_ready.notify_one();
+        idle_worker.inspect(|job_ready| _ = job_ready.notify_one());
         Ok(must_watch)
     }
 
@@ -343,10 +344,13 @@ impl JobSource for WorkQueue {
             if let Some(ticket) = state.pop(self.limits) {
                 return Some(state.running.insert(Ticket { since: Instant::now(), ..ticket }));
             }
-            state.idle_workers += 1;
-            let may_exit = idle_timeout.is_zero()
-                || (self.job_ready.wait_for(&mut state, idle_timeout).timed_out() && state.waiting() == 0);
-            state.idle_workers -= 1;
+            let may_exit = idle_timeout.is_zero() || {
+                let job_ready = Arc::new(Condvar::new());
+                state.idle_workers.push(job_ready.clone());
+                let has_timed_out = job_ready.wait_for(&mut state, idle_timeout).timed_out();
+                state.idle_workers.retain(|other| !Arc::ptr_eq(other, &job_ready));
+                has_timed_out && state.waiting() == 0
+            };
             if may_exit {
                 state.workers -= 1;
                 return None;
@@ -360,13 +364,11 @@ impl JobSource for WorkQueue {
         let mut state = self.state.lock();
         let ticket = state.running.remove(slot);
         state.last_progress = Some(Instant::now());
-        let has_more = state.waiting() > 0;
+        let idle_worker = if state.waiting() > 0 { state.idle_workers.pop() } else { None };
         drop(state);
         // Answering carries on with the request in this thread. A job that its class's limit was holding back should
         // not wait for that.
-        if has_more {
-            self.job_ready.notify_one();
-        }
+        idle_worker.inspect(|job_ready| _ = job_ready.notify_one());
         job.answer(None);
         drop(ticket);
     }
