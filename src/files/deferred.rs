@@ -16,7 +16,7 @@ use crate::base::ranges::pages_of;
 use crate::base::{Errno, PAGE, Page, Result, TTL, errno};
 use crate::metadata::{Age, Cached};
 use crate::runtime::Instant;
-use crate::tier::TierFile;
+use crate::tier::{Tier, TierFile};
 
 /// A reader of a larger file would hardly notice one round trip.
 const MAX_SIZE: u64 = 4 << 20;
@@ -29,12 +29,16 @@ struct Shown {
     pages: Vec<Page>,
 }
 
-/// A file that is not yet open on its tier, and its attributes. `None` if the tier must be asked now. The caller must keep
-/// the path of `target` locked until the file has been opened or dropped.
+pub(super) fn is_allowed_on(tier: &Tier) -> bool {
+    !tier.is_ssd() && tier.recheck().lifetime() > TTL
+}
+
+/// A file that is not yet open on its tier, and its attributes. `None` if the tier must be asked now. The caller must have
+/// checked `is_allowed_on`, and must keep the path of `target` locked until the file has been opened or dropped.
 pub(super) fn open(target: &Arc<FileRef>, content: &Arc<Content>, flags: OFlags) -> Option<(TierFile, Attr)> {
     let (tree, tier) = (&target.tree, &target.tree.tier);
     let is_plain_read = flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY;
-    if !is_plain_read || tier.recheck().lifetime() <= TTL || tier.is_ssd() {
+    if !is_plain_read {
         return None;
     }
     let trust = tier.fs.trust_of(target.identity.inode);

@@ -18,7 +18,6 @@ use super::warm::warm_range;
 use crate::backend::{Attr, OFlags};
 use crate::base::ranges::WHOLE_FILE;
 use crate::base::{Result, errno};
-use crate::config::Recheck;
 use crate::metadata::{OfflineEntry, TierCopy, Tree};
 use crate::runtime::{Class, Instant, sleep};
 use crate::tier::{TierFd, TierFile};
@@ -144,8 +143,8 @@ async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_
             }
         }
     };
-    let may_defer = target.tree.tier.recheck() != Recheck::Open
-        && !files.write_back.is_pending((tree.tier.id, target.identity.inode));
+    let may_defer =
+        deferred::is_allowed_on(&tree.tier) && !files.write_back.is_pending((tree.tier.id, target.identity.inode));
     let (file, attr) = match may_defer.then(|| deferred::open(&target, &content, flags)).flatten() {
         Some(deferred) => deferred,
         None if flags.contains(OFlags::NONBLOCK) => attempt().await?,
