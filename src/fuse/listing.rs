@@ -103,10 +103,8 @@ pub async fn read_dir_plus(
         room = room.and_then(|room| room.checked_sub(PLUS_HEADER_LEN + entry.name.len().next_multiple_of(8)));
         room.is_some()
     });
-    let mut entries = &rest[..fitting.count()];
-    if offset == 0 {
-        entries = &entries[..first_reply_len(&server.pool, node(ino), entries)];
-    }
+    let max_len = fitting.count();
+    let entries = &rest[..if offset == 0 { first_reply_len(&server.pool, node(ino), rest, max_len) } else { max_len }];
     let stats = list::look_up_listed(&server.pool, node(ino), entries).await;
     for (entry, stat) in entries.iter().zip(stats) {
         let blank = convert::blank_attr(entry.number, entry.kind);

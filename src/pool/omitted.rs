@@ -1,8 +1,10 @@
-//! The entries of remote tiers that the first reply of a listing had room for, and left out. See `stat_ahead.rs`.
+//! The entries of remote tiers that the first reply of a listing has left out. See `stat_ahead.rs`.
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
 
 use super::number::NodeId;
 use crate::backend::Kind;
@@ -10,6 +12,8 @@ use crate::metadata::MAX_PREFETCHED_ATTRS;
 use crate::tier::TierId;
 
 const MAX_DIRS: usize = 16;
+/// In all directories together. They take about 4 MiB.
+pub const MAX_ENTRIES: usize = 1 << 15;
 
 pub struct OmittedEntry {
     pub name: Arc<OsStr>,
@@ -17,19 +21,30 @@ pub struct OmittedEntry {
     pub tier: TierId,
 }
 
+struct Dir {
+    node: NodeId,
+    /// In the listing's order. `None` once an entry has been looked up or given out.
+    entries: Vec<Option<OmittedEntry>>,
+    /// Where each name is in `entries`.
+    positions: FxHashMap<Arc<OsStr>, usize>,
+}
+
 #[derive(Default)]
 pub struct Omitted {
-    /// The most recently listed directory first.
-    dirs: VecDeque<(NodeId, Vec<OmittedEntry>)>,
+    /// The most recently listed first.
+    dirs: VecDeque<Dir>,
     /// Whether one of the entries has been looked up since the last open.
     has_looked_up: bool,
 }
 
 impl Omitted {
-    pub fn store(&mut self, dir: NodeId, entries: Vec<OmittedEntry>) {
-        self.dirs.retain(|(known, entries)| *known != dir && !entries.is_empty());
-        self.dirs.truncate(MAX_DIRS - 1);
-        self.dirs.push_front((dir, entries));
+    pub fn store(&mut self, node: NodeId, entries: Vec<OmittedEntry>) {
+        let positions = entries.iter().enumerate().map(|(position, entry)| (entry.name.clone(), position)).collect();
+        self.dirs.retain(|dir| dir.node != node);
+        self.dirs.push_front(Dir { node, entries: entries.into_iter().map(Some).collect(), positions });
+        while self.dirs.len() > MAX_DIRS || self.dirs.iter().map(|dir| dir.entries.len()).sum::<usize>() > MAX_ENTRIES {
+            self.dirs.pop_back();
+        }
     }
 
     /// A program that opens what it looks up is left to prefetch across files.
@@ -37,12 +52,15 @@ impl Omitted {
         self.has_looked_up = false;
     }
 
-    /// The entries whose attributes to fetch, and their tier, now that `name` in `dir` is being looked up. Each entry is
-    /// given out only once, so no order of lookups costs more than a full first reply would have.
-    pub fn take_due(&mut self, dir: NodeId, name: &OsStr) -> Option<(TierId, Vec<OmittedEntry>)> {
-        let (_, entries) = self.dirs.iter_mut().find(|(known, _)| *known == dir)?;
-        let tier = entries.remove(entries.iter().position(|entry| *entry.name == *name)?).tier;
-        std::mem::replace(&mut self.has_looked_up, true)
-            .then(|| (tier, entries.extract_if(.., |entry| entry.tier == tier).take(MAX_PREFETCHED_ATTRS).collect()))
+    /// The entries whose attributes to fetch, and their tier, now that `name` in the directory `node` is being looked up.
+    /// Each entry is given out only once, so lookups in another order than the listing's waste at most one pass.
+    pub fn take_due(&mut self, node: NodeId, name: &OsStr) -> Option<(TierId, Vec<OmittedEntry>)> {
+        let dir = self.dirs.iter_mut().find(|dir| dir.node == node)?;
+        let rest = &mut dir.entries[*dir.positions.get(name)?..];
+        let first = rest[0].take()?;
+        let tier = first.tier;
+        let later = rest.iter_mut().take(MAX_PREFETCHED_ATTRS);
+        let later = later.filter_map(|entry| entry.take_if(|entry| entry.tier == tier));
+        std::mem::replace(&mut self.has_looked_up, true).then(|| (tier, [first].into_iter().chain(later).collect()))
     }
 }

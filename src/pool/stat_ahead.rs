@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::list::Listed;
 use super::number::NodeId;
-use super::omitted::OmittedEntry;
+use super::omitted::{MAX_ENTRIES, OmittedEntry};
 use super::path_lock::NodeIds;
 use super::state::Pool;
 use crate::metadata::Tree;
@@ -17,11 +17,12 @@ use crate::metadata::Tree;
 /// The most entries of a first reply for which servers are asked.
 const MAX_ASKED: usize = 16;
 
-/// How many of `entries`, which would fit in the first reply for the directory `node`, to give in that reply.
-pub fn first_reply_len(pool: &Pool, node: NodeId, entries: &[Listed]) -> usize {
+/// How many entries of the `listing` of the directory `node` to give in the first reply, which has room for `max_len`.
+pub fn first_reply_len(pool: &Pool, node: NodeId, listing: &[Listed], max_len: usize) -> usize {
     fn server(entry: &Listed) -> Option<&Arc<Tree>> {
         entry.tree.as_ref().filter(|tree| tree.tier.fs.root_trust().is_remote && !tree.tier.is_ssd())
     }
+    let entries = &listing[..max_len];
     if entries.len() <= MAX_ASKED {
         return entries.len();
     }
@@ -34,7 +35,7 @@ pub fn first_reply_len(pool: &Pool, node: NodeId, entries: &[Listed]) -> usize {
     let omit = |entry: &Listed| {
         Some(OmittedEntry { name: entry.name.clone(), kind: entry.kind, tier: server(entry)?.tier.id })
     };
-    let omitted = entries[len..].iter().filter_map(omit).collect();
+    let omitted: Vec<OmittedEntry> = listing[len..].iter().filter_map(omit).take(MAX_ENTRIES).collect();
     pool.omitted.lock().store(node, omitted);
     len
 }

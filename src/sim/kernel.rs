@@ -27,6 +27,9 @@ use crate::pool::{
 };
 use crate::runtime::task;
 
+/// About as many entries, with their attributes, as fit in one reply.
+const MAX_REPLY_ENTRIES: usize = 800;
+
 /// Far beyond every deadline that the daemon has.
 const HANG_TIMEOUT: Duration = Duration::from_secs(1800);
 const MAX_READ: u64 = 128 << 10;
@@ -241,7 +244,8 @@ impl Kernel {
             let listing = self.request(async move |pool| list::list(&pool, node).await).await?;
             let entries = listing.clone();
             let first_reply = async move |pool: Arc<Pool>| {
-                list::look_up_listed(&pool, node, &entries[..stat_ahead::first_reply_len(&pool, node, &entries)]).await
+                let len = stat_ahead::first_reply_len(&pool, node, &entries, entries.len().min(MAX_REPLY_ENTRIES));
+                list::look_up_listed(&pool, node, &entries[..len]).await
             };
             let stats = self.request(first_reply).await;
             for (entry, stat) in listing.iter().zip(stats) {

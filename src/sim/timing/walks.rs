@@ -302,10 +302,10 @@ fn sim_walks_amid_changes_and_outages_give_the_right_bytes() {
 async fn start_with_flat_folder(world: &mut World) -> Vec<String> {
     world.add_tier("slow", Medium::Network, SSHFS);
     world.host.set_latency(Path::new("/slow"), Duration::from_millis(1));
-    (0..400).for_each(|number| world.put(0, &format!("flat/{number}"), 0o644, b"text"));
+    (0..2000).for_each(|number| world.put(0, &format!("flat/{number}"), 0o644, b"text"));
     start(world).await;
     world.kernel().stat(Path::new("flat")).await.unwrap();
-    (0..400).map(|number| format!("flat/{number}")).collect()
+    (0..2000).map(|number| format!("flat/{number}")).collect()
 }
 
 #[test]
@@ -313,7 +313,7 @@ fn listing_a_servers_folder_and_reading_a_few_files_does_not_stat_them_all() {
     simulate(3, async |world| {
         let paths = start_with_flat_folder(world).await;
         let before = call_count(world);
-        assert_eq!(world.kernel().list(Path::new("flat")).await.unwrap().len(), 400);
+        assert_eq!(world.kernel().list(Path::new("flat")).await.unwrap().len(), 2000);
         assert!(call_count(world) - before <= 4, "{}", call_count(world) - before);
         for number in [300, 7, 150] {
             assert_eq!(text(world, &paths[number]).await.unwrap(), "text");
@@ -331,7 +331,7 @@ fn a_program_that_stats_a_servers_whole_folder_has_the_attributes_fetched_in_bat
         for path in &paths {
             assert_eq!(world.kernel().stat(Path::new(path)).await.unwrap().size, 4);
         }
-        assert!(call_count(world) - before <= 70, "{}", call_count(world) - before);
+        assert!(call_count(world) - before <= 400, "{}", call_count(world) - before);
     });
 }
 
