@@ -299,8 +299,9 @@ fn sim_walks_amid_changes_and_outages_give_the_right_bytes() {
     assert!(USED.load(std::sync::atomic::Ordering::Relaxed) > 20 * seed_count);
 }
 
+/// Returns the files' paths in the order of the listing.
 async fn start_with_flat_folder(world: &mut World) -> Vec<String> {
-    world.add_tier("slow", Medium::Network, SSHFS);
+    world.add_tier("slow", Medium::Network, NFS);
     world.host.set_latency(Path::new("/slow"), Duration::from_millis(1));
     (0..2000).for_each(|number| world.put(0, &format!("flat/{number}"), 0o644, b"text"));
     start(world).await;
