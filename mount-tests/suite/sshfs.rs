@@ -1,8 +1,9 @@
-//! Open files on sshfs whose names change on the server. sshfs reads and writes by handle, but answers `stat` by path.
+//! What sshfs does differently: it reads and writes by handle, but answers `stat` by path, and lists no inode numbers.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::{Read, Write};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::{DirEntryExt, FileExt, MetadataExt};
 
 use crate::support::*;
 
@@ -132,4 +133,18 @@ fn with_write_back_a_file_that_has_left_its_name_is_written_through() {
     succeeds(&mut pool.command("flush"));
     assert_eq!(rig.sh("cat nas.server/{one,two,replaced}"), "FirsT\nFirsT\nnew\n");
     assert_eq!(stat(rig.path("nas.server/replaced")).mtime(), 1_500_000_000);
+}
+
+#[test]
+fn no_two_files_on_sshfs_are_listed_with_one_inode_number() {
+    let rig = Rig::new();
+    rig.tier("nas", "nas");
+    rig.sh("cd nas.server; mkdir many; touch many/{1..150}");
+    let pool = rig.mount("nas", "");
+    let entries = || fs::read_dir(pool.at("many")).unwrap().map(Result::unwrap).collect::<Vec<_>>();
+    assert_eq!(entries().iter().map(|entry| entry.ino()).collect::<BTreeSet<_>>().len(), 150);
+    // An open file cannot be forgotten, and so keeps its number.
+    let files: Vec<fs::File> = entries().iter().map(|entry| fs::File::open(entry.path()).unwrap()).collect();
+    let numbers: BTreeSet<u64> = files.iter().map(|file| file.metadata().unwrap().ino()).collect();
+    assert_eq!(entries().iter().map(|entry| entry.ino()).collect::<BTreeSet<_>>(), numbers);
 }

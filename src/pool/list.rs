@@ -84,9 +84,9 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
         for batch in part.iter().flat_map(|part| part.chunks(NUMBERING_BATCH)) {
             let nodes = pool.nodes.lock();
             for entry in batch.iter().filter(|e| !is_reserved_name(&e.name) && (!may_repeat || seen.insert(&*e.name))) {
-                let number = match entry.kind {
-                    Kind::Directory => nodes.number_of_dir(node, &path, &entry.name),
-                    _ => nodes.number_of_file(tree, entry.inode),
+                let number = match entry.kind == Kind::Directory || merge::lacks_number(&tree.tier, entry) {
+                    true => nodes.number_of_name(node, &path, &entry.name),
+                    false => nodes.number_of_file(tree, entry.inode),
                 };
                 offset = u64::max(
                     offset + 1,

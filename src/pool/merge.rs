@@ -13,10 +13,17 @@ use crate::backend::Kind;
 use crate::base::hash::stable_hash;
 use crate::cache::walk::Item;
 use crate::metadata::{Tree, is_reserved_name};
-use crate::tier::Entry;
+use crate::tier::{Entry, Tier};
 
 /// One tier's entries of a directory. `None` if the tier has no copy of the directory.
 pub type Part = Option<Vec<Entry>>;
+
+/// Whether the listing of `tier` has given no inode number for `entry`. A FUSE daemon that goes by paths lists all the
+/// files that the kernel has not looked up with one number.
+pub fn lacks_number(tier: &Tier, entry: &Entry) -> bool {
+    const FUSE_UNKNOWN_INO: u64 = 0xffff_ffff;
+    entry.inode.number == FUSE_UNKNOWN_INO && tier.fs.trust_of(entry.inode).is_userspace
+}
 
 /// Gives each entry of `tree` its place among the tier's others, in 56 bits: its inode number, and then a hash of its name.
 pub fn ranker(tree: &Tree) -> impl Fn(&Entry) -> u64 + use<> {
@@ -50,8 +57,10 @@ pub fn slow_items(dir: &Path, trees: &[Arc<Tree>], parts: &[Part]) -> Option<Vec
         for entry in
             part.iter().filter(|entry| !is_reserved_name(&entry.name) && (!may_repeat || seen.insert(&*entry.name)))
         {
+            let number_by_path = || numbering.dir(&dir.join(&*entry.name)).0;
             let (tier, number) = match entry.kind {
-                Kind::Directory if slow_dirs.contains(&*entry.name) => (None, numbering.dir(&dir.join(&*entry.name)).0),
+                Kind::Directory if slow_dirs.contains(&*entry.name) => (None, number_by_path()),
+                Kind::RegularFile if !tier.is_ssd() && lacks_number(tier, entry) => (Some(tier.id.0), number_by_path()),
                 Kind::RegularFile if !tier.is_ssd() => (Some(tier.id.0), entry.inode.number),
                 _ => continue,
             };

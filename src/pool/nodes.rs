@@ -246,8 +246,9 @@ impl Nodes {
         self.by_inode.get(&(tree.tier.id, inode)).copied().unwrap_or_else(|| self.numbering.file(tree, inode))
     }
 
-    /// The number that a listing gives for the subdirectory `name` of `parent`, which is at `parent_path`.
-    pub fn number_of_dir(&self, parent: NodeId, parent_path: &Path, name: &OsStr) -> NodeId {
+    /// The number that a listing gives for the entry `name` of `parent`, which is at `parent_path`, if the entry is a
+    /// directory or its tier has listed no number for it.
+    pub fn number_of_name(&self, parent: NodeId, parent_path: &Path, name: &OsStr) -> NodeId {
         self.child(parent, name).unwrap_or_else(|| self.number_of_dir_at(&parent_path.join(name)))
     }
 
