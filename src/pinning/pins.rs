@@ -317,8 +317,8 @@ impl Pins {
         self.follow_and_save(&[path], |set| _ = set.remove(path)).await;
     }
 
-    /// Call this before the directory `dir` is renamed. A record may be of a file that its tier has since reported gone.
-    /// Only the metadata cache knows that, and the rename makes the cache forget it.
+    /// Call this before the directory `dir` is renamed, or made on a tier. A record may be of a file that its tier has
+    /// since reported gone. Only the metadata cache knows that, and the change makes the cache forget it.
     pub fn drop_vanished(&self, dir: &Path) {
         if !self.has_rules() {
             return;

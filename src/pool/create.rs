@@ -130,6 +130,9 @@ pub(super) async fn make_on_best_tier(
     let dir = path.parent().filter(|_| !matches!(what, NewObject::Unnamed(_))).unwrap_or(path);
     check_name(path)?;
     pool.files.reconcile_name(|| pool.trees(), path).await?;
+    if matches!(what, NewObject::Dir) {
+        pool.pins.drop_vanished(path);
+    }
     let (mut tried, mut first_failure) = (Vec::new(), None);
     while let Some(tree) = choose_tier(pool, dir, &tried).await {
         let outcome =
@@ -199,6 +202,7 @@ async fn copy_dirs(pool: &Pool, tree: &Arc<Tree>, dir: &Path) -> Result<()> {
     for dir in missing.into_iter().rev() {
         let mut original = pool.resolver.find_dir(dir).await?.ok_or(Errno::NOENT)?.copy;
         original.attr = as_callers_own(&original.tree, original.attr).unwrap_or(original.attr);
+        pool.pins.drop_vanished(dir);
         dirs::copy(original, tree, dir).await.inspect(|()| pool.pins.note_change(dir))?;
     }
     Ok(())

@@ -113,3 +113,24 @@ fn a_pinned_file_that_was_seen_to_be_replaced_does_not_come_back_when_its_tier_h
         assert_ne!(text(world, "d/old").await.as_deref(), Some("old"));
     });
 }
+
+#[test]
+fn a_pinned_file_that_was_seen_to_be_gone_does_not_come_back_with_a_new_directory() {
+    simulate(40, async |world| {
+        start_with_folder(world).await;
+        world.pool().pins.pin(&["d".into()], &["d/old".into()]).await.unwrap();
+        world.daemon().shut_down().await.unwrap();
+        world.kill().await;
+        world.machine.outside(world.disks[0], |volume| {
+            let root = crate::sim::volume::ROOT;
+            volume.rename((root, "d".as_ref()), (root, "e".as_ref()), RenameFlags::empty()).unwrap();
+        });
+        world.start().await.unwrap();
+        world.kernel().mkdir(Path::new("d")).await.unwrap();
+        hang(world, 0, EVERY_CALL);
+        world.kernel().mkdir(Path::new("other")).await.unwrap_err();
+        assert!(world.within(SOON, async || health(world, 0) == "offline").await);
+        world.kernel().expire_names();
+        assert!(world.kernel().stat(Path::new("d/old")).await.is_err());
+    });
+}

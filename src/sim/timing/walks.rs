@@ -303,7 +303,7 @@ fn sim_walks_amid_changes_and_outages_give_the_right_bytes() {
 async fn start_with_flat_folder(world: &mut World) -> Vec<String> {
     world.add_tier("slow", Medium::Network, NFS);
     world.host.set_latency(Path::new("/slow"), Duration::from_millis(1));
-    (0..2000).for_each(|number| world.put(0, &format!("flat/{number}"), 0o644, b"text"));
+    (0..2000).for_each(|number| world.put(0, format!("flat/{number}"), 0o644, b"text"));
     start(world).await;
     world.kernel().stat(Path::new("flat")).await.unwrap();
     (0..2000).map(|number| format!("flat/{number}")).collect()
