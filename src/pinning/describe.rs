@@ -32,9 +32,20 @@ pub async fn describe_file(files: &Files, set: &Mutex<PinSet>, path: &Path, copy
     let mut changes = describe_dirs(set, tree, path.parent().unwrap_or(path)).await?;
     let record = record(set, tree, path, attr, Some(key)).await?;
     // An empty file has no cached page whose loss would show that its record is out of date.
-    let is_filling = attr.size == 0 && (tree.cache.has_writer(attr.inode) || files.current_attr(tree, *attr).size > 0);
+    let is_filling = attr.size == 0 && !stays_empty(files, path, copy).await?;
     changes.push(Change::File(path.to_owned(), (!is_filling).then_some(record)));
     Ok(changes)
+}
+
+/// Whether the file `copy`, which was empty a moment ago, is still so and has no writes on their way.
+async fn stays_empty(files: &Files, path: &Path, TierCopy { tree, attr }: &TierCopy) -> Result<bool> {
+    // Writes from before the tier was last mounted are known only by their path.
+    let is_pending = files.write_back.pending_now()(&tree.tier.fs.volume_name(), path, attr.inode);
+    if is_pending || tree.cache.has_writer(attr.inode) {
+        return Ok(false);
+    }
+    // A destage may have ended since `attr` was read.
+    Ok(tree.lookups.stat(path).await?.is_some_and(|now| now.size == 0))
 }
 
 /// The changes that bring the records of the tier's directory `path`, and of those above it, up to date.
