@@ -37,14 +37,15 @@ class Group:
 
 
 GROUPS = {
-    "everyday": Group("Everyday work", ("bare", *TIERFS_BUILDS, *TIERFS_VARIANTS, "mergerfs", "mergerfs-cached")),
+    # On trees of small files, mergerfs with its caches off takes minutes, and is slower than with them on.
+    "everyday": Group("Everyday work", ("bare", *TIERFS_BUILDS, *TIERFS_VARIANTS, "mergerfs-cached")),
     "folders": Group("Folders on slow tiers", ("bare", *TIERFS_BUILDS, "mergerfs", "rclone")),
     "folder-costs": Group("What prefetch across files costs", ("tierfs",)),
     "warm": Group("Warm files"),
     "hits": Group("Hits in the RAM cache"),
     "cold": Group("Cold reads"),
     "writes": Group("Buffered writes"),
-    "tree": Group("A tree of small files"),
+    "tree": Group("A tree of small files", ("bare", *TIERFS_BUILDS, "mergerfs-cached", "rclone")),
     # The rivals have no SSD cache or write-back, and would only repeat the bare figure.
     "ssd-cache": Group("The SSD cache", ("bare", *TIERFS_BUILDS)),
     "write-back": Group("Write-back", ("bare", *TIERFS_BUILDS)),
@@ -260,8 +261,8 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
     def mergerfs(block: str) -> Target:
         return Target(UNITS[block], ("mergerfs",), 1.0)
 
-    either = ("mergerfs", "mergerfs-cached")
-    tree_targets = {f"tree: {phase}": Target("ms", either, 1.0) for phase in PHASES}
+    cached = ("mergerfs-cached",)
+    tree_targets = {f"tree: {phase}": Target("ms", cached, 1.0) for phase in PHASES}
     four_streams = ("--filename_format=stream.$jobnum", "--numjobs=4", "--rw=read")
     return {
         "everyday": [
@@ -303,7 +304,7 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
             warm("hdd 4k buffered write", "hdd", "write", "4k", bare("4k", 0.8)),
             warm("hdd 1m buffered write", "hdd", "write", "1m", bare("1m", 0.8)),
         ],
-        "tree": [(tree_targets | {"tree: all four": Target("ms", either, 1.5)}, lambda mount: lambda: tree(mount))],
+        "tree": [(tree_targets | {"tree: all four": Target("ms", cached, 1.5)}, lambda mount: lambda: tree(mount))],
         "ssd-cache": [
             with_ssd_cache(
                 "ssd cache, 4k after a remount",
