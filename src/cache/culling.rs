@@ -10,6 +10,7 @@
 use super::eviction::EvictionOrder;
 use super::queue::{Links, Queue};
 use super::segment::Segment;
+use super::tier::Tier;
 
 /// B1 and B2 are each the cache's capacity over this, counted in segments.
 const BOTTOMS_PER_CAPACITY: usize = 20;
@@ -43,9 +44,12 @@ pub struct L1 {
     pub queue: Queue,
     /// The limit on the queue's length. It is fractional, so that small adjustments add up.
     pub n1: f64,
-    /// Since N1's last update: the paper's ΔP, hits on prefetched pages in B1, and ΔC, hits on cached pages in B2.
-    bottom_hits: Hits,
-    /// The reads that added to `bottom_hits`.
+    /// The paper's ΔP: hits on prefetched pages in B1 since N1's last update.
+    b1_hits: u32,
+    /// The paper's ΔC: hits on cached pages in B2 since N1's last update, each weighted by its segment's nearness to
+    /// eviction. While eviction takes a cheaper tier's pages, culling this tier would only make room for more of those.
+    b2_hits: f64,
+    /// The reads that added to either count.
     bottom_reads: u32,
 }
 
@@ -53,11 +57,12 @@ impl L1 {
     /// Applies `N1 += ΔP − α × ΔC`, where α is B1's pages over B2's cached pages, and starts a new count.
     fn update_n1(&mut self, b2_cached_pages: u64, min_n1: usize, max_n1: usize) {
         let alpha = self.queue.bottom_weight() as f64 / b2_cached_pages.max(1) as f64;
-        let change = f64::from(self.bottom_hits.prefetched) - alpha * f64::from(self.bottom_hits.cached);
+        let change = f64::from(self.b1_hits) - alpha * self.b2_hits;
         // A limit far above L1's length has no effect, and would take long to come down, so lower it from that length.
         let from = if change < 0.0 { self.n1.min(self.queue.len() as f64) } else { self.n1 };
         self.n1 = (from + change).min(max_n1 as f64).max(min_n1 as f64);
-        self.bottom_hits = Hits::default();
+        self.b1_hits = 0;
+        self.b2_hits = 0.0;
         self.bottom_reads = 0;
     }
 }
@@ -85,7 +90,7 @@ impl Culler {
             Cull::Never => f64::MAX,
             Cull::Fixed(share) => (max_segments as f64 * share).max(1.0),
         };
-        self.lists.push(L1 { queue: Queue::default(), n1, bottom_hits: Hits::default(), bottom_reads: 0 });
+        self.lists.push(L1 { queue: Queue::default(), n1, b1_hits: 0, b2_hits: 0.0, bottom_reads: 0 });
     }
 
     /// Multiplies every tier's N1 by the factor by which the cache's capacity has changed.
@@ -127,16 +132,18 @@ impl Culler {
     }
 
     /// Adapts N1 to a read of a segment. Call this before the read moves the segment out of the bottoms of its queues.
-    /// `max_segments` whole segments of its tier fit in the cache.
+    /// The cache's `capacity` is in pages.
     pub fn record_hits<P>(
         &mut self,
         order: &mut EvictionOrder,
         index: u32,
         segment: &Segment<P>,
         hits: Hits,
-        max_segments: usize,
+        tiers: &[Tier],
+        capacity: u64,
     ) {
         let l1 = &mut self.lists[segment.tier()];
+        let max_segments = tiers[segment.tier()].max_segments(capacity);
         let bottom_len = max_segments.div_ceil(BOTTOMS_PER_CAPACITY);
         l1.queue.mark_bottom(&mut self.links, bottom_len);
         let in_b1 = segment.in_l1 && self.links.in_bottom(index);
@@ -144,8 +151,10 @@ impl Culler {
 
         let b1_hits = if in_b1 { hits.prefetched } else { 0 };
         let b2_hits = if in_b2 { hits.cached } else { 0 };
-        l1.bottom_hits.prefetched += b1_hits;
-        l1.bottom_hits.cached += b2_hits;
+        l1.b1_hits += b1_hits;
+        if b2_hits > 0 {
+            l1.b2_hits += f64::from(b2_hits) * order.nearness_to_eviction(segment, tiers);
+        }
         l1.bottom_reads += u32::from(b1_hits + b2_hits > 0);
         if l1.bottom_reads >= READS_PER_UPDATE {
             let b2_cached_pages = order.cached_pages_in_bottom(segment.tier(), bottom_len);

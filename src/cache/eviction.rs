@@ -43,6 +43,8 @@ pub struct EvictionOrder {
     protected_pages: u64,
     /// Lets a run of evictions from one queue skip the comparison of all tails.
     last_victim: Option<LastVictim>,
+    /// What the policy valued its last victim at, which is what a free page is worth to the cache.
+    victim_value: Option<f64>,
 }
 
 /// Where the last victim came from.
@@ -71,6 +73,7 @@ impl EvictionOrder {
             walked_links: Links::default(),
             protected_pages: 0,
             last_victim: None,
+            victim_value: None,
         }
     }
 
@@ -200,6 +203,13 @@ impl EvictionOrder {
         self.links.in_bottom(index)
     }
 
+    /// How near a linked segment is to eviction: the last victim's value over the segment's, and at most 1. It is 1
+    /// until the policy has chosen a victim.
+    pub fn nearness_to_eviction<P>(&self, segment: &Segment<P>, tiers: &[Tier]) -> f64 {
+        let value = self.value(segment, tiers);
+        self.victim_value.filter(|&victim| victim < value).map_or(1.0, |victim| victim / value)
+    }
+
     /// The cached pages in the `bottom_len` segments of `tier` that are nearest their queues' tails.
     pub fn cached_pages_in_bottom(&mut self, tier: usize, bottom_len: usize) -> u64 {
         let mut pages = 0;
@@ -257,7 +267,8 @@ impl EvictionOrder {
         }
         let tails = self.open_queues.iter().filter_map(|&queue| self.queues[queue].tail());
         let values = tails.map(|tail| (tail, self.value(&store[tail], tiers)));
-        let (tail, _) = values.min_by(|(_, a), (_, b)| a.total_cmp(b))?;
+        let (tail, value) = values.min_by(|(_, a), (_, b)| a.total_cmp(b))?;
+        self.victim_value = Some(value);
         let usage = &store[tail].usage;
         let value_class = self.policy.value_class(usage);
         self.last_victim = value_class.map(|value_class| LastVictim { queue: usage.queue(), value_class });

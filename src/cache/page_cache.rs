@@ -367,7 +367,7 @@ impl<P> Cache<P> {
         // Until the cache is nearly full, prefetched and cached pages do not compete, so hits say nothing of the split.
         let is_nearly_full = self.store.used_pages() >= self.capacity - self.capacity / 10;
         if is_nearly_full && self.culler.is_adapting(segment.tier()) {
-            self.culler.record_hits(&mut self.order, index, segment, hits, tier.max_segments(self.capacity));
+            self.culler.record_hits(&mut self.order, index, segment, hits, &self.tiers, self.capacity);
         }
         hits
     }

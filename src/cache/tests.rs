@@ -232,6 +232,37 @@ fn hand_worked_n1_feedback() {
     assert_eq!(cache.culler.lists[1].queue.len(), 4);
 }
 
+/// A working set on the HDD fits in the cache, beside uniform reads of an SSD file that is far too large for it.
+#[test]
+fn costly_prefetched_pages_are_not_culled_to_make_room_for_cheap_pages() {
+    let (capacity, hot_pages) = (12_288, 8_192);
+    let mut cache = Cache::new(capacity, Policy::Cost, Prefetch::Segment);
+    cache.add_tier(Shape { segment: 8, break_even: 0.4, throughput: [400.0, 50.0], ..SSD });
+    cache.add_tier(Shape { segment: 32, break_even: 0.12, throughput: [80.0, 10.0], ..SSD });
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut misses = |cache: &mut Cache<()>, source, pages: u64, request: u64| {
+        let first = random.u64(..pages / request) * request;
+        let (asked, mut hits) = (first..first + request, 0);
+        cache.read(source, Random, &asked, |_, ()| hits += 1);
+        if hits < request {
+            let fetched = cache.miss(source, Random, &asked, request - hits);
+            cache.fill(source, Random, &fetched, &asked, |_| ());
+        }
+        u64::from(hits < request)
+    };
+    let mut hdd_misses = 0;
+    for round in 0..6_000 {
+        for _ in 0..3 {
+            misses(&mut cache, S, 8 * capacity, 16);
+        }
+        if round >= 1_000 {
+            hdd_misses += misses(&mut cache, H, hot_pages, 4);
+        }
+    }
+    let hot_segments = hot_pages / 32;
+    assert!(hdd_misses <= hot_segments * 3 / 2, "{hdd_misses} misses for {hot_segments} segments");
+}
+
 #[test]
 fn prefetch_backs_off_and_resumes() {
     let mut cache = cache(400, Policy::Cost, Prefetch::Segment);
