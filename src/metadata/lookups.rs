@@ -193,6 +193,13 @@ impl Lookups {
         }
     }
 
+    /// Lists a small directory again in the background, before its cached listing becomes old.
+    pub(super) fn renew_listing(self: &Arc<Self>, dir: &Path) {
+        if self.cache.with_store(|store| store.is_due_for_renewal(dir)) == Some(true) {
+            self.refresh_listing(dir);
+        }
+    }
+
     fn refresh_listing(self: &Arc<Self>, dir: &Path) {
         if let Some(refresh) = self.claim(Refresh::Listing(dir.to_owned())) {
             task::spawn(refresh);

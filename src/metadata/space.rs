@@ -120,7 +120,7 @@ impl SpaceCache {
         if self.tier.is_ssd() {
             return self.tier.call_here(|tier| tier.fs.space()).ok();
         }
-        self.refresh(if self.tier.fs.root_trust().is_remote { max_age } else { Duration::ZERO }).await;
+        self.refresh(if self.tier.fs.root_trust().is_remote { max_age } else { Duration::ZERO }, ANSWER_TIMEOUT).await;
         let (filesystem, mut space) = self.latest.lock().known?.figures;
         let pending = self.reserved.bytes.load(SeqCst);
         space.free = space.free.saturating_sub(pending);
@@ -128,7 +128,12 @@ impl SpaceCache {
         Some((filesystem, space))
     }
 
-    async fn refresh(&self, max_age: Duration) {
+    /// Asks the tier in the background, before the figures are as old as the TTL.
+    pub(super) async fn renew(&self) {
+        self.refresh(TTL / 2, Duration::ZERO).await;
+    }
+
+    async fn refresh(&self, max_age: Duration, max_wait: Duration) {
         let (tier, Latest { known, is_asking, .. }) = (&self.tier, *self.latest.lock());
         if known.is_some_and(|answer| is_asking || answer.asked_at.elapsed() < max_age) || tier.health.is_offline() {
             return;
@@ -144,7 +149,7 @@ impl SpaceCache {
             let mut latest = latest.lock();
             *latest = Latest { known: answer.or(latest.known), is_asking: false, ..*latest };
         };
-        task::spawn_and_wait(if tier.health.is_unresponsive() { Duration::ZERO } else { ANSWER_TIMEOUT }, record).await;
+        task::spawn_and_wait(if tier.health.is_unresponsive() { Duration::ZERO } else { max_wait }, record).await;
     }
 
     pub fn reserve(&self, room: u64) -> Reservation {
@@ -189,7 +194,7 @@ impl SpaceCache {
         if self.is_known_to_fit() {
             return true;
         }
-        self.refresh(Duration::ZERO).await;
+        self.refresh(Duration::ZERO, ANSWER_TIMEOUT).await;
         self.fits_by(Duration::MAX)
     }
 

@@ -26,8 +26,10 @@ const MAX_DIRS: usize = 1 << 14;
 /// How many cached absences in one unwatched directory are put to the tier anyway, in each TTL.
 const MAX_RECHECKS: u32 = 4;
 /// This many new names in a row, each within `MAX_MAKING_GAP` of the last, are a program that copies or unpacks a tree.
-const MIN_MAKING_RUN: u32 = 8;
+const MIN_MAKING_RUN: u32 = 2;
 const MAX_MAKING_GAP: Duration = Duration::from_millis(250);
+/// A server lists this many names in a few round trips.
+const MAX_RENEWED_NAMES: usize = 256;
 
 /// What the cache knows of a path.
 #[derive(Clone, Copy, Debug)]
@@ -158,6 +160,12 @@ impl Store {
 
     pub fn was_listed(&self, path: &Path) -> bool {
         self.dirs.get(path).is_some_and(|dir| dir.listed_at.is_some())
+    }
+
+    /// Whether the directory `path` is small, and has a listing that is past half of the TTL.
+    pub fn is_due_for_renewal(&self, path: &Path) -> bool {
+        let small = self.dirs.get(path).filter(|dir| dir.names.len() <= MAX_RENEWED_NAMES);
+        small.and_then(|dir| dir.listed_at).is_some_and(|at| at.elapsed() >= TTL / 2)
     }
 
     /// Whether to ask the tier about a name in the directory `path` that is cached as absent. That is worth doing a

@@ -1,6 +1,8 @@
 //! A tier together with the state that the daemon keeps about its directory tree.
 
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::cache::MetadataCache;
 use super::lookups::Lookups;
@@ -57,6 +59,15 @@ impl Tree {
     {
         let tree = self.clone();
         self.tier.call(class, move |_| work(&tree))
+    }
+
+    /// For a program that is making a tree, and has just made a name in `dir`: asks in the background what its next name
+    /// will need. The kernel checks the directory's new attributes, placement checks the free space, and the next
+    /// subdirectory is looked up beside `dir`.
+    pub async fn prepare_next_name(&self, dir: &Path) {
+        self.lookups.refresh(dir, Duration::ZERO).await;
+        self.space.renew().await;
+        dir.parent().inspect(|parent| self.lookups.renew_listing(parent));
     }
 
     /// Wraps a file that has just been opened, and has `attr`. A writable file's attributes may change at any time, so

@@ -3,7 +3,6 @@
 use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::node_table::Want;
 use super::number::NodeId;
@@ -142,9 +141,8 @@ pub(super) async fn make_on_best_tier(
         }
         match outcome {
             Ok((fd, attr)) => {
-                // The kernel will ask for the directory's new attributes before it makes the next name there.
                 if tree.cache.is_making_tree() {
-                    Box::pin(tree.lookups.refresh(dir, Duration::ZERO)).await;
+                    Box::pin(tree.prepare_next_name(dir)).await;
                 }
                 return Ok((TierCopy { tree, attr }, fd));
             }

@@ -13,6 +13,28 @@ use crate::sim::volume::ROOT;
 use crate::sim::world::World;
 
 #[test]
+fn a_tree_is_copied_to_a_server_with_no_wait_for_a_new_name_to_be_looked_up() {
+    simulate(3, async |world| {
+        world.add_tier("n", Medium::Network, SSHFS);
+        start(world).await;
+        world.host.set_latency(&world.mountpoint(0), seconds(0.005));
+        let kernel = world.kernel();
+        for dir in ["top", "top/sub"] {
+            kernel.mkdir(Path::new(dir)).await.unwrap();
+        }
+        for number in 0..20 {
+            let (dir, started) = (Path::new("top/sub").join(number.to_string()), world.host.now());
+            assert_eq!(kernel.stat(&dir).await.unwrap_err().errno, Errno::NOENT);
+            assert!(world.host.now() - started < seconds(0.005), "{number}");
+            kernel.mkdir(&dir).await.unwrap();
+            for name in ["a", "b", "c", "d", "e"] {
+                kernel.close(kernel.create(&dir.join(name), 0o644).await.unwrap()).await.unwrap();
+            }
+        }
+    });
+}
+
+#[test]
 fn a_distant_first_tier_is_asked_by_the_directory_and_not_by_the_name() {
     simulate(1, async |world| {
         world.add_tier("n", Medium::Network, SSHFS);
