@@ -72,12 +72,16 @@ impl Handle {
         self.read_extent.load(Relaxed)
     }
 
-    /// Gives fewer than `len` bytes only at the end of the file.
-    pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
+    pub(super) fn note_read(&self, offset: u64, len: u64) {
         let extent = self.read_extent();
         if offset <= extent.saturating_add(MAX_READ_GAP) && offset.saturating_add(len) > extent {
             self.read_extent.fetch_max(offset.saturating_add(len), Relaxed);
         }
+    }
+
+    /// Gives fewer than `len` bytes only at the end of the file.
+    pub async fn read(&self, offset: u64, len: u64) -> Result<Bytes> {
+        self.note_read(offset, len);
         let write_back = self.files.write_back.parts_for(self.tier());
         let Some(overlay) =
             write_back.and_then(|parts| parts.intake.overlay(self.open.key(), self.identity.born, offset, len))

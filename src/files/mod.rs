@@ -13,6 +13,7 @@ mod edit;
 mod fetch;
 mod file_ref;
 mod handle;
+pub mod handover;
 pub mod inspect;
 pub mod open;
 mod page_cache;

@@ -8,7 +8,7 @@ use fuser::{Generation, INodeNo, ReplyCreate, ReplyOpen};
 use super::convert::{self, node};
 use super::refresh::{expire_attrs, refresh_attrs};
 use super::server::Server;
-use super::small_files::fill_kernel_cache;
+use super::small_files::{fill_kernel_cache, store_walked_file};
 use crate::backend::OFlags;
 use crate::base::Error;
 use crate::pool::create::{self, Permissions};
@@ -25,7 +25,7 @@ pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privi
         let open = || open::open(&server.pool, node(ino), flags, drops_privileges);
         Ok::<_, Error>((export::following(&server.pool, node(ino), "open", open).await?, claim))
     };
-    let (opened, claim) = match open.await {
+    let (mut opened, claim) = match open.await {
         Ok(opened) => opened,
         Err(error) => return reply.error(server.fail("open", &[(ino, None)], error)),
     };
@@ -33,6 +33,9 @@ pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privi
         Box::pin(refresh_attrs(server, &[node(ino)])).await;
     }
     let (has_new_attrs, view) = (opened.has_new_attrs && !opened.has_grown, opened.handle.view.clone());
+    if opened.wants_handover {
+        opened.keeps_pages = store_walked_file(server, &opened);
+    }
     let pages = fill_kernel_cache(server, &opened).await;
     let inserted = server.files.insert(opened, pages, claim, |fd| reply.open_backing(fd));
     if has_new_attrs || view.may_change_unseen() {

@@ -1,28 +1,40 @@
-//! Putting a small file of an SSD tier into the kernel's page cache at its open, instead of passing the file through.
+//! Putting a small file into the kernel's page cache at its open: an SSD tier's, instead of passing the file through, and
+//! one that a walk has fetched from a network tier.
 //!
 //! Each passed-through read expires the file's attributes, and so does a read that the daemon answers. A read of pages
 //! that the daemon has stored beforehand does not, and needs no request.
 
 use fuser::INodeNo;
 
+use super::refresh::expire_attrs;
 use super::server::Server;
-use crate::backend::{Attr, OFlags};
+use crate::backend::Attr;
+use crate::files::handover::{Handover, hand_over};
 use crate::files::inspect::read_would_move_atime;
 use crate::pool::kept::{self, KernelCopy};
-use crate::pool::open::{Handle, Opened};
+use crate::pool::open::{Handle, MAX_STORED_SIZE, Opened};
 
-/// An open reads the whole file, whether or not the program does.
-const MAX_SIZE: u64 = 64 << 10;
+/// Gives the kernel the `opened` file from the RAM cache. Returns whether the kernel is to keep its pages.
+pub fn store_walked_file(server: &Server, opened: &Opened) -> bool {
+    let (handle, Some(attr), Some(notifier)) = (&opened.handle, &opened.attr, server.notifier.get()) else {
+        return false;
+    };
+    let store = |bytes: &[u8]| notifier.store(INodeNo(handle.node.0), 0, bytes).is_ok();
+    let outcome = server.files.while_closed(handle.node, || hand_over(&handle.file, attr, store));
+    if outcome == Some(Handover::Spoilt) {
+        expire_attrs(server, handle.node);
+    }
+    outcome == Some(Handover::Done)
+}
 
-/// What the kernel is to do with its pages of the `opened` file. With `Drop`, they are not to serve the file.
+/// What the kernel is to do with its pages of the `opened` file of an SSD tier. With `Drop`, they are not to serve the file.
 pub async fn fill_kernel_cache(server: &Server, opened: &Opened) -> KernelCopy {
     let (handle, tier) = (&opened.handle, opened.handle.file.tier());
     if !server.files.allows_passthrough() || !tier.wants_passthrough() {
         return KernelCopy::Drop;
     }
-    let is_plain_read = (handle.flags & (OFlags::ACCMODE | OFlags::DIRECT | OFlags::TRUNC)) == OFlags::RDONLY;
-    let is_possible = is_plain_read && !opened.has_new_attrs && !handle.view.may_be_mapped();
-    let Some(attr) = opened.attr.filter(|attr| is_possible && (1..=MAX_SIZE).contains(&attr.size)) else {
+    let is_possible = handle.is_plain_read() && !opened.has_new_attrs && !handle.view.may_be_mapped();
+    let Some(attr) = opened.attr.filter(|attr| is_possible && (1..=MAX_STORED_SIZE).contains(&attr.size)) else {
         kept::note_pages(&server.pool, handle.node, None);
         return KernelCopy::Drop;
     };

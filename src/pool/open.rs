@@ -17,6 +17,7 @@ use super::target::{Prefer, Target, find_target};
 use crate::backend::{Attr, Caller, FallocateFlags, Kind, OFlags};
 use crate::base::{Errno, Result};
 use crate::cache::walk::WalkId;
+use crate::config::Medium;
 use crate::files::change::{self, Change, WriteMode};
 use crate::files::{self, is_for_writing, open};
 use crate::runtime::{Instant, task};
@@ -28,6 +29,8 @@ const REWRITE_TIME: Duration = Duration::from_secs(60);
 const MAX_JUST_WRITTEN: usize = 64;
 /// Most programs close a small file within this time. A rename or removal of a file that is still open waits this long.
 const MAX_DEFERRAL: Duration = Duration::from_millis(50);
+/// The largest file that an open puts into the kernel's page cache. That copies all of it, whatever the program reads.
+pub const MAX_STORED_SIZE: u64 = 64 << 10;
 /// The kernel's own flag for the open in an `execve`.
 const FMODE_EXEC: OFlags = OFlags::from_bits_retain(0x20);
 
@@ -52,6 +55,11 @@ impl Handle {
         self.flags.contains(FMODE_EXEC)
     }
 
+    /// Whether the program only reads, and does so through the kernel's page cache.
+    pub fn is_plain_read(&self) -> bool {
+        self.flags & (OFlags::ACCMODE | OFlags::DIRECT | OFlags::TRUNC) == OFlags::RDONLY
+    }
+
     /// Whether a mapping of this handle could change the file.
     fn is_mappable_writer(&self) -> bool {
         self.flags & OFlags::ACCMODE == OFlags::RDWR
@@ -70,6 +78,8 @@ pub struct Opened {
     pub attr: Option<Attr>,
     /// The program is likely to write the file, and to gain nothing from the caches.
     pub is_for_writes: bool,
+    /// A walk of a network tier expects the program to read all of this small file, which the kernel does not have.
+    pub wants_handover: bool,
 }
 
 /// With `drops_privileges`, `O_TRUNC` clears setuid and setgid.
@@ -90,10 +100,18 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
     if let Some(extent) = walk.and_then(|walk| pool.walker.expected_extent(walk)) {
         opened.handle.file.expect_reads_to_stop_at(extent);
     }
+    opened.wants_handover =
+        can_be_handed_over(&opened) && walk.is_some_and(|walk| pool.walker.expects_whole_read(walk));
     if opened.handle.file.file().is_deferred() {
         opened.handle._deferral = Some(complete_later(opened.handle.file.clone(), guard));
     }
     Ok(opened)
+}
+
+fn can_be_handed_over(Opened { handle, keeps_pages, has_new_attrs, attr, .. }: &Opened) -> bool {
+    let is_small = attr.is_some_and(|attr| (1..=MAX_STORED_SIZE).contains(&attr.size));
+    let is_news = !keeps_pages && !has_new_attrs && !handle.view.may_be_mapped();
+    is_small && is_news && handle.is_plain_read() && handle.file.tier().medium == Medium::Network
 }
 
 /// Tells the walker of an open for reading on a slow tier.
@@ -164,13 +182,15 @@ pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFl
     view.is_privileged.fetch_or(file.is_privileged, Relaxed);
     let handle = Handle { node, file, view, flags, opener, walk: None, _deferral: None };
     handle.view.mappable_writers.fetch_add(handle.is_mappable_writer().into(), Relaxed);
-    Opened { handle, keeps_pages, has_new_attrs, has_grown, attr, is_for_writes }
+    Opened { handle, keeps_pages, has_new_attrs, has_grown, attr, is_for_writes, wants_handover: false }
 }
 
 /// Call this when the kernel has closed a handle, before dropping the handle.
 pub fn release(pool: &Pool, handle: &Handle) {
-    if let Some((walk, size)) = handle.walk {
-        pool.walker.note_close(walk, handle.file.read_extent(), size);
+    let is_mid_walk =
+        handle.walk.is_some_and(|(walk, size)| pool.walker.note_close(walk, handle.file.read_extent(), size));
+    if is_mid_walk && handle.file.tier().medium == Medium::Network && !handle.file.file().is_deferred() {
+        handle.file.tier().close_soon(handle.file.file().clone());
     }
     if pool.pins.has_rules() && handle.file.file().is_writable() {
         pool.nodes.describe(handle.node).0.inspect(|path| pool.pins.note_content_change(path));

@@ -87,14 +87,22 @@ impl Walker {
         self.state.lock().walks.expected_extent(walk)
     }
 
+    pub(super) fn expects_whole_read(&self, walk: WalkId) -> bool {
+        self.state.lock().walks.expects_whole_read(walk)
+    }
+
     /// A program has been given these inode numbers for files in `dir`, which its listing lacked.
     pub(super) fn note_numbers(&self, dir: &Path, numbers: &[(&OsStr, u64)]) {
         self.state.lock().walks.note_numbers(dir, numbers);
     }
 
-    /// A file of `size` bytes has been closed, after the first `len` were read.
-    pub(super) fn note_close(self: &Arc<Self>, walk: WalkId, len: u64, size: u64) {
-        self.update(|walks, _| walks.note_close(walk, len, size));
+    /// A file of `size` bytes has been closed, after the first `len` were read. Returns whether another open is
+    /// expected to follow.
+    pub(super) fn note_close(self: &Arc<Self>, walk: WalkId, len: u64, size: u64) -> bool {
+        self.update(|walks, _| {
+            walks.note_close(walk, len, size);
+            walks.has_started(walk)
+        })
     }
 
     /// Call this before listing `dir`.

@@ -19,6 +19,7 @@ use crate::backend::{Attr, FallocateFlags, NewObject, OFlags, RenameFlags, Space
 use crate::base::{Errno, Result, errno};
 use crate::files::AttrChanges;
 use crate::files::change::WriteMode;
+use crate::files::handover::hand_over;
 use crate::pool::create::Permissions;
 use crate::pool::kept::{self, KernelCopy};
 use crate::pool::open::Handle;
@@ -290,6 +291,19 @@ impl Kernel {
 
     pub async fn open_node(&self, node: NodeId, flags: OFlags) -> Result<File> {
         Ok(self.count_open(self.request(async move |pool| open::open(&pool, node, flags, false).await).await?.handle))
+    }
+
+    /// Opens a file for reading. Also returns its bytes, if the daemon has handed them over at the open.
+    pub async fn open_with_handover(&self, path: &Path) -> Result<(File, Option<Vec<u8>>)> {
+        let open = async || {
+            let node = self.walk(path).await?;
+            self.request(async move |pool| open::open(&pool, node, OFlags::RDONLY, false).await).await
+        };
+        let (opened, mut stored) = (self.system_call(open).await?, None);
+        if let Some(attr) = opened.attr.filter(|_| opened.wants_handover) {
+            hand_over(&opened.handle.file, &attr, |bytes| stored.replace(bytes.to_vec()).is_none());
+        }
+        Ok((self.count_open(opened.handle), stored))
     }
 
     fn count_open(&self, handle: Handle) -> File {

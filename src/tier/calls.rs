@@ -16,7 +16,9 @@ use crate::backend::{Backend, Caller, Inode};
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::{Medium, Mode, Recheck, TierConfig};
 use crate::runtime::sync::{Mutex, RwLock};
-use crate::runtime::{Busy, CallerRuns, Class, Job, Limits, Rejection, WorkQueue, sleep};
+use crate::runtime::{Busy, CallerRuns, Class, Job, Limits, Rejection, WorkQueue, sleep, task};
+
+const CLOSE_DELAY: Duration = Duration::from_millis(2);
 
 /// Identifies a tier for as long as the daemon runs. A tier that a reload adds gets a new id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -36,6 +38,8 @@ pub struct Tier {
     role: Role,
     queue: Arc<WorkQueue>,
     call_count: AtomicU64,
+    /// How many files `close_soon` is holding.
+    delayed_closes: AtomicU64,
 }
 
 /// A call that a worker runs.
@@ -122,6 +126,7 @@ impl Tier {
             config,
             queue,
             call_count: AtomicU64::new(0),
+            delayed_closes: AtomicU64::new(0),
         })
     }
 
@@ -253,11 +258,24 @@ impl Tier {
         None
     }
 
+    /// Drops `file` after `CLOSE_DELAY`. A server takes requests in turn, so a close would hold up the open that the
+    /// program sends right after it.
+    pub fn close_soon(self: &Arc<Self>, file: impl Send + 'static) {
+        self.delayed_closes.fetch_add(1, Ordering::SeqCst);
+        let tier = self.clone();
+        task::spawn(async move {
+            sleep(CLOSE_DELAY).await;
+            drop(file);
+            tier.delayed_closes.fetch_sub(1, Ordering::SeqCst);
+        });
+    }
+
     /// Waits up to half a second for files that programs have closed to be closed on the tier too. A network filesystem
     /// renames a file that is unlinked while open, and the file's directory is then not empty.
     pub async fn wait_for_closes(&self) {
         for _ in 0..500 {
-            if !self.fs.has_remote_part() || !self.queue.holds_closed_files() || self.health.is_unresponsive() {
+            let has_closes = self.delayed_closes.load(Ordering::SeqCst) > 0 || self.queue.holds_closed_files();
+            if !self.fs.has_remote_part() || !has_closes || self.health.is_unresponsive() {
                 return;
             }
             sleep(Duration::from_millis(1)).await;

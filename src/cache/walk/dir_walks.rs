@@ -88,6 +88,13 @@ impl DirWalks {
         });
     }
 
+    /// The top of the tree that `caller` is listing depth first, if that has just brought it to `dir`.
+    pub fn tree_around(&self, dir: &Path, caller: Caller, now: Instant) -> Option<&Path> {
+        let is_there = |walk: &&DirWalk| caller.pid != 0 && walk.caller.pid == caller.pid && walk.last == dir;
+        let walk = self.0.iter().find(is_there)?;
+        (walk.window() > 0 && now.since(walk.listed_at) < MAX_LEAD).then_some(&walk.top)
+    }
+
     /// The directories that are about to be listed, and have no recent listing, each with who will list it.
     pub fn due(&self, listings: &Listings, now: Instant) -> Vec<(Caller, PathBuf)> {
         let is_due = |dir: &PathBuf| listings.get(dir).is_none_or(|listing| now.since(listing.stored_at) >= TTL);

@@ -16,6 +16,7 @@ struct Rig {
     dirs: BTreeMap<PathBuf, Vec<Item>>,
     size: u64,
     is_on_disk: bool,
+    caller: Caller,
     now: Instant,
     cached: BTreeMap<PathBuf, u64>,
     bytes_fetched: u64,
@@ -40,6 +41,7 @@ impl Rig {
             dirs,
             size,
             is_on_disk: false,
+            caller: Caller::DAEMON,
             now: Instant::now(),
             cached: BTreeMap::new(),
             bytes_fetched: 0,
@@ -76,7 +78,7 @@ impl Rig {
     }
 
     fn list(&mut self, dir: impl AsRef<Path>) {
-        self.walks.note_listing(dir.as_ref(), self.dirs[dir.as_ref()].clone(), Caller::DAEMON, self.now);
+        self.walks.note_listing(dir.as_ref(), self.dirs[dir.as_ref()].clone(), self.caller, self.now);
         self.run_jobs();
     }
 
@@ -94,7 +96,7 @@ impl Rig {
     fn read_unlisted(&mut self, path: &Path, len: u64) -> usize {
         self.now = self.now + Duration::from_millis(1);
         let (held, is_on_disk) = (self.cached.get(path).copied().unwrap_or(0), self.is_on_disk);
-        let open = Open { path, tier: 0, is_on_disk, is_cached: held > 0, caller: Caller::DAEMON };
+        let open = Open { path, tier: 0, is_on_disk, is_cached: held > 0, caller: self.caller };
         let walk = self.walks.note_open(&open, self.now);
         self.cached.insert(path.into(), held.max(len));
         self.run_jobs();
@@ -157,6 +159,16 @@ fn a_tree_is_followed_and_nothing_beside_it_is_fetched() {
         assert_eq!(rig.end_walks().wasted, 0);
         assert_eq!(rig.batch_lens.iter().max() > Some(&100), is_on_disk);
     }
+}
+
+#[test]
+fn a_program_that_lists_a_tree_from_its_top_is_followed_out_of_its_first_folder() {
+    let tree = names(600, |n| format!("top/{}/{}/{n}", n / 100, n / 10));
+    let mut rig = Rig::new(&[tree.clone(), names(9, |n| format!("zoo/{n}"))].concat(), 8 * KIB);
+    rig.caller.pid = 7;
+    ["top", "top/0", "top/0/0"].into_iter().for_each(|dir| rig.list(dir));
+    let misses: usize = tree.iter().map(|path| rig.read_unlisted(Path::new(path), 8 * KIB)).sum();
+    assert_eq!((misses, rig.end_walks().wasted), (3, 0));
 }
 
 #[test]

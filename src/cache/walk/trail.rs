@@ -23,9 +23,10 @@ pub struct Trail {
     /// How many opens have followed the one before.
     pub steps: usize,
     order: Order,
-    /// The common ancestor of the files that were opened. Nothing outside it is fetched.
+    /// The common ancestor of the files that were opened, and of the tree that their program was listing. Nothing
+    /// outside it is fetched.
     top: PathBuf,
-    /// The files were in more than one directory.
+    /// The files were in more than one directory, or their program was listing a tree.
     enters_dirs: bool,
     opened_kinds: Vec<OsString>,
     skipped_kinds: Vec<OsString>,
@@ -63,6 +64,11 @@ impl Trail {
             opened_kinds: vec![kind_of(path).to_owned()],
             skipped_kinds: Vec::new(),
         }
+    }
+
+    /// Lets the walk enter subdirectories, and go anywhere beneath `dir` too.
+    pub fn widen_to(&mut self, dir: &Path) {
+        (self.top, self.enters_dirs) = (common_ancestor(&self.top, dir).to_owned(), true);
     }
 
     pub fn course(&self) -> Course<'_> {
@@ -122,7 +128,7 @@ impl Trail {
             skipped_kinds.iter().for_each(|kind| add_kind(&mut self.skipped_kinds, kind));
         }
         if dir_of(path) != dir_of(&self.last) {
-            (self.top, self.enters_dirs) = (common_ancestor(&self.top, dir_of(path)).to_owned(), true);
+            self.widen_to(dir_of(path));
         }
         self.skipped_kinds.retain(|kind| kind != kind_of(path));
         add_kind(&mut self.opened_kinds, kind_of(path));

@@ -26,11 +26,11 @@ const MEMORY_SHARE: u64 = 8;
 /// One file may take the bytes ahead over this. The rest of a larger file is left to readahead.
 const FILE_SHARE: u64 = 3;
 /// A walk starts after this many opens in order, which is three files. Each walk that has failed, or has yet to use a
-/// file, doubles the count for its
-/// tier, up to the maximum, and a walk that uses `PROVEN_FILES` files resets it.
+/// file, doubles the count for its tier, up to the maximum, and a walk that uses `PROVEN_FILES` files resets it.
 const MIN_STREAK: usize = 2;
 const MAX_STREAK: usize = 16;
 const PROVEN_FILES: usize = 8;
+const SAMPLE_INTERVAL: usize = 16;
 /// Opens at random have this many ascending names in a row only once in 720 times.
 const MIN_UNLISTED_STREAK: usize = 5;
 /// An open of a file that is further ahead than this is another program's, and does not move the walk on.
@@ -121,8 +121,22 @@ impl<F> Walks<F> {
 
     /// Where the program of `walk` is expected to stop reading a file, if before its end.
     pub fn expected_extent(&self, walk: WalkId) -> Option<u64> {
-        let walk = self.walks.iter().find(|known| known.id == walk && known.window > 0)?;
+        let walk = self.started(walk)?;
         walk.appetite.is_partial.then_some(walk.appetite.limit)
+    }
+
+    /// Whether the program of `walk` can be taken to read all of the file that it has just opened. For one file in
+    /// `SAMPLE_INTERVAL` the answer is no, so that the walk sees what the program really reads.
+    pub fn expects_whole_read(&self, walk: WalkId) -> bool {
+        self.started(walk).is_some_and(|walk| !walk.appetite.is_partial && walk.used_count % SAMPLE_INTERVAL != 0)
+    }
+
+    pub fn has_started(&self, walk: WalkId) -> bool {
+        self.started(walk).is_some()
+    }
+
+    fn started(&self, walk: WalkId) -> Option<&FileWalk<F>> {
+        self.walks.iter().find(|known| known.id == walk && known.window > 0)
     }
 
     pub fn has_listing(&self, dir: &Path) -> bool {
@@ -257,7 +271,10 @@ impl<F> Walks<F> {
 
     fn start_watching(&mut self, open: &Open<'_>, now: Instant) -> WalkId {
         self.last_id += 1;
-        let (trail, dir) = (Trail::new(open.tier, open.path), dir_of(open.path));
+        let (mut trail, dir) = (Trail::new(open.tier, open.path), dir_of(open.path));
+        if let Some(top) = self.dir_walks.tree_around(dir, open.caller, now) {
+            trail.widen_to(top);
+        }
         let mut walk = FileWalk::new(WalkId(self.last_id), open.caller, trail, open.is_on_disk, now);
         // A program may have its names from elsewhere, as from a playlist. Only a listing can show what comes next.
         let is_ascending = |last: &&FileWalk<F>| dir_of(&last.trail.last) == dir && *last.trail.last < *open.path;

@@ -73,6 +73,40 @@ fn a_walk_of_a_network_tier_is_fetched_in_parallel_unless_prefetch_is_off() {
 }
 
 #[test]
+fn most_files_of_a_servers_walk_are_handed_over_until_the_program_stops_reading() {
+    simulate(3, async |world| {
+        let paths = start_with_tree(world, Medium::Network, SSHFS, Recheck::Open).await;
+        walk(world, &paths[..24]).await;
+        let mut counts = [0, 0];
+        for (number, path) in paths.iter().enumerate().skip(24) {
+            world.kernel().list(Path::new(path).parent().unwrap()).await.unwrap();
+            let (file, handed_over) = world.kernel().open_with_handover(Path::new(path)).await.unwrap();
+            match handed_over {
+                Some(bytes) => {
+                    assert_eq!(bytes, path.as_bytes());
+                    counts[usize::from(number >= 80)] += 1;
+                }
+                None if number < 64 => drop(world.kernel().read(&file, 0, 100).await.unwrap()),
+                None => {}
+            }
+            world.kernel().close(file).await.unwrap();
+        }
+        assert!(counts[0] >= 36 && counts[1] == 0, "{counts:?}");
+    });
+}
+
+#[test]
+fn a_file_that_a_walk_has_just_closed_is_closed_on_its_server_before_its_removal() {
+    simulate(3, async |world| {
+        let paths = start_with_tree(world, Medium::Network, NFS, Recheck::Open).await;
+        walk(world, &paths[..24]).await;
+        let (tier, started) = (world.pool().trees()[0].tier.clone(), world.host.now());
+        tier.wait_for_closes().await;
+        assert!(world.host.now() - started >= Duration::from_millis(2));
+    });
+}
+
+#[test]
 fn a_second_walk_within_recheck_asks_the_server_nothing() {
     simulate(3, async |world| {
         let paths = start_with_tree(world, Medium::Network, SSHFS, Recheck::After(RECHECK)).await;
@@ -226,7 +260,10 @@ impl Trial<'_> {
         let (kernel, now, pause) =
             (self.world.kernel(), self.world.host.now(), [0.0, 0.0, 0.0, 0.1][self.rng.usize(..4)]);
         let read = async {
-            let file = kernel.open(Path::new(path), OFlags::RDONLY).await?;
+            let (file, handed_over) = kernel.open_with_handover(Path::new(path)).await?;
+            if let Some(bytes) = handed_over {
+                return kernel.close(file).await.map(|()| bytes);
+            }
             let start = kernel.read(&file, 0, 4).await;
             self.world.host.sleep(seconds(pause)).await;
             let rest = kernel.read(&file, 4, MIB).await;
