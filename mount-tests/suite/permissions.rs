@@ -157,3 +157,18 @@ fn making_a_directory_of_the_same_name_does_not_open_anothers_private_one() {
     });
     assert_eq!(stat(b.join("tmp/d")).mode(), 0o40700);
 }
+
+#[test]
+fn a_new_acl_on_the_top_directory_keeps_its_user_out() {
+    let rig = Rig::new();
+    let (pool, a, _) = rig.two_tiers("");
+    put(a.join("f"), "");
+    let is_let_in = |uid| as_user(uid, &[], || fs::metadata(pool.at("f")).is_ok());
+    assert!(is_let_in(1001));
+    rig.sh("setfacl -m u:1001:- pool");
+    assert!(!is_let_in(1001));
+    rig.sh("setfacl -b pool");
+    assert!(is_let_in(1001));
+    rig.sh("setfacl -m u:1001:- a");
+    eventually("the outside change shows", || !is_let_in(1001));
+}

@@ -10,7 +10,7 @@ use super::resolver::dir_is_gone;
 use super::stale_names::check_names;
 use super::state::{Pool, Stat};
 use super::target::{Prefer, Target, find_target};
-use crate::backend::{Attr, Caller};
+use crate::backend::{ACCESS_ACL, Attr, Caller};
 use crate::base::{Errno, Result, errno};
 use crate::files::change::{self, Change};
 use crate::files::{AttrChanges, Edit, FileRef, Route, dirs, inspect};
@@ -96,6 +96,9 @@ pub async fn read_link(pool: &Pool, node: NodeId) -> Result<OsString> {
 }
 
 pub async fn get_xattr(pool: &Pool, node: NodeId, name: &OsStr) -> Result<Vec<u8>> {
+    if node == NodeId::ROOT && name == ACCESS_ACL {
+        return get_top_acl(pool).await;
+    }
     // `ls -l` asks each file for this xattr, and the kernel keeps no answer. Setting an xattr revokes the file's grant.
     let granted = (name == "security.selinux").then(|| pool.nodes.lock().grants.label_of(node)).flatten();
     if let Some((_, true)) = granted {
@@ -104,6 +107,18 @@ pub async fn get_xattr(pool: &Pool, node: NodeId, name: &OsStr) -> Result<Vec<u8
     let outcome = read_xattrs(pool, node, Some(name)).await;
     if let (Err(errno!(NODATA)), Some((version, _))) = (&outcome, granted) {
         pool.nodes.lock().grants.note_no_label(node, version);
+    }
+    outcome
+}
+
+async fn get_top_acl(pool: &Pool) -> Result<Vec<u8>> {
+    let check = match &pool.nodes.lock().top_acl {
+        known if known.is_known_absent() => return Err(Errno::NODATA.into()),
+        unknown => unknown.begin_check(),
+    };
+    let outcome = read_xattrs(pool, NodeId::ROOT, Some(ACCESS_ACL.as_ref())).await;
+    if matches!(outcome, Err(errno!(NODATA))) {
+        pool.nodes.lock().top_acl.note_absent(check);
     }
     outcome
 }
@@ -136,7 +151,11 @@ pub async fn edit(pool: &Pool, node: NodeId, edit: Edit) -> Result<()> {
             change::apply(&pool.files, &file, change).await.map(drop)
         }
     };
-    pool.nodes.lock().grants.revoke_attrs(node);
+    let mut nodes = pool.nodes.lock();
+    nodes.grants.revoke_attrs(node);
+    if node == NodeId::ROOT {
+        nodes.top_acl.forget();
+    }
     outcome
 }
 
@@ -168,6 +187,9 @@ async fn shown_object(pool: &Pool, node: NodeId) -> Result<(Option<PathGuard>, O
 async fn stat_dir(pool: &Pool, node: NodeId, path: &Path, is_after_chown: bool) -> Result<Stat> {
     let found = pool.resolver.find_dir(path).await?.ok_or_else(dir_is_gone)?;
     let (stat, mut nodes) = (Stat::new(node, &found.copy.tree, found.copy.attr, found.is_complete), pool.nodes.lock());
+    if node == NodeId::ROOT {
+        nodes.top_acl.forget();
+    }
     nodes.show_dir_owner(node, found.copy.attr.uid, is_after_chown);
     Ok(pool.with_grant(&mut nodes, &found.copy.tree, stat, false))
 }

@@ -32,6 +32,7 @@ pub mod stat_ahead;
 mod state;
 pub mod sync;
 mod target;
+mod top_acl;
 mod walker;
 mod whereabouts;
 

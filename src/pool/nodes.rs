@@ -15,6 +15,7 @@ use super::grant_table::{GrantTable, Link};
 use super::kernel_view::{KernelView, Mappings};
 use super::number::{NodeId, Numbering};
 use super::path_lock::{NodeIds, PathLocks};
+use super::top_acl::TopAcl;
 use super::whereabouts::Whereabouts;
 use crate::backend::{Attr, Identity, Inode, Time};
 use crate::base::hash::stable_hash;
@@ -99,6 +100,7 @@ pub struct Nodes {
     pub whereabouts: Whereabouts,
     pub path_locks: PathLocks,
     pub grants: GrantTable,
+    pub top_acl: TopAcl,
     /// The HDD files that a passed-through writer has closed last, and when, unless they have been opened since.
     pub just_written: VecDeque<(NodeId, Instant)>,
 }
@@ -181,6 +183,7 @@ impl Nodes {
             numbering,
             path_locks: PathLocks::default(),
             grants: GrantTable::default(),
+            top_acl: TopAcl::default(),
             just_written: VecDeque::new(),
         }
     }

@@ -122,6 +122,10 @@ async fn note_open(pool: &Pool, node: NodeId, flags: OFlags) -> Option<WalkId> {
         (file.tree.clone(), file.identity.inode, nodes.path(node, &mut NodeIds::new()).ok()?)
     };
     pool.omitted.lock().note_open();
+    // A database opens its journal at each commit.
+    if pool.files.write_back.is_pending((tree.tier.id, inode)) {
+        return None;
+    }
     Box::pin(pool.walker.note_open(&tree.tier, inode, &path)).await
 }
 
