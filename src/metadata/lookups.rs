@@ -31,6 +31,10 @@ enum Refresh {
     Listing(PathBuf),
 }
 
+fn is_seen_absence(cached: Option<Cached>) -> bool {
+    matches!(cached, Some(Cached::Absent { age: Age::Fresh | Age::Old, .. }))
+}
+
 pub struct Lookups {
     tier: Arc<Tier>,
     cache: Arc<MetadataCache>,
@@ -58,21 +62,19 @@ impl Lookups {
 
     /// A pin's record may be out of date, and the tier may since have said that the file is gone.
     pub fn was_seen_absent(&self, path: &Path) -> bool {
-        let cached = self.cache.with_store(|store| store.look_up(path));
-        matches!(cached, Some(Cached::Absent { age: Age::Fresh | Age::Old, .. }))
+        is_seen_absence(self.cache.with_store(|store| store.look_up(path)))
     }
 
     /// What can be said of `path` without waiting. An SSD has no cache, and is simply asked.
     pub fn peek(&self, path: &Path) -> Cached {
         const ABSENT: Cached = Cached::Absent { age: Age::Fresh, in_ancestor: true };
         let present = |attr: Attr| Cached::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh };
-        if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(&self.tier.fs.volume_name(), path))
-            && !self.was_seen_absent(path)
-        {
-            return match self.cache.with_store(|store| store.look_up(path)) {
-                Some(Cached::Present { attr: Some(seen), .. }) if entry.is_outdated_by(&seen) => present(seen),
-                _ => present(entry.attr),
-            };
+        if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(&self.tier.fs.volume_name(), path)) {
+            match self.cache.with_store(|store| store.look_up(path)) {
+                cached if is_seen_absence(cached) => {}
+                Some(Cached::Present { attr: Some(seen), .. }) if entry.is_outdated_by(&seen) => return present(seen),
+                _ => return present(entry.attr),
+            }
         }
         if self.tier.is_left_out() {
             return ABSENT;

@@ -1,7 +1,7 @@
 //! What a slow tier last said of its names and attributes. The store is bounded, and never blocks.
 //!
-//! An answer is fresh for the TTL, or as the tier's `recheck` says. In a directory that is watched, along with every directory above it, an answer is
-//! fresh until an event comes.
+//! An answer is fresh for the TTL, or as the tier's `recheck` says. In a directory that is watched, along with every
+//! directory above it, an answer is fresh until an event comes.
 //!
 //! Answers race with changes. So whoever asks the tier takes a `Stamp` first, every change leaves a later stamp on what
 //! it touched, and an answer is stored only if nothing that the answer describes has a later stamp.
