@@ -164,7 +164,7 @@ fn files_that_the_kernel_was_given_at_their_open_show_later_changes() {
     assert_eq!(digest(&rig, "pool"), digest(&rig, "nas.server"));
     rig.sh("truncate -s 5000 pool/t/0/04?; for file in pool/t/0/05?; do echo more >>$file; done");
     for number in 60..90 {
-        let path = rig.path(&format!("nas.server/t/0/{number:03}"));
+        let path = rig.path(format!("nas.server/t/0/{number:03}"));
         std::fs::write(&path, noise(number + 1000, [3000, 9000, 20_000][number as usize % 3])).unwrap();
         File::open(path).unwrap().set_modified(SystemTime::now() - Duration::from_secs(3600)).unwrap();
     }
