@@ -148,3 +148,21 @@ fn no_two_files_on_sshfs_are_listed_with_one_inode_number() {
     let numbers: BTreeSet<u64> = files.iter().map(|file| file.metadata().unwrap().ino()).collect();
     assert_eq!(entries().iter().map(|entry| entry.ino()).collect::<BTreeSet<_>>(), numbers);
 }
+
+#[test]
+fn a_file_that_has_just_grown_on_the_server_is_read_whole() {
+    let rig = Rig::new();
+    rig.tier("lan", "nas");
+    (0..150).for_each(|number| put(rig.path(format!("nas.server/{number}")), "old"));
+    let pool = rig.mount("nas", "");
+    for number in 0..150 {
+        let (outside, inside) = (rig.path(format!("nas.server/{number}")), pool.at(number.to_string()));
+        assert_eq!(text(&inside), "old");
+        fs::write(&outside, "new and longer").unwrap();
+        std::thread::scope(|scope| {
+            for _ in 0..=number % 3 {
+                scope.spawn(|| assert_eq!(text(&inside), "new and longer", "{number}"));
+            }
+        });
+    }
+}

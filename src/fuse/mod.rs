@@ -8,6 +8,7 @@ mod expiry;
 mod failure_log;
 mod file_flags;
 mod flags;
+mod growth;
 mod handles;
 mod listing;
 mod mount;

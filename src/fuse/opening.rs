@@ -30,7 +30,9 @@ pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privi
         Err(error) => return reply.error(server.fail("open", &[(ino, None)], error)),
     };
     if opened.has_grown {
-        Box::pin(refresh_attrs(server, &[node(ino)])).await;
+        Box::pin(server.growths.refresh_in_turn(node(ino), refresh_attrs(server, &[node(ino)]))).await;
+    } else {
+        server.growths.wait_for(node(ino)).await;
     }
     let (has_new_attrs, view) = (opened.has_new_attrs && !opened.has_grown, opened.handle.view.clone());
     if opened.wants_handover {

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::connection::Connection;
 use super::descriptors::Descriptors;
 use super::failure_log::{FailureLog, Subject};
+use super::growth::Growths;
 use super::handles::{OpenFiles, Table};
 use super::mounted_names::MountedNames;
 use super::snapshots::{OpenDir, Snapshots};
@@ -28,6 +29,7 @@ pub struct Server {
     pub has_async_direct: bool,
     pub files: OpenFiles,
     pub descriptors: Descriptors,
+    pub growths: Growths,
     pub dirs: Table<Mutex<OpenDir>>,
     pub snapshots: Mutex<Snapshots>,
     /// These two are set as soon as the mount exists.
@@ -49,6 +51,7 @@ impl Server {
             control,
             files: OpenFiles::default(),
             descriptors: Descriptors::default(),
+            growths: Growths::default(),
             dirs: Table::default(),
             snapshots: Mutex::default(),
             connection: OnceLock::new(),

@@ -4,6 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use super::node_table::{Notice, PathGuard};
+use super::nodes::FileNode;
 use super::number::NodeId;
 use super::open::Handle;
 use super::resolver::dir_is_gone;
@@ -23,8 +24,10 @@ pub async fn get(pool: &Pool, node: NodeId) -> Result<Stat> {
         Target::RemovedDir(attr) => Ok(Stat::of_removed_dir(node, attr)),
         Target::File(file) => {
             let (attr, has_stale_pages) = inspect::file_attr(&pool.files, &file).await?;
-            // The kernel drops its pages by itself only if the size or the mtime is new.
-            if has_stale_pages && pool.nodes.lock().file(node).is_some_and(|file| file.is_read_from_kernel_pages()) {
+            // A new size has the kernel drop its pages by itself. A notice could then cross the reply, and the kernel
+            // would ignore the size and cut the next read short.
+            let needs_notice = |file: &mut FileNode| file.is_read_from_kernel_pages() && !file.is_new_size(attr.size);
+            if has_stale_pages && pool.nodes.lock().file(node).is_some_and(needs_notice) {
                 pool.nodes.notify(Notice::Pages(node));
             }
             Ok(show_file(pool, node, &file, attr))

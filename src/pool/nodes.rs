@@ -148,6 +148,14 @@ impl FileNode {
         self.view.as_ref().is_some_and(|view| !view.is_passed_through())
     }
 
+    /// Whether the kernel has another size for the file. A writer moves that size with no word from the daemon.
+    pub fn is_new_size(&self, size: u64) -> bool {
+        match self.is_open_for_writing() {
+            true => self.view.as_ref().is_some_and(|view| !view.sizes().contains(&size)),
+            false => size != self.shown_size,
+        }
+    }
+
     pub fn is_open_for_writing(&self) -> bool {
         self.open.iter().any(|open| open.is_writable())
     }
