@@ -55,6 +55,10 @@ impl Files {
         barriers.is_some_and(|barriers| barriers.has_unreconciled_names() && barriers.is_unreconciled(&dir.join(name)))
     }
 
+    pub fn has_pending_writes(&self, tree: &Tree, inode: Inode) -> bool {
+        self.write_back.is_pending((tree.tier.id, inode))
+    }
+
     /// A file's attributes from its tier, with the effect of any writes that the tier does not have yet.
     pub fn current_attr(&self, tree: &Tree, attr: Attr) -> Attr {
         self.write_back.overlay(&tree.tier, attr)

@@ -122,8 +122,8 @@ async fn note_open(pool: &Pool, node: NodeId, flags: OFlags) -> Option<WalkId> {
         (file.tree.clone(), file.identity.inode, nodes.path(node, &mut NodeIds::new()).ok()?)
     };
     pool.omitted.lock().note_open();
-    // A database opens its journal at each commit.
-    if pool.files.write_back.is_pending((tree.tier.id, inode)) {
+    // A database opens a file with pending writes at each commit, and no walk would fetch such a file.
+    if pool.files.has_pending_writes(&tree, inode) {
         return None;
     }
     Box::pin(pool.walker.note_open(&tree.tier, inode, &path)).await

@@ -38,8 +38,9 @@ pub struct Tier {
     role: Role,
     queue: Arc<WorkQueue>,
     call_count: AtomicU64,
-    /// How many files `close_soon` is holding.
-    delayed_closes: AtomicU64,
+    /// How many files `close_soon` has been given, and how many of those it has dropped.
+    delays_begun: AtomicU64,
+    delays_ended: AtomicU64,
 }
 
 /// A call that a worker runs.
@@ -126,7 +127,8 @@ impl Tier {
             config,
             queue,
             call_count: AtomicU64::new(0),
-            delayed_closes: AtomicU64::new(0),
+            delays_begun: AtomicU64::new(0),
+            delays_ended: AtomicU64::new(0),
         })
     }
 
@@ -261,20 +263,22 @@ impl Tier {
     /// Drops `file` after `CLOSE_DELAY`. A server takes requests in turn, so a close would hold up the open that the
     /// program sends right after it.
     pub fn close_soon(self: &Arc<Self>, file: impl Send + 'static) {
-        self.delayed_closes.fetch_add(1, Ordering::SeqCst);
+        self.delays_begun.fetch_add(1, Ordering::SeqCst);
         let tier = self.clone();
         task::spawn(async move {
             sleep(CLOSE_DELAY).await;
             drop(file);
-            tier.delayed_closes.fetch_sub(1, Ordering::SeqCst);
+            tier.delays_ended.fetch_add(1, Ordering::SeqCst);
         });
     }
 
     /// Waits up to half a second for files that programs have closed to be closed on the tier too. A network filesystem
     /// renames a file that is unlinked while open, and the file's directory is then not empty.
     pub async fn wait_for_closes(&self) {
+        // A walk may have a delayed close at every moment, so later ones do not count.
+        let delays_begun = self.delays_begun.load(Ordering::SeqCst);
         for _ in 0..500 {
-            let has_closes = self.delayed_closes.load(Ordering::SeqCst) > 0 || self.queue.holds_closed_files();
+            let has_closes = self.delays_ended.load(Ordering::SeqCst) < delays_begun || self.queue.holds_closed_files();
             if !self.fs.has_remote_part() || !has_closes || self.health.is_unresponsive() {
                 return;
             }

@@ -96,13 +96,23 @@ fn most_files_of_a_servers_walk_are_handed_over_until_the_program_stops_reading(
 }
 
 #[test]
-fn a_file_that_a_walk_has_just_closed_is_closed_on_its_server_before_its_removal() {
+fn a_removal_waits_for_the_close_that_a_walk_has_delayed_and_for_no_later_one() {
     simulate(3, async |world| {
         let paths = start_with_tree(world, Medium::Network, NFS, Recheck::Open).await;
         walk(world, &paths[..24]).await;
         let (tier, started) = (world.pool().trees()[0].tier.clone(), world.host.now());
-        tier.wait_for_closes().await;
-        assert!(world.host.now() - started >= Duration::from_millis(2));
+        let wait = async {
+            tier.wait_for_closes().await;
+            world.host.now() - started
+        };
+        let close_more = async {
+            for _ in 0..100 {
+                world.host.sleep(Duration::from_millis(1)).await;
+                tier.close_soon(());
+            }
+        };
+        let (waited, ()) = futures_util::future::join(wait, close_more).await;
+        assert!((2..10).contains(&waited.as_millis()), "{waited:?}");
     });
 }
 
