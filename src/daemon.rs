@@ -17,9 +17,10 @@ use crate::base::text::{cause, shown};
 use crate::config::{Config, Recheck, SsdConfig, TierConfig};
 use crate::files::Files;
 use crate::fuse::Mounted;
-use crate::metadata::{StateFile, Tree, Trees};
+use crate::metadata::{IndexDisk, Indexer, IsCached, StateFile, Tree, Trees};
 use crate::pinning::SavedPins;
 use crate::pool::{Pool, inode_prefix, keep_grants};
+use crate::runtime::sync::Mutex;
 use crate::runtime::{AsyncLock, block_on, task};
 use crate::ssd_cache::{OpenError, SsdCache};
 use crate::tier::{Catalog, Survey, Tier, TierId, check_nesting, check_required, survey_all, survey_each};
@@ -40,6 +41,8 @@ pub struct Daemon {
     tiers: TierFactory,
     /// `None` if the pool has no `state_dir`.
     first_paths: Option<Arc<StateFile>>,
+    /// Every tier had `recheck = "never"` at the mount, so the kernel keeps symlinks and listings by itself.
+    is_kernel_trusting: bool,
     reloading: AsyncLock,
 }
 
@@ -51,6 +54,10 @@ struct TierFactory {
     next_id: AtomicUsize,
     /// The device number of the pool's mount. 0 until the pool is mounted.
     pool_device: AtomicU64,
+    /// `None` if the pool has no working SSD cache.
+    index_disk: Option<IndexDisk>,
+    /// One for each tier of the pool.
+    indexers: Mutex<Vec<Arc<Indexer>>>,
 }
 
 impl TierFactory {
@@ -78,14 +85,18 @@ impl TierFactory {
         check_required(tiers.iter().copied(), surveys)
     }
 
-    /// Readies new tiers for their first request.
-    async fn prepare(&self, config: &Config, trees: Trees) {
+    /// Readies new tiers for their first request. Returns their indexers, which have yet to be started.
+    async fn prepare(&self, config: &Config, trees: Trees) -> Vec<Arc<Indexer>> {
         if let Some(ssd) = &config.ssd_cache {
             let cache_path = self.backend.real_path(&ssd.path).unwrap_or_else(|_| ssd.path.clone());
             trees.iter().for_each(|tree| tree.tier.fs.hide(&cache_path));
         }
-        let prime = async move { drop(join_all(trees.iter().map(|tree| tree.lookups.prime())).await) };
+        let indexers: Vec<_> = trees.iter().map(|tree| Indexer::new(tree.clone(), self.index_disk.clone())).collect();
+        self.indexers.lock().extend(indexers.iter().cloned());
+        join_all(indexers.iter().map(|indexer| indexer.load())).await;
+        let prime = async move { drop(join_all(trees.iter().map(|tree| tree.prime())).await) };
         task::spawn_and_wait(PRIME_TIMEOUT, prime).await;
+        indexers
     }
 
     /// `None` if the pool has to do without its SSD cache.
@@ -114,14 +125,15 @@ impl Daemon {
     /// Opens the tiers, the SSD cache, the pins and the journal. The config's mountpoint must be free of symlinks.
     pub async fn start(backend: Arc<dyn Backend>, config: Config) -> Result<Arc<Self>> {
         let mut surveys = survey_all(&backend, &config).await?;
-        let mut tiers =
-            TierFactory { backend, catalog: None, next_id: AtomicUsize::new(0), pool_device: AtomicU64::new(0) };
+        let (catalog, next_id, pool_device, index_disk, indexers) = Default::default();
+        let mut tiers = TierFactory { backend, catalog, next_id, pool_device, index_disk, indexers };
         let mut pins = SavedPins::default();
         let ssd = match config.ssd_cache.as_ref().filter(|_| surveys.iter().any(|survey| survey.root.is_ok())) {
             Some(ssd) => tiers.open_ssd_cache(ssd, &mut pins).await?,
             None => None,
         };
         tiers.catalog = ssd.as_ref().map(|ssd| Catalog::open(ssd.dir().clone()));
+        tiers.index_disk = ssd.as_ref().map(|ssd| IndexDisk { dir: ssd.dir().clone(), device: ssd.device.clone() });
         tiers.check_mounted(&config.tiers.iter().collect::<Vec<_>>(), &mut surveys)?;
         let mut prefixes = Vec::new();
         let trees: Trees =
@@ -136,7 +148,8 @@ impl Daemon {
         let files = Files::new(&config.cache, ssd);
         let pool = Pool::new(config, trees, files, pins);
         let first_paths = load_first_paths(&tiers.backend, &pool).await;
-        let daemon = Self { pool, tiers, first_paths, reloading: AsyncLock::default() };
+        let is_kernel_trusting = pool.config().never_rechecks();
+        let daemon = Self { pool, tiers, first_paths, is_kernel_trusting, reloading: AsyncLock::default() };
         daemon.pass_on_timeouts();
         if needs_journal {
             daemon.turn_on_write_back()?;
@@ -231,10 +244,24 @@ impl Daemon {
         }
     }
 
-    /// Starts destaging, and the upkeep of the grants, the pins, the SSD cache and the files under `state_dir`.
+    fn start_indexer(&self, indexer: Arc<Indexer>) -> Result<()> {
+        let cache = self.pool.files.cache.clone();
+        let is_cached: IsCached = Arc::new(move |tree, attr, path| {
+            cache.holds(&tree.tier, attr.inode) || cache.may_be_on_ssd(&tree.tier, attr.inode, path)
+        });
+        if indexer.tree.tier.is_ssd() {
+            Ok(())
+        } else {
+            task::spawn_service("index", indexer.run(is_cached)).map_err(no_thread)
+        }
+    }
+
+    /// Starts destaging, and the upkeep of the grants, the indexes, the pins, the SSD cache and the files under `state_dir`.
     pub fn start_services(&self) -> Result<()> {
         let watcher = self.tiers.backend.new_watcher().map(Arc::from);
         task::spawn_service("grants", keep_grants(self.pool.clone(), watcher)).map_err(no_thread)?;
+        let indexers = self.tiers.indexers.lock().clone();
+        indexers.into_iter().try_for_each(|indexer| self.start_indexer(indexer))?;
         if let Some(file) = self.first_paths.clone() {
             let nodes = self.pool.nodes.clone();
             let save = async move { file.keep_current(|| nodes.encode_first_paths()).await };
@@ -273,7 +300,7 @@ impl Daemon {
         let kept = |tier: &TierConfig| {
             old_trees.iter().find(|old| old.tier.config().path == tier.path || old.tier.fs.path == tier.path)
         };
-        check_reloadable(&old_config, &config, |tier| kept(tier).map(|tree| &*tree.tier))?;
+        check_reloadable(&old_config, &config, self.is_kernel_trusting, |tier| kept(tier).map(|tree| &*tree.tier))?;
 
         let added: Vec<&TierConfig> = config.tiers.iter().filter(|tier| kept(tier).is_none()).collect();
         let mut surveys = survey_each(backend, &added).await?;
@@ -308,10 +335,10 @@ impl Daemon {
             kept(tier).inspect(|old| old.tier.reconfigure(tier.clone())).or_else(|| unplaced.next()).cloned()
         };
         let trees: Trees = config.tiers.iter().filter_map(tree_for).collect();
-        self.tiers.prepare(&config, new_trees).await;
+        let indexers = self.tiers.prepare(&config, new_trees).await;
         let memory = config.cache.memory;
-        // Where `recheck` hides outside changes, a reload is the way to have them seen.
-        let relaxed = trees.iter().filter(|tree| tree.tier.recheck() != Recheck::Open);
+        // A reload shows the outside changes that `recheck` hides, unless that would mean scanning a whole tier again.
+        let relaxed = trees.iter().filter(|tree| tree.tier.recheck() != Recheck::Open && !tree.tier.config().index);
         relaxed.for_each(|tree| tree.cache.invalidate(Path::new("")));
         self.pool.reconfigure(config, trees);
         self.pass_on_timeouts();
@@ -320,6 +347,11 @@ impl Daemon {
             removed.cache.close();
             self.pool.files.cache.drop_tier(&removed.tier);
         }
+        self.tiers.indexers.lock().retain(|indexer| !indexer.tree.tier.health.is_retired());
+        if let Err(error) = indexers.into_iter().try_for_each(|indexer| self.start_indexer(indexer)) {
+            log::warn!("a new tier gets no index: {error}");
+        }
+        self.pool.trees().iter().for_each(|tree| tree.cache.index.wake_indexer());
         self.pool.files.cache.resize(memory);
         Ok(())
     }
@@ -339,6 +371,8 @@ impl Daemon {
             let syncs = trees.iter().map(|tree| sync_for_ssd_cache(pool, tree, Duration::ZERO));
             task::timeout(LAST_SYNC_TIMEOUT, join_all(syncs)).await;
             ssd.coherence.save();
+            let indexers = self.tiers.indexers.lock().clone();
+            join_all(indexers.iter().map(|indexer| indexer.finish(flushed.is_ok()))).await;
         }
         flushed
     }
@@ -368,11 +402,20 @@ async fn sync_for_ssd_cache(pool: &Pool, tree: &Tree, quiet: Duration) {
 }
 
 /// Fails if `new` differs from `old` in a key that only a mount can set. `kept` finds a tier that is in the pool now.
-fn check_reloadable<'a>(old: &Config, new: &Config, kept: impl Fn(&TierConfig) -> Option<&'a Tier>) -> Result<()> {
+fn check_reloadable<'a>(
+    old: &Config,
+    new: &Config,
+    is_kernel_trusting: bool,
+    kept: impl Fn(&TierConfig) -> Option<&'a Tier>,
+) -> Result<()> {
     let keeps_medium = |tier: &TierConfig| {
         kept(tier).is_none_or(|old| {
             tier.medium.is_none_or(|medium| medium == old.medium) && tier.segment == old.config().segment
         })
+    };
+    // Numbers that follow paths would hide an outside replacement.
+    let keeps_numbers = |tier: &TierConfig| {
+        tier.recheck == Recheck::Never || kept(tier).is_none_or(|old| !old.fs.root_trust().is_numbered_by_path)
     };
     let fixed = [
         ("mountpoint", old.mountpoint == new.mountpoint),
@@ -380,7 +423,7 @@ fn check_reloadable<'a>(old: &Config, new: &Config, kept: impl Fn(&TierConfig) -
         ("state_dir", old.state_dir == new.state_dir),
         ("allow_other`, `suid`, `dev`, `exec`, `idmap` or `async_direct", old.kernel == new.kernel),
         ("[ssd_cache]", old.ssd_cache == new.ssd_cache),
-        ("recheck", new.never_rechecks() || !old.never_rechecks()),
+        ("recheck", (new.never_rechecks() || !is_kernel_trusting) && new.tiers.iter().all(keeps_numbers)),
         ("policy", old.cache.policy == new.cache.policy),
         ("prefetch", old.cache.prefetch == new.cache.prefetch),
         ("media` or `segment", new.tiers.iter().all(keeps_medium)),

@@ -13,6 +13,7 @@ use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabiliti
 
 use super::attr::Attr;
 use super::proc_status::ProcStatus;
+use crate::base::text::shown;
 use crate::base::{Result, sys};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -82,6 +83,12 @@ impl Caller {
     /// Whether the caller is part of the kernel, as its NFS server is.
     pub fn is_kernel_thread(self) -> bool {
         self.pid != 0 && ProcStatus::read(self.pid).is_kernel_thread()
+    }
+
+    /// The name of the caller's program, for a person to read.
+    pub fn program(self) -> String {
+        let name = if self == Self::DAEMON { "tierfs".into() } else { ProcStatus::read(self.pid).program() };
+        if name.is_empty() { "an unknown program".into() } else { shown(name) }
     }
 
     pub fn is_in_group(self, gid: u32) -> bool {

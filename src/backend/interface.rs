@@ -41,6 +41,13 @@ pub trait Backend: Send + Sync {
     /// `None` at the system's limit of watchers.
     fn new_watcher(&self) -> Option<Box<dyn Watcher>>;
 
+    /// A watcher that reports on every object of the filesystem of `dir` from the start, however a change reaches the
+    /// object. An object's id is the low 32 bits of its inode number. `None` if the daemon or the filesystem cannot do that.
+    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn Watcher>>;
+
+    /// A count that grows when a call of this thread reads from a disk, or leaves data to be written to one.
+    fn disk_io_count(&self) -> u64;
+
     /// The daemon's effective user.
     fn user_id(&self) -> u32;
 

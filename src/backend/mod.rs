@@ -10,9 +10,7 @@ mod proc_status;
 mod throttled;
 mod trust;
 
-#[cfg(test)]
-pub use attr::stat_sequence;
-pub use attr::{Attr, Identity, Inode, Kind, NewTime, Time};
+pub use attr::{Attr, Identity, Inode, Kind, NewTime, Time, stat_sequence};
 pub use caller::Caller;
 pub(crate) use interface::forward;
 pub use interface::{

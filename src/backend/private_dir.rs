@@ -56,9 +56,13 @@ impl PrivateDir {
             let _ = self.fd.unlink_at(staged.as_ref(), false);
             return Err(error);
         }
-        self.fd.rename_at(staged.as_ref(), &*self.fd, name.as_ref(), RenameFlags::empty())?;
-        self.fd.sync(false)?;
-        Ok(file)
+        self.rename(&staged, name).map(|()| file)
+    }
+
+    /// Renames a file durably.
+    pub fn rename(&self, from: &str, to: &str) -> Result<()> {
+        self.fd.rename_at(from.as_ref(), &*self.fd, to.as_ref(), RenameFlags::empty())?;
+        self.fd.sync(false)
     }
 
     /// Removes a file durably. A missing file is no error.

@@ -31,6 +31,12 @@ impl ProcStatus {
         !self.text.is_empty() && self.words("VmSize:").next().is_none()
     }
 
+    /// The name of the thread's process. Empty if the thread has ended.
+    pub fn program(&self) -> String {
+        let process = self.words("Tgid:").find_map(|id| id.parse().ok());
+        process.map(|process| read_file(process, "comm").trim_end().to_owned()).unwrap_or_default()
+    }
+
     pub fn groups(&self) -> impl Iterator<Item = u32> {
         self.words("Groups:").filter_map(|gid| gid.parse().ok())
     }

@@ -60,6 +60,8 @@ impl Backend for Throttled {
         fn fstab() -> Vec<fstab::Line>;
         fn detect_medium(mount: &Mount) -> (Medium, String);
         fn new_watcher() -> Option<Box<dyn Watcher>>;
+        fn watch_filesystem(dir: &dyn Descriptor) -> Option<Box<dyn Watcher>>;
+        fn disk_io_count() -> u64;
         fn user_id() -> u32;
         fn has_fine_clock() -> bool;
         fn identify(mount: &Mount, dir: &dyn Descriptor) -> Option<String>;

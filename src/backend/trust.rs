@@ -52,6 +52,9 @@ pub struct Trust {
     /// The files are on another machine, which makes a change of names durable before it answers.
     pub is_server: bool,
     pub numbers: Numbers,
+    /// Only the pool changes the filesystem, and the pool numbers its files by their paths. So a stored index can know a
+    /// file's number, although the filesystem's own numbers do not last.
+    pub is_numbered_by_path: bool,
     /// A file's birth time, if it has one, never changes.
     pub has_steady_birth_times: bool,
     pub spelling: Spelling,
@@ -85,6 +88,7 @@ impl Trust {
         is_userspace: false,
         is_server: false,
         numbers: Numbers::Unreliable,
+        is_numbered_by_path: false,
         has_steady_birth_times: false,
         spelling: Spelling::Unknown,
         takes_long_names: true,
@@ -194,7 +198,7 @@ impl Trust {
 
     /// Whether a file that nothing uses gets a new inode number once the kernel has forgotten it, as on sshfs.
     pub fn renumbers_idle_files(&self) -> bool {
-        self.is_userspace && self.numbers == Numbers::PerMount
+        self.is_userspace && self.numbers == Numbers::PerMount && !self.is_numbered_by_path
     }
 
     /// Whether the journal could know a file again, and write its bytes there later.

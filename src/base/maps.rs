@@ -36,6 +36,10 @@ impl<V> PathMap<V> {
         self.0.len()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn get(&self, path: &Path) -> Option<&V> {
         self.0.get(path.as_os_str())
     }
@@ -56,12 +60,24 @@ impl<V> PathMap<V> {
         self.0.iter().map(|(path, value)| (Path::new(path), value))
     }
 
+    /// The entries whose keys come after `last` in the map's own order or, with `None`, all entries.
+    pub fn after<'a>(&'a self, last: Option<&Path>) -> impl Iterator<Item = (&'a Path, &'a V)> + use<'a, V> {
+        let start = last.map_or(Bound::Unbounded, |last| Bound::Excluded(last.as_os_str()));
+        self.0.range::<OsStr, _>((start, Bound::Unbounded)).map(|(path, value)| (Path::new(path), value))
+    }
+
+    /// The entries beneath `top`, without `top` itself.
+    pub fn inside<'a>(&'a self, top: &Path) -> impl Iterator<Item = (&'a Path, &'a V)> + use<'a, V> {
+        let prefix = top.join("");
+        let later = self.after(Some(&prefix));
+        let prefix = prefix.into_os_string().into_encoded_bytes();
+        later.take_while(move |(path, _)| path.as_os_str().as_encoded_bytes().starts_with(&prefix))
+    }
+
     /// The keys at or beneath `top`.
     pub fn paths_beneath(&self, top: &Path) -> Vec<PathBuf> {
-        let prefix = top.join("").into_os_string();
-        let later = self.0.range::<OsStr, _>((Bound::Excluded(&*prefix), Bound::Unbounded)).map(|(path, _)| path);
-        let inner = later.take_while(|path| path.as_encoded_bytes().starts_with(prefix.as_encoded_bytes()));
-        self.get(top).map(|_| top.to_owned()).into_iter().chain(inner.map(PathBuf::from)).collect()
+        let inner = self.inside(top).map(|(path, _)| path.to_owned());
+        self.get(top).map(|_| top.to_owned()).into_iter().chain(inner).collect()
     }
 }
 

@@ -2,7 +2,8 @@
 //! `unsafe`.
 #![allow(unsafe_code)]
 
-use std::os::fd::{AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
+use std::ffi::CString;
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd};
 
 /// Closes `fd`, with the error that dropping it would swallow.
 pub fn close(fd: OwnedFd) -> rustix::io::Result<()> {
@@ -106,6 +107,46 @@ pub fn first_block(fd: BorrowedFd<'_>) -> Option<u64> {
     // SAFETY: the kernel writes the header and at most `extent_count` extents, all within `map`, which outlives the call.
     let outcome = unsafe { libc::ioctl(fd.as_raw_fd(), FS_IOC_FIEMAP, &raw mut map) };
     (outcome == 0 && map.mapped_extents > 0).then_some(map.physical)
+}
+
+/// The bytes of the handle by which the kernel names the object `fd`.
+pub fn file_handle(fd: BorrowedFd<'_>) -> Option<Vec<u8>> {
+    /// `struct file_handle`, with room for the longest handle.
+    #[repr(C)]
+    struct Handle {
+        len: u32,
+        kind: i32,
+        bytes: [u8; 128],
+    }
+    let (mut handle, mut mount_id) = (Handle { len: 128, kind: 0, bytes: [0; 128] }, 0i32);
+    let (call, fd, flags) = (libc::SYS_name_to_handle_at, fd.as_raw_fd(), libc::AT_EMPTY_PATH);
+    // SAFETY: the kernel writes the header and at most `len` bytes, all within `handle`, and one int. Both outlive the call.
+    let outcome = unsafe { libc::syscall(call, fd, c"".as_ptr(), &raw mut handle, &raw mut mount_id, flags) };
+    handle.bytes.get(..handle.len as usize).filter(|_| outcome == 0).map(<[u8]>::to_vec)
+}
+
+/// A new fanotify group.
+pub fn fanotify_init(flags: u32) -> Option<OwnedFd> {
+    // SAFETY: the call takes plain integers. A result that is not negative is a new descriptor, which nothing else owns.
+    unsafe { Some(libc::fanotify_init(flags, 0)).filter(|fd| *fd >= 0).map(|fd| OwnedFd::from_raw_fd(fd)) }
+}
+
+/// Has a fanotify `group` report the `events` of the filesystem that holds `path`. Returns whether that has worked.
+pub fn mark_filesystem(group: BorrowedFd<'_>, events: u64, path: &str) -> bool {
+    let (Ok(path), flags) = (CString::new(path), libc::FAN_MARK_ADD | libc::FAN_MARK_FILESYSTEM) else { return false };
+    // SAFETY: the kernel reads the path, which ends in a NUL and outlives the call.
+    unsafe { libc::fanotify_mark(group.as_raw_fd(), flags, events, libc::AT_FDCWD, path.as_ptr()) == 0 }
+}
+
+/// How many blocks this thread has read from disks, or has left to be written to them.
+pub fn blocks_read_and_written() -> u64 {
+    // SAFETY: the struct is all integers, so zeros are valid. The kernel writes one such struct, which outlives the call.
+    let usage = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
+        usage
+    };
+    usage.ru_inblock as u64 + usage.ru_oublock as u64
 }
 
 /// Asks for `memory`, which starts on a page, to be made of huge pages.

@@ -106,7 +106,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         one_by_one.as_millis(),
         prefetched.as_millis()
     );
-    print(&format!("{}\n{folder}\n{}", table(&rows, 2), status::render(&Status::of(&demo.daemon.pool, false))))?;
+    print(&format!("{}\n{folder}\n{}", table(&rows, 2), status::render(&Status::of(&demo.daemon.pool, false, 0))))?;
     if arguments.once {
         return Ok(());
     }

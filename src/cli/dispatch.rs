@@ -7,8 +7,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use super::output::print_error;
 use super::pool_argument::PoolArgument;
 use super::{
-    calibrate, check, demo, file_list, flush, generate, helper, init, mount, pin, record, reload, replay, rescue,
-    status, systemd_generator, top, unmount, unpin, warm, where_is,
+    calibrate, check, demo, file_list, flush, generate, helper, init, mount, pin, record, reload, replay, rescan,
+    rescue, status, systemd_generator, top, unmount, unpin, warm, where_is,
 };
 use crate::base::logging;
 
@@ -38,6 +38,8 @@ enum Command {
     Pin(pin::Arguments),
     /// Let pinned files be evicted again
     Unpin(file_list::Arguments),
+    /// Look again at paths that were changed outside the pool, on a tier with a long `recheck`
+    Rescan(rescan::Arguments),
     /// Take all that is in the write-back journal to its tiers
     Flush(PoolArgument),
     /// List the writes that could not be applied, and save, apply or discard them
@@ -75,6 +77,7 @@ pub fn run() -> ExitCode {
         Command::Warm(arguments) => warm::run(&arguments),
         Command::Pin(arguments) => pin::run(&arguments),
         Command::Unpin(arguments) => unpin::run(&arguments),
+        Command::Rescan(arguments) => rescan::run(&arguments),
         Command::Flush(pool) => flush::run(&pool),
         Command::Rescue(arguments) => rescue::run(&arguments),
         Command::Top(pool) => top::run(&pool),

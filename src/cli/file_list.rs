@@ -23,6 +23,17 @@ pub fn file_count(files: usize) -> String {
     format!("{files} file{}", if files == 1 { "" } else { "s" })
 }
 
+/// `path` made absolute and free of symlinks, although its last names may not exist.
+pub fn resolve_as_far_as_possible(path: &Path) -> io::Result<PathBuf> {
+    let path = std::path::absolute(path)?;
+    match (path.canonicalize(), path.parent().zip(path.file_name())) {
+        (Err(error), Some((parent, name))) if error.kind() == io::ErrorKind::NotFound => {
+            Ok(resolve_as_far_as_possible(parent)?.join(name))
+        }
+        (outcome, _) => outcome,
+    }
+}
+
 /// A client for each pool that `paths` reach into, with the canonical paths that lie in that pool.
 pub fn group_by_pool(paths: &[PathBuf]) -> Result<Vec<(Client, Vec<PathBuf>)>, String> {
     let mut pools: Vec<(Client, Vec<PathBuf>)> = Vec::new();

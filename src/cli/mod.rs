@@ -22,6 +22,7 @@ mod record;
 mod reload;
 mod remount;
 mod replay;
+mod rescan;
 mod rescue;
 mod source;
 mod status;

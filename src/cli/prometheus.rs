@@ -21,13 +21,15 @@ const POOL: [Metric<Status, Option<u64>>; 7] = [
     ("journal_rescued_files", "Writes that were set aside", |pool| Some(pool.journal.as_ref()?.rescued.len() as u64)),
 ];
 /// The metrics that each tier has.
-const TIER: [Metric<TierStatus>; 9] = [
+const TIER: [Metric<TierStatus>; 11] = [
     ("tier_up", "1 unless the tier is offline", |tier| f64::from(tier.health != "offline")),
     ("tier_queued_calls", "Calls waiting for a worker", |tier| tier.queued as f64),
     ("tier_reads_total", "Reads of the tier", |tier| tier.totals.reads as f64),
     ("tier_read_bytes_total", "Read from the tier", |tier| tier.totals.read_bytes as f64),
     ("tier_read_seconds_total", "The time that those reads took", |tier| tier.totals.read_seconds),
     ("tier_written_bytes_total", "Written to the tier", |tier| tier.totals.written_bytes as f64),
+    ("tier_wakes_total", "Calls that reached the disk after minutes of rest", |tier| tier.wakes as f64),
+    ("tier_index_entries", "Names in the index", |tier| tier.index.as_ref().map_or(0, |index| index.entries) as f64),
     ("tier_files_ahead_fetched_total", "Files fetched ahead of walks", |tier| tier.files_ahead.fetched as f64),
     ("tier_files_ahead_used_total", "Fetched ahead and then opened", |tier| tier.files_ahead.used as f64),
     ("tier_files_ahead_wasted_total", "Fetched ahead in vain", |tier| tier.files_ahead.wasted as f64),

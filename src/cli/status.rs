@@ -5,7 +5,7 @@ use super::pool_argument::PoolArgument;
 use super::prometheus;
 use crate::base::text::{bytes, table};
 use crate::config::PAGE;
-use crate::control::Status;
+use crate::control::{Status, TierStatus};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -94,7 +94,27 @@ fn tier_table(status: &Status) -> String {
             outages += &format!("{} is offline: {reason}\n", tier.name);
         }
     }
-    table(&rows, 7) + &outages
+    let notes = status.tiers.iter().flat_map(|tier| index_line(tier).into_iter().chain(wake_line(tier)));
+    table(&rows, 7) + &outages + &notes.map(|line| line + "\n").collect::<String>()
+}
+
+/// `None` unless the tier has `index = true`.
+pub fn index_line(tier: &TierStatus) -> Option<String> {
+    let index = tier.index.as_ref()?;
+    let progress = match index.directories_left {
+        0 => String::new(),
+        left => format!(", {left} more to read"),
+    };
+    let problem = index.problem.as_ref().map(|problem| format!("; {problem}")).unwrap_or_default();
+    let (name, state, entries, directories) = (&tier.name, &index.state, index.entries, index.directories);
+    Some(format!("Index of {name}: {state}, {entries} names in {directories} directories{progress}{problem}"))
+}
+
+fn wake_line(tier: &TierStatus) -> Option<String> {
+    let wake = tier.last_wake.as_ref()?;
+    let path = wake.path.as_ref().map(|path| format!(", for {path}")).unwrap_or_default();
+    let [ago, idle] = [wake.seconds_ago, wake.idle_seconds].map(|seconds| seconds / 60);
+    Some(format!("{} was last woken {ago} min ago, after {idle} min of rest, by {}{path}", tier.name, wake.program))
 }
 
 /// A row for each group: a tier's sequential reads, or its random reads.

@@ -10,7 +10,7 @@ use rustix::termios::{LocalModes, OptionalActions, Termios, tcgetattr, tcsetattr
 use super::output::Outcome;
 use super::pool_argument::PoolArgument;
 use super::process;
-use super::status::files_ahead_line;
+use super::status::{files_ahead_line, index_line};
 use crate::base::text::{bytes, defused};
 use crate::control::{GroupStatus, Status, TierStatus};
 
@@ -186,6 +186,7 @@ fn render(status: &Status, before: &Status, seconds: f64, rows: usize) -> Vec<St
             journal.problems.len()
         ));
     }
+    lines.extend(status.tiers.iter().filter_map(index_line).map(|line| defused(&line) + "."));
 
     lines.push(String::new());
     lines.push(bold(format!(

@@ -59,7 +59,8 @@ fn render(Located { path, copies }: &Located) -> String {
         // The empty cell indents the row.
         rows.push(vec![String::new(), copy.tier.clone(), copy.path.clone(), description]);
     }
-    format!("{path}\n{}", table(&rows, 4))
+    let away = copies.iter().filter_map(|copy| Some(format!("  {} is away: {}\n", copy.tier, copy.away.as_ref()?)));
+    format!("{path}\n{}{}", table(&rows, 4), away.collect::<String>())
 }
 
 fn describe_caching(copy: &Copy) -> String {

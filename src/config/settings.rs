@@ -151,6 +151,10 @@ pub struct TierConfig {
     /// A call to the tier that takes longer fails, and the tier is offline until it answers.
     pub timeout: Duration,
     pub recheck: Recheck,
+    /// Whether to learn all of the tier's names and attributes in the background, and keep them.
+    pub index: bool,
+    /// The most bytes of RAM that the tier's cached names and attributes may take.
+    pub metadata_memory: u64,
     /// Whether the kernel may read and write a local tier's files directly, bypassing the daemon.
     pub passthrough: bool,
     /// Whether that goes for a file that is opened with `O_DIRECT` too. The program can then never clear the flag.
@@ -182,6 +186,8 @@ impl TierConfig {
             optional: false,
             timeout: Duration::from_secs(30),
             recheck: Recheck::Open,
+            index: false,
+            metadata_memory: 64 << 20,
             passthrough: true,
             passthrough_direct: false,
             keeps_atimes: false,

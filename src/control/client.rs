@@ -73,6 +73,10 @@ impl Client {
         self.ask(&Request::ListPins)
     }
 
+    pub fn rescan(&self, path: &Path) -> Answer<()> {
+        self.ask(&Request::Rescan(path.strip_prefix(&self.mountpoint).unwrap_or(path).into()))
+    }
+
     pub fn give_up(&self) -> Answer<()> {
         self.ask(&Request::GiveUp)
     }

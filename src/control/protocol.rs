@@ -22,6 +22,8 @@ pub enum Request {
     },
     Unpin(Vec<OsString>),
     ListPins,
+    /// The path is relative to the pool's root, and need not exist.
+    Rescan(OsString),
     /// Sets aside the pending writes whose volume is not in the pool.
     GiveUp,
     /// After the answer come the lines of a trace, until the client closes its side.

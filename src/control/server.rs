@@ -13,7 +13,7 @@ use rustix::net::RecvFlags;
 use serde_json::Value;
 
 use super::protocol::{Answer, MISSED, Request};
-use super::status::Status;
+use super::status::{Status, is_owner};
 use super::xattrs::Address;
 use crate::base::SetupError;
 use crate::base::text::shown;
@@ -69,11 +69,11 @@ impl Listener {
                     continue;
                 };
                 let Ok(peer) = rustix::net::sockopt::socket_peercred(&stream) else { continue };
-                let is_owner = peer.uid.is_root() || peer.uid == rustix::process::geteuid();
+                let is_owner = is_owner(peer.uid.as_raw());
                 if is_owner || Arc::strong_count(&guests) <= MAX_GUESTS {
                     let (service, guest) = (service.clone(), (!is_owner).then(|| guests.clone()));
                     let _ = std::thread::Builder::new()
-                        .spawn(move || (service.serve_client(&stream, is_owner), drop(guest)));
+                        .spawn(move || (service.serve_client(&stream, peer.uid.as_raw()), drop(guest)));
                 }
             }
         };
@@ -82,7 +82,8 @@ impl Listener {
 }
 
 impl Service {
-    fn serve_client(&self, mut stream: &UnixStream, is_owner: bool) -> io::Result<()> {
+    fn serve_client(&self, mut stream: &UnixStream, user: u32) -> io::Result<()> {
+        let is_owner = is_owner(user);
         stream.set_read_timeout(Some(SOCKET_TIMEOUT))?;
         stream.set_write_timeout(Some(SOCKET_TIMEOUT))?;
         let mut line = String::new();
@@ -97,14 +98,15 @@ impl Service {
             let missed = self.pool.files.cache.stop_recording();
             return outcome.and_then(|()| writeln!(stream, "{MISSED}{missed}"));
         }
-        let answer: Answer<Value> = request.and_then(|request| self.answer(request, is_owner));
+        let answer: Answer<Value> = request.and_then(|request| self.answer(request, user));
         stream.write_all(&serde_json::to_vec(&answer)?)
     }
 
-    fn answer(&self, request: Request, is_owner: bool) -> Answer<Value> {
+    fn answer(&self, request: Request, user: u32) -> Answer<Value> {
+        let is_owner = is_owner(user);
         match request {
             Request::Status { key } if is_owner || key == self.key => {
-                serde_json::to_value(Status::of(&self.pool, self.passthrough)).map_err(|error| error.to_string())
+                serde_json::to_value(Status::of(&self.pool, self.passthrough, user)).map_err(|error| error.to_string())
             }
             Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
             _ if !is_owner => Err("permission denied: only root and the user who mounted the pool may do this".into()),
@@ -114,6 +116,10 @@ impl Service {
             Request::ListPins => {
                 let pins = self.pool.pin_upkeep.list(&self.pool.pins, &self.pool.config().mountpoint);
                 serde_json::to_value(pins).map_err(|error| error.to_string())
+            }
+            Request::Rescan(path) => {
+                in_pool(vec![path])?.iter().for_each(|path| block_on(self.pool.rescan(path)));
+                Ok(Value::Null)
             }
             Request::GiveUp => {
                 let outcome = block_on(self.pool.files.write_back.give_up(&self.pool.trees()));

@@ -1,5 +1,7 @@
 //! What `tierfs status --json` prints. Fields may be added; none may go or change its meaning.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
 use crate::base::PAGE;
@@ -7,9 +9,10 @@ use crate::base::text::shown;
 use crate::cache::Pattern;
 use crate::cache::walk::WalkCounters;
 use crate::files::GroupReport;
+use crate::metadata::IndexStatus;
 use crate::pool::Pool;
 use crate::ssd_cache::tier_tag;
-use crate::tier::{Tier, Totals};
+use crate::tier::{Tier, Totals, Wake};
 use crate::writeback::JournalStatus;
 
 #[derive(Serialize, Deserialize)]
@@ -65,6 +68,42 @@ pub struct TierStatus {
     /// An older daemon gives none.
     #[serde(default)]
     pub files_ahead: WalkCounters,
+    /// `None` unless the tier has `index = true`.
+    #[serde(default)]
+    pub index: Option<IndexStatus>,
+    /// How many times a call has reached the tier's disk after minutes of rest.
+    #[serde(default)]
+    pub wakes: u64,
+    #[serde(default)]
+    pub last_wake: Option<WakeStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct WakeStatus {
+    pub seconds_ago: u64,
+    pub idle_seconds: u64,
+    pub program: String,
+    pub uid: u32,
+    /// Only the pool's owner, and the user whose program it was, get the path.
+    pub path: Option<String>,
+}
+
+/// Whether `user` is root, or the user who has mounted the pool.
+pub(super) fn is_owner(user: u32) -> bool {
+    user == 0 || user == rustix::process::geteuid().as_raw()
+}
+
+impl WakeStatus {
+    fn of(wake: Wake, mountpoint: &Path, viewer: u32) -> Self {
+        let path = wake.path.filter(|_| is_owner(viewer) || viewer == wake.caller.uid);
+        Self {
+            seconds_ago: wake.at.elapsed().as_secs(),
+            idle_seconds: wake.idle_time.as_secs(),
+            program: wake.program,
+            uid: wake.caller.uid,
+            path: path.map(|path| shown(mountpoint.join(path).components().as_path())),
+        }
+    }
 }
 
 /// Hits, misses and prefetch are counts of pages.
@@ -81,11 +120,12 @@ pub struct GroupStatus {
 }
 
 impl Status {
-    /// No tier is asked anything, so this works while a tier hangs.
-    pub fn of(pool: &Pool, passthrough: bool) -> Self {
+    /// No tier is asked anything, so this works while a tier hangs. `viewer` is the user who has asked.
+    pub fn of(pool: &Pool, passthrough: bool, viewer: u32) -> Self {
         let (config, trees) = (pool.config(), pool.trees());
         let tiers: Vec<&Tier> = trees.iter().map(|tree| &*tree.tier).collect();
-        let tiers = tiers.iter().zip(pool.files.cache.report(&tiers)).map(|(tier, (segment_prefetch, groups))| {
+        let tiers = trees.iter().zip(pool.files.cache.report(&tiers)).map(|(tree, (segment_prefetch, groups))| {
+            let (tier, (wakes, last_wake)) = (&*tree.tier, tree.tier.fs.wakes.report());
             let ((health, offline_reason), (queued, stuck)) = (tier.health.describe(), tier.backlog());
             TierStatus {
                 name: tier.name(),
@@ -103,6 +143,9 @@ impl Status {
                 stuck,
                 groups: groups.iter().map(GroupStatus::of).collect(),
                 files_ahead: pool.walker.counters(tier),
+                index: tree.cache.index.status(),
+                wakes,
+                last_wake: last_wake.map(|wake| WakeStatus::of(wake, &config.mountpoint, viewer)),
             }
         });
         let tiers: Vec<TierStatus> = tiers.collect();

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::status::Status;
+use crate::backend::Caller;
 use crate::base::text::shown;
 use crate::base::{Errno, Result};
 use crate::metadata::TierCopy;
@@ -44,6 +45,9 @@ pub struct Copy {
     pub ssd_bytes: u64,
     #[serde(default)]
     pub pinned: bool,
+    /// Set while the copy's tier is away: which disk or share has the copy, and where that belongs.
+    #[serde(default)]
+    pub away: Option<String>,
 }
 
 impl Address {
@@ -69,9 +73,9 @@ impl Address {
 }
 
 async fn status(pool: &Arc<Pool>, can_pass_through: bool) -> Result<Vec<u8>> {
-    let owned = pool.clone();
+    let (owned, user) = (pool.clone(), Caller::current().uid);
     let status =
-        task::spawn_blocking("status", &pool.config().mountpoint, move || Status::of(&owned, can_pass_through))?;
+        task::spawn_blocking("status", &pool.config().mountpoint, move || Status::of(&owned, can_pass_through, user))?;
     Ok(serde_json::to_vec(&status.await.or(Err(Errno::IO))?).or(Err(Errno::IO))?)
 }
 
@@ -86,6 +90,7 @@ async fn copies(pool: &Pool, node: NodeId, name_hash: u64) -> Result<Vec<u8>> {
         ram_bytes: pool.files.cache.bytes_in_ram(&tree.tier, attr),
         ssd_bytes: pool.files.cache.bytes_on_ssd(&tree.tier, attr, &path),
         pinned: pool.pins.is_pinned(&path),
+        away: tree.tier.health.advice(),
     });
     serde_json::to_vec(&copies.collect::<Vec<_>>()).map_err(|_| Errno::IO.into())
 }

@@ -24,8 +24,7 @@ const MAX_SIZE: u64 = 4 << 20;
 /// The version of a file that an open has shown to its program.
 struct Shown {
     signature: Signature,
-    change_count: u64,
-    epoch: Epoch,
+    version: (u64, Epoch),
     pages: Vec<Page>,
 }
 
@@ -34,13 +33,9 @@ pub(super) fn is_allowed_on(tier: &Tier) -> bool {
 }
 
 /// A file that is not yet open on its tier, and its attributes. `None` if the tier must be asked now. The caller must have
-/// checked `is_allowed_on`, and must keep the path of `target` locked until the file has been opened or dropped.
+/// checked `is_allowed_on` and that `flags` only read, and must keep the path of `target` locked until the file has been opened or dropped.
 pub(super) fn open(target: &Arc<FileRef>, content: &Arc<Content>, flags: OFlags) -> Option<(TierFile, Attr)> {
     let (tree, tier) = (&target.tree, &target.tree.tier);
-    let is_plain_read = flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY;
-    if !is_plain_read {
-        return None;
-    }
     let trust = tier.fs.trust_of(target.identity.inode);
     if !trust.is_remote || tier.health.is_unresponsive() || tier.health.is_retired() {
         return None;
@@ -61,7 +56,7 @@ pub(super) fn open(target: &Arc<FileRef>, content: &Arc<Content>, flags: OFlags)
             }
         }
     };
-    Some((TierFile::deferred(tier, trust, Box::new(open)), attr))
+    Some((TierFile::deferred(tier, trust, Box::new(open), None), attr))
 }
 
 /// Blocks. Nothing has kept the file in use, so it may have a new inode number.
@@ -85,24 +80,22 @@ fn cached_version(content: &Content, attr: &Attr) -> Option<Shown> {
     }
     content.with_table(|table, slot| {
         let (file, range, mut pages) = (&mut table.files[slot], pages_of(0, attr.size), Vec::new());
-        let signature = file.signature.filter(|signature| signature.describes(attr) && !signature.is_racy)?;
+        let (version, signature) = file.steady_version(attr).zip(file.signature)?;
         table.cache.update(file.source, &range, |number, page| pages.push((number, page.clone())));
-        if file.is_changing() || file.checked_at.is_none() || pages.len() as u64 != range.end {
+        if file.checked_at.is_none() || pages.len() as u64 != range.end {
             return None;
         }
         file.checked_at = Some(Instant::now());
         pages.sort_unstable_by_key(|(number, _)| *number);
         let pages = pages.into_iter().map(|(_, page)| page).collect();
-        Some(Shown { signature, change_count: file.change_count, epoch: file.epoch, pages })
+        Some(Shown { signature, version, pages })
     })
 }
 
 impl Shown {
     /// Blocks. Whether a reader of this version may go on with `file`, which has just been opened and has `attr`.
     fn is_continued_by(&self, content: &Content, file: &TierFile, attr: &Attr) -> Result<bool> {
-        let has_only_own_changes = content
-            .with_file(|known| known.change_count != self.change_count && known.outside_change_epoch <= self.epoch);
-        if has_only_own_changes || self.signature.describes(attr) {
+        if content.with_file(|known| known.has_only_own_changes_since(self.version)) || self.signature.describes(attr) {
             return Ok(true);
         }
         let (size, mut buffer) = (self.signature.size as usize, Buffer::new(self.pages.len() * PAGE as usize));

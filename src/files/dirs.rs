@@ -42,7 +42,13 @@ pub async fn count_missing(tree: &Arc<Tree>, dir: &Path) -> Result<usize> {
 /// Makes the directory `path` on `tree`, empty, with the attributes and xattrs of `original`.
 pub async fn copy(original: TierCopy, tree: &Arc<Tree>, path: &Path) -> Result<()> {
     let (source, target) = (path.to_owned(), path.to_owned());
-    let xattrs = original.tree.tier.call(Class::Query, move |tier| all_xattrs(tier, &source)).await?;
+    // The index spares a second disk from being woken, if it has every value.
+    let indexed = original.tree.cache.index.look_up(path).await.and_then(|found| found.of(original.attr.identity()));
+    let known = indexed.and_then(|dir| dir.xattrs().into_iter().map(|(name, value)| Some((name, value?))).collect());
+    let xattrs = match known {
+        Some(xattrs) => xattrs,
+        None => original.tree.tier.call(Class::Query, move |tier| all_xattrs(tier, &source)).await?,
+    };
     tree.call(Class::Change, move |tree| tree.names.copy_dir(&target, &original.attr, &xattrs)).await
 }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::backend::{Attr, Descriptor, Fd, Identity, OFlags};
 use crate::base::{Errno, Error, Result, errno};
+use crate::config::Medium;
 use crate::metadata::Tree;
 use crate::runtime::Class;
 use crate::tier::{Tier, TierFd, TierFile, reopen_for_reads};
@@ -94,12 +95,13 @@ impl FileRef {
     }
 
     /// Blocks. Returns `file`, which has just been opened, with its attributes now. `found` and `attr` are from `resolve`.
-    pub(super) fn finish_open(&self, found: Fd, file: TierFile, attr: Attr) -> Result<(TierFile, Attr)> {
+    pub(super) fn finish_open(&self, found: Fd, mut file: TierFile, attr: Attr) -> Result<(TierFile, Attr)> {
+        file.path = self.path().filter(|_| self.tree.tier.medium == Medium::Hdd).map(Box::from);
         let attr = if file.trust().is_remote { file.stat_from_server()? } else { attr };
         if self.path().is_some() {
             self.tree.tier.fs.hold_inode(attr.inode, found);
         }
-        self.tree.cache.compare(&attr);
+        self.tree.cache.compare(self.path(), &attr);
         Ok((file, attr))
     }
 

@@ -26,9 +26,7 @@ pub fn hand_over(handle: &Handle, attr: &Attr, store: impl FnOnce(&[u8]) -> bool
         return Handover::Declined;
     }
     let version = |file: &File| {
-        let is_steady = file.signature.is_some_and(|signature| signature.describes(attr) && !signature.is_racy);
-        let is_checked = file.checked_at.is_some() && file.epoch == handle.reader.opened;
-        (is_steady && is_checked && !file.is_changing()).then_some(file.change_count)
+        file.steady_version(attr).filter(|(_, epoch)| file.checked_at.is_some() && *epoch == handle.reader.opened)
     };
     let cached = handle.content().with_table(|table, slot| {
         let (before, source, range) = (version(&table.files[slot])?, table.files[slot].source, pages_of(0, attr.size));

@@ -10,7 +10,7 @@ use super::service::Files;
 use crate::backend::{ACCESS_ACL, Attr, Descriptor, Freshness, Kind, OFlags, Time};
 use crate::base::{Errno, Result};
 use crate::config::Atime;
-use crate::metadata::{OfflineEntry, Tree};
+use crate::metadata::{Indexed, OfflineEntry, Tree, is_common_xattr};
 use crate::runtime::{Class, wall_clock};
 use crate::tier::Tier;
 
@@ -49,7 +49,30 @@ pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
     Ok((files.current_attr(tree, attr), has_stale_pages))
 }
 
+/// What the tier's index has of an object that is reached by its path.
+async fn indexed(object: &FileRef) -> Option<Indexed> {
+    object.tree.lookups.indexed(object.path()?, object.identity).await
+}
+
+/// Like `read_xattrs`, by the index alone.
+fn indexed_xattrs(object: &Indexed, name: Option<&OsStr>) -> Option<Result<Vec<u8>>> {
+    let all = object.xattrs();
+    let Some(name) = name else {
+        return Some(Ok(all.iter().flat_map(|(name, _)| [name.as_encoded_bytes(), b"\0"].concat()).collect()));
+    };
+    // Some filesystems answer to names that they do not list.
+    let is_always_listed =
+        is_common_xattr(name) || (object.has_lasting_number && name.as_encoded_bytes().starts_with(b"user."));
+    match all.into_iter().find(|(listed, _)| listed == name) {
+        Some((_, value)) => value.map(Ok),
+        None => is_always_listed.then(|| Err(Errno::NODATA.into())),
+    }
+}
+
 pub async fn read_link(file: FileRef) -> Result<OsString> {
+    if let Some(target) = indexed(&file).await.and_then(|link| link.link_target()) {
+        return Ok(target);
+    }
     file.tree.tier.clone().call(Class::Query, move |_| file.with_fd(|fd| fd.read_link())).await
 }
 
@@ -58,6 +81,9 @@ pub async fn read_xattrs(object: FileRef, name: Option<&OsStr>) -> Result<Vec<u8
     let (tree, inode) = (object.tree.clone(), object.identity.inode);
     if name.is_some_and(|name| tree.lookups.lacks_xattr(object.identity, name)) {
         return Err(Errno::NODATA.into());
+    }
+    if let Some(outcome) = indexed(&object).await.and_then(|found| indexed_xattrs(&found, name)) {
+        return outcome;
     }
     let name = name.map(OsStr::to_owned);
     let read = move |tree: &Arc<Tree>| {

@@ -27,6 +27,7 @@ mod signature;
 mod table;
 mod tap;
 mod unlink;
+mod vouched;
 mod warm;
 
 pub use content::Content;

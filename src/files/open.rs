@@ -14,10 +14,11 @@ use super::handle::Handle;
 use super::reader::Reader;
 use super::service::Files;
 use super::table::Readers;
+use super::vouched;
 use super::warm::warm_range;
 use crate::backend::{Attr, OFlags};
 use crate::base::ranges::WHOLE_FILE;
-use crate::base::{Result, errno};
+use crate::base::{Result, TTL, errno};
 use crate::metadata::{OfflineEntry, TierCopy, Tree};
 use crate::runtime::{Class, Instant, sleep};
 use crate::tier::{TierFd, TierFile};
@@ -111,6 +112,16 @@ pub async fn complete(handle: &Arc<Handle>) -> Result<()> {
     outwait_lease(|| handle.call(Class::Query, |handle| handle.file().fd().map(drop))).await
 }
 
+/// Resolves when a deferred file should be opened on its tier, although nothing has needed its descriptor.
+pub async fn until_due(handle: &Handle) {
+    /// Most programs close a small file within this time.
+    const MAX_DEFERRAL: Duration = Duration::from_millis(50);
+    sleep(if handle.reader.vouched.is_some() { TTL } else { MAX_DEFERRAL }).await;
+    while vouched::confirm(&handle.reader).await {
+        sleep(TTL).await;
+    }
+}
+
 /// Copies `bytes` of a file to the SSD cache, and returns where the copy ends.
 pub async fn open_and_warm(files: &Arc<Files>, target: FileRef, bytes: Range<u64>) -> Result<u64> {
     let handle = open_on_tier(files, target, OFlags::RDONLY | OFlags::NOATIME, false).await?.handle;
@@ -143,9 +154,11 @@ async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_
             }
         }
     };
-    let may_defer =
-        deferred::is_allowed_on(&tree.tier) && !files.write_back.is_pending((tree.tier.id, target.identity.inode));
-    let (file, attr) = match may_defer.then(|| deferred::open(&target, &content, flags)).flatten() {
+    let is_plain_read = flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY;
+    let may_defer = is_plain_read && !tree.tier.is_ssd() && !files.has_pending_writes(&tree, target.identity.inode);
+    let vouched = if may_defer { vouched::open(files, &target, &content, flags).await } else { None };
+    let (is_vouched, may_defer) = (vouched.is_some(), may_defer && deferred::is_allowed_on(&tree.tier));
+    let (file, attr) = match vouched.or_else(|| may_defer.then(|| deferred::open(&target, &content, flags))?) {
         Some(deferred) => deferred,
         None if flags.contains(OFlags::NONBLOCK) => attempt().await?,
         None => outwait_lease(attempt).await?,
@@ -155,7 +168,11 @@ async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_
         drop(files.write_back.barrier(&tree, target.identity).await?);
     }
     let lease = target.path().and_then(|path| content.opened_by_path(&tree.tier, attr.inode, path));
-    let (handle, keeps_pages) = new_handle(files, &tree, file, content, &attr);
+    if let Some(path) = target.path().filter(|_| is_plain_read && !is_vouched && tree.tier.config().index) {
+        tree.cache.index.note_read(path, attr.inode);
+    }
+    let (mut handle, keeps_pages) = new_handle(files, &tree, file, content, &attr);
+    handle.reader.vouched = is_vouched.then(|| target.clone());
     let handle = Arc::new(Handle { _lease: lease, ..handle });
     Ok(Opened { handle, keeps_pages, attr: Some(files.current_attr(&tree, attr)) })
 }
@@ -217,7 +234,7 @@ fn new_handle(
     let handle = Handle {
         files: files.clone(),
         open: OpenFile { tree: tree.clone(), inode: attr.inode, file: file.clone(), cached: content.clone() },
-        reader: Reader { file, content, opened },
+        reader: Reader { file, content, opened, vouched: None },
         identity: attr.identity(),
         is_privileged: attr.is_privileged(),
         offline: None,

@@ -78,6 +78,13 @@ impl PageCache {
         table.slots.get(&(tier.id, inode)).is_some_and(|&slot| table.cache.holds(FileId(slot as u64)))
     }
 
+    /// Whether the SSD cache may have any page of the file that is at `path`.
+    pub fn may_be_on_ssd(&self, tier: &Tier, inode: Inode, path: &Path) -> bool {
+        self.ssd_for(tier)
+            .zip(self.ssd_key(tier, inode, Some(path)))
+            .is_some_and(|(ssd, key)| ssd.coherence.knows(&key))
+    }
+
     /// The RAM cache's budget, in bytes.
     pub fn memory(&self) -> u64 {
         self.table.lock().cache.capacity() * PAGE

@@ -20,6 +20,8 @@ pub struct Read<'a> {
     pub ssd: Option<&'a SsdCache>,
     /// The epoch in which the reader's handle was opened.
     pub opened: Epoch,
+    /// The handle has no descriptor yet, so nothing keeps its inode number from going to another file.
+    pub is_deferred: bool,
     pub offset: u64,
     pub len: u64,
     pub may_read_ahead: bool,
@@ -127,6 +129,9 @@ fn trusted_size(file: &mut File, read: &Read<'_>, was_just_checked: bool) -> Opt
     if file.may_be_replaced(read.opened) {
         // The kernel must not keep what this handle reads, either.
         file.kernel_epoch = Epoch::NEVER;
+        return None;
+    }
+    if read.is_deferred && file.epoch != read.opened {
         return None;
     }
     file.kernel_epoch = file.kernel_epoch.max(read.opened);

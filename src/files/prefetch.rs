@@ -148,10 +148,7 @@ fn fetch(files: &Files, candidate: &Candidate, len: u64) -> Result<bool> {
     if claim.unless_cancelled(|| content.opened_by_path(&tree.tier, inode, path)).is_none() {
         return Ok(false);
     }
-    let version = |known: &mut File| {
-        let is_steady = known.signature.is_some_and(|signature| signature.describes(&attr) && !signature.is_racy);
-        (is_steady && !known.is_changing()).then_some((known.change_count, known.epoch))
-    };
+    let version = |known: &mut File| known.steady_version(&attr);
     let Some(before) = content.with_file(version) else { return Ok(false) };
     let end = len.min(attr.size);
     for offset in (0..end).step_by(tree.tier.meter.profile.largest_read as usize) {

@@ -11,10 +11,11 @@ use super::fetch::{fetch_pages, read_uncached};
 use super::plan::{FetchJob, Plan, Read, plan};
 use super::reader::Reader;
 use super::table::{Epoch, Fetched, throughput};
+use super::vouched;
 use super::warm::warm_in_background;
 use crate::backend::Caller;
 use crate::base::ranges::{overlap, pages_of};
-use crate::base::{Errno, Error, Result};
+use crate::base::{Errno, Error, Result, errno};
 use crate::cache::Pattern;
 use crate::metadata::OfflineEntry;
 use crate::runtime::{Class, task};
@@ -23,20 +24,16 @@ use crate::tier::Tier;
 
 /// Gives fewer than `len` bytes only at the end of the file.
 pub async fn read(reader: &Reader, offset: u64, len: u64, may_read_ahead: bool) -> Result<Bytes> {
-    let Reader { file, content, opened } = reader;
-    let request =
-        Read { tier: file.tier(), ssd: content.cache().ssd.as_deref(), opened: *opened, offset, len, may_read_ahead };
-    let mut planned = content.with_table(|table, slot| plan(table, slot, &request, false));
-    if planned.is_none() {
-        let Reader { file: checked, content: checker, .. } = reader.clone();
-        let check = move |_: &Arc<Tier>| checker.check(|| Ok(((), checked.stat_by_handle()?)));
-        match file.tier().call(Class::Query, check).await {
-            Ok(_) => planned = content.with_table(|table, slot| plan(table, slot, &request, true)),
-            // Nothing can vouch for the cached pages any more.
-            Err(error) if file.has_lost_name(&error) => {}
-            Err(error) => return Err(error),
-        }
-    }
+    let Reader { file, content, opened, .. } = reader;
+    let try_plan = |was_just_checked: bool| {
+        let (tier, ssd, is_deferred) = (file.tier(), content.cache().ssd.as_deref(), file.is_deferred());
+        let request = Read { tier, ssd, opened: *opened, is_deferred, offset, len, may_read_ahead };
+        content.with_table(|table, slot| plan(table, slot, &request, was_just_checked))
+    };
+    let planned = match try_plan(false) {
+        None if Box::pin(check(reader)).await? => try_plan(true),
+        planned => planned,
+    };
     let Some(Plan { mut bytes, joined, own, ahead, is_sequential }) = planned else {
         return read_uncached(file, offset, len).await;
     };
@@ -66,6 +63,22 @@ pub async fn read(reader: &Reader, offset: u64, len: u64, may_read_ahead: bool) 
     }
     // A fetch can be cancelled by a change, or fail on neighbouring pages when the wanted ones are readable.
     if bytes.is_complete() { Ok(bytes) } else { read_uncached(file, offset, len).await }
+}
+
+/// Compares the caches with the file as it is now. Returns false if nothing can vouch for the cached pages any more.
+async fn check(reader: &Reader) -> Result<bool> {
+    if vouched::confirm(reader).await {
+        return Ok(true);
+    }
+    let Reader { file, content, .. } = reader.clone();
+    let check = move |_: &Arc<Tier>| content.check(|| Ok(((), file.stat_by_handle()?)));
+    match reader.file.tier().call(Class::Query, check).await {
+        Ok(_) => Ok(true),
+        // The file has lost its name before it was opened on its tier. Its cached version is all that is left of it.
+        Err(errno!(STALE)) if reader.file.vouched_attr().is_some() => Ok(true),
+        Err(error) if reader.file.has_lost_name(&error) => Ok(false),
+        Err(error) => Err(error),
+    }
 }
 
 /// Queues a fetch. The future puts the fetched pages into the caches, and must be run to its end.

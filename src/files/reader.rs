@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::content::Content;
+use super::file_ref::FileRef;
 use super::table::Epoch;
 use crate::tier::TierFile;
 
@@ -12,4 +13,6 @@ pub struct Reader {
     pub content: Arc<Content>,
     /// The file's epoch when `file` was opened.
     pub opened: Epoch,
+    /// Set if the tier's index stood in for the tier at the open. See `vouched.rs`.
+    pub vouched: Option<Arc<FileRef>>,
 }

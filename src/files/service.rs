@@ -10,8 +10,9 @@ use super::prefetch_paths::PrefetchPaths;
 use crate::backend::{Attr, Identity, Inode};
 use crate::base::{Errno, Result};
 use crate::config::CacheConfig;
-use crate::metadata::{OfflineEntry, Tree, Trees};
+use crate::metadata::{Indexed, OfflineEntry, Tree, Trees};
 use crate::ssd_cache::{SsdCache, Version};
+use crate::tier::Tier;
 use crate::writeback::WriteBack;
 
 pub struct Files {
@@ -68,12 +69,17 @@ impl Files {
     /// not be laid over it.
     pub(super) fn pinned_copy(&self, tree: &Tree, file: Identity) -> Option<Result<OfflineEntry>> {
         let entry = tree.lookups.offline_entry(file)?;
-        Some(match self.write_back.has_unseen_writes(&tree.tier, &entry) {
+        Some(match self.write_back.has_unseen_writes(&tree.tier, &entry.attr, entry.number_on_tier, &entry.path) {
             true => Err(tree
                 .tier
                 .error(Errno::IO, "the tier is offline, and newer writes to this pinned file wait in the journal")),
             false => Ok(entry),
         })
+    }
+
+    /// Whether the journal has bytes that could not be laid over the file that an away tier's index has at `path`.
+    pub(super) fn has_unseen_writes(&self, tier: &Tier, file: &Indexed, path: &Path) -> bool {
+        self.write_back.has_unseen_writes(tier, &file.attr, file.attr.inode.number, path)
     }
 
     /// Whether the SSD cache has the version of a file that `entry` describes. A write through the pool ends that.

@@ -11,7 +11,7 @@ use slab::Slab;
 
 use super::signature::Signature;
 use super::tap::{Access, Tap};
-use crate::backend::{Caller, Inode, Numbers, Trust};
+use crate::backend::{Attr, Caller, Inode, Numbers, Trust};
 use crate::base::ranges::WHOLE_FILE;
 use crate::base::{PAGE, Page};
 use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
@@ -118,6 +118,17 @@ pub struct File {
 impl File {
     pub fn is_changing(&self) -> bool {
         self.change_count % 2 == 1
+    }
+
+    /// The change count and the epoch, if the cached pages are of the version with `attr`, and any change would show.
+    pub fn steady_version(&self, attr: &Attr) -> Option<(u64, Epoch)> {
+        let is_steady = self.signature.is_some_and(|signature| signature.describes(attr) && !signature.is_racy);
+        (is_steady && !self.is_changing()).then_some((self.change_count, self.epoch))
+    }
+
+    /// Whether the pool, and nobody else, has changed the file since it had this `steady_version`.
+    pub fn has_only_own_changes_since(&self, (change_count, epoch): (u64, Epoch)) -> bool {
+        self.change_count != change_count && self.outside_change_epoch <= epoch
     }
 
     /// The file's version for the SSD cache. `None` if its bytes are changing, or could change with no sign.

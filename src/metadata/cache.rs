@@ -3,10 +3,11 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::attr_store::{Age, Stamp};
+use super::index::{Index, Scope};
 use super::lacked_dirs::LackedDirs;
 use super::store::{Cached, Store};
 use crate::backend::{ACCESS_ACL, Attr, DEFAULT_ACL, Descriptor, Fd, Freshness, Inode};
@@ -20,6 +21,11 @@ const COMMON_XATTRS: [&str; 4] = [ACCESS_ACL, DEFAULT_ACL, "security.capability"
 
 fn xattr_bit(name: &OsStr) -> Option<u8> {
     COMMON_XATTRS.iter().position(|common| name == *common).map(|position| 1 << position)
+}
+
+/// Whether the index keeps the value of this xattr.
+pub fn is_common_xattr(name: &OsStr) -> bool {
+    xattr_bit(name).is_some()
 }
 
 /// Turns the errors that mean "nothing is there" into `None`.
@@ -37,7 +43,10 @@ pub struct MetadataCache {
     store: Option<Mutex<(Store, u32)>>,
     /// Empty unless the tier is an SSD.
     pub(super) lacked_dirs: Mutex<LackedDirs>,
-    strict_guards: AtomicUsize,
+    /// Whole directories, compactly. It is asked before the store, and is told of every change that the store is told of.
+    pub index: Index,
+    /// When the pool last finished a change to the tier.
+    changed_at: Mutex<Option<Instant>>,
 }
 
 /// While this lives, the cache trusts no answer for longer than the TTL, whatever the tier's `recheck` says.
@@ -45,7 +54,7 @@ pub struct StrictGuard(Arc<MetadataCache>);
 
 impl Drop for StrictGuard {
     fn drop(&mut self) {
-        self.0.strict_guards.fetch_sub(1, Ordering::Relaxed);
+        self.0.index.strict_count.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -58,6 +67,7 @@ impl Drop for ChangeGuard {
             store.attrs.remove_writer(self.1);
             store.inode_changed(self.1);
         });
+        self.0.note_change(|index| index.file_changed(self.1));
     }
 }
 
@@ -66,13 +76,14 @@ impl MetadataCache {
         Self {
             store: (!tier.is_ssd()).then(Mutex::default),
             lacked_dirs: Mutex::default(),
-            strict_guards: 0.into(),
+            index: Index::new(tier.clone()),
+            changed_at: Mutex::default(),
             tier,
         }
     }
 
     pub fn be_strict(self: &Arc<Self>) -> StrictGuard {
-        self.strict_guards.fetch_add(1, Ordering::Relaxed);
+        self.index.strict_count.fetch_add(1, Ordering::Relaxed);
         StrictGuard(self.clone())
     }
 
@@ -82,17 +93,43 @@ impl MetadataCache {
 
     /// Runs `use_store` on an up-to-date store, under its lock. `None` if the tier has no store.
     pub(super) fn with_store<T>(&self, use_store: impl FnOnce(&mut Store) -> T) -> Option<T> {
-        let (store, generation) = &mut *self.store.as_ref()?.lock();
+        let (locked, max_bytes) = (self.store.as_ref()?, self.room_for_store());
+        let mut locked = locked.lock();
+        let (store, generation) = &mut *locked;
         let fs = &self.tier.fs;
         let current = fs.generation();
         if std::mem::replace(generation, current) != current {
             // A server's files can change with no event on this machine.
             store.reset((!fs.root_trust().is_remote).then(|| fs.backend.new_watcher()).flatten());
         }
-        let is_strict = self.strict_guards.load(Ordering::Relaxed) > 0;
+        let is_strict = self.index.strict_count.load(Ordering::Relaxed) > 0;
         store.attrs.lifetime = if is_strict { TTL } else { self.tier.recheck().lifetime() };
+        store.max_bytes = max_bytes;
         store.catch_up();
-        Some(use_store(store))
+        let (output, evicted) = (use_store(store), std::mem::take(&mut store.evicted_listings));
+        drop(locked);
+        evicted.iter().for_each(|dir| self.index.want(dir));
+        Some(output)
+    }
+
+    /// The store gets the part of `metadata_memory` that the index leaves. An index of the whole tier needs little help.
+    fn room_for_store(&self) -> usize {
+        let table = self.index.lock();
+        let memory = table.settings.memory;
+        let share = if table.settings.scope == Scope::All { memory / 8 } else { memory.saturating_sub(table.weight()) };
+        share.max(memory / 8)
+    }
+
+    fn note_change(&self, tell: impl FnOnce(&Index)) {
+        if self.is_enabled() {
+            tell(&self.index);
+            *self.changed_at.lock() = Some(Instant::now());
+        }
+    }
+
+    /// Whether the pool has changed nothing on the tier since `time`, and is changing nothing now.
+    pub(super) fn is_unchanged_since(&self, time: Instant) -> bool {
+        !self.has_writers() && self.changed_at.lock().is_none_or(|changed| changed < time)
     }
 
     /// Forgets everything, and stops watching.
@@ -105,10 +142,12 @@ impl MetadataCache {
         if self.with_store(|store| store.name_changed(path)).is_none() {
             self.lacked_dirs.lock().note_change(path);
         }
+        self.note_change(|index| index.name_changed(path));
     }
 
     /// Invalidates a file's cached attributes if `attr`, which was read past the cache, contradicts them.
-    pub fn compare(&self, attr: &Attr) {
+    pub fn compare(&self, path: Option<&Path>, attr: &Attr) {
+        path.filter(|_| self.is_enabled()).inspect(|path| self.index.compare(path, Some(attr)));
         self.with_store(|store| {
             if store.attrs.contradicts(attr) {
                 store.inode_changed(attr.inode);
@@ -118,6 +157,7 @@ impl MetadataCache {
 
     pub fn invalidate_attrs(&self, inode: Inode) {
         self.with_store(|store| store.inode_changed(inode));
+        self.note_change(|index| index.file_changed(inode));
     }
 
     /// Frees the memory that a regular file's name and attributes take.
@@ -131,6 +171,7 @@ impl MetadataCache {
             store.attrs.add_writer(inode);
             store.inode_changed(inode);
         });
+        self.note_change(|index| index.file_changed(inode));
         ChangeGuard(self.clone(), inode)
     }
 
@@ -151,7 +192,9 @@ impl MetadataCache {
     /// The paths of which a watch has reported a change since the last call, each with whether the change was to the
     /// name. The first call starts the recording. If there are very many, the later ones are left out.
     pub fn take_changed_paths(&self) -> Vec<(PathBuf, bool)> {
-        self.with_store(|store| store.changed_paths.replace(Vec::new())).flatten().unwrap_or_default()
+        let from_index = self.index.caught_up().changed_paths.replace(Vec::new());
+        let from_store = self.with_store(|store| store.changed_paths.replace(Vec::new())).flatten();
+        from_index.into_iter().chain(from_store).flatten().collect()
     }
 
     pub(super) fn lacks_xattr(&self, inode: Inode, name: &OsStr) -> bool {
@@ -186,7 +229,7 @@ impl MetadataCache {
         for (name, attr) in names.iter().zip(attrs).filter(|(_, attr)| attr.is_none()) {
             *attr = fd.stat_at(name, Freshness::Normal).ok().filter(|attr| !attr.is_dir());
             if attr.is_some() {
-                self.with_store(|store| store.store(&dir.join(&**name), stamp, attr.as_ref()));
+                self.store(&dir.join(&**name), stamp, attr.as_ref());
             }
         }
         Ok(())
@@ -217,6 +260,7 @@ impl MetadataCache {
                 store.store_listing(path, stamp, &entries, started.elapsed());
             }
         });
+        self.index.compare_listing(path, &entries);
         Ok(Some(entries))
     }
 
@@ -268,7 +312,13 @@ impl MetadataCache {
                 }
             }
         }
-        self.with_store(|store| store.store(path, stamp, found.as_ref().map(|(_, attr)| attr)));
+        self.store(path, stamp, found.as_ref().map(|(_, attr)| attr));
         Ok(found)
+    }
+
+    fn store(&self, path: &Path, stamp: Stamp, found: Option<&Attr>) {
+        if self.with_store(|store| store.store(path, stamp, found)).is_some() {
+            self.index.compare(path, found);
+        }
     }
 }

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join, join_all};
+use rustc_hash::FxHashSet;
 
 use super::attr_store::Age;
 use super::cache::MetadataCache;
+use super::index::{Answer, Indexed};
 use super::offline::{OfflineEntry, OfflineView};
 use super::store::Cached;
 use crate::backend::{Attr, Caller, Identity, Kind, Spelling};
@@ -33,6 +35,25 @@ enum Refresh {
 
 fn is_seen_absence(cached: Option<Cached>) -> bool {
     matches!(cached, Some(Cached::Absent { age: Age::Fresh | Age::Old, .. }))
+}
+
+impl From<Answer> for Cached {
+    fn from(answer: Answer) -> Self {
+        match answer {
+            Answer::Absent { in_ancestor } => Self::Absent { age: Age::Fresh, in_ancestor },
+            Answer::Present(Indexed { attr, .. }) => {
+                Self::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh }
+            }
+        }
+    }
+}
+
+/// A directory's entries while its tier is away. A pin's record comes before the index, as it does in a lookup.
+fn with_indexed(pinned: Option<Vec<Entry>>, indexed: Option<Vec<Entry>>) -> Option<Vec<Entry>> {
+    let Some(mut entries) = pinned else { return indexed };
+    let names: FxHashSet<Arc<OsStr>> = entries.iter().map(|entry| entry.name.clone()).collect();
+    entries.extend(indexed.into_iter().flatten().filter(|entry| !names.contains(&entry.name)));
+    Some(entries)
 }
 
 pub struct Lookups {
@@ -62,7 +83,27 @@ impl Lookups {
 
     /// A pin's record may be out of date, and the tier may since have said that the file is gone.
     pub fn was_seen_absent(&self, path: &Path) -> bool {
-        is_seen_absence(self.cache.with_store(|store| store.look_up(path)))
+        is_seen_absence(self.last_seen(path))
+    }
+
+    /// What the tier has last said of `path` in this mount.
+    fn last_seen(&self, path: &Path) -> Option<Cached> {
+        self.cache.index.recall(path).map(Cached::from).or_else(|| self.cache.with_store(|store| store.look_up(path)))
+    }
+
+    /// What the index has of `file`, which is at `path`.
+    pub async fn indexed(&self, path: &Path, file: Identity) -> Option<Indexed> {
+        self.cache.index.look_up_file(path).await?.of(file)
+    }
+
+    /// Whether the tier is taken to have the directory `path`.
+    pub async fn is_known_dir(self: &Arc<Self>, path: &Path) -> bool {
+        matches!(self.stat(path).await, Ok(Some(attr)) if attr.is_dir())
+    }
+
+    /// Like `indexed`, by the records that are in RAM.
+    pub fn peek_indexed(&self, path: &Path, file: Identity) -> Option<Indexed> {
+        self.cache.index.peek_file(path).ok()?.of(file)
     }
 
     /// What can be said of `path` without waiting. An SSD has no cache, and is simply asked.
@@ -70,16 +111,26 @@ impl Lookups {
         const ABSENT: Cached = Cached::Absent { age: Age::Fresh, in_ancestor: true };
         let present = |attr: Attr| Cached::Present { kind: attr.kind, attr: Some(attr), age: Age::Fresh };
         if let Some(entry) = self.view_if_offline().and_then(|view| view.entry_at(&self.tier.fs.volume_name(), path)) {
-            match self.cache.with_store(|store| store.look_up(path)) {
+            match self.last_seen(path) {
                 cached if is_seen_absence(cached) => {}
                 Some(Cached::Present { attr: Some(seen), .. }) if entry.is_outdated_by(&seen) => return present(seen),
                 _ => return present(entry.attr),
             }
         }
+        let is_on_ssd = match self.cache.index.peek(path) {
+            // An optional tier that is away must not give the pool's root its owner and mode.
+            _ if path.parent().is_none() && self.tier.is_left_out() => false,
+            Ok(answer) => return answer.into(),
+            Err(miss) => miss.would_serve,
+        };
         if self.tier.is_left_out() {
-            return ABSENT;
+            return if is_on_ssd { Cached::Unknown } else { ABSENT };
         }
         match self.cache.with_store(|store| store.look_up(path)) {
+            // An old answer would be confirmed with the tier, which the index can spare.
+            Some(Cached::Absent { age, .. } | Cached::Present { age, .. }) if is_on_ssd && age != Age::Fresh => {
+                Cached::Unknown
+            }
             Some(cached) => cached,
             None if self.tier.runs_inline() => match self.tier.call_here(|_| self.cache.fetch(path)) {
                 Ok(found) => found.map_or(ABSENT, present),
@@ -160,13 +211,17 @@ impl Lookups {
     }
 
     async fn ask(self: &Arc<Self>, path: &Path) -> Result<Option<Attr>> {
+        if let Some(answer) = self.cache.index.look_up(path).await {
+            return Ok(answer.attr());
+        }
         let (cache, owned, started) = (self.cache.clone(), path.to_owned(), Instant::now());
         let outcome = self.unless_lacked(path, self.tier.call(Class::Query, move |_| cache.fetch(&owned))).await;
         match (outcome, path.parent()) {
             (Err(error), _) if self.tier.health.is_offline() => match self.peek(path) {
                 Cached::Absent { .. } => Ok(None),
                 Cached::Present { attr: Some(attr), age, .. } if age != Age::Changed || attr.is_dir() => Ok(Some(attr)),
-                _ => Err(error),
+                _ if self.tier.is_left_out() => Ok(None),
+                _ => self.cache.index.recall(path).map(|answer| answer.attr()).ok_or(error),
             },
             (Ok(None), Some(parent)) => {
                 if self.cache.with_store(|store| store.note_miss(parent, started.elapsed())) == Some(true) {
@@ -211,7 +266,8 @@ impl Lookups {
     /// A future that carries out `refresh`. `None` if the same refresh is under way, or would be of no use.
     fn claim(self: &Arc<Self>, refresh: Refresh) -> Option<BoxFuture<'static, ()>> {
         let mut refreshes = self.refreshes.lock();
-        let is_of_use = self.cache.is_enabled() && !self.tier.health.is_offline();
+        let may_load = matches!(refresh, Refresh::Attr(_)) && self.tier.config().index;
+        let is_of_use = self.cache.is_enabled() && (!self.tier.health.is_offline() || may_load);
         if !is_of_use || refreshes.len() >= MAX_REFRESHES || refreshes.contains(&refresh) {
             return None;
         }
@@ -240,9 +296,15 @@ impl Lookups {
             entries.retain(|entry| !self.was_seen_absent(&dir.join(&*entry.name)));
             entries
         };
-        let offline_entries = || view()?.pinned_entries(&volume(), dir).map(without_absent);
+        let offline_entries = async || {
+            let pinned = view().and_then(|view| view.pinned_entries(&volume(), dir)).map(without_absent);
+            with_indexed(pinned, self.cache.index.list(dir).await.flatten())
+        };
         if self.tier.is_left_out() {
-            return Ok(offline_entries());
+            return Ok(Box::pin(offline_entries()).await);
+        }
+        if let Some(listing) = self.cache.index.list(dir).await {
+            return Ok(listing);
         }
         if self.cache.is_enabled() && self.stays_absent(dir).await? {
             return Ok(None);
@@ -251,10 +313,14 @@ impl Lookups {
             return Ok(Some(entries));
         }
         match self.unless_lacked(dir, self.fetch_listing(class, dir)).await {
-            Err(_) if self.tier.is_left_out() => Ok(offline_entries()),
+            Err(_) if self.tier.is_left_out() => Ok(Box::pin(offline_entries()).await),
             Err(error) if self.tier.health.is_offline() => {
-                let last = cached().map(|(entries, _)| entries).or_else(|| view()?.whole_listing(&volume(), dir));
+                let last = self.last_listing(dir).or_else(|| view()?.whole_listing(&volume(), dir));
                 last.map(without_absent).map(Some).ok_or(error)
+            }
+            Ok(Some(entries)) if self.cache.index.disk.get().is_some() => {
+                self.cache.index.want(dir);
+                Ok(Some(entries))
             }
             outcome => outcome,
         }
@@ -272,7 +338,7 @@ impl Lookups {
 
     /// The entries of `dir` that are cached, however old they are.
     pub fn last_listing(&self, dir: &Path) -> Option<Vec<Entry>> {
-        Some(self.cache.with_store(|store| store.listing(dir))??.0)
+        self.cache.index.recall_listing(dir).or_else(|| Some(self.cache.with_store(|store| store.listing(dir))??.0))
     }
 
     /// How many files' attributes to ask for in one call. A server answers several calls at once.
@@ -295,9 +361,11 @@ impl Lookups {
             if kind == Kind::Directory { subdirs.push(dir.join(&*name)) } else { files.push(name) }
         }
         let stat_files = |batch: &[Arc<OsStr>]| self.stat_files(Class::Walk, dir, batch.to_vec());
-        let stat_dir = |path: PathBuf| {
-            let cache = self.cache.clone();
-            self.tier.call(Class::Walk, move |_| cache.fetch(&path))
+        let stat_dir = async |path: PathBuf| {
+            if self.cache.index.look_up(&path).await.is_none() {
+                let cache = self.cache.clone();
+                let _ = self.tier.call(Class::Walk, move |_| cache.fetch(&path)).await;
+            }
         };
         let files = join_all(files.chunks(self.stat_batch_len()).map(stat_files));
         join(files, join_all(subdirs.into_iter().map(stat_dir))).await;
@@ -306,7 +374,7 @@ impl Lookups {
     /// Caches the listing of the tier's root, so that the pool can do without the tier from the start. If it is unknown
     /// whether the tier ignores letter case, this finds out, which would cost the first request a round trip.
     pub async fn prime(&self) {
-        if !self.cache.is_enabled() {
+        if !self.cache.is_enabled() || self.cache.index.look_up(Path::new("")).await.is_some() {
             return;
         }
         let Ok(entries) = self.list_uncached(Path::new("")).await else { return };
@@ -325,6 +393,10 @@ impl Lookups {
             Cached::Present { attr, age: Age::Fresh, .. } => attr,
             _ => None,
         };
+        // This brings the directory's record into RAM.
+        if self.cache.is_enabled() {
+            self.cache.index.look_up(dir).await;
+        }
         let known: Vec<Option<Attr>> = names.iter().map(cached).collect();
         if known.iter().all(Option::is_some) {
             return known;

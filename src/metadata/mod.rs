@@ -2,6 +2,8 @@
 
 mod attr_store;
 mod cache;
+mod index;
+mod indexer;
 mod lacked_dirs;
 mod lookups;
 mod names;
@@ -14,7 +16,9 @@ mod tree;
 mod watches;
 
 pub use attr_store::Age;
-pub use cache::StrictGuard;
+pub use cache::{StrictGuard, is_common_xattr};
+pub use index::{IndexDisk, IndexStatus, Indexed, Voucher};
+pub use indexer::{Indexer, IsCached};
 pub use lookups::MAX_PREFETCHED_ATTRS;
 pub use names::is_reserved_name;
 pub use offline::{OfflineEntry, OfflineView};

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+use super::cache::MetadataCache;
 use crate::backend::Space;
 use crate::base::TTL;
+use crate::config::Recheck;
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Class, Instant, task};
 use crate::tier::Tier;
@@ -105,13 +107,14 @@ impl Drop for Reservation {
 
 pub struct SpaceCache {
     tier: Arc<Tier>,
+    cache: Arc<MetadataCache>,
     latest: Arc<Mutex<Latest>>,
     reserved: Arc<Reserved>,
 }
 
 impl SpaceCache {
-    pub(super) fn new(tier: Arc<Tier>) -> Self {
-        Self { tier, latest: Arc::default(), reserved: Arc::default() }
+    pub(super) fn new(tier: Arc<Tier>, cache: Arc<MetadataCache>) -> Self {
+        Self { tier, cache, latest: Arc::default(), reserved: Arc::default() }
     }
 
     /// Figures from a remote tier may be up to `max_age` old. A local filesystem is always asked, since it answers from
@@ -120,12 +123,20 @@ impl SpaceCache {
         if self.tier.is_ssd() {
             return self.tier.call_here(|tier| tier.fs.space()).ok();
         }
+        let max_age = if self.has_lasting_figures() { self.tier.recheck().lifetime() } else { max_age };
         self.refresh(if self.tier.fs.root_trust().is_remote { max_age } else { Duration::ZERO }, ANSWER_TIMEOUT).await;
         let (filesystem, mut space) = self.latest.lock().known?.figures;
         let pending = self.reserved.bytes.load(SeqCst);
         space.free = space.free.saturating_sub(pending);
         space.available = space.available.saturating_sub(pending);
         Some((filesystem, space))
+    }
+
+    /// Whether the tier is indexed, only the pool changes it, and the known figures count all that the pool has changed.
+    fn has_lasting_figures(&self) -> bool {
+        let (config, known) = (self.tier.config(), self.latest.lock().known);
+        let counts_all = |answer: Answer| self.cache.is_unchanged_since(answer.asked_at.earlier_by(WRITE_OUT_TIME));
+        config.index && config.recheck == Recheck::Never && known.is_some_and(counts_all)
     }
 
     /// Asks the tier in the background, before the figures are as old as the TTL.

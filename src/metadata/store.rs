@@ -20,9 +20,10 @@ use crate::base::maps::{PathMap, shrink_if_sparse};
 use crate::runtime::Instant;
 use crate::tier::Entry;
 
-const MAX_NAMES: usize = 1 << 17;
+/// The RAM that a name takes with its attributes, apart from its own bytes, and that a directory takes with its watch.
+const NAME_OVERHEAD: usize = 440;
+const DIR_OVERHEAD: usize = 2048;
 const MAX_CHANGED_PATHS: usize = 4096;
-const MAX_DIRS: usize = 1 << 14;
 /// How many cached absences in one unwatched directory are put to the tier anyway, in each TTL.
 const MAX_RECHECKS: u32 = 4;
 /// This many new names in a row, each within `MAX_MAKING_GAP` of the last, are a program that copies or unpacks a tree.
@@ -91,8 +92,12 @@ struct Dir {
 pub(super) struct Store {
     /// With each directory, this holds every directory above it.
     dirs: PathMap<Dir>,
-    /// The number of slots in all of `dirs`.
-    name_count: usize,
+    /// The `weight` of the names in all of `dirs`.
+    name_bytes: usize,
+    /// How much RAM the store may take.
+    pub max_bytes: usize,
+    /// The directories that were listed, and have been evicted since this was last emptied.
+    pub evicted_listings: Vec<PathBuf>,
     root: Option<Inode>,
     pub attrs: AttrStore,
     /// The stamp of the latest change.
@@ -104,6 +109,27 @@ pub(super) struct Store {
     watches: FxHashMap<WatchId, PathBuf>,
     /// See `MetadataCache::take_changed_paths`. `None` while nobody wants them.
     pub changed_paths: Option<Vec<(PathBuf, bool)>>,
+}
+
+fn weight(name: &OsStr) -> usize {
+    NAME_OVERHEAD + name.len()
+}
+
+impl Dir {
+    fn name_bytes(&self) -> usize {
+        self.names.keys().map(|name| weight(name)).sum()
+    }
+}
+
+/// Adds the path of an `event` of the watch on `dir` to `paths`, which is for `MetadataCache::take_changed_paths`.
+pub(super) fn note_changed_path(paths: &mut Option<Vec<(PathBuf, bool)>>, dir: &Path, event: &WatchEvent) {
+    if let Some(paths) = paths.as_mut().filter(|paths| paths.len() < MAX_CHANGED_PATHS) {
+        paths.extend(match event {
+            WatchEvent::Name(_, name, _) => Some((dir.join(name), true)),
+            WatchEvent::Closed(_, name) | WatchEvent::Attr(_, Some(name)) => Some((dir.join(name), false)),
+            _ => None,
+        });
+    }
 }
 
 /// Reading.
@@ -308,7 +334,7 @@ impl Store {
         let stored_at = Instant::now();
         let Some(slot) = dir.names.get_mut(name) else {
             dir.names.insert(name.into(), Slot { presence, stored_at, last_change: change.unwrap_or(0) });
-            self.name_count += 1;
+            self.name_bytes += weight(name);
             return;
         };
         let old =
@@ -325,8 +351,9 @@ impl Store {
         let Some(dir) = self.dirs.get_mut(path).filter(|dir| dir.min_stamp <= stamp) else { return };
         dir.misses = (0, Duration::ZERO);
         dir.listing_time = took;
-        if entries.len() > MAX_NAMES * 7 / 8 {
+        if entries.iter().map(|entry| weight(&entry.name)).sum::<usize>() > self.max_bytes / 8 * 7 {
             dir.listed_at = None;
+            self.evicted_listings.push(path.to_owned());
             return;
         }
         let stored_at = Instant::now();
@@ -337,7 +364,7 @@ impl Store {
         };
         let mut names: FxHashMap<_, _> = entries.iter().map(|entry| (entry.name.clone(), slot(entry))).collect();
         let mut gone = Vec::new();
-        self.name_count -= dir.names.len();
+        self.name_bytes -= dir.name_bytes();
         for (name, old) in std::mem::take(&mut dir.names) {
             match (old.presence, names.get_mut(&name)) {
                 _ if old.last_change > stamp => drop(names.insert(name, old)),
@@ -353,8 +380,8 @@ impl Store {
                 _ => {}
             }
         }
-        self.name_count += names.len();
         dir.names = names;
+        self.name_bytes += dir.name_bytes();
         dir.listed_at = Some(stored_at);
         dir.min_stamp = stamp;
         for (name, inode) in gone {
@@ -395,13 +422,7 @@ impl Store {
                 continue;
             };
             let Some(dir) = self.watches.get(&id).cloned() else { continue };
-            if let Some(paths) = self.changed_paths.as_mut().filter(|paths| paths.len() < MAX_CHANGED_PATHS) {
-                paths.extend(match &event {
-                    WatchEvent::Name(_, name, _) => Some((dir.join(name), true)),
-                    WatchEvent::Closed(_, name) | WatchEvent::Attr(_, Some(name)) => Some((dir.join(name), false)),
-                    _ => None,
-                });
-            }
+            note_changed_path(&mut self.changed_paths, &dir, &event);
             match event {
                 WatchEvent::Name(_, name, change) => {
                     let is_unclosed =
@@ -438,7 +459,7 @@ impl Store {
         dir.min_stamp = dir.min_stamp.max(dir.names.remove(name).map_or(0, |slot| slot.last_change));
         dir.listed_at = None;
         shrink_if_sparse(&mut dir.names);
-        self.name_count -= 1;
+        self.name_bytes -= weight(name);
         self.attrs.remove(inode);
     }
 
@@ -501,7 +522,7 @@ impl Store {
         }
         for key in self.dirs.paths_beneath(path) {
             let Some(dir) = self.dirs.remove(&key) else { continue };
-            self.name_count -= dir.names.len();
+            self.name_bytes -= dir.name_bytes();
             for slot in dir.names.values() {
                 if let Presence::Present(_, inode) = slot.presence {
                     self.attrs.remove(inode);
@@ -514,11 +535,11 @@ impl Store {
         }
     }
 
-    /// Above a limit, drops the least recently used directories until an eighth of the room is free. A lookup touches
+    /// Above `max_bytes`, drops the least recently used directories until an eighth of the room is free. A lookup touches
     /// every directory on its way, so the deepest directories go first.
     fn keep_in_bounds(&mut self) {
         let is_within = |store: &Self, eighths: usize| {
-            store.name_count <= MAX_NAMES * eighths / 8 && store.dirs.len() <= MAX_DIRS * eighths / 8
+            store.name_bytes + store.dirs.len() * DIR_OVERHEAD <= store.max_bytes / 8 * eighths
         };
         if is_within(self, 8) {
             return;
@@ -530,6 +551,7 @@ impl Store {
             if is_within(self, 7) {
                 break;
             }
+            self.evicted_listings.extend(self.was_listed(&path).then(|| path.clone()));
             self.drop_tree(&path);
         }
     }

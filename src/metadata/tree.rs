@@ -43,7 +43,7 @@ impl Tree {
         Arc::new(Self {
             lookups: Lookups::new(tier.clone(), cache.clone()),
             names: NameChanges::new(tier.clone(), cache.clone(), dir_syncs.clone()),
-            space: SpaceCache::new(tier.clone()),
+            space: SpaceCache::new(tier.clone(), cache.clone()),
             tier,
             cache,
             dir_syncs,
@@ -59,6 +59,14 @@ impl Tree {
     {
         let tree = self.clone();
         self.tier.call(class, move |_| work(&tree))
+    }
+
+    /// Readies a new tier for its first request.
+    pub async fn prime(&self) {
+        self.lookups.prime().await;
+        if self.tier.config().index {
+            self.space.get(Duration::ZERO).await;
+        }
     }
 
     /// For a program that is making a tree, and has just made a name in `dir`: asks in the background what its next name

@@ -57,13 +57,18 @@ pub async fn watch_files(
 ) -> Result<Vec<(Option<WatchId>, Option<Attr>)>> {
     let (watcher, dir) = (watcher.clone(), dir.to_owned());
     let watch_all = move |tree: &Arc<Tree>| {
-        let dir = resolve_quietly(&tree.tier, &dir)?;
+        let (path, dir) = (&dir, resolve_quietly(&tree.tier, &dir)?);
         let watch_one = |(name, needs_watch): &(Arc<OsStr>, bool)| {
             if !tree.tier.is_ssd() && !dir.is_in_memory(Path::new(name)) {
                 return (None, None);
             }
             let watch = needs_watch.then(|| watcher.add_file(&*dir, name)).flatten();
-            (watch, dir.stat_at(name, Freshness::Normal).ok().inspect(|attr| tree.cache.compare(attr)))
+            (
+                watch,
+                dir.stat_at(name, Freshness::Normal)
+                    .ok()
+                    .inspect(|attr| tree.cache.compare(Some(&path.join(&**name)), attr)),
+            )
         };
         Ok(names.iter().map(watch_one).collect())
     };

@@ -18,6 +18,18 @@ use crate::files::{AttrChanges, Edit, FileRef, Route, dirs, inspect};
 use crate::runtime::Class;
 
 pub async fn get(pool: &Pool, node: NodeId) -> Result<Stat> {
+    get_from_tiers(pool, node).await.or_else(|error| {
+        // A file that was opened on the word of an index has no descriptor to ask, once it has lost its name.
+        let last_known = |file: &mut FileNode| {
+            let attr = file.open.iter().rev().find_map(|open| open.vouched_attr())?;
+            Some(Stat::new(node, &file.tree, attr, false))
+        };
+        let is_stale = matches!(error, errno!(STALE));
+        is_stale.then(|| pool.nodes.lock().file(node).and_then(last_known)).flatten().ok_or(error)
+    })
+}
+
+async fn get_from_tiers(pool: &Pool, node: NodeId) -> Result<Stat> {
     let (_guard, target) = find_target(pool, node, Prefer::OpenFile).await?;
     match target {
         Target::Dir(path) => stat_dir(pool, node, &path, false).await,

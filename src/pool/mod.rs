@@ -3,6 +3,7 @@
 //! The pool decides which tiers an operation concerns, and in which order. It makes no system call, and leaves the work
 //! on each tier to `files/` and `metadata/`. Each public module here is one group of operations on a `Pool`.
 
+mod arrivals;
 pub mod attrs;
 pub mod create;
 pub mod export;

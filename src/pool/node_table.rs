@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crossbeam_channel::{Receiver, Sender};
+use futures_channel::oneshot;
 
 use super::grant_table::{Expiry, Link};
 use super::nodes::Nodes;
@@ -52,6 +53,13 @@ pub struct PathGuard {
     held: NodeIds,
 }
 
+impl PathGuard {
+    /// Resolves once a rename or a removal waits for this guard.
+    pub fn wanted(&self) -> oneshot::Receiver<()> {
+        self.table.lock().path_locks.wanted(&self.held)
+    }
+}
+
 impl Drop for PathGuard {
     fn drop(&mut self) {
         if !self.held.is_empty() {
@@ -76,7 +84,7 @@ impl NodeTable {
         wants: [Want<'_>; N],
     ) -> Result<(PathGuard, [PathBuf; N])> {
         loop {
-            let released = {
+            let (released, idle_holders) = {
                 let mut nodes = self.lock();
                 let (mut shared, mut exclusive) = (NodeIds::new(), NodeIds::new());
                 let mut paths = wants.map(|_| PathBuf::new());
@@ -91,9 +99,10 @@ impl NodeTable {
                 }
                 match nodes.path_locks.try_lock(shared, exclusive) {
                     Ok(held) => return Ok((PathGuard { table: self.clone(), held }, paths)),
-                    Err(released) => released,
+                    Err(released) => (released, nodes.path_locks.take_wanted_holders()),
                 }
             };
+            drop(idle_holders);
             let _ = released.await;
         }
     }

@@ -7,9 +7,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
+use super::arrivals::{Arrivals, Line};
 use super::first_paths::FirstPaths;
 use super::grant_table::{GrantTable, Link};
 use super::kernel_view::{KernelView, Mappings};
@@ -26,15 +27,13 @@ use crate::metadata::Tree;
 use crate::runtime::Instant;
 use crate::tier::{TierFd, TierFile, TierId};
 
-/// Beyond this many files, the kernel is asked to forget those that it learnt of first. The same goes for directories.
-const MAX_FILES: usize = 200_000;
-const MAX_DIRS: usize = 50_000;
 /// Longer than the kernel can go on checking callers against an owner that it was shown.
 const OWNER_SETTLE_TIME: Duration = Duration::from_secs(3);
 
 pub struct Node {
     /// How many references the kernel holds.
     lookups: u64,
+    line: Line,
     /// The node's known names, the most recently used first. A directory has at most one.
     pub links: SmallVec<[Link; 1]>,
     pub body: Body,
@@ -90,8 +89,7 @@ pub struct SeveralNames {
 pub struct Nodes {
     nodes: FxHashMap<NodeId, Box<Node>>,
     by_inode: FxHashMap<(TierId, Inode), NodeId>,
-    files: Arrivals,
-    dirs: Arrivals,
+    arrivals: Arrivals,
     /// How many forgets the kernel will send for each number beyond its references.
     spare_forgets: FxHashMap<NodeId, u64>,
     last_warmed: Option<NodeId>,
@@ -103,14 +101,6 @@ pub struct Nodes {
     pub top_acl: TopAcl,
     /// The HDD files that a passed-through writer has closed last, and when, unless they have been opened since.
     pub just_written: VecDeque<(NodeId, Instant)>,
-}
-
-/// The nodes of one kind.
-#[derive(Default)]
-struct Arrivals {
-    /// Oldest first. Some may have been forgotten since.
-    order: VecDeque<NodeId>,
-    count: usize,
 }
 
 impl FileNode {
@@ -178,12 +168,11 @@ fn digest(attr: &Attr) -> u64 {
 
 impl Nodes {
     pub fn new(numbering: Numbering) -> Self {
-        let root = Node { lookups: 1, links: SmallVec::new(), body: Self::new_dir() };
+        let root = Node { lookups: 1, line: Line::Dirs, links: SmallVec::new(), body: Self::new_dir() };
         Self {
             nodes: [(NodeId::ROOT, Box::new(root))].into_iter().collect(),
             by_inode: FxHashMap::default(),
-            files: Arrivals::default(),
-            dirs: Arrivals::default(),
+            arrivals: Arrivals::default(),
             spare_forgets: FxHashMap::default(),
             last_warmed: None,
             first_paths: FirstPaths::default(),
@@ -268,14 +257,14 @@ impl Nodes {
         self.numbering.dir(&self.first_paths.of(path))
     }
 
-    /// Adds a reference to the directory at `path`, which is in `parent`.
-    pub fn reference_dir(&mut self, parent: NodeId, path: &Path) -> NodeId {
+    /// Adds a reference to the directory at `path`, which is in `parent`, and whose shown copy is on `tree`.
+    pub fn reference_dir(&mut self, parent: NodeId, path: &Path, tree: &Tree) -> NodeId {
         let name = path.file_name().unwrap_or_default();
         let known = self.child(parent, name).filter(|&id| self.file(id).is_none());
         let id = known.unwrap_or_else(|| {
             let first_path =
                 self.first_paths.assign(path, |first_path| self.nodes.contains_key(&self.numbering.dir(first_path)));
-            self.insert(self.numbering.dir(&first_path), Self::new_dir())
+            self.insert(self.numbering.dir(&first_path), Self::new_dir(), tree)
         });
         self.reference(id, Some((parent, name)))
     }
@@ -299,7 +288,7 @@ impl Nodes {
                 names: None,
                 mappings: Mappings::default(),
             };
-            let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file));
+            let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file), tree);
             self.by_inode.insert((tree.tier.id, attr.inode), id);
             id
         });
@@ -334,22 +323,17 @@ impl Nodes {
     }
 
     /// Adds a node under the number `id` or, if that is taken, under the next free one.
-    fn insert(&mut self, mut id: NodeId, body: Body) -> NodeId {
+    fn insert(&mut self, mut id: NodeId, body: Body, tree: &Tree) -> NodeId {
         let mut attempt = 0;
         while self.nodes.contains_key(&id) {
             attempt += 1;
             id = self.numbering.next(id, attempt);
         }
-        let arrivals = self.arrivals(&body);
-        arrivals.order.push_back(id);
-        arrivals.count += 1;
+        let line = Line::of(&tree.tier, matches!(body, Body::Dir { .. }));
+        self.arrivals.add(line, id);
         self.whereabouts.note_present(id);
-        self.nodes.insert(id, Box::new(Node { lookups: 0, links: SmallVec::new(), body }));
+        self.nodes.insert(id, Box::new(Node { lookups: 0, line, links: SmallVec::new(), body }));
         id
-    }
-
-    fn arrivals(&mut self, of: &Body) -> &mut Arrivals {
-        if matches!(of, Body::Dir { .. }) { &mut self.dirs } else { &mut self.files }
     }
 
     /// Adds a reference to a node that is known, and returns its generation.
@@ -480,7 +464,7 @@ impl Nodes {
 
     fn remove_nameless(&mut self, id: NodeId) -> Option<Box<Node>> {
         let node = self.nodes.remove(&id)?;
-        self.arrivals(&node.body).count -= 1;
+        self.arrivals.remove(node.line);
         self.grants.remove(id);
         shrink_if_sparse(&mut self.nodes);
         shrink_if_sparse(&mut self.by_inode);
@@ -499,30 +483,17 @@ impl Nodes {
         Some(node)
     }
 
-    /// If there are too many files or directories, has `evict` ask the kernel to forget two old ones that are not in
+    /// If there are too many files or directories, has `evict` ask the kernel to forget some old ones that are not in
     /// use. `evict` gets each one's number and, for a file, its names.
     pub fn prune(&mut self, mut evict: impl FnMut(NodeId, &[Link])) {
-        for arrivals in [&mut self.files, &mut self.dirs] {
-            if arrivals.order.len() > 2 * arrivals.count + 1024 {
-                let mut seen = FxHashSet::default();
-                arrivals.order.retain(|id| self.nodes.contains_key(id) && seen.insert(*id));
+        for id in self.arrivals.take_turns(|id, line| self.nodes.get(&id).is_some_and(|node| node.line == line)) {
+            let Some(node) = self.nodes.get(&id) else { continue };
+            match &node.body {
+                Body::File(file) if file.open.is_empty() => evict(id, &node.links),
+                Body::Dir { children, .. } if children.is_empty() && node.lookups == 0 => drop(self.remove(id)),
+                Body::Dir { children, .. } if children.is_empty() => evict(id, &[]),
+                _ => {}
             }
         }
-        let mut unused_dirs = NodeIds::new();
-        for (arrivals, max) in [(&mut self.files, MAX_FILES), (&mut self.dirs, MAX_DIRS)] {
-            for _ in 0..if arrivals.count > max { 2 } else { 0 } {
-                let oldest = std::iter::from_fn(|| arrivals.order.pop_front()).find(|id| self.nodes.contains_key(id));
-                let Some((id, node)) = oldest.and_then(|id| self.nodes.get_key_value(&id)) else { break };
-                // The kernel may decline, so the node stays in line.
-                arrivals.order.push_back(*id);
-                match &node.body {
-                    Body::File(file) if file.open.is_empty() => evict(*id, &node.links),
-                    Body::Dir { children, .. } if children.is_empty() && node.lookups == 0 => unused_dirs.push(*id),
-                    Body::Dir { children, .. } if children.is_empty() => evict(*id, &[]),
-                    _ => {}
-                }
-            }
-        }
-        unused_dirs.into_iter().for_each(|dir| drop(self.remove(dir)));
     }
 }

@@ -1,10 +1,12 @@
 //! Opening files, and the changes to an open file that need the namespace.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures_channel::oneshot;
+use futures_util::future::{Either, OptionFuture, select};
 
 use super::kernel_view::{KernelView, Mappings};
 use super::node_table::{Notice, PathGuard, Want};
@@ -27,8 +29,6 @@ const WARM_STEP_BYTES: u64 = 16 << 20;
 /// A file that was written this recently, and has not been read since, is taken to be opened for more writes.
 const REWRITE_TIME: Duration = Duration::from_secs(60);
 const MAX_JUST_WRITTEN: usize = 64;
-/// Most programs close a small file within this time. A rename or removal of a file that is still open waits this long.
-const MAX_DEFERRAL: Duration = Duration::from_millis(50);
 /// The largest file that an open puts into the kernel's page cache. That copies all of it, whatever the program reads.
 pub const MAX_STORED_SIZE: u64 = 64 << 10;
 /// The kernel's own flag for the open in an `execve`.
@@ -129,14 +129,16 @@ async fn note_open(pool: &Pool, node: NodeId, flags: OFlags) -> Option<WalkId> {
     Box::pin(pool.walker.note_open(&tree.tier, inode, &path)).await
 }
 
-/// Opens a deferred file on its tier after `MAX_DEFERRAL`, unless the result has been dropped by then. Until either
-/// happens, `guard` keeps the pool from taking the file's name away.
+/// Opens a deferred file on its tier when that is due, or when a rename or a removal needs its path, unless the result has
+/// been dropped by then. Until either happens, `guard` keeps the pool from taking the file's name away.
 fn complete_later(file: Arc<files::Handle>, guard: Option<PathGuard>) -> oneshot::Sender<()> {
     let (deferral, closed) = oneshot::channel();
     task::spawn(Caller::carried().scope(async move {
-        if task::timeout(MAX_DEFERRAL, closed).await.is_none() {
+        let (is_due, is_wanted) =
+            (pin!(open::until_due(&file)), OptionFuture::from(guard.as_ref().map(PathGuard::wanted)));
+        if let Either::Right(_) = select(closed, select(is_due, is_wanted)).await {
             // A read that needs the file gets the error again.
-            let _ = open::complete(&file).await;
+            let _ = Box::pin(open::complete(&file)).await;
         }
         drop(guard);
     }));

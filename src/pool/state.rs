@@ -18,8 +18,8 @@ use crate::config::{Config, Prefetch, Recheck};
 use crate::files::Files;
 use crate::metadata::{StrictGuard, Tree, Trees};
 use crate::pinning::{Pins, SavedPins, Upkeep};
-use crate::runtime::AsyncLock;
 use crate::runtime::sync::{Mutex, RwLock};
+use crate::runtime::{AsyncLock, sleep};
 
 pub struct Pool {
     pub nodes: Arc<NodeTable>,
@@ -111,6 +111,22 @@ impl Pool {
         self.nodes.revoke_all_grants();
     }
 
+    /// Forgets what is known of `path` and all beneath it, which another program has changed on a tier.
+    pub async fn rescan(&self, path: &Path) {
+        for tree in self.trees().iter().filter(|tree| !tree.tier.health.is_offline()) {
+            // The directories on the way may be new too.
+            let mut top = path;
+            for dir in path.ancestors().skip(1) {
+                top = if tree.lookups.is_known_dir(dir).await { break } else { dir };
+            }
+            tree.cache.invalidate(top);
+        }
+        self.pins.note_change(path);
+        self.nodes.revoke_all_grants();
+        // The kernel is told in the background.
+        sleep(TTL / 4).await;
+    }
+
     /// Whether a request in the directory `dir` may be waiting for a tier that does not answer.
     pub fn may_be_stuck_in(&self, dir: NodeId) -> bool {
         let is_slow = |tree: &Arc<Tree>| tree.tier.health.is_unresponsive() && !tree.tier.health.is_offline();
@@ -152,7 +168,7 @@ impl Pool {
             nodes.renumber(old_node, &attr);
         }
         let node = match attr.is_dir() {
-            true => nodes.reference_dir(parent, path),
+            true => nodes.reference_dir(parent, path, tree),
             false => nodes.reference_file(path.file_name().map(|name| (parent, name)), tree, &attr),
         };
         nodes.show_dir_owner(node, attr.uid, false);

@@ -12,7 +12,7 @@ use super::merge::{self, Part};
 use super::resolver::Resolver;
 use crate::backend::{Attr, Caller, Inode, Kind};
 use crate::cache::walk::{Fetch, Item, Job, Open, WalkCounters, WalkId, Walks};
-use crate::config::Medium;
+use crate::config::{Medium, Recheck};
 use crate::files::prefetch::{self, Candidate, Read};
 use crate::files::{FileRef, Files};
 use crate::metadata::{MAX_PREFETCHED_ATTRS, Tree};
@@ -73,7 +73,10 @@ impl Walker {
             return None;
         }
         self.wait_for(Awaited::File(path.to_owned())).await;
-        let is_cached = self.files.cache.holds(tier, inode);
+        // Where an index lets a file be read from the SSD cache alone, fetching its neighbours would wake the disk.
+        let may_sleep = || tier.config().index || tier.recheck() == Recheck::Never;
+        let is_cached =
+            self.files.cache.holds(tier, inode) || (may_sleep() && self.files.cache.may_be_on_ssd(tier, inode, path));
         if !is_cached {
             self.recall_listings(tier, path);
         }

@@ -14,7 +14,7 @@ use super::programs::free_path;
 use super::script::{Accident, OutsideChange, Pick};
 use super::session::{SNAPSHOT, Session, Trouble};
 use super::volume::ROOT;
-use crate::config::Medium;
+use crate::config::{Medium, Recheck};
 use crate::runtime::task;
 
 /// A tier whose disk is back must be online again within this time.
@@ -47,6 +47,8 @@ pub async fn cause(session: &mut Session, accident: &Accident) -> Check {
         Accident::SwapDisk(tier) => swap_disk(session, slow_tier(session, tier)).await,
         Accident::MoveDisk(tier) => move_disk(session, slow_tier(session, tier)).await,
         Accident::Outside { change, file, to } => change_outside(session, change, file, to).await,
+        Accident::ChangeWhileDown { file, how } => change_while_down(session, file, how).await,
+        Accident::DamageIndex { file, how } => damage_index(session, file, how).await,
     }
 }
 
@@ -341,7 +343,8 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
     let personality = machine.outside(disk, |volume| volume.personality);
     session.note(format!("outside: {change:?} of {}", path.display()));
     // Where numbers follow names, the filesystem itself takes an open file and its replacement for one file.
-    if personality.numbers == Numbers::FollowName && !matches!(change, OutsideChange::Rewrite) {
+    let never_rechecks = session.world.config.tiers[tier].recheck == Recheck::Never;
+    if (personality.numbers == Numbers::FollowName || never_rechecks) && !matches!(change, OutsideChange::Rewrite) {
         session.close_all().await;
     }
     let is_open = session.open_files.iter().any(|(_, open)| *open == id);
@@ -392,6 +395,7 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
             if rename_outside(session, disk, &path, &to)
                 && session.kinds.has(Kind::OutsideRenameWithinTtl)
                 && !personality.is_server
+                && !never_rechecks
             {
                 needs_time = false;
                 session.inspect(&to).await?;
@@ -402,6 +406,7 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
             }
         }
     }
+    session.rescan(tier, path.parent().unwrap()).await;
     // A pinned copy is of the file as the daemon last saw it, so the daemon must have seen the rewrite.
     if !needs_time && session.may_have_pins && matches!(change, OutsideChange::Rewrite) {
         session.inspect(&path).await?;
@@ -419,6 +424,62 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
         }
     }
     Ok(())
+}
+
+async fn change_while_down(session: &mut Session, file: Pick, how: Pick) -> Check {
+    let Some((path, id)) = file.among(&session.model.certain_files()) else { return Ok(()) };
+    session.close_all().await;
+    flush(session).await?;
+    let tier = session.world.copies(&path).first().ok_or(format!("{} is on no tier", path.display()))?.0;
+    if how.is_heads() {
+        session.world.daemon().shut_down().await?;
+    }
+    session.world.kill().await;
+    session.note(format!("! {}, and change {}", if how.is_heads() { "unmount" } else { "kill" }, path.display()));
+    let personality = session.world.machine.outside(session.world.disks[tier], |volume| volume.personality);
+    session.world.host.spend(personality.tick);
+    let new = if how.0.is_multiple_of(3) { Some(id) } else { session.model.new_file().filter(|_| how.0 % 3 == 1) };
+    if new != Some(id) {
+        session.remove_outside(tier, &path);
+        session.model.bind(&[(path.clone(), new.map_or(Binding::Absent, Binding::File))], true);
+    }
+    if let Some(new) = new {
+        let (tag, size) =
+            (session.model.new_tag(), session.model.files[new].sizes().end().max(&1).next_multiple_of(CELL));
+        session.world.put(tier, &path, mode_of(new), bytes_of(tag, 0..size));
+        session.model.files[new].write(0..size, tag, true);
+    }
+    start_anew(session).await?;
+    if how.is_heads() {
+        session.rescan(tier, &path).await;
+    }
+    session.audit().await?;
+    if session.may_have_pins {
+        session.sleep(PIN_REFRESH_SECONDS).await;
+    }
+    Ok(())
+}
+
+/// Damages one of the indexes' files, either under the running daemon or between an unmount and a mount.
+async fn damage_index(session: &mut Session, file: Pick, how: Pick) -> Check {
+    let Some(disk) = session.world.cache_disk else { return Ok(()) };
+    if how.is_heads() {
+        session.close_all().await;
+        session.world.daemon().shut_down().await?;
+    }
+    let damaged = session.world.machine.outside(disk, |volume| {
+        let all = volume.tree().into_iter().filter(|(path, _)| path.to_string_lossy().contains("tierfs-names-"));
+        let (path, id) = file.among(&all.collect::<Vec<_>>())?;
+        let offset = how.0 as u64 % volume.object(id).unwrap().size.max(1);
+        match how.0 % 4 {
+            0 => volume.truncate(id, offset).unwrap(),
+            1 => volume.unlink(volume.walk(ROOT, path.parent()?).unwrap(), path.file_name()?, false).unwrap(),
+            _ => drop(volume.write(id, offset, &[file.0 as u8; 3])),
+        }
+        Some(path)
+    });
+    session.note(format!("! damage to {damaged:?}, with the pool {}", if how.is_heads() { "down" } else { "up" }));
+    if how.is_heads() { start_anew(session).await } else { Ok(()) }
 }
 
 /// Renames a file within its directory. Returns false if the disk has the new name already, in another letter case.

@@ -79,6 +79,18 @@ impl Backend for SimBackend {
         Some(Box::new(SimWatcher { machine: self.machine.clone(), id }))
     }
 
+    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn Watcher>> {
+        let mut state = self.machine.state();
+        state.last_id += 1;
+        let id = Some(state.last_id).filter(|_| state.has_fanotify)?;
+        state.watchers.insert(id, WatchList { whole_disk: Some(as_sim(dir).disk), ..WatchList::default() });
+        Some(Box::new(SimWatcher { machine: self.machine.clone(), id }))
+    }
+
+    fn disk_io_count(&self) -> u64 {
+        self.machine.state().disks.iter().map(|disk| disk.call_count).sum()
+    }
+
     fn user_id(&self) -> u32 {
         0
     }
@@ -253,6 +265,13 @@ impl Descriptor for SimFd {
         self.open(Call::Lookup, OFlags::PATH, find)
     }
 
+    /// The simulated kernel keeps a name in memory only while a file at or beneath it is open.
+    fn is_in_memory(&self, path: &Path) -> bool {
+        let state = self.machine.state();
+        let volume = &state.disks[self.disk].volume;
+        !state.drops_names || volume.walk(self.id, path).is_ok_and(|id| volume.is_in_use(id))
+    }
+
     fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {
         let mut state = self.machine.state();
         let Some((disk, mount_id)) = state.mount_on_the_way(self.disk, self.id, name.as_ref()) else {
@@ -396,6 +415,13 @@ impl SimWatcher {
     }
 
     fn watch(&self, object: (DiskId, ObjectId), interest: Interest) -> Option<WatchId> {
+        if self.with_list(|list| list.whole_disk.is_some()) {
+            return self.machine.state().disks[object.0]
+                .volume
+                .object(object.1)
+                .ok()
+                .map(|object| object.number as WatchId);
+        }
         let max_watches = self.capacity();
         self.with_list(|list| {
             list.last_id += 1;
@@ -421,7 +447,7 @@ impl Watcher for SimWatcher {
     }
 
     fn capacity(&self) -> usize {
-        self.machine.state().max_watches
+        if self.with_list(|list| list.whole_disk.is_some()) { usize::MAX } else { self.machine.state().max_watches }
     }
 
     fn raise_at_next_event(&self, signal: &Arc<Signal>) {

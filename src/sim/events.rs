@@ -49,6 +49,14 @@ kinds! {
     NumbersFollowName = "numbers-follow-name",
     /// A tier's clock ticks every 4 ms, though the kernel has fine timestamps.
     CoarseClock = "coarse-clock",
+    /// A tier has `index = true`.
+    Index = "index",
+    /// Such a tier also has `recheck = "never"`, and its owner runs `tierfs rescan` after changing it.
+    NeverRechecks = "never-rechecks",
+    /// A stored index is overwritten in part, cut short or deleted.
+    IndexDamage = "index-damage",
+    /// Another program changes a file while no daemon runs.
+    ChangeWhileDown = "change-while-down",
 }
 
 /// The kinds that are on.

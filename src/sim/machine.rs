@@ -90,6 +90,8 @@ pub enum Interest {
 
 #[derive(Default)]
 pub struct WatchList {
+    /// Set for a watcher of every object on this disk.
+    pub whole_disk: Option<DiskId>,
     pub watches: BTreeMap<(DiskId, ObjectId), (WatchId, Interest)>,
     /// Raised at the next event.
     pub signal: Option<Arc<Signal>>,
@@ -112,6 +114,9 @@ pub struct State {
     /// The limits of each watcher. Events beyond `max_events` are lost.
     pub max_watches: usize,
     pub max_events: usize,
+    pub has_fanotify: bool,
+    /// Whether the kernel forgets a name on a tier as soon as nothing uses it, rather than never.
+    pub drops_names: bool,
     /// A hash of every call so far, by which two runs can be compared.
     pub fingerprint: u64,
     pub last_id: u64,
@@ -136,6 +141,8 @@ impl Machine {
             watchers: BTreeMap::new(),
             max_watches: usize::MAX,
             max_events: usize::MAX,
+            has_fanotify: true,
+            drops_names: false,
             fingerprint: 0,
             last_id: 0,
             rng: fastrand::Rng::with_seed(seed),
@@ -291,8 +298,13 @@ impl State {
     pub fn with_volume<T>(&mut self, disk: DiskId, work: impl FnOnce(&mut Volume) -> T) -> T {
         let output = work(&mut self.disks[disk].volume);
         for change in std::mem::take(&mut self.disks[disk].volume.changes) {
+            let number = self.disks[disk].volume.object(change.dir).map(|object| object.number as WatchId).ok();
             for watcher in self.watchers.values_mut() {
-                let Some(&(id, interest)) = watcher.watches.get(&(disk, change.dir)) else { continue };
+                let by_number =
+                    number.filter(|_| watcher.whole_disk == Some(disk)).map(|id| (id, Interest::Everything));
+                let Some((id, interest)) = by_number.or(watcher.watches.get(&(disk, change.dir)).copied()) else {
+                    continue;
+                };
                 let event = match change.name.clone() {
                     Some(name) if change.is_of_name => WatchEvent::Name(id, name, NameChange::Made),
                     _ if interest == Interest::Names => continue,

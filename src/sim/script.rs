@@ -12,7 +12,7 @@ use super::machine::Fault;
 use super::model::MAX_CELLS;
 use super::personality::{EXFAT, EXT3, EXT4, NFS, RCLONE, SSHFS, XFS};
 use super::world::World;
-use crate::config::{Amount, Duplicates, Evict, Medium, Placement, Policy};
+use crate::config::{Amount, Duplicates, Evict, Medium, Placement, Policy, Recheck};
 
 /// Chooses one of however many things there are.
 #[derive(Clone, Copy, Debug)]
@@ -142,6 +142,15 @@ pub enum Accident {
         file: Pick,
         to: Pick,
     },
+    /// The pool is unmounted or its daemon killed, a file is rewritten, replaced or deleted, and the pool is mounted again.
+    ChangeWhileDown {
+        file: Pick,
+        how: Pick,
+    },
+    DamageIndex {
+        file: Pick,
+        how: Pick,
+    },
 }
 
 #[derive(Clone, Debug)]
@@ -182,6 +191,18 @@ pub fn lay_out(world: &mut World, seed: u64, kinds: &Kinds) {
         *rng.choice(&[Policy::Cost, Policy::Timestamp, Policy::Lru, Policy::Slru, Policy::Swt, Policy::Srt]).unwrap();
     config.create = *rng.choice(&[Placement::First, Placement::RandomByFree, Placement::RandomByFree]).unwrap();
     config.duplicates = *rng.choice(&[Duplicates::Keep, Duplicates::Remove]).unwrap();
+    for tier in config.tiers.iter_mut().filter(|tier| tier.medium != Some(Medium::Ssd)) {
+        tier.index = rng.bool() && kinds.has(Kind::Index);
+        if rng.u8(..3) == 0 && tier.index && kinds.has(Kind::NeverRechecks) {
+            tier.recheck = Recheck::Never;
+        }
+        // So little that a record stays in RAM only while it is in use.
+        if rng.u8(..3) == 0 && tier.index {
+            tier.metadata_memory = 3 << 10;
+        }
+    }
+    let mut state = world.machine.state();
+    (state.has_fanotify, state.drops_names) = (rng.bool(), rng.bool());
 }
 
 pub fn steps(seed: u64, kinds: &Kinds) -> Vec<Step> {
@@ -194,6 +215,17 @@ pub fn steps(seed: u64, kinds: &Kinds) -> Vec<Step> {
             Some(&number) => steps.extend(accident(rng, number, kinds).map(Step::Accident)),
             None if rng.u8(..25) == 0 => steps.push(Step::Accident(Accident::Heal)),
             None => steps.push(Step::Operation(operation(rng))),
+        }
+    }
+    // These are drawn last, so that switching them off leaves a seed's other steps as they are.
+    for _ in 0..rng.usize(..4) {
+        let (file, how, position) = (pick(rng), pick(rng), rng.usize(..steps.len()));
+        let (kind, accident) = match rng.bool() {
+            true => (Kind::ChangeWhileDown, Accident::ChangeWhileDown { file, how }),
+            false => (Kind::IndexDamage, Accident::DamageIndex { file, how }),
+        };
+        if kinds.has(kind) {
+            steps.insert(position, Step::Accident(accident));
         }
     }
     steps

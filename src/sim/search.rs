@@ -18,6 +18,7 @@ use super::script::{Step, lay_out, steps};
 use super::session::Session;
 use super::world::World;
 use super::{accidents, programs};
+use crate::config::Recheck;
 
 const DEFAULT_SEEDS: u64 = 400;
 /// Each of these seeds has found a fault. They would again only for as long as the scripts are made in the same way.
@@ -66,7 +67,12 @@ async fn follow(session: &mut Session, steps: &[Step]) -> Check {
 fn describe_layout(world: &World) -> String {
     let tiers = world.config.tiers.iter().zip(&world.disks).map(|(tier, disk)| {
         let fs_type = world.machine.outside(*disk, |volume| volume.personality.fs_type);
-        let flags = [(tier.write_back, ", write-back"), (tier.optional, ", optional")];
+        let flags = [
+            (tier.write_back, ", write-back"),
+            (tier.optional, ", optional"),
+            (tier.index, ", index"),
+            (tier.recheck == Recheck::Never, ", never"),
+        ];
         format!("{} ({fs_type}{})", tier.name, flags.map(|(is_on, text)| if is_on { text } else { "" }).concat())
     });
     let ssd = world.config.ssd_cache.as_ref().map(|ssd| (ssd.size, ssd.journal_size));
@@ -163,6 +169,8 @@ fn sim_random_runs_agree_with_the_model() {
 #[test]
 fn sim_seeds_that_have_found_faults_agree_with_the_model() {
     for seed in FRUITFUL_SEEDS.iter().copied() {
+        // Without these kinds, a seed has the steps with which it has found its fault.
+        assert_eq!(try_seed(seed, "-index,-index-damage,-change-while-down"), None);
         assert_eq!(try_seed(seed, ""), None);
     }
 }

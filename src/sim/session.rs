@@ -8,9 +8,11 @@ use super::events::{Kind, Kinds};
 use super::kernel;
 use super::machine::{DiskId, Fault, NOISE};
 use super::model::{Binding, Check, FileId, Model, id_of};
+use super::volume::Volume;
 use super::world::World;
 use crate::backend::Attr;
 use crate::base::{Result, errno};
+use crate::config::Recheck;
 
 pub const DIRS: [&str; 2] = ["d", "e"];
 /// Another program keeps its hard links under this name in the root of a tier.
@@ -239,8 +241,22 @@ impl Session {
                 // The copy that stays may be from a rename that is not yet durable.
                 self.world.disks.iter().for_each(|disk| self.world.machine.outside(*disk, |volume| volume.sync_all()));
                 self.remove_outside(tier, &path);
+                self.rescan(tier, &path).await;
                 self.sleep(2.1).await;
             }
+        }
+    }
+
+    /// Does what the owner of a tier with `recheck = "never"` must, after changing `path` there.
+    pub async fn rescan(&mut self, tier: usize, path: &Path) {
+        if self.world.config.tiers[tier].recheck == Recheck::Never {
+            // A file with several names has changed under each of them.
+            let has_links = |volume: &mut Volume| {
+                volume.tree().values().any(|id| volume.object(*id).is_ok_and(|file| file.links > 1))
+            };
+            let path = if self.world.machine.outside(self.world.disks[tier], has_links) { Path::new("") } else { path };
+            self.note(format!("rescan /{}", path.display()));
+            self.world.pool().rescan(path).await;
         }
     }
 

@@ -31,7 +31,7 @@ pub struct Object {
     pub xattrs: BTreeMap<OsString, Vec<u8>>,
     ctime: Time,
     born: Time,
-    number: u64,
+    pub number: u64,
     /// How many names the object has.
     pub links: u32,
     /// The number of the last transaction that changed the object.
@@ -188,6 +188,11 @@ impl Volume {
 
     fn is_alive(&self, id: ObjectId) -> bool {
         self.objects.get(&id).is_some_and(|object| object.links > 0) || self.open_counts.contains_key(&id)
+    }
+
+    /// Whether the object, or one beneath it, is open.
+    pub fn is_in_use(&self, id: ObjectId) -> bool {
+        self.open_counts.contains_key(&id) || self.children(id).any(|(_, child)| self.is_in_use(*child))
     }
 
     pub fn open(&mut self, id: ObjectId) {

@@ -148,7 +148,7 @@ impl World {
     }
 
     pub fn status(&self) -> Status {
-        Status::of(self.pool(), false)
+        Status::of(self.pool(), false, 0)
     }
 
     /// Whether every tier is online, with no call stuck.

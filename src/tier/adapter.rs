@@ -14,7 +14,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::numbering::Place;
+use super::numbering::{Place, ROOT_NUMBER};
 use super::spellings::{differ_only_in_case, in_other_case};
 use super::volumes::{Volume, Volumes};
 use crate::backend::{
@@ -68,7 +68,7 @@ fn clash() -> Error {
 impl Adapted {
     /// `fd` is the top of `volume`, as far as the tier reaches.
     pub fn root(fd: Fd, volume: Arc<Volume>, volumes: Arc<Volumes>) -> Self {
-        Self { inner: fd, volume, volumes, place: Place(0), number: 1, is_counted: false }
+        Self { inner: fd, volume, volumes, place: Place(0), number: ROOT_NUMBER, is_counted: false }
     }
 
     fn with(&self, inner: Fd, place: Place, number: u64) -> Self {
@@ -84,7 +84,7 @@ impl Adapted {
     }
 
     fn is_renumbered(&self) -> bool {
-        self.volume.trust.numbers == Numbers::Unreliable
+        self.volume.trust.numbers == Numbers::Unreliable || self.volume.trust.is_numbered_by_path
     }
 
     fn may_fold(&self) -> bool {

@@ -1,5 +1,6 @@
 //! A tier, and making calls to it: in which thread, under which deadline, and as which user.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
@@ -13,6 +14,7 @@ use super::health::{Health, Role};
 use super::meter::Meter;
 use super::survey::Survey;
 use crate::backend::{Backend, Caller, Inode};
+use crate::base::text::shown;
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::{Medium, Mode, Recheck, TierConfig};
 use crate::runtime::sync::{Mutex, RwLock};
@@ -201,7 +203,7 @@ impl Tier {
         let (tier, caller) = (self.clone(), Caller::carried());
         let (reply, outcome) = oneshot::channel();
         let job = Arc::new(QueuedCall {
-            work: Mutex::new(Some(move || caller.enter(|| tier.call_here(&mut work)))),
+            work: Mutex::new(Some(move || caller.enter(|| tier.call_noting_wake(class, &mut work)))),
             outcome: Mutex::new(None),
             reply: Mutex::new(Some(reply)),
         });
@@ -235,6 +237,35 @@ impl Tier {
         outcome.map_err(|error| self.translate(error))
     }
 
+    /// `call_here`, for a job of `class`. On a disk, this logs a call that ends a long rest.
+    fn call_noting_wake<T>(self: &Arc<Self>, class: Class, work: impl FnMut(&Arc<Tier>) -> Result<T>) -> Result<T> {
+        let (fs, is_disk) = (&self.fs, self.medium == Medium::Hdd && !self.health.is_offline());
+        let Some(started) = is_disk.then(|| fs.wakes.begin_call()).flatten() else { return self.call_here(work) };
+        let (io_count, outcome) = (fs.backend.disk_io_count(), self.call_here(work));
+        // Other threads write a change of metadata out, and do all the I/O of a FUSE filesystem.
+        let is_uncounted = matches!(class, Class::Change | Class::Long) || fs.has_remote_part();
+        if let Some(wake) = fs.wakes.end_call(started, is_uncounted || fs.backend.disk_io_count() != io_count) {
+            let (name, minutes, Caller { uid, pid, .. }) = (self.name(), wake.idle_time.as_secs() / 60, wake.caller);
+            let (program, path) = (wake.program, wake.path.map(|path| format!(", for /{}", shown(path))));
+            let who = if pid == 0 { program } else { format!("{program} (thread {pid}, user {uid})") };
+            log::info!("tier {name} was woken after {minutes} min by {who}{}", path.unwrap_or_default());
+        }
+        outcome
+    }
+
+    /// Whether the kernel lacks the name `path` in its memory, so that no program has a file open or mapped by that
+    /// name. This never blocks.
+    pub fn is_surely_unused(&self, path: &Path) -> bool {
+        let Ok(root) = self.fs.root() else { return false };
+        let is_in_memory = |path: &Path| path.as_os_str().is_empty() || root.fd.is_in_memory(path);
+        let deepest = path.ancestors().find(|path| is_in_memory(path)).unwrap_or(path);
+        // A walk from memory also fails at a directory whose ACL is not in memory, and when it meets a rename.
+        let next = path.ancestors().find(|path| path.parent() == Some(deepest));
+        let is_unused = next.is_some_and(|next| is_in_memory(&deepest.join(".")) && !is_in_memory(next));
+        Arc::into_inner(root).into_iter().for_each(|last| self.health.dispose(last));
+        is_unused
+    }
+
     /// Runs a write in this thread, which spares `work` a copy of the data that it borrows. `answer` gets the outcome,
     /// or a timeout from another thread. Returns `answer`, having done nothing, if the write must go to a worker.
     pub fn write_here<A>(self: &Arc<Self>, answer: A, work: impl FnMut(&Arc<Tier>) -> Result<usize>) -> Option<A>
@@ -250,8 +281,8 @@ impl Tier {
             return Some(answer);
         }
         let job = Arc::new(WriteInProgress(Mutex::new(Some(answer))));
-        let outcome =
-            self.queue.run_here(job.clone(), admission, || self.health.start_watchdog(), || self.call_here(work));
+        let write = || self.call_noting_wake(Class::Change, work);
+        let outcome = self.queue.run_here(job.clone(), admission, || self.health.start_watchdog(), write);
         let answer = job.0.lock().take()?;
         match outcome {
             Some(outcome) => answer(outcome),

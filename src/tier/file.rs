@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
@@ -56,6 +57,8 @@ pub type Opener = Box<dyn Fn() -> Result<TierFile> + Send>;
 /// The state of a file that is opened on its tier only when its descriptor is first needed.
 struct Deferred {
     trust: Trust,
+    /// The attributes that the tier's index has vouched for, if it has.
+    vouched_attr: Option<Attr>,
     /// Held while the file is being opened. ESTALE is final, and any other failure leaves the opener for another try.
     opener: Mutex<Result<Opener>>,
     fd: OnceLock<TierFd>,
@@ -102,6 +105,8 @@ pub struct TierFile {
     has_left_its_path: AtomicBool,
     /// The file has `chattr +a`, so every write through the descriptor goes to the file's end.
     pub is_append_only: bool,
+    /// Where a disk's file was when it was opened, for the report of a wake.
+    pub path: Option<Box<Path>>,
 }
 
 impl TierFile {
@@ -115,18 +120,24 @@ impl TierFile {
             appender: OnceLock::new(),
             has_left_its_path: false.into(),
             is_append_only: false,
+            path: None,
         }
     }
 
     /// A file for reading, on a filesystem with `trust`, that `opener` will open when its descriptor is first needed.
-    pub fn deferred(tier: &Arc<Tier>, trust: Trust, opener: Opener) -> Self {
-        let deferred = Deferred { trust, opener: Mutex::new(Ok(opener)), fd: OnceLock::new() };
+    pub fn deferred(tier: &Arc<Tier>, trust: Trust, opener: Opener, vouched_attr: Option<Attr>) -> Self {
+        let deferred = Deferred { trust, vouched_attr, opener: Mutex::new(Ok(opener)), fd: OnceLock::new() };
         Self { deferred: Some(Box::new(deferred)), ..Self::new(TierFd::absent(tier), None) }
     }
 
     /// Whether the file has yet to be opened on its tier.
     pub fn is_deferred(&self) -> bool {
         self.deferred.as_ref().is_some_and(|deferred| deferred.fd.get().is_none())
+    }
+
+    /// The attributes at the open, of a file that was opened on the word of its tier's index, and is still deferred.
+    pub fn vouched_attr(&self) -> Option<Attr> {
+        self.deferred.as_ref().filter(|_| self.is_deferred())?.vouched_attr
     }
 
     pub fn tier(&self) -> &Arc<Tier> {
@@ -211,6 +222,7 @@ impl TierFile {
     /// Reads until `buffer` has at least `wanted` bytes or the file ends. `offset` and `buffer` are page-aligned.
     /// `is_random` says under which cost the read is measured.
     pub fn read(&self, offset: u64, buffer: &mut [u8], wanted: usize, is_random: bool) -> Result<usize> {
+        self.note_path();
         let fd = self.reader()?;
         // A direct read would ignore pages that the tier's own cache has, and would wait for dirty ones to be written.
         let cached = fd.cached_pages(offset, buffer.len() as u64);
@@ -227,6 +239,10 @@ impl TierFile {
             let _ = fd.advise(start, offset - start + buffer.len() as u64, Advice::DontNeed);
         }
         Ok(count)
+    }
+
+    fn note_path(&self) {
+        self.path.iter().for_each(|path| self.tier().fs.wakes.note_path(path));
     }
 
     fn read_at_least(&self, fd: &dyn Descriptor, offset: u64, buffer: &mut [u8], wanted: usize) -> Result<usize> {
@@ -275,6 +291,7 @@ impl TierFile {
     /// Writes as much as the tier takes. An error after some bytes gives a short write, as with `write(2)`.
     /// To `append` is to write at the file's true end, wherever another program has moved the end.
     pub fn write(&self, offset: u64, data: &[u8], append: bool) -> Result<usize> {
+        self.note_path();
         let appender = self.appender.get();
         let (fd, mut count) = (appender.filter(|_| append).map_or(&self.fd, |appender| &appender.fd).get()?, 0);
         while count < data.len() {

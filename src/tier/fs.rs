@@ -9,7 +9,8 @@ use super::adapter::{Adapted, trust_at};
 use super::catalog::VolumeName;
 use super::root::Root;
 use super::volumes::{ROOT_VOLUME, Volume, Volumes};
-use crate::backend::{Attr, Backend, Descriptor, Fd, Freshness, Inode, Kind, OFlags, Space, Trust};
+use super::wakes::Wakes;
+use crate::backend::{Attr, Backend, Descriptor, Fd, Freshness, Inode, Kind, Numbers, OFlags, Space, Trust};
 use crate::base::mounts::MountTable;
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::Atime;
@@ -26,6 +27,7 @@ pub struct Entry {
 /// What is known of the latest mount. It outlasts the mount, since open files may do so too.
 struct LatestMount {
     volume_name: VolumeName,
+    volume_id: Option<u64>,
     generation: u32,
     trust: Trust,
     is_read_only: bool,
@@ -45,6 +47,7 @@ pub struct TierFs {
     /// The SSD cache's directory, if that lies inside the tier. The pool can neither see nor move the directory.
     hidden: OnceLock<PathBuf>,
     volumes: Arc<Volumes>,
+    pub wakes: Wakes,
 }
 
 impl TierFs {
@@ -56,6 +59,7 @@ impl TierFs {
             root: RwLock::new(None),
             latest: RwLock::new(LatestMount {
                 volume_name,
+                volume_id: None,
                 generation: 0,
                 trust: Trust::LEAST,
                 is_read_only: false,
@@ -63,6 +67,7 @@ impl TierFs {
                 has_remote_inside: false,
             }),
             hidden: OnceLock::new(),
+            wakes: Wakes::new(),
         }
     }
 
@@ -77,9 +82,22 @@ impl TierFs {
         self.latest.read().volume_name.clone()
     }
 
+    /// Tells the latest volume from any other, with or without a catalog. `None` if only its path is known.
+    pub fn volume_id(&self) -> Option<u64> {
+        self.latest.read().volume_id
+    }
+
     /// The trust of the filesystem at the tier's root. For a decision about one file, ask `trust_of` or `trust_at`.
     pub fn root_trust(&self) -> Trust {
         self.latest.read().trust
+    }
+
+    /// For a tier that has been away from the start: what is stored of its volume shows that the inode numbers last.
+    pub fn note_lasting_numbers(&self) {
+        let mut latest = self.latest.write();
+        if latest.generation == 0 {
+            latest.trust.numbers = Numbers::Lasting;
+        }
     }
 
     pub fn trust_of(&self, inode: Inode) -> Trust {
@@ -164,6 +182,7 @@ impl TierFs {
             latest.generation = latest.generation.wrapping_add(1);
             latest.trust = root.trust;
             latest.volume_name = volume_name;
+            latest.volume_id = root.volume_id();
             let volume = Volume::new(ROOT_VOLUME, latest.generation, root.mount_id, root.trust);
             root.fd = Box::new(Adapted::root(root.fd, volume, self.volumes.clone()));
             Arc::new(root)
@@ -183,6 +202,7 @@ impl TierFs {
 
     fn resolve_as(&self, path: &Path, is_dir: bool) -> Result<Fd> {
         let root = self.root()?;
+        self.wakes.note_path(path);
         if self.hidden.get().is_some_and(|hidden| path.starts_with(hidden)) {
             return Err(Errno::NOENT.into());
         }
@@ -212,6 +232,7 @@ impl TierFs {
         if self.hidden.get().is_some_and(|hidden| hidden.starts_with(path)) {
             return Err(Errno::BUSY.into());
         }
+        self.wakes.note_path(path);
         Ok((self.resolve_dir(parent)?, name))
     }
 

@@ -15,9 +15,9 @@ use crate::backend::Freshness;
 use crate::base::mounts::MountTable;
 use crate::base::text::shown;
 use crate::base::{Errno, Error};
-use crate::config::TierConfig;
+use crate::config::{Recheck, TierConfig};
 use crate::runtime::sync::{Mutex, RwLock};
-use crate::runtime::{Admission, Busy, CallerRuns, Class, Instant, Job, WorkQueue, sleep, task};
+use crate::runtime::{Admission, Busy, CallerRuns, Class, Instant, Job, Signal, WorkQueue, sleep, task};
 
 const WATCHDOG_INTERVAL: Duration = Duration::from_millis(100);
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
@@ -47,6 +47,8 @@ pub struct Health {
     is_retired: AtomicBool,
     state: Mutex<State>,
     observer: OnceLock<Box<dyn Fn() + Send + Sync>>,
+    /// Raised whenever the observer is called, and when the tier is retired.
+    pub changed: Arc<Signal>,
 }
 
 #[derive(Default)]
@@ -97,6 +99,7 @@ impl Health {
             is_retired: AtomicBool::new(false),
             state: Mutex::new(State { mountpoint: last_seen.map(|(_, point)| point), ..State::default() }),
             observer: OnceLock::new(),
+            changed: Arc::default(),
         });
         match root {
             Ok(root) => health.attach(root),
@@ -112,6 +115,7 @@ impl Health {
 
     fn tell_observer(&self) {
         self.observer.get().into_iter().for_each(|observer| observer());
+        self.changed.raise();
     }
 
     pub fn is_offline(&self) -> bool {
@@ -137,6 +141,20 @@ impl Health {
         }
     }
 
+    /// For an offline tier: how its owner can get it back.
+    pub fn advice(&self) -> Option<String> {
+        let (reason, point) = {
+            let state = self.state.lock();
+            (state.offline_reason.clone()?, shown(state.mountpoint.as_ref().unwrap_or(&self.fs.path)))
+        };
+        if self.fs.root().is_ok() {
+            return Some(format!("{point} is mounted, but does not work: {reason}"));
+        }
+        let volume = self.catalog.as_ref().and_then(|catalog| catalog.location(&self.fs.volume_name()));
+        let volume = volume.map(|(filesystem, _)| format!(" ({filesystem})")).unwrap_or_default();
+        Some(format!("connect the disk or share of tier {}{volume}, and mount it on {point}", self.name()))
+    }
+
     /// The error for a call that is refused because the tier is offline.
     pub fn offline_error(&self) -> Error {
         let reason = self.state.lock().offline_reason.clone().unwrap_or_else(|| "it has since come back".into());
@@ -146,6 +164,7 @@ impl Health {
     /// Lets go of the tier for good. Files that are open on the tier keep working until they are closed.
     pub fn retire(self: &Arc<Self>) {
         self.is_retired.store(true, Ordering::Relaxed);
+        self.changed.raise();
         self.dispose(self.fs.replace_root(None));
     }
 
@@ -203,9 +222,12 @@ impl Health {
 
     /// Blocks.
     fn attach(self: &Arc<Self>, mut root: Root) {
-        let path = self.config.read().path.clone();
+        let config = self.config.read().clone();
+        let is_index_trusted = self.role == Role::SlowTier && config.index && config.recheck == Recheck::Never;
+        root.trust.is_numbered_by_path = is_index_trusted && !root.trust.keeps_inode_numbers();
+        let path = &config.path;
         let name =
-            self.catalog.as_ref().map_or_else(|| path.as_os_str().into(), |catalog| catalog.claim(&path, &mut root));
+            self.catalog.as_ref().map_or_else(|| path.as_os_str().into(), |catalog| catalog.claim(path, &mut root));
         self.state.lock().mountpoint = Some(root.mount.point.clone());
         self.dispose(self.fs.replace_root(Some((root, name))));
         if let Ok(table) = self.fs.backend.mount_table() {

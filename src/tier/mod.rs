@@ -14,6 +14,7 @@ mod root;
 mod spellings;
 mod survey;
 mod volumes;
+mod wakes;
 
 pub use adapter::trust_at;
 pub use calls::{Tier, TierId};
@@ -21,5 +22,7 @@ pub use catalog::{Catalog, VolumeName};
 pub use file::{TierFd, TierFile, reopen_for_reads};
 pub use fs::{Entry, TierFs};
 pub use meter::{Meter, Profile, Totals};
+pub use numbering::number_by_path;
 pub use survey::{Survey, check_nesting, check_required, survey, survey_all, survey_each};
 pub use volumes::ROOT_VOLUME;
+pub use wakes::Wake;

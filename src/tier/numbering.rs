@@ -5,6 +5,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use rustc_hash::FxHashMap;
 
@@ -13,6 +14,17 @@ use crate::base::hash::stable_hash;
 
 /// Beyond this many exceptions, all files get new numbers. Programs that have one open keep using it under the old one.
 const MAX_EXCEPTIONS: usize = 1 << 18;
+
+pub const ROOT_NUMBER: u64 = 1;
+
+/// The number of the object at `path` on a volume that `is_numbered_by_path`, until the pool changes a name on that path.
+pub fn number_by_path(path: &Path) -> u64 {
+    path.iter().fold(ROOT_NUMBER, |dir, name| mix([0, Place::new(dir, name).0, 0, 0]))
+}
+
+fn mix(words: [u64; 4]) -> u64 {
+    stable_hash(&[words.map(u64::to_le_bytes).as_flattened()])
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Place(pub u64);
@@ -39,9 +51,15 @@ pub struct Numbering {
     /// How many times the exceptions have been dropped.
     epoch: u64,
     vacated_count: u64,
+    is_by_path: bool,
 }
 
 impl Numbering {
+    /// With `is_by_path`, a file that has one name gets a number that does not depend on the filesystem's own.
+    pub fn new(is_by_path: bool) -> Self {
+        Self { is_by_path, ..Self::default() }
+    }
+
     /// The number of the object at `place`, of which its filesystem says `attr`.
     pub fn number(&self, place: Place, attr: &Attr) -> u64 {
         self.number_of(place, attr.is_dir(), attr.links, attr.inode.number)
@@ -56,7 +74,7 @@ impl Numbering {
             Some(Exception::Vacated(salt)) => (place.0, *salt),
             None => (place.0, 0),
         };
-        stable_hash(&[[self.epoch, place, salt, if is_dir { 0 } else { own }].map(u64::to_le_bytes).as_flattened()])
+        mix([self.epoch, place, salt, if is_dir || (self.is_by_path && links <= 1) { 0 } else { own }])
     }
 
     pub fn hold(&mut self, place: Place, number: u64) {

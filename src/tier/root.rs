@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::backend::{Backend, Fd, Inode, MountId, OpenedDir, Trust};
 use crate::base::fstab;
+use crate::base::hash::stable_hash;
 use crate::base::mounts::{MOUNTINFO, Mount};
 use crate::base::text::{shown, to_stored};
 use crate::runtime::sync::Mutex;
@@ -70,6 +71,11 @@ impl Root {
             path,
             held_inodes: Mutex::default(),
         })
+    }
+
+    /// A hash of the volume's identity. `None` if only its path is known.
+    pub(super) fn volume_id(&self) -> Option<u64> {
+        (!self.identity.starts_with("path ")).then(|| stable_hash(&[self.identity.as_bytes()]))
     }
 
     /// Keeps a file's inode number steady. sshfs and its like make up a number for each file, and a new one once the

@@ -55,7 +55,7 @@ pub struct Volumes {
 
 impl Volume {
     pub fn new(id: u64, generation: u32, mount: MountId, trust: Trust) -> Arc<Self> {
-        let (spellings, numbering, parts) = Default::default();
+        let (spellings, parts) = Default::default();
         Arc::new(Self {
             id,
             generation,
@@ -63,7 +63,7 @@ impl Volume {
             trust,
             spelling: RwLock::new(trust.spelling),
             spellings,
-            numbering,
+            numbering: Mutex::new(Numbering::new(trust.is_numbered_by_path)),
             parts,
         })
     }

@@ -21,7 +21,7 @@ use super::state::FileState;
 use super::store::{Report, Store};
 use crate::backend::{Attr, Identity, Inode, Kind};
 use crate::base::Result;
-use crate::metadata::{OfflineEntry, Tree};
+use crate::metadata::Tree;
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Instant, Signal, sleep, task};
 use crate::ssd_cache::SsdCache;
@@ -170,15 +170,15 @@ impl WriteBack {
     }
 
     /// Whether the file that `entry` stands for may have pending writes that a read under its inode would miss.
-    pub fn has_unseen_writes(&self, tier: &Tier, entry: &OfflineEntry) -> bool {
+    pub fn has_unseen_writes(&self, tier: &Tier, attr: &Attr, number_on_tier: u64, path: &Path) -> bool {
         let (all, trust) = (self.parts().map(|parts| parts.store.all()).unwrap_or_default(), tier.fs.root_trust());
         all.iter().filter(|pending| pending.is_on(tier)).any(|pending| {
             let (place, locked) = (pending.place(), pending.lock());
-            let (record, is_born_alike) = (locked.state.record(), locked.state.was_born(entry.attr.born));
-            let has_its_number = record.base.inode == entry.number_on_tier && is_born_alike;
-            let is_same = place.path == entry.path
-                || (has_its_number && (trust.keeps_inode_numbers() || record.base.born.is_some()));
-            let is_seen = is_born_alike && locked.open.as_ref().is_some_and(|open| open.inode == entry.attr.inode);
+            let (record, is_born_alike) = (locked.state.record(), locked.state.was_born(attr.born));
+            let has_its_number = record.base.inode == number_on_tier && is_born_alike;
+            let is_same =
+                place.path == path || (has_its_number && (trust.keeps_inode_numbers() || record.base.born.is_some()));
+            let is_seen = is_born_alike && locked.open.as_ref().is_some_and(|open| open.inode == attr.inode);
             is_same && !is_seen && (!record.removed || has_its_number)
         })
     }

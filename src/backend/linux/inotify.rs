@@ -2,16 +2,14 @@
 
 use std::ffi::OsStr;
 use std::mem::MaybeUninit;
-use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use crossbeam_channel::{Sender, bounded};
-use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
 use super::descriptor::proc_path;
+use super::event_waiter::EventWaiter;
 use crate::backend::interface::{Descriptor, NameChange, WatchEvent, WatchId, Watcher};
 use crate::base::Errno;
 use crate::runtime::Signal;
@@ -22,48 +20,29 @@ const CHANGES: WatchFlags = WatchFlags::MODIFY.union(WatchFlags::ATTRIB).union(W
 /// The least that any kernel allows a user by default.
 const MIN_USER_WATCHES: usize = 8192;
 
-pub(super) struct Inotify {
-    fd: Arc<OwnedFd>,
-    /// Leads to a thread that waits for the next event. `None` if that thread could not be started.
-    waiter: OnceLock<Option<Sender<Arc<Signal>>>>,
-}
+pub(super) struct Inotify(EventWaiter);
 
 impl Inotify {
     pub fn new() -> Option<Self> {
-        let fd = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
-        Some(Self { fd: Arc::new(fd), waiter: OnceLock::new() })
-    }
-
-    fn waiter(&self) -> Option<&Sender<Arc<Signal>>> {
-        let start = || {
-            let (fd, (sender, signals)) = (self.fd.clone(), bounded::<Arc<Signal>>(1));
-            let wait = move || {
-                for signal in signals {
-                    let _ = rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&*fd, PollFlags::IN)], None));
-                    signal.raise();
-                }
-            };
-            std::thread::Builder::new().name("inotify".into()).spawn(wait).ok().map(|_| sender)
-        };
-        self.waiter.get_or_init(start).as_ref()
+        Some(Self(EventWaiter::new("inotify", inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?)))
     }
 }
 
 impl Watcher for Inotify {
     fn add(&self, dir: &dyn Descriptor) -> Option<WatchId> {
-        inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), NAMES | CHANGES | WatchFlags::ONLYDIR).ok()
+        inotify::add_watch(&*self.0.fd, proc_path(dir.os_fd()?), NAMES | CHANGES | WatchFlags::ONLYDIR).ok()
     }
 
     fn add_names(&self, dir: &dyn Descriptor, with_attrs: bool) -> Option<WatchId> {
         let mut flags = NAMES | WatchFlags::ONLYDIR;
         // Setting the mtime alone counts as a write.
         flags.set(WatchFlags::ATTRIB | WatchFlags::MODIFY, with_attrs);
-        inotify::add_watch(&*self.fd, proc_path(dir.os_fd()?), flags).ok()
+        inotify::add_watch(&*self.0.fd, proc_path(dir.os_fd()?), flags).ok()
     }
 
     fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId> {
         let flags = CHANGES | WatchFlags::MOVE_SELF | WatchFlags::ONESHOT | WatchFlags::DONT_FOLLOW;
-        inotify::add_watch(&*self.fd, Path::new(&proc_path(dir.os_fd()?)).join(name), flags).ok()
+        inotify::add_watch(&*self.0.fd, Path::new(&proc_path(dir.os_fd()?)).join(name), flags).ok()
     }
 
     fn capacity(&self) -> usize {
@@ -71,20 +50,20 @@ impl Watcher for Inotify {
         let limit = limit.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(MIN_USER_WATCHES);
         // Editors and file managers need many watches, and do not run as root.
         let quarters = if rustix::process::geteuid().is_root() { 3 } else { 1 };
-        self.waiter().map_or(0, |_| limit / 4 * quarters)
+        if self.0.can_wait() { limit / 4 * quarters } else { 0 }
     }
 
     fn raise_at_next_event(&self, signal: &Arc<Signal>) {
-        self.waiter().into_iter().for_each(|waiter| _ = waiter.try_send(signal.clone()));
+        self.0.raise_at_next_event(signal);
     }
 
     fn remove(&self, id: WatchId) {
-        let _ = inotify::remove_watch(&*self.fd, id);
+        let _ = inotify::remove_watch(&*self.0.fd, id);
     }
 
     fn drain(&self) -> Vec<WatchEvent> {
         let mut buffer = [MaybeUninit::uninit(); 4096];
-        let mut reader = inotify::Reader::new(&*self.fd, &mut buffer);
+        let mut reader = inotify::Reader::new(&*self.0.fd, &mut buffer);
         let mut events = Vec::new();
         loop {
             let event = match reader.next() {
@@ -96,7 +75,7 @@ impl Watcher for Inotify {
             let (id, flags) = (event.wd(), event.events());
             events.push(match event.file_name().map(|name| OsStr::from_bytes(name.to_bytes()).to_owned()) {
                 _ if flags.contains(ReadFlags::QUEUE_OVERFLOW) => WatchEvent::Overflow,
-                _ if flags.contains(ReadFlags::IGNORED) => WatchEvent::Ended(id),
+                _ if flags.intersects(ReadFlags::IGNORED | ReadFlags::UNMOUNT) => WatchEvent::Ended(id),
                 Some(name) if flags.contains(ReadFlags::CREATE) => WatchEvent::Name(id, name, NameChange::Made),
                 Some(name) if flags.contains(ReadFlags::DELETE) => WatchEvent::Name(id, name, NameChange::Removed),
                 Some(name) if flags.contains(ReadFlags::MOVED_FROM) => {

@@ -8,6 +8,7 @@ use rustix::event::{PollFd, PollFlags};
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags};
 
 use super::descriptor::LinuxFd;
+use super::fanotify::Fanotify;
 use super::inotify::Inotify;
 use super::{identity, medium};
 use crate::backend::interface::{Backend, Descriptor, OpenedDir, Watcher};
@@ -75,6 +76,14 @@ impl Backend for Linux {
 
     fn new_watcher(&self) -> Option<Box<dyn Watcher>> {
         Some(Box::new(Inotify::new()?))
+    }
+
+    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn Watcher>> {
+        Some(Box::new(Fanotify::new(dir)?))
+    }
+
+    fn disk_io_count(&self) -> u64 {
+        sys::blocks_read_and_written()
     }
 
     fn user_id(&self) -> u32 {

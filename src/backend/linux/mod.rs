@@ -1,6 +1,8 @@
 //! The real backend: Linux system calls.
 
 mod descriptor;
+mod event_waiter;
+mod fanotify;
 mod identity;
 mod inotify;
 mod leases;

@@ -1,0 +1,208 @@
+//! A tier's index behind its lock, as requests use it. No method asks the tier anything.
+
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use super::answers::{Answer, Miss};
+use super::basis::{Purpose, Scope, Settings};
+use super::changes::Change;
+use super::log::{IndexDisk, read_record};
+use super::record::Record;
+use super::saving::Stored;
+use super::table::{IndexStatus, Table};
+use crate::backend::{Attr, Inode, stat_sequence};
+use crate::runtime::Class;
+use crate::runtime::sync::{Mutex, MutexGuard};
+use crate::tier::{Entry, ROOT_VOLUME, Tier};
+
+/// Other requests may evict a record between its loading and its use.
+const MAX_LOADS: usize = 3;
+
+pub struct Index {
+    tier: Arc<Tier>,
+    /// Set if the pool has an SSD cache.
+    pub disk: OnceLock<IndexDisk>,
+    /// How many changes are under way that must act on what the tier really has.
+    pub strict_count: AtomicUsize,
+    /// No other lock is taken under this one.
+    table: Mutex<Table>,
+}
+
+impl Index {
+    pub fn new(tier: Arc<Tier>) -> Self {
+        let table = Mutex::new(Table::new(Settings { scope: Scope::Nothing, ..Settings::of(&tier) }));
+        Self { tier, disk: OnceLock::new(), strict_count: AtomicUsize::new(0), table }
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Table> {
+        self.table.lock()
+    }
+
+    /// The table, with every change whose system call has returned.
+    pub fn caught_up(&self) -> MutexGuard<'_, Table> {
+        let mut table = self.lock();
+        if table.catch_up() {
+            self.wake_indexer();
+        }
+        table
+    }
+
+    pub fn wake_indexer(&self) {
+        self.tier.health.changed.raise();
+    }
+
+    fn is_in_use(&self) -> bool {
+        !self.tier.is_ssd() && !self.lock().is_empty()
+    }
+
+    fn purpose(&self) -> Purpose {
+        match self.strict_count.load(Ordering::Relaxed) {
+            _ if self.tier.is_left_out() => Purpose::Browsing,
+            0 => Purpose::Reading,
+            _ => Purpose::Changing,
+        }
+    }
+
+    fn ask<T>(&self, purpose: Purpose, question: impl FnOnce(&mut Table) -> Result<T, Miss>) -> Result<T, Miss> {
+        if !self.is_in_use() {
+            return Err(Miss::default());
+        }
+        let (settings, mut table) = (Settings::of(&self.tier), self.caught_up());
+        if settings != table.settings || (purpose == Purpose::Browsing && settings.scope != Scope::All) {
+            return Err(Miss::default());
+        }
+        let (clock, answer) = (table.clock, question(&mut table));
+        if table.clock != clock {
+            self.wake_indexer();
+        }
+        answer
+    }
+
+    /// Repeats `ask` while the records that it lacks can be had from the SSD.
+    async fn loading<T>(&self, ask: impl Fn() -> Result<T, Miss>) -> Option<T> {
+        for _ in 0..MAX_LOADS {
+            match ask() {
+                Ok(answer) => return Some(answer),
+                Err(miss) => _ = Box::pin(self.load(&miss.unloaded?)).await?,
+            }
+        }
+        None
+    }
+
+    /// The record of the directory `path`, from RAM or from the SSD.
+    pub async fn load(&self, path: &Path) -> Option<Arc<Record>> {
+        let (file, place) = {
+            let table = self.lock();
+            match table.stored(path)? {
+                Stored::InRam(record) => return Some(record),
+                Stored::InLog(place) => (table.file.clone()?, place),
+            }
+        };
+        let read = self.disk.get()?.device.call(Class::Query, move |_| read_record(&file, place));
+        let record = read.await.ok()?.map(Arc::new);
+        self.lock().note_loaded(path, place, record.clone());
+        if record.is_none() {
+            self.wake_indexer();
+        }
+        record
+    }
+
+    /// What is at `path`, by the records that are in RAM.
+    pub fn peek(&self, path: &Path) -> Result<Answer, Miss> {
+        let sequence = stat_sequence();
+        let purpose = self.purpose();
+        self.ask(purpose, |table| table.look_up(path, purpose, sequence))
+    }
+
+    /// Like `peek`, for whatever the tier last said in this mount, however long ago.
+    pub fn recall(&self, path: &Path) -> Option<Answer> {
+        let sequence = stat_sequence();
+        self.ask(Purpose::Recalling, |table| table.look_up(path, Purpose::Recalling, sequence)).ok()
+    }
+
+    /// Like `peek`, for a file that is to be read. That is no change, whatever other requests are doing.
+    pub fn peek_file(&self, path: &Path) -> Result<Answer, Miss> {
+        let sequence = stat_sequence();
+        let purpose = Some(self.purpose()).filter(|purpose| *purpose != Purpose::Changing).unwrap_or(Purpose::Reading);
+        self.ask(purpose, |table| table.look_up(path, purpose, sequence))
+    }
+
+    pub async fn look_up(&self, path: &Path) -> Option<Answer> {
+        self.loading(|| self.peek(path)).await
+    }
+
+    pub async fn look_up_file(&self, path: &Path) -> Option<Answer> {
+        self.loading(|| self.peek_file(path)).await
+    }
+
+    /// The entries of `dir`, or `Some(None)` if the tier has no such directory.
+    pub async fn list(&self, dir: &Path) -> Option<Option<Vec<Entry>>> {
+        let list = || {
+            let purpose = self.purpose();
+            self.ask(purpose, |table| table.list(dir, purpose))
+        };
+        self.loading(list).await
+    }
+
+    /// Like `recall`, for a listing.
+    pub fn recall_listing(&self, dir: &Path) -> Option<Vec<Entry>> {
+        self.ask(Purpose::Recalling, |table| table.list(dir, Purpose::Recalling)).ok()?
+    }
+
+    /// Runs `change` on the table, and wakes the indexer if `change` says so.
+    fn update(&self, change: impl FnOnce(&mut Table) -> bool) {
+        let mut table = self.lock();
+        if change(&mut table) && !table.is_empty() {
+            self.wake_indexer();
+        }
+    }
+
+    pub fn name_changed(&self, path: &Path) {
+        self.update(|table| {
+            table.name_changed(path);
+            true
+        });
+    }
+
+    pub fn file_changed(&self, inode: Inode) {
+        self.update(|table| (inode.volume == ROOT_VOLUME).then(|| table.file_changed(inode.number)).is_some());
+    }
+
+    /// The tier has said that it has `found` at `path`.
+    pub fn compare(&self, path: &Path, found: Option<&Attr>) {
+        self.update(|table| table.compare(path, found));
+    }
+
+    pub fn compare_listing(&self, dir: &Path, entries: &[Entry]) {
+        self.update(|table| table.compare_listing(dir, entries));
+    }
+
+    /// Has the directory `path` indexed, if the index covers the directories that programs list.
+    pub fn want(&self, path: &Path) {
+        self.update(|table| {
+            table.want(path);
+            table.has_scans()
+        });
+    }
+
+    /// The file at `path` has been opened for reading. If it needs a watch of its own to be read from the caches alone, this
+    /// has the indexer look at it.
+    pub fn note_read(&self, path: &Path, inode: Inode) {
+        self.update(|table| {
+            let lacks_watch =
+                table.watches.as_ref().is_some_and(|all| !all.sees_file(inode.number) && all.has_room_for_file());
+            let is_wanted = lacks_watch && table.settings.scope == Scope::All && !table.settings.never_rechecks();
+            let entry = path.parent().zip(path.file_name()).filter(|_| is_wanted);
+            entry.map(|(dir, name)| table.entry_changed(dir, name, Change::Attrs)).is_some()
+        });
+    }
+
+    /// `None` unless the tier has `index = true`.
+    pub fn status(&self) -> Option<IndexStatus> {
+        let settings = Some(Settings::of(&self.tier)).filter(|settings| settings.scope == Scope::All)?;
+        let table = self.caught_up();
+        let status = table.status();
+        Some(if settings == table.settings { status } else { IndexStatus { state: "scanning".into(), ..status } })
+    }
+}
