@@ -133,7 +133,7 @@ impl Daemon {
             None => None,
         };
         tiers.catalog = ssd.as_ref().map(|ssd| Catalog::open(ssd.dir().clone()));
-        tiers.index_disk = ssd.as_ref().map(|ssd| IndexDisk { dir: ssd.dir().clone(), device: ssd.device.clone() });
+        tiers.index_disk = ssd.as_ref().map(|ssd| IndexDisk { dir: ssd.dir().clone(), device: ssd.device.clone(), max_listed_bytes: ssd.config().size / 128 });
         tiers.check_mounted(&config.tiers.iter().collect::<Vec<_>>(), &mut surveys)?;
         let mut prefixes = Vec::new();
         let trees: Trees =

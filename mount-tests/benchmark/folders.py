@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-from contenders import Entry, Figures, Mount, run
+from contenders import Entry, Figures, Mount, run, tierfs
 from results import Target
 
 ROUND_TRIP_MS = 5
@@ -96,6 +96,19 @@ def greps(label: str, tree: str, round_trip: int, ratios: list[float | None]) ->
     return entry({name: times(ratio) for name, ratio in zip(names, ratios, strict=True)}, measure)
 
 
+def indexed_grep(mount: Mount) -> list[float]:
+    """tierfs has the tree in its SSD cache and its index, and has just been mounted again. The others read the disk."""
+    if mount.name == "tierfs":
+        options = f"index,recheck=never,ssd_cache.path={mount.scratch}/ssd/.cache,ssd_cache.size=1G"
+        mount.restart(options)
+        run(tierfs(), "warm", mount.root("hdd") / "sources")
+        while "scanning" in run(tierfs(), "status", mount.root("hdd")):
+            time.sleep(0.2)
+        mount.restart(options)
+    before = mount.disk_requests()
+    return [milliseconds(f"{GREP} sources", mount.root("hdd")), mount.disk_requests() - before]
+
+
 def large_file(mount: Mount) -> list[float]:
     mib = min(192, (mount.scratch / "nas.server/far").stat().st_size >> 20)
     return [milliseconds(f"dd if=far bs=1M count={mib} status=none", cold(mount)) / (mib / LINK_MIB_PER_SECOND) / 10]
@@ -163,6 +176,13 @@ def speeds(counts: Counts) -> list[Entry]:
         entry({"nas: one large file, time over the link's": Target("%", (), round(100 / 0.9))}, large_file),
         entry({"nas: copying a tree to it": times(0.95)}, copy_to_nas),
         on_hdd("hdd: grep -r", f"{GREP} sources", 3),
+        entry(
+            {
+                "hdd: grep -r after a restart, indexed": times(15),
+                "hdd: its requests": Target("requests", (), 0),
+            },
+            indexed_grep,
+        ),
         on_hdd("hdd: du", "du -s sources", 0.95),
         *[on_nas(f"nas: {name}", script, 0.95) for name, script in harmless_scripts(counts).items()],
     ]

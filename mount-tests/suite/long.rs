@@ -97,3 +97,37 @@ fn a_full_ssd_cache_of_ten_gib_is_ready_at_once_and_takes_little_memory() {
     print!("[ready in {took:.0?}; the index takes {:.3}%] ", 100.0 * index as f64 / (10u64 << 30) as f64);
     assert!(pool.status()["ssd_cache"]["used_bytes"] == 10u64 << 30 && index <= (10 << 30) / 500);
 }
+
+/// The seconds that the scan and a walk take, the MiB that the daemon takes at most, and the seconds to mount again.
+fn index_costs(file_count: usize, files_per_dir: usize) -> [f64; 4] {
+    let rig = Rig::new();
+    rig.sh("mkfs.ext4 -qF -N 1200000 hdd.img 3G; mkdir hdd; mount -o loop,noatime hdd.img hdd; rmdir hdd/lost+found");
+    for number in 0..file_count {
+        let dir = number / files_per_dir;
+        put(rig.path(format!("hdd/{}/album {dir}/IMG_{number:07}.jpg", dir / 100)), "");
+    }
+    let mut pool = rig.mount("hdd=hdd", "index,memory=1M,ssd_cache.path=cache,ssd_cache.size=1G");
+    let seconds = |work: &mut dyn FnMut()| {
+        let started = Instant::now();
+        work();
+        started.elapsed().as_secs_f64()
+    };
+    let scan = seconds(&mut || _ = rig.sh("until $TIERFS status pool | grep -q complete; do sleep 0.1; done"));
+    drop_kernel_caches();
+    let walk = seconds(&mut || assert_eq!(rig.sh("find pool -size 0 | wc -l").trim(), file_count.to_string()));
+    let mib = pool.process("VmHWM") as f64 / 1024.0;
+    pool.unmount();
+    rig.sh("sync; echo 3 >/proc/sys/vm/drop_caches; $TIERFS --version");
+    [scan, walk, mib, seconds(&mut || pool.again())]
+}
+
+#[test]
+fn an_index_of_a_million_files_takes_at_most_100_mib() {
+    for (file_count, files_per_dir) in [(100_000, 10), (1_000_000, 10), (100_000, 1000), (1_000_000, 1000)] {
+        let [scan, walk, mib, mount] = index_costs(file_count, files_per_dir);
+        println!(
+            "{file_count} files, {files_per_dir} a directory: scan {scan:.1} s, walk {walk:.1} s, {mib:.0} MiB, mount {mount:.2} s"
+        );
+        assert!(mib <= 100.0);
+    }
+}

@@ -10,6 +10,7 @@ mod fairness;
 mod faults;
 mod filesystems;
 mod guest;
+mod index;
 mod kernel_caches;
 mod long;
 mod model;

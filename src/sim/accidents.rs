@@ -23,6 +23,8 @@ const REJOIN_TIMEOUT: Duration = Duration::from_secs(10);
 const PIN_REFRESH_SECONDS: f64 = 34.0;
 /// After this many seconds, docs/semantics.md promises that every outside change shows.
 const OUTSIDE_CHANGE_SECONDS: f64 = 2.1;
+/// After this many seconds, an index has caught up with its tier.
+const INDEX_SECONDS: f64 = 8.0;
 /// After this many seconds, the SSD cache takes data again after a failed write.
 const CACHE_REST_SECONDS: f64 = 61.0;
 
@@ -88,6 +90,12 @@ async fn strike(session: &mut Session, fault: Fault, pick: Pick, mut after_calls
             _ => {}
         }
     }
+    if is_optional && takes_tier_away && session.world.config.tiers[tier].index {
+        if !session.has_indexers || (!pick.is_heads() && !has_current_pins) {
+            return read_by_unfinished_index(session, fault, disk).await;
+        }
+        session.sleep(INDEX_SECONDS).await;
+    }
     let Some(calls_left) = after_calls else {
         session.note(format!("! {fault:?} of {}", session.disk_name(disk)));
         session.world.machine.strike(fault, disk);
@@ -98,6 +106,20 @@ async fn strike(session: &mut Session, fault: Fault, pick: Pick, mut after_calls
     let is_crash = matches!(fault, Fault::Kill | Fault::PowerCut);
     session.world.machine.state().trigger = Some(Trigger { fault, disk: (!is_crash).then_some(disk), calls_left });
     Ok(())
+}
+
+/// Takes a tier away whose index may be behind. The pool may then show old names and sizes, but must read no wrong bytes.
+async fn read_by_unfinished_index(session: &mut Session, fault: Fault, disk: DiskId) -> Check {
+    session.note(format!("! {fault:?} of {}, whose index may be behind", session.disk_name(disk)));
+    session.world.machine.strike(fault, disk);
+    session.trouble().faults.push((fault, disk));
+    for (path, id) in session.model.certain_files().into_iter().filter(|_| !session.may_have_pins).collect::<Vec<_>>() {
+        if let Ok(bytes) = session.world.kernel().read_file(&path).await {
+            session.note(format!("read all of {}", path.display()));
+            session.model.files[id].check_read(0, u64::MAX, &bytes)?;
+        }
+    }
+    heal(session).await
 }
 
 /// The pinned files of a tier that has just gone away must be readable.
@@ -217,6 +239,7 @@ async fn start_anew(session: &mut Session) -> Check {
         }
     }
     session.note("start a daemon");
+    session.has_indexers = true;
     session.world.start().await.map_err(|problem| format!("the pool cannot be mounted: {problem}"))
 }
 
@@ -225,6 +248,8 @@ async fn restart(session: &mut Session) -> Check {
     let (outcome, is_tier_away) = (session.world.daemon().shut_down().await, session.may_lack_a_tier());
     session.note(format!("unmount: {outcome:?}"));
     if is_tier_away && session.trouble().has(Fault::Hang) {
+        // The daemon cannot end while a call is stuck, and goes on serving without its indexers.
+        session.has_indexers = false;
         return heal(session).await;
     }
     outcome.or_else(|problem| if is_tier_away { Ok(()) } else { Err(format!("the unmount fails: {problem}")) })?;

@@ -88,7 +88,7 @@ impl Backend for SimBackend {
     }
 
     fn disk_io_count(&self) -> u64 {
-        self.machine.state().disks.iter().map(|disk| disk.call_count).sum()
+        self.machine.state().disks.iter().map(|disk| disk.request_count).sum()
     }
 
     fn user_id(&self) -> u32 {
@@ -123,8 +123,15 @@ fn as_sim(descriptor: &dyn Descriptor) -> &SimFd {
 
 impl SimFd {
     fn call<T>(&self, call: Call, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
+        self.call_from(call, false, work)
+    }
+
+    /// `is_from_memory` says that a local filesystem would not need its disk.
+    fn call_from<T>(&self, call: Call, is_from_memory: bool, work: impl FnOnce(&mut Volume) -> Result<T>) -> Result<T> {
         self.machine.begin_call(self.process, self.disk, call)?;
         let mut state = self.machine.state();
+        let disk = &mut state.disks[self.disk];
+        disk.request_count += u64::from(!is_from_memory || disk.volume.personality.is_server);
         let disk = &state.disks[self.disk];
         let is_unmounted = disk.mount.as_ref().is_none_or(|mount| mount.id != self.mount_id);
         if state.boot != self.boot {
@@ -226,7 +233,7 @@ impl Descriptor for SimFd {
     }
 
     fn space(&self) -> Result<Space> {
-        self.call(Call::Lookup, |volume| {
+        self.call_from(Call::Lookup, true, |volume| {
             let free = volume.capacity_pages.saturating_sub(volume.used_pages()) * PAGE;
             Ok(Space {
                 total: (volume.capacity_pages + 1) * PAGE,
@@ -262,7 +269,9 @@ impl Descriptor for SimFd {
             let id = volume.walk(self.id, path)?;
             if is_dir { volume.child(id, ".".as_ref()) } else { Ok(id) }
         };
-        self.open(Call::Lookup, OFlags::PATH, find)
+        let id =
+            self.call_from(Call::Lookup, path == Path::new("."), |volume| find(volume).inspect(|id| volume.open(*id)))?;
+        Ok(Box::new(Self { machine: self.machine.clone(), id, flags: OFlags::PATH, ..*self }))
     }
 
     /// The simulated kernel keeps a name in memory only while a file at or beneath it is open.

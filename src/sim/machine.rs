@@ -75,6 +75,8 @@ pub struct Disk {
     pub hung: Vec<Call>,
     pub read_cost: ReadCost,
     pub call_count: u64,
+    /// The calls that a kernel which has dropped its caches could not answer from memory.
+    pub request_count: u64,
     pub bytes_read: u64,
     /// Where the last read ended.
     pub head: (ObjectId, u64),
@@ -164,6 +166,7 @@ impl Machine {
             hung: Vec::new(),
             read_cost: ReadCost::default(),
             call_count: 0,
+            request_count: 0,
             bytes_read: 0,
             head: (0, 0),
         };

@@ -56,6 +56,7 @@ pub struct Session {
     pub may_have_pins: bool,
     /// Whether writes may have been reported lost, so that a file's next `fsync` may fail although all is well again.
     pub may_have_lost_writes: bool,
+    pub has_indexers: bool,
     /// What has been done so far, a line for each system call or accident.
     pub trace: Vec<String>,
     trouble: Trouble,
@@ -74,6 +75,7 @@ impl Session {
             pins: BTreeSet::new(),
             may_have_pins: false,
             may_have_lost_writes: false,
+            has_indexers: true,
             trace: Vec::new(),
             trouble: Trouble::default(),
         }

@@ -25,6 +25,8 @@ pub struct IndexDisk {
     pub dir: Arc<PrivateDir>,
     /// The SSD, whose workers and deadline every use of `dir` needs.
     pub device: Arc<Tier>,
+    /// How long the log of a tier without `index = true` may be. Such logs count against the size of the SSD cache.
+    pub max_listed_bytes: u64,
 }
 
 /// Where the log has a record.

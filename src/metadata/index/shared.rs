@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use super::answers::{Answer, Miss};
 use super::basis::{Purpose, Scope, Settings};
@@ -10,10 +11,11 @@ use super::changes::Change;
 use super::log::{IndexDisk, read_record};
 use super::record::Record;
 use super::saving::Stored;
+use super::seal::Seal;
 use super::table::{IndexStatus, Table};
 use crate::backend::{Attr, Inode, stat_sequence};
-use crate::runtime::Class;
 use crate::runtime::sync::{Mutex, MutexGuard};
+use crate::runtime::{Class, task};
 use crate::tier::{Entry, ROOT_VOLUME, Tier};
 
 /// Other requests may evict a record between its loading and its use.
@@ -158,15 +160,28 @@ impl Index {
         }
     }
 
+    /// Blocks, but only once the index is sealed. A pool that was unmounted while in use can get changes until its daemon ends.
+    fn break_seal(&self) {
+        const TIMEOUT: Duration = Duration::from_secs(2);
+        let sealed_volume = self.lock().sealed_volume.clone();
+        if let Some((volume, disk)) = sealed_volume.zip(self.disk.get().cloned())
+            && let Some(Ok(_)) = task::wait_for_thread(TIMEOUT, move || Seal::take(&disk.dir, &volume))
+        {
+            self.lock().sealed_volume = None;
+        }
+    }
+
     pub fn name_changed(&self, path: &Path) {
         self.update(|table| {
             table.name_changed(path);
             true
         });
+        self.break_seal();
     }
 
     pub fn file_changed(&self, inode: Inode) {
         self.update(|table| (inode.volume == ROOT_VOLUME).then(|| table.file_changed(inode.number)).is_some());
+        self.break_seal();
     }
 
     /// The tier has said that it has `found` at `path`.

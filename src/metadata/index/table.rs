@@ -18,6 +18,7 @@ use super::watches::Watches;
 use crate::backend::{Fd, WatchId};
 use crate::base::maps::PathMap;
 use crate::metadata::attr_store::Stamp;
+use crate::tier::VolumeName;
 
 /// The RAM that a directory takes, apart from its record and two copies of its path.
 const DIR_OVERHEAD: usize = 280;
@@ -47,6 +48,8 @@ pub struct Table {
     pub watches: Option<Watches>,
     /// Set for the unmount. What happens beside the pool from then on is a change that was made while the pool was down.
     pub ignores_events: bool,
+    /// Set once the unmount has sealed the log of this volume.
+    pub sealed_volume: Option<VolumeName>,
     /// The log, for reading.
     pub file: Option<Arc<Fd>>,
     /// Whether new records can be written to the log.
@@ -101,6 +104,7 @@ impl Table {
             dirs: PathMap::default(),
             watches: None,
             ignores_events: false,
+            sealed_volume: None,
             file: None,
             can_save: false,
             clock: 0,

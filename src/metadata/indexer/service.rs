@@ -65,6 +65,8 @@ struct Worker {
 enum Next {
     Step,
     Wait,
+    /// Wait for a change, or until a save is due.
+    WaitToSave,
     Idle,
 }
 
@@ -120,8 +122,11 @@ impl Indexer {
             match self.with_worker(async |worker| worker.step().await).await {
                 Some(Next::Step) => task::yield_now().await,
                 Some(Next::Wait) => sleep(EVENT_INTERVAL).await,
-                Some(Next::Idle) => {
-                    health.changed.raised().await;
+                Some(next) => {
+                    match next {
+                        Next::WaitToSave => drop(task::timeout(SAVE_INTERVAL, health.changed.raised()).await),
+                        _ => health.changed.raised().await,
+                    }
                     self.with_worker(async |worker| worker.next_pass = Instant::now() + SETTLE_TIME).await;
                 }
                 None => return,
@@ -176,10 +181,11 @@ impl Worker {
             (self.saved_at, self.has_scanned) = (Instant::now(), false);
         }
         let has_work = is_online && (has_scans || index.lock().has_changes());
-        match has_work || self.storage.as_ref().is_some_and(Storage::has_work) {
-            _ if has_read => Next::Step,
-            true => Next::Wait,
-            false => Next::Idle,
+        match (has_read, has_work, self.storage.as_ref().is_some_and(Storage::has_work)) {
+            (true, ..) => Next::Step,
+            (_, true, _) => Next::Wait,
+            (.., true) => Next::WaitToSave,
+            _ => Next::Idle,
         }
     }
 

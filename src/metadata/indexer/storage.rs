@@ -131,6 +131,17 @@ impl Storage {
         let tree = self.tree.clone();
         let index = &tree.cache.index;
         let frames = index.lock().take_unsaved();
+        let fits = |len: u64| {
+            let table = index.lock();
+            table.settings.scope != Scope::Listed || len + table.unsaved_bytes as u64 <= self.disk.max_listed_bytes
+        };
+        if !self.log.as_ref().is_some_and(|log| fits(log.len)) {
+            let live_len = index.lock().live_len();
+            if !fits(2 * live_len) {
+                return Err(Error::because(Errno::NOSPC, "it has outgrown its share; set `index = true` to lift the limit"));
+            }
+            self.log = None;
+        }
         let Some(log) = self.log.take() else {
             return if index.lock().is_empty() { Ok(()) } else { self.copy_log().await };
         };
@@ -187,6 +198,7 @@ impl Storage {
         };
         let Some(seal) = seal else { return };
         let outcome = self.call(move |dir, volume| log.file.sync(true).and_then(|()| seal.write(dir, volume))).await;
+        index.lock().sealed_volume = Some(self.volume.clone());
         if outcome.is_err() || index.lock().clock != clock {
             let _ = self.call(|dir, volume| Seal::take(dir, volume)).await;
         }

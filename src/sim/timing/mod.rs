@@ -4,6 +4,7 @@
 mod caches;
 mod grants;
 mod health;
+mod index;
 mod names;
 mod pins;
 mod support;
