@@ -15,7 +15,7 @@ use crate::base::SetupError;
 use crate::base::mounts::MountTable;
 use crate::base::text::{cause, shown};
 use crate::config::{Config, Recheck, SsdConfig, TierConfig};
-use crate::files::Files;
+use crate::files::{Files, give_way};
 use crate::fuse::Mounted;
 use crate::metadata::{IndexDisk, Indexer, IsCached, StateFile, Tree, Trees};
 use crate::pinning::SavedPins;
@@ -133,7 +133,11 @@ impl Daemon {
             None => None,
         };
         tiers.catalog = ssd.as_ref().map(|ssd| Catalog::open(ssd.dir().clone()));
-        tiers.index_disk = ssd.as_ref().map(|ssd| IndexDisk { dir: ssd.dir().clone(), device: ssd.device.clone(), max_listed_bytes: ssd.config().size / 128 });
+        tiers.index_disk = ssd.as_ref().map(|ssd| IndexDisk {
+            dir: ssd.dir().clone(),
+            device: ssd.device.clone(),
+            max_listed_bytes: ssd.config().size / 128,
+        });
         tiers.check_mounted(&config.tiers.iter().collect::<Vec<_>>(), &mut surveys)?;
         let mut prefixes = Vec::new();
         let trees: Trees =
@@ -247,7 +251,7 @@ impl Daemon {
     fn start_indexer(&self, indexer: Arc<Indexer>) -> Result<()> {
         let cache = self.pool.files.cache.clone();
         let is_cached: IsCached = Arc::new(move |tree, attr, path| {
-            cache.holds(&tree.tier, attr.inode) || cache.may_be_on_ssd(&tree.tier, attr.inode, path)
+            attr.size == 0 || cache.holds(&tree.tier, attr.inode) || cache.may_be_on_ssd(&tree.tier, attr.inode, path)
         });
         if indexer.tree.tier.is_ssd() {
             Ok(())
@@ -256,12 +260,15 @@ impl Daemon {
         }
     }
 
-    /// Starts destaging, and the upkeep of the grants, the indexes, the pins, the SSD cache and the files under `state_dir`.
+    /// Starts destaging, and the upkeep of the grants, the indexes, the pins, the caches and the files under `state_dir`.
     pub fn start_services(&self) -> Result<()> {
         let watcher = self.tiers.backend.new_watcher().map(Arc::from);
         task::spawn_service("grants", keep_grants(self.pool.clone(), watcher)).map_err(no_thread)?;
         let indexers = self.tiers.indexers.lock().clone();
         indexers.into_iter().try_for_each(|indexer| self.start_indexer(indexer))?;
+        let (pool, backend) = (self.pool.clone(), self.tiers.backend.clone());
+        let giving_way = give_way(pool.files.cache.clone(), backend, move || pool.config().cache);
+        task::spawn_service("memory", giving_way).map_err(no_thread)?;
         if let Some(file) = self.first_paths.clone() {
             let nodes = self.pool.nodes.clone();
             let save = async move { file.keep_current(|| nodes.encode_first_paths()).await };
@@ -274,6 +281,7 @@ impl Daemon {
         let upkeep = async move {
             loop {
                 pool.pin_upkeep.run_once(&pool.pins).await;
+                pool.files.cache.reprice();
                 for tree in pool.trees().iter() {
                     sync_for_ssd_cache(&pool, tree, QUIET_BEFORE_SYNC).await;
                 }

@@ -54,6 +54,9 @@ pub trait Backend: Send + Sync {
     /// Whether the kernel can give a new time to every change that follows a `stat`.
     fn has_fine_clock(&self) -> bool;
 
+    /// How much memory there is to spare. `None` if the machine does not say.
+    fn memory(&self) -> Option<MemoryReport>;
+
     /// Names the volume of `mount` wherever it is mounted: by its UUID, or its server and share. `dir` is any directory
     /// of the mount. `None` if the volume has no such name.
     fn identify(&self, mount: &Mount, dir: &dyn Descriptor) -> Option<String>;
@@ -104,6 +107,23 @@ pub struct RawEntry {
     pub name: OsString,
     pub kind: Kind,
     pub inode_number: u64,
+}
+
+/// The memory of the machine, or of one of the daemon's cgroups, in bytes.
+#[derive(Clone, Copy)]
+pub struct MemoryLimit {
+    pub total: u64,
+    /// What programs could take without swapping.
+    pub available: u64,
+}
+
+#[derive(Clone)]
+pub struct MemoryReport {
+    pub limits: Vec<MemoryLimit>,
+    /// For how long some program has waited for memory, since the boot.
+    pub stalled: std::time::Duration,
+    /// How many pages have come back from swap, since the boot.
+    pub swapped_in: u64,
 }
 
 /// How full a filesystem is. Sizes are in bytes.

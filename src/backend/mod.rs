@@ -14,8 +14,8 @@ pub use attr::{Attr, Identity, Inode, Kind, NewTime, Time, stat_sequence};
 pub use caller::Caller;
 pub(crate) use interface::forward;
 pub use interface::{
-    ACCESS_ACL, Backend, DEFAULT_ACL, Descriptor, Fd, Freshness, MountId, NameChange, NewObject, OpenedDir, RawEntry,
-    Space, WatchEvent, WatchId, Watcher,
+    ACCESS_ACL, Backend, DEFAULT_ACL, Descriptor, Fd, Freshness, MemoryLimit, MemoryReport, MountId, NameChange,
+    NewObject, OpenedDir, RawEntry, Space, WatchEvent, WatchId, Watcher,
 };
 pub use private_dir::PrivateDir;
 pub use rustix::fs::{Advice, FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFlags};

@@ -64,6 +64,7 @@ impl Backend for Throttled {
         fn disk_io_count() -> u64;
         fn user_id() -> u32;
         fn has_fine_clock() -> bool;
+        fn memory() -> Option<super::interface::MemoryReport>;
         fn identify(mount: &Mount, dir: &dyn Descriptor) -> Option<String>;
     }
 }

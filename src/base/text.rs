@@ -4,6 +4,8 @@ use std::ffi::{OsStr, OsString};
 use std::fmt::Write;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
+use console::{Alignment, measure_text_width, pad_str};
+
 /// A file name or path, made safe to print on a terminal. Backslashes, control characters, direction overrides and
 /// bytes that are not UTF-8 become escapes.
 pub fn shown(name: impl AsRef<OsStr>) -> String {
@@ -101,12 +103,13 @@ pub fn cause(error: impl Into<std::io::Error>) -> String {
 
 /// Lines up rows of cells in columns. The first `left` columns are aligned left, and the others right.
 pub fn table(rows: &[Vec<String>], left: usize) -> String {
-    let width = |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| cell.chars().count()).max();
+    let width =
+        |column: usize| rows.iter().filter_map(|row| row.get(column)).map(|cell| measure_text_width(cell)).max();
     let mut text = String::new();
     for row in rows {
         let cells = row.iter().enumerate().map(|(column, cell)| {
-            let width = width(column).unwrap_or(0);
-            if column < left { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
+            let side = if column < left { Alignment::Left } else { Alignment::Right };
+            pad_str(cell, width(column).unwrap_or(0), side, None)
         });
         text += cells.collect::<Vec<_>>().join("  ").trim_end();
         text.push('\n');
@@ -122,6 +125,12 @@ mod tests {
     fn any_name_comes_back_from_its_shown_and_its_stored_form() {
         let name = OsStr::from_bytes(b"a%41\\n\\x41\n\x1b\xff \xc3\xa9\xe2\x80\xae");
         assert_eq!([unshown(&shown(name)), from_stored(&to_stored(name))], [name; 2]);
+    }
+
+    #[test]
+    fn tables_line_up_with_accents_and_wide_letters() {
+        let rows = ["写真", "e\u{301}te\u{301}", "abcde"].map(|name| vec![name.to_owned(), "1".to_owned()]);
+        assert_eq!(table(&rows, 1), "写真   1\ne\u{301}te\u{301}    1\nabcde  1\n");
     }
 
     #[test]

@@ -4,7 +4,7 @@
 //! tail is worth.
 
 use super::clock::Clock;
-use super::group::{first_queue, position_in_group, queues_of_tier};
+use super::group::{position_in_group, queue_number, queues_of_tier};
 use super::policy::{Candidate, Event, EvictionPolicy, Use};
 use super::queue::{Links, Queue};
 use super::segment::{Segment, Usage};
@@ -45,6 +45,8 @@ pub struct EvictionOrder {
     last_victim: Option<LastVictim>,
     /// What the policy valued its last victim at, which is what a free page is worth to the cache.
     victim_value: Option<f64>,
+    /// The rate at which the SSD cache serves misses, in bytes a second, indexed by `Pattern`.
+    pub(super) ssd_throughput: [f64; 2],
 }
 
 /// Where the last victim came from.
@@ -74,6 +76,7 @@ impl EvictionOrder {
             protected_pages: 0,
             last_victim: None,
             victim_value: None,
+            ssd_throughput: [0.0; 2],
         }
     }
 
@@ -115,7 +118,7 @@ impl EvictionOrder {
     /// readahead queue if no reader has reached the segment yet.
     pub fn link<P>(&mut self, index: u32, segment: &mut Segment<P>) {
         let position = self.policy.queue_for(&segment.usage, segment.is_dirty());
-        let queue = first_queue(segment.tier(), segment.pattern) + position;
+        let queue = queue_number(segment.tier(), segment.pattern, position, segment.is_on_ssd);
         segment.usage.queue = queue as u32;
         if self.queues[queue].len() == 0 {
             self.open_queue(queue);
@@ -277,10 +280,11 @@ impl EvictionOrder {
 
     fn value<P>(&self, segment: &Segment<P>, tiers: &[Tier]) -> f64 {
         let tier = &tiers[segment.tier()];
+        let from_ssd = if segment.is_on_ssd { self.ssd_throughput[segment.pattern as usize] } else { 0.0 };
         let candidate = Candidate {
             usage: &segment.usage,
             is_dirty: segment.is_dirty(),
-            throughput: tier.throughput(segment.pattern),
+            throughput: tier.throughput(segment.pattern).max(from_ssd),
             write_penalty: tier.write_penalty,
         };
         self.policy.value(&candidate, &self.clock)

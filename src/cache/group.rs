@@ -6,6 +6,8 @@ use std::ops::Range;
 
 /// The most queues that a policy may use in one group.
 pub const QUEUES_PER_GROUP: usize = 18;
+/// Each position in a group has two queues. Segments that the SSD cache holds too are cheap to lose, and so queue apart.
+pub const TWINS: usize = 2;
 
 /// How a read or a write relates to the ones before it in the same file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,18 +46,17 @@ pub struct Group {
     pub counters: Counters,
 }
 
-/// The number of a group's first queue. All the cache's queues are numbered in one series: by tier, then by pattern,
-/// then by position in the group.
-pub fn first_queue(tier: usize, pattern: Pattern) -> usize {
-    (Pattern::BOTH.len() * tier + pattern as usize) * QUEUES_PER_GROUP
+/// All the cache's queues are numbered in one series: by tier, then by pattern, then by position in the group, then by twin.
+pub fn queue_number(tier: usize, pattern: Pattern, position: usize, is_on_ssd: bool) -> usize {
+    ((Pattern::BOTH.len() * tier + pattern as usize) * QUEUES_PER_GROUP + position) * TWINS + usize::from(is_on_ssd)
 }
 
 /// The numbers of the queues of both of a tier's groups.
 pub fn queues_of_tier(tier: usize) -> Range<usize> {
-    first_queue(tier, Pattern::Sequential)..first_queue(tier + 1, Pattern::Sequential)
+    queue_number(tier, Pattern::Sequential, 0, false)..queue_number(tier + 1, Pattern::Sequential, 0, false)
 }
 
 /// A queue's position among the queues of its group.
 pub fn position_in_group(queue: usize) -> usize {
-    queue % QUEUES_PER_GROUP
+    queue / TWINS % QUEUES_PER_GROUP
 }

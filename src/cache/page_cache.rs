@@ -92,6 +92,11 @@ impl<P> Cache<P> {
         self.capacity
     }
 
+    /// How much of the capacity is in use, in pages.
+    pub fn used_pages(&self) -> u64 {
+        self.store.used_pages()
+    }
+
     /// The relative cost of a miss in a group: the throughput of the fastest group of `tiers`, over this group's.
     pub fn cost(&self, tier: usize, pattern: Pattern, tiers: &[usize]) -> f64 {
         let groups = tiers.iter().flat_map(|&tier| &self.tiers[tier].groups);
@@ -174,12 +179,52 @@ impl<P> Cache<P> {
         asked: &Range<u64>,
         make_page: impl FnMut(u64) -> P,
     ) {
-        self.add_fetched(source, pattern, fetched, Some(asked), make_page);
+        self.add_fetched(source, pattern, fetched, Some(asked), false, make_page);
+    }
+
+    /// Like `fill`, for pages that have come from the SSD cache.
+    pub fn fill_from_ssd(
+        &mut self,
+        source: Source,
+        pattern: Pattern,
+        fetched: &Range<u64>,
+        asked: &Range<u64>,
+        make_page: impl FnMut(u64) -> P,
+    ) {
+        self.add_fetched(source, pattern, fetched, Some(asked), true, make_page);
+    }
+
+    /// Sets the rate at which the SSD cache serves misses, by `Pattern`.
+    pub fn set_ssd_throughput(&mut self, bytes_per_second: [f64; 2]) {
+        self.order.ssd_throughput = bytes_per_second;
+    }
+
+    /// Asks anew, of the segments at `places`, whether their pages are on the SSD. Returns false if no segment is further on.
+    pub fn reprice(&mut self, places: Range<u32>, mut is_on_ssd: impl FnMut(FileId, Range<u64>) -> bool) -> bool {
+        let bound = self.store.index_bound();
+        for index in places.start..places.end.min(bound) {
+            let Some(segment) = self.store.get(index).filter(|segment| !segment.is_dirty()) else { continue };
+            let page = |bit: u32| self.tiers[segment.tier()].grid.page(segment.number, bit);
+            let pages = page(segment.present.trailing_zeros())..page(segment.present.ilog2()) + 1;
+            if is_on_ssd(segment.file, pages) == segment.is_on_ssd {
+                continue;
+            }
+            // A segment that was read ahead is in no group's queue yet.
+            if segment.is_readahead {
+                self.store[index].is_on_ssd ^= true;
+            } else {
+                self.unlink(index, false);
+                self.store[index].is_on_ssd ^= true;
+                self.order.restamp(&mut self.store[index].usage);
+                self.link(index);
+            }
+        }
+        places.end < bound
     }
 
     /// Like `fill`, for the start of a file that a walk is expected to open. The walk culls such pages itself.
     pub fn fill_for_walk(&mut self, source: Source, fetched: &Range<u64>, make_page: impl FnMut(u64) -> P) {
-        self.add_fetched(source, Pattern::Random, fetched, None, make_page);
+        self.add_fetched(source, Pattern::Random, fetched, None, false, make_page);
     }
 
     /// Drops the pages of a file that were fetched for a walk, and have not been read.
@@ -198,6 +243,7 @@ impl<P> Cache<P> {
         pattern: Pattern,
         fetched: &Range<u64>,
         asked: Option<&Range<u64>>,
+        is_from_ssd: bool,
         mut make_page: impl FnMut(u64) -> P,
     ) {
         let (is_for_walk, asked) = (asked.is_none(), asked.unwrap_or(&(0..0)));
@@ -224,6 +270,7 @@ impl<P> Cache<P> {
 
             let segment = &mut self.store[index];
             segment.prefetched |= new_pages & !asked_pages;
+            segment.is_on_ssd = is_from_ssd && (existing.is_none() || segment.is_on_ssd);
             segment.is_readahead = asked.is_empty() && segment.cached_len() == 0;
             segment.pattern = pattern;
             segment.is_walked |= is_for_walk && segment.is_readahead;
@@ -283,6 +330,7 @@ impl<P> Cache<P> {
             segment.dirty |= written;
             segment.prefetched &= !written;
             segment.is_walked = false;
+            segment.is_on_ssd = false;
             segment.is_readahead = false;
             segment.pattern = pattern;
             // Demotion leaves a segment with no uses, and a write must make the segment eligible for protection again.

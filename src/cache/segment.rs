@@ -51,6 +51,8 @@ pub struct Segment<P> {
     pub is_readahead: bool,
     /// Whether the segment was fetched for a walk through files, and has been used no more than once.
     pub is_walked: bool,
+    /// Whether the SSD cache was last seen to hold the same pages, so that a miss would not reach the tier.
+    pub is_on_ssd: bool,
     /// The pages that are held.
     pub present: Mask,
     /// The present pages that nobody has asked for. The other present pages are called *cached*.
@@ -74,6 +76,7 @@ impl<P> Segment<P> {
             in_l1: false,
             is_readahead: false,
             is_walked: false,
+            is_on_ssd: false,
             present: 0,
             prefetched: 0,
             dirty: 0,

@@ -70,6 +70,16 @@ impl<P> SegmentStore<P> {
         self.segments.iter().map(|(index, segment)| (index as u32, segment))
     }
 
+    /// Every segment's index is below this.
+    pub fn index_bound(&self) -> u32 {
+        self.segments.capacity() as u32
+    }
+
+    /// The segment that has `index`, if one has.
+    pub fn get(&self, index: u32) -> Option<&Segment<P>> {
+        self.segments.get(index as usize)
+    }
+
     /// The index of segment `number` of `file`.
     pub fn find(&self, file: FileId, number: u64) -> Option<u32> {
         self.files.get(&file)?.get(&number).copied()

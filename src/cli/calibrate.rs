@@ -13,7 +13,7 @@ use super::output::{Outcome, print, progress_bar, toml_path};
 use crate::backend::linux::Linux;
 use crate::base::buffer::Buffer;
 use crate::base::text::{bytes, cause, shown};
-use crate::config::{PAGE, TierConfig};
+use crate::config::{Medium, PAGE, TierConfig};
 use crate::runtime::block_on;
 use crate::tier::survey;
 
@@ -29,6 +29,8 @@ const SAMPLING_TIME: Duration = Duration::from_secs(3);
 const SEGMENT_SIZES: [u64; 7] = [4 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10];
 /// A segment size is recommended only if reading a segment takes at most this many times as long as reading a page.
 const MAX_SEGMENT_SLOWDOWN: f64 = 1.18;
+/// A disk that has to seek takes longer than this for a random read, and an SSD less, even over USB.
+const MIN_SEEK_SECONDS: f64 = 1.5e-3;
 /// The length on the progress bar of each phase: writing, sequential reads and random reads.
 const PHASE_STEPS: u64 = 100;
 
@@ -64,6 +66,13 @@ pub fn run(arguments: &Arguments) -> Outcome {
         bytes(measured.sequential_throughput as u64),
         bytes((segment as f64 / segment_seconds) as u64),
     ))
+}
+
+/// Whether the local disk of `dir` is an SSD or an HDD, and the evidence for that.
+pub fn measure_medium(dir: &Path) -> io::Result<(Medium, String)> {
+    let seconds = measure(dir)?.random_read_seconds[0];
+    let medium = if seconds < MIN_SEEK_SECONDS { Medium::Ssd } else { Medium::Hdd };
+    Ok((medium, format!("measured: a random read takes {:.2} ms", 1e3 * seconds)))
 }
 
 /// The largest segment size up to which every size is within `MAX_SEGMENT_SLOWDOWN`, and the seconds that it takes.

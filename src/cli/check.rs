@@ -34,6 +34,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let surveys = block_on(survey_all(&Linux::shared(), &config))?;
     notes.extend(diagnose::filesystems(&config, &surveys, &MountTable::read()?));
     notes.extend(diagnose::notes(&config, &surveys));
+    notes.extend(diagnose::place_rules(&config));
     if arguments.duplicates {
         notes.push(diagnose::duplicates(&config, &surveys)?);
     }
@@ -57,10 +58,11 @@ pub fn run(arguments: &Arguments) -> Outcome {
             ssd.evict
         ));
     }
-    let cache = &config.cache;
+    let (cache, rules) =
+        (&config.cache, if config.place.is_empty() { "" } else { "the [[place]] rules, and then by " });
     print(&format!(
         "The config is valid. It mounts these tiers on {}, in search order:\n\n{}\n\
-         The cache takes up to {}, with policy {} and prefetch {}. New files are placed by {}.\n{}",
+         The cache takes up to {}, with policy {} and prefetch {}. New files are placed by {rules}{}.\n{}",
         shown(&config.mountpoint),
         table(&rows, 5),
         bytes(cache.memory),

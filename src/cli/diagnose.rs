@@ -13,7 +13,7 @@ use crate::backend::{Backend, Trust};
 use crate::base::mounts::{Mount, MountTable};
 use crate::base::sys;
 use crate::base::text::{cause, shown};
-use crate::config::{Config, Medium};
+use crate::config::{Config, Medium, Mode, PlaceRule};
 use crate::tier::Survey;
 use crate::writeback::journal_exists;
 
@@ -101,6 +101,36 @@ pub fn notes(config: &Config, surveys: &[Survey]) -> Vec<String> {
         ));
     }
     notes
+}
+
+/// A warning for each `[[place]]` rule, or pattern of one, that can never place a file.
+pub fn place_rules(config: &Config) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for (position, rule) in config.place.iter().enumerate() {
+        let mut warn = |text: String| warnings.push(format!("Warning: line {}: {text}.", rule.line));
+        let takes_files =
+            |name: &String| config.tiers.iter().any(|tier| tier.name == *name && tier.mode == Mode::ReadWrite);
+        if !rule.tiers.iter().any(takes_files) {
+            warn("this rule can never place a file, since none of its tiers has mode rw".into());
+        }
+        for glob in &rule.globs {
+            // A later rule with other tiers is of use when those of the earlier one are full or away.
+            let hides = |earlier: &&PlaceRule| earlier.globs.iter().any(|other| other.covers(glob));
+            let text = shown(&glob.text);
+            if let Some(flaw) = glob.flaw(&config.mountpoint) {
+                warn(format!("\"{text}\" can never match: {flaw}"));
+            } else if let Some(earlier) = config.place[..position].iter().find(hides) {
+                let is_spare = rule.tiers.iter().any(|tier| !earlier.tiers.contains(tier));
+                let when = if is_spare { ", unless its tiers are full or away" } else { "" };
+                warn(format!(
+                    "\"{text}\" is never reached: the rule at line {} takes the same files{when}",
+                    earlier.line
+                ));
+            }
+        }
+    }
+    warnings.dedup();
+    warnings
 }
 
 /// Whether the server of `dir` treats root as an unprivileged user. Only root may call this.

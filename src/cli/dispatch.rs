@@ -7,7 +7,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use super::output::print_error;
 use super::pool_argument::PoolArgument;
 use super::{
-    calibrate, check, demo, file_list, flush, generate, helper, init, mount, pin, record, reload, replay, rescan,
+    calibrate, check, demo, du, file_list, flush, generate, helper, init, mount, pin, record, reload, replay, rescan,
     rescue, status, systemd_generator, top, unmount, unpin, warm, where_is,
 };
 use crate::base::logging;
@@ -30,8 +30,10 @@ enum Command {
     Status(status::Arguments),
     /// Watch the tiers and the cache, live
     Top(PoolArgument),
-    /// Show which tiers hold a file
+    /// Show which tiers hold a file, or where a new one would go
     Where(where_is::Arguments),
+    /// Show how much of a folder is on each tier, and how much is cached or pinned
+    Du(du::Arguments),
     /// Read files into the SSD cache, or into RAM if there is none
     Warm(file_list::Arguments),
     /// Keep files in the SSD cache, and readable while their tier is away
@@ -44,7 +46,7 @@ enum Command {
     Flush(PoolArgument),
     /// List the writes that could not be applied, and save, apply or discard them
     Rescue(rescue::Arguments),
-    /// Write a config for some directories, from what is detected of them
+    /// List the disks and shares, or write a config that suits some directories
     Init(init::Arguments),
     /// Measure a device, and print its [[tier]] lines
     Calibrate(calibrate::Arguments),
@@ -74,6 +76,7 @@ pub fn run() -> ExitCode {
         Command::Unmount(arguments) => unmount::run(&arguments),
         Command::Status(arguments) => status::run(&arguments),
         Command::Where(arguments) => where_is::run(&arguments),
+        Command::Du(arguments) => du::run(&arguments),
         Command::Warm(arguments) => warm::run(&arguments),
         Command::Pin(arguments) => pin::run(&arguments),
         Command::Unpin(arguments) => unpin::run(&arguments),

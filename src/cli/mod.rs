@@ -6,6 +6,7 @@ mod check;
 mod demo;
 mod diagnose;
 mod dispatch;
+mod du;
 mod file_list;
 mod flush;
 mod generate;
@@ -32,5 +33,6 @@ mod unmount;
 mod unpin;
 mod warm;
 mod where_is;
+mod where_new;
 
 pub use dispatch::run;

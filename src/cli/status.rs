@@ -35,10 +35,11 @@ pub fn run(arguments: &Arguments) -> Outcome {
 pub fn render(status: &Status) -> String {
     let cache = &status.cache;
     format!(
-        "{}: {} of {} cached, policy {}, prefetch {}\n{}\n{}{}\n{}\n{}",
+        "{}: {} of {} cached{}, policy {}, prefetch {}\n{}\n{}{}\n{}\n{}",
         status.mountpoint,
         bytes(cache.held_bytes),
         bytes(cache.memory_bytes),
+        shortage(status),
         cache.policy,
         cache.prefetch,
         files_ahead_line(status),
@@ -47,6 +48,12 @@ pub fn render(status: &Status) -> String {
         tier_table(status),
         group_table(status),
     )
+}
+
+/// Empty unless the RAM cache is giving way to programs.
+pub fn shortage(status: &Status) -> String {
+    let limit = status.cache.limit_bytes.filter(|limit| limit + PAGE <= status.cache.memory_bytes);
+    limit.map(|limit| format!(" (at most {} while memory is short)", bytes(limit))).unwrap_or_default()
 }
 
 pub fn files_ahead_line(status: &Status) -> String {
@@ -106,15 +113,18 @@ pub fn index_line(tier: &TierStatus) -> Option<String> {
         left => format!(", {left} more to read"),
     };
     let problem = index.problem.as_ref().map(|problem| format!("; {problem}")).unwrap_or_default();
-    let (name, state, entries, directories) = (&tier.name, &index.state, index.entries, index.directories);
-    Some(format!("Index of {name}: {state}, {entries} names in {directories} directories{progress}{problem}"))
+    let (name, state, entries, directories) = (&tier.name, &index.state, &index.entries, &index.directories);
+    let names = if *entries == 1 { "name" } else { "names" };
+    let dirs = if *directories == 1 { "directory" } else { "directories" };
+    Some(format!("Index of {name}: {state}, {entries} {names} in {directories} {dirs}{progress}{problem}"))
 }
 
 fn wake_line(tier: &TierStatus) -> Option<String> {
     let wake = tier.last_wake.as_ref()?;
     let path = wake.path.as_ref().map(|path| format!(", for {path}")).unwrap_or_default();
-    let [ago, idle] = [wake.seconds_ago, wake.idle_seconds].map(|seconds| seconds / 60);
-    Some(format!("{} was last woken {ago} min ago, after {idle} min of rest, by {}{path}", tier.name, wake.program))
+    let in_words = |seconds: u64| if seconds < 60 { format!("{seconds} s") } else { format!("{} min", seconds / 60) };
+    let [ago, idle] = [wake.seconds_ago, wake.idle_seconds].map(in_words);
+    Some(format!("{} was last woken {ago} ago, after {idle} of rest, by {}{path}", tier.name, wake.program))
 }
 
 /// A row for each group: a tier's sequential reads, or its random reads.

@@ -10,7 +10,7 @@ use rustix::termios::{LocalModes, OptionalActions, Termios, tcgetattr, tcsetattr
 use super::output::Outcome;
 use super::pool_argument::PoolArgument;
 use super::process;
-use super::status::{files_ahead_line, index_line};
+use super::status::{files_ahead_line, index_line, shortage};
 use crate::base::text::{bytes, defused};
 use crate::control::{GroupStatus, Status, TierStatus};
 
@@ -172,7 +172,7 @@ fn render(status: &Status, before: &Status, seconds: f64, rows: usize) -> Vec<St
     let [held, memory] = [status.cache.held_bytes, status.cache.memory_bytes].map(bytes);
     let mut lines = vec![
         bold(format!("tierfs on {}", status.mountpoint)),
-        format!("RAM cache: {held} of {memory}. Waiting saved: {saved}. q quits."),
+        format!("RAM cache: {held} of {memory}{}. Waiting saved: {saved}. q quits.", shortage(status)),
         format!("{}.", files_ahead_line(status)),
     ];
     if let Some(ssd) = &status.ssd_cache {

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use serde::Serialize;
 
 use super::output::{Outcome, already_reported, print, print_error, print_json};
+use super::where_new;
 use crate::base::text::{bytes, shown, table};
 use crate::control::{self, Copy};
 
@@ -13,6 +14,9 @@ pub struct Arguments {
     /// Files or directories in a pool
     #[arg(required = true)]
     paths: Vec<PathBuf>,
+    /// Say where a new file at each path would go, and why
+    #[arg(long)]
+    new: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -28,6 +32,9 @@ struct Located {
 
 /// Prints the copies of each path. A path that cannot be located is reported, and does not stop the others.
 pub fn run(arguments: &Arguments) -> Outcome {
+    if arguments.new {
+        return where_new::run(&arguments.paths, arguments.json);
+    }
     let mut all = Vec::new();
     for path in &arguments.paths {
         match control::locate(path) {

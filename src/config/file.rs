@@ -5,14 +5,17 @@ use std::path::{Path, PathBuf};
 
 use toml::Spanned;
 use toml::de::{DeString, DeTable, DeValue};
+use toml_parser::lexer::TokenKind;
 
 use super::error::ConfigError;
 use super::keys::{self, Keys};
+use super::place::{Glob, PlaceRule};
 use super::settings::{Config, TierConfig};
 use crate::base::text::{cause, shown};
 
 /// A larger file was surely named by mistake. The limit also ends the reading of an endless file such as /dev/zero.
 const MAX_FILE_BYTES: u64 = 1 << 20;
+const NO_BREAK_SPACES: [char; 3] = ['\u{a0}', '\u{2007}', '\u{202f}'];
 
 type Key<'a> = Spanned<DeString<'a>>;
 type Value<'a> = Spanned<DeValue<'a>>;
@@ -42,13 +45,14 @@ impl Config {
 
     /// Parses and validates the text of a config. Relative paths start at `base`.
     pub(super) fn from_toml(text: &str, base: &Path) -> Result<Self, String> {
+        let text = &*with_plain_spaces(text);
         let reader = Reader { text, base };
         let document = DeTable::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
             let line = text.lines().nth(reader.line(at) - 1).unwrap_or_default().trim();
             format!("line {}: {}, in: {line}", reader.line(at), error.message())
         })?;
-        let mut config = Self::new(PathBuf::new());
+        let (mut config, mut rules) = (Self::new(PathBuf::new()), Vec::new());
         for (key, value) in document.get_ref() {
             match (key.get_ref().as_ref(), value.get_ref()) {
                 ("cache", DeValue::Table(table)) => reader.read_table(&mut config.cache, &[keys::CACHE], table)?,
@@ -60,14 +64,36 @@ impl Config {
                         config.tiers.push(tier);
                     }
                 }
+                ("place", DeValue::Array(tables)) => rules.extend(tables.iter().map(|table| (key, table))),
                 ("ssd_cache", DeValue::Table(table)) => {
                     reader.read_table(config.ssd_cache.get_or_insert_default(), &[keys::SSD_CACHE], table)?
                 }
                 _ => reader.set(&mut config, &[keys::POOL], key, value)?,
             }
         }
-        config.validate()
+        // A rule may name a tier that comes later in the file, or that is named after its directory.
+        let mut config = config.validate()?;
+        config.place =
+            rules.iter().map(|(key, table)| reader.read_rule(key, table, &config.tiers)).collect::<Result<_, _>>()?;
+        Ok(config)
     }
+}
+
+/// Turns each no-break space outside strings and comments into a space. Text that is pasted from a web page has them.
+fn with_plain_spaces(text: &str) -> String {
+    let (mut plain, mut rest) = (String::with_capacity(text.len()), text);
+    let next_space = |text: &str| {
+        let mut words = toml_parser::Source::new(text).lex().filter(|token| token.kind() == TokenKind::Atom);
+        words.find_map(|word| {
+            Some(word.span().start() + text[word.span().start()..word.span().end()].find(NO_BREAK_SPACES)?)
+        })
+    };
+    // The lexer takes a quote after such a space for part of a word, so it starts again after each space.
+    while let Some(at) = next_space(rest) {
+        plain.extend([&rest[..at], " "]);
+        rest = rest[at..].trim_start_matches(NO_BREAK_SPACES);
+    }
+    plain + rest
 }
 
 /// Applies TOML keys to settings, and words the errors.
@@ -82,6 +108,37 @@ impl Reader<'_> {
     /// Applies each key of `table` to `target`. A key that is in none of the `known` lists is an error.
     fn read_table<T>(&self, target: &mut T, known: &[Keys<T>], table: &DeTable<'_>) -> Result<(), String> {
         table.iter().try_for_each(|(key, value)| self.set(target, known, key, value))
+    }
+
+    /// Reads one `table` of the array `[[place]]`, whose name is `array`.
+    fn read_rule(&self, array: &Key<'_>, table: &Value<'_>, tiers: &[TierConfig]) -> Result<PlaceRule, String> {
+        let DeValue::Table(keys) = table.get_ref() else { return Err(self.unknown_key(array)) };
+        let mut rule = PlaceRule { line: self.line(table.span().start), globs: Vec::new(), tiers: Vec::new() };
+        for (key, value) in keys {
+            let name = key.get_ref().as_ref();
+            if !["match", "tier"].contains(&name) {
+                return Err(self.error_at(key, "not a key here; a [[place]] has only `match` and `tier`"));
+            }
+            let items =
+                if let DeValue::Array(items) = value.get_ref() { &items[..] } else { std::slice::from_ref(value) };
+            for item in items {
+                let fail = |problem: String| format!("line {}: `{name}`: {problem}", self.line(item.span().start));
+                let text =
+                    item.get_ref().as_str().ok_or_else(|| fail("it takes a string, or a list of strings".into()))?;
+                if name == "match" {
+                    rule.globs.extend(Glob::parse(text).map_err(fail)?);
+                } else if tiers.iter().any(|tier| tier.name == text) {
+                    rule.tiers.push(text.into());
+                } else {
+                    let names: Vec<&str> = tiers.iter().map(|tier| &*tier.name).collect();
+                    return Err(fail(format!("no tier is named \"{}\"; there are: {}", shown(text), names.join(", "))));
+                }
+            }
+        }
+        if rule.globs.is_empty() || rule.tiers.is_empty() {
+            return Err(format!("line {}: a [[place]] needs both a `match` and a `tier`", rule.line));
+        }
+        Ok(rule)
     }
 
     /// Applies one key to `target`.

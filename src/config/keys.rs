@@ -36,6 +36,7 @@ pub const POOL: Keys<Config> = &[
 /// The keys of `[cache]`.
 pub const CACHE: Keys<CacheConfig> = &[
     ("memory", |cache, text, _| memory(text).map(|value| cache.memory = value)),
+    ("min_memory", |cache, text, _| memory(text).map(|value| cache.min_memory = Some(value))),
     ("policy", |cache, text, _| text.parse().map(|value| cache.policy = value)),
     ("prefetch", |cache, text, _| text.parse().map(|value| cache.prefetch = value)),
 ];
@@ -107,6 +108,7 @@ pub fn all() -> impl Iterator<Item = (&'static str, &'static str)> {
         .chain(names(TIER_IDENTITY, "under a [[tier]]"))
         .chain(names(TIER, "under a [[tier]]"))
         .chain(names(SSD_CACHE, "under [ssd_cache]"))
+        .chain([("match", "under a [[place]]"), ("tier", "under a [[place]]")])
 }
 
 /// What to tell a user who wrote `key` where it is not accepted: where the key belongs, or the nearest spelling.
@@ -115,9 +117,10 @@ pub fn suggestion(key: &str) -> String {
         ("ssd_cache", "in brackets: [ssd_cache]"),
         ("cache", "in brackets: [cache]"),
         ("tier", "in double brackets: [[tier]]"),
+        ("place", "in double brackets: [[place]]"),
     ];
     let options = mergerfs::names().map(|name| (name, "among the mount options"));
-    let known = all().chain(tables).chain(options);
+    let known = tables.into_iter().chain(all()).chain(options);
     let distance = |name: &str| strsim::damerau_levenshtein(name, &key.to_lowercase());
     match known.min_by_key(|(name, _)| distance(name)) {
         Some((name, place)) if name == key => format!("it belongs {place}"),

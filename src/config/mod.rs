@@ -8,8 +8,10 @@ mod mergerfs;
 mod mergerfs_ini;
 mod mount_flags;
 mod options;
+mod place;
 mod recheck;
 mod settings;
+mod temporary_names;
 #[cfg(test)]
 mod tests;
 mod units;
@@ -19,6 +21,7 @@ pub use choices::*;
 pub use error::ConfigError;
 pub use mergerfs_ini::mergerfs_file;
 pub use mount_flags::split_options;
+pub use place::{Glob, PlaceRule, matching_rules};
 pub use recheck::Recheck;
 pub use settings::*;
 pub use units::Amount;

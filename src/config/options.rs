@@ -46,10 +46,17 @@ impl Config {
         config.validate().map_err(ConfigError)
     }
 
-    /// A pool with a tier for each of `dirs`. The paths are taken literally, with no globs and no `=` suffixes.
+    /// A pool with the tiers of each of `dirs`. One that exists is taken literally, and any other as `from_arguments` takes it.
     pub fn from_dirs(dirs: &[PathBuf], mountpoint: &Path) -> Result<Self, ConfigError> {
-        let tiers = dirs.iter().map(|dir| absolute(dir).map(TierConfig::new)).collect::<Result<_, _>>()?;
-        Self { tiers, ..Self::new(absolute(mountpoint)?) }.validate().map_err(ConfigError)
+        let mut config = Self::new(absolute(mountpoint)?);
+        for dir in dirs {
+            let tiers = match dir.exists() {
+                true => vec![TierConfig::new(absolute(dir)?)],
+                false => Self::from_arguments(dir.as_os_str(), mountpoint)?.tiers,
+            };
+            config.tiers.extend(tiers.into_iter().map(|tier| TierConfig { name: String::new(), ..tier }));
+        }
+        config.validate().map_err(ConfigError)
     }
 
     /// Applies `-o` options. A tier's key applies to every tier, and a key with no value means `true`.

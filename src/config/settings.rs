@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::choices::{Duplicates, Evict, Medium, Mode, Placement, Policy, Prefetch};
+use super::place::PlaceRule;
 use super::recheck::Recheck;
 use super::units::{self, Amount};
 use crate::base::PAGE;
@@ -20,6 +21,8 @@ pub struct Config {
     pub mountpoint: PathBuf,
     /// Which tier gets a new file.
     pub create: Placement,
+    /// The rules that come before `create`, in order.
+    pub place: Vec<PlaceRule>,
     pub duplicates: Duplicates,
     /// Whether inode numbers must fit in 32 bits, as old programs need.
     pub inode32: bool,
@@ -127,8 +130,17 @@ pub enum Atime {
 pub struct CacheConfig {
     /// The cache's budget, in bytes.
     pub memory: u64,
+    /// `None` means the default, which follows `memory`.
+    pub min_memory: Option<u64>,
     pub policy: Policy,
     pub prefetch: Prefetch,
+}
+
+impl CacheConfig {
+    /// The bytes that the cache keeps, however short memory is.
+    pub fn min_memory(&self) -> u64 {
+        self.min_memory.unwrap_or((self.memory / 32).max(4 << 20)).min(self.memory)
+    }
 }
 
 /// One `[[tier]]` table.
@@ -209,11 +221,17 @@ impl Config {
             notices: Vec::new(),
             mountpoint,
             create: Placement::First,
+            place: Vec::new(),
             duplicates: Duplicates::Keep,
             inode32: false,
             state_dir: rustix::process::geteuid().is_root().then(|| "/var/lib/tierfs".into()),
             kernel: KernelOptions::default(),
-            cache: CacheConfig { memory: units::total_ram() / 8, policy: Policy::Cost, prefetch: Prefetch::Segment },
+            cache: CacheConfig {
+                memory: units::total_ram() / 8,
+                min_memory: None,
+                policy: Policy::Cost,
+                prefetch: Prefetch::Segment,
+            },
             ssd_cache: None,
             tiers: Vec::new(),
         }

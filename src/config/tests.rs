@@ -30,6 +30,32 @@ fn the_shipped_configs_are_valid() {
 }
 
 #[test]
+fn a_no_break_space_is_a_space_except_in_a_string() {
+    let text = "mountpoint~=~\"a~b\"~#~it's\n~~[[tier]]~\npath~=~'c~d'\nindex =~true~\n".replace('~', "\u{a0}");
+    let config = read(&text).unwrap();
+    assert!(
+        config.mountpoint.ends_with("a\u{a0}b") && config.tiers[0].path.ends_with("c\u{a0}d") && config.tiers[0].index
+    );
+}
+
+#[test]
+fn a_rule_may_precede_its_tiers_and_a_fault_in_one_is_named_with_its_line() {
+    let with = |rule: &str| read(&format!("mountpoint = \"m\"\n[[place]]\n{rule}\n[[tier]]\npath = \"/a/disk\""));
+    let rules = with("match = [\"*.{a,b}\", \"c\"]\ntier = \"disk\"").unwrap().place;
+    assert_eq!((rules[0].line, rules[0].globs.len(), &rules[0].tiers[..]), (2, 3, &["disk".to_owned()][..]));
+    for (rule, expected) in [
+        ("tier = \"disk\"\nmatch = [\"a\",\n\"[b\"]", "line 5: `match`: \"[b\" is not a glob"),
+        ("match = \"a\"\ntier = \"hdd\"", "line 4: `tier`: no tier is named \"hdd\"; there are: disk"),
+        ("match = 1\ntier = \"disk\"", "line 3: `match`: it takes a string"),
+        ("match = []\ntier = \"disk\"", "line 2: a [[place]] needs both"),
+        ("glob = \"a\"", "line 3: `glob`: not a key here"),
+    ] {
+        let problem = with(rule).unwrap_err();
+        assert!(problem.starts_with(expected), "{problem}");
+    }
+}
+
+#[test]
 fn sizes_are_binary_however_they_are_spelt() {
     for text in ["1G", "1 GiB", "1gb", "1024M", " 1.0g ", "1073741824"] {
         assert_eq!(units::size(text), Ok(1 << 30), "{text}");

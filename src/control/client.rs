@@ -10,6 +10,7 @@ use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 
+use super::destination::Destination;
 use super::protocol::{Answer, Request};
 use super::status::Status;
 use super::xattrs::{self, Copy};
@@ -110,14 +111,23 @@ impl Client {
         Ok(Self { mountpoint: mount.point.clone(), owner: mount.owner() })
     }
 
-    pub fn status(&self) -> Answer<Status> {
+    /// What shows the daemon that this user can read the pool's root. The owner needs none.
+    fn key(&self) -> String {
         let me = rustix::process::geteuid();
         let key = if me.is_root() || Some(me.as_raw()) == self.owner {
             Ok(Vec::new())
         } else {
             xattr(&self.mountpoint, xattrs::KEY)
         };
-        let answer = self.ask(&Request::Status { key: String::from_utf8_lossy(&key.unwrap_or_default()).into() });
+        String::from_utf8_lossy(&key.unwrap_or_default()).into()
+    }
+
+    pub fn destination(&self, path: &Path) -> Answer<Destination> {
+        self.ask(&Request::Place { key: self.key(), path: path.strip_prefix(&self.mountpoint).unwrap_or(path).into() })
+    }
+
+    pub fn status(&self) -> Answer<Status> {
+        let answer = self.ask(&Request::Status { key: self.key() });
         answer.or_else(|problem| {
             let json = self.is_in_other_network().then(|| xattr(&self.mountpoint, xattrs::STATUS).ok()).flatten();
             json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or(problem)

@@ -11,6 +11,11 @@ pub enum Request {
         /// Needed only by users other than root and the daemon's own.
         key: String,
     },
+    /// Asks where a new file would go. The path is relative to the pool's root.
+    Place {
+        key: String,
+        path: OsString,
+    },
     Reload,
     Flush,
     /// The paths are relative to the pool's root.

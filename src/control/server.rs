@@ -12,12 +12,13 @@ use crossbeam_channel::Receiver;
 use rustix::net::RecvFlags;
 use serde_json::Value;
 
+use super::destination::Destination;
 use super::protocol::{Answer, MISSED, Request};
 use super::status::{Status, is_owner};
 use super::xattrs::Address;
 use crate::base::SetupError;
 use crate::base::text::shown;
-use crate::config::Config;
+use crate::config::{Config, Placement};
 use crate::files::Access;
 use crate::pool::Pool;
 use crate::runtime::block_on;
@@ -27,6 +28,7 @@ const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const SOCKET_TIMEOUT: Duration = Duration::from_secs(2);
 /// Users other than the owner can tie up this many threads, and so can never keep the owner out.
 const MAX_GUESTS: usize = 8;
+const ONLY_OWNER: &str = "permission denied: only root and the user who mounted the pool may do this";
 
 /// Gives the running daemon a new config.
 pub type Reload = Box<dyn Fn(Config) -> Result<(), SetupError> + Send + Sync>;
@@ -108,8 +110,14 @@ impl Service {
             Request::Status { key } if is_owner || key == self.key => {
                 serde_json::to_value(Status::of(&self.pool, self.passthrough, user)).map_err(|error| error.to_string())
             }
+            // Under a policy that looks for the directory, the answer would show what the tiers have.
+            Request::Place { key, path } if is_owner || (key == self.key && !self.looks_for_directory()) => {
+                let destination = block_on(Destination::of(&self.pool, &in_pool(vec![path])?.remove(0)))?;
+                serde_json::to_value(destination).map_err(|error| error.to_string())
+            }
+            Request::Place { .. } => Err(ONLY_OWNER.into()),
             Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
-            _ if !is_owner => Err("permission denied: only root and the user who mounted the pool may do this".into()),
+            _ if !is_owner => Err(ONLY_OWNER.into()),
             Request::Flush => block_on(self.pool.files.write_back.flush(&self.pool.trees())).map(|()| Value::Null),
             Request::Pin(paths) => self.pin(Vec::new(), paths),
             Request::PinFolders { folders, files } => self.pin(folders, files),
@@ -131,6 +139,10 @@ impl Service {
                 self.reload().map(|()| Value::Null).map_err(|error| format!("{error}; nothing was changed"))
             }
         }
+    }
+
+    fn looks_for_directory(&self) -> bool {
+        matches!(self.pool.config().create, Placement::ExistingFirst | Placement::ExistingMostFree)
     }
 
     fn pin(&self, folders: Vec<OsString>, files: Vec<OsString>) -> Answer<Value> {

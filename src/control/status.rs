@@ -42,6 +42,9 @@ impl Status {
 #[derive(Serialize, Deserialize)]
 pub struct CacheStatus {
     pub memory_bytes: u64,
+    /// Less than `memory_bytes` while the cache gives way to programs.
+    #[serde(default)]
+    pub limit_bytes: Option<u64>,
     pub held_bytes: u64,
     pub policy: String,
     pub prefetch: String,
@@ -151,6 +154,7 @@ impl Status {
         let tiers: Vec<TierStatus> = tiers.collect();
         let cache = CacheStatus {
             memory_bytes: config.cache.memory,
+            limit_bytes: Some(pool.files.cache.memory()),
             held_bytes: tiers.iter().flat_map(|tier| &tier.groups).map(|group| group.held_bytes).sum(),
             policy: config.cache.policy.to_string(),
             prefetch: config.cache.prefetch.to_string(),

@@ -85,15 +85,25 @@ impl PageCache {
             .is_some_and(|(ssd, key)| ssd.coherence.knows(&key))
     }
 
-    /// The RAM cache's budget, in bytes.
+    /// The most bytes that the RAM cache may take now: its budget, or less while memory is short.
     pub fn memory(&self) -> u64 {
         self.table.lock().cache.capacity() * PAGE
     }
 
     /// Sets the RAM cache's budget, in bytes.
     pub fn resize(&self, memory: u64) {
-        self.with_table(|table| table.cache.resize(memory / PAGE));
+        self.with_table(|table| table.cache.resize(memory.min(table.ceiling.unwrap_or(memory)) / PAGE));
         sys::trim_heap();
+    }
+
+    /// Holds the RAM cache below its budget, which is `memory`, or with `None` lets it have all of that again.
+    pub(super) fn set_ceiling(&self, ceiling: Option<u64>, memory: u64) {
+        self.table.lock().ceiling = ceiling;
+        self.resize(memory);
+    }
+
+    pub(super) fn held_bytes(&self) -> u64 {
+        self.table.lock().cache.used_pages() * PAGE
     }
 
     /// Frees the pages of a tier that has left the pool.

@@ -15,7 +15,7 @@ use crate::backend::{Attr, Caller, Inode, Numbers, Trust};
 use crate::base::ranges::WHOLE_FILE;
 use crate::base::{PAGE, Page};
 use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
-use crate::config::CacheConfig;
+use crate::config::{CacheConfig, Policy};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{AsyncLock, Instant};
 use crate::ssd_cache::{Key, Origin};
@@ -151,6 +151,14 @@ pub struct TierCosts {
     pub saved_seconds: [f64; 2],
 }
 
+/// How far a pass of `PageCache::reprice` has come.
+#[derive(Default)]
+pub struct Repricing {
+    pub next_place: u32,
+    /// The SSD cache's `content_version` when the pass began.
+    pub ssd_version: [u64; 2],
+}
+
 pub struct Table {
     pub cache: Cache<Page>,
     /// A file is here while it has pages or is in use. Its index, or *slot*, is its `FileId`.
@@ -158,12 +166,25 @@ pub struct Table {
     pub slots: FxHashMap<FileKey, usize>,
     tiers: FxHashMap<TierId, TierCosts>,
     pub tap: Option<Tap>,
+    /// While memory is short, the most bytes that the cache may take.
+    pub ceiling: Option<u64>,
+    /// `None` if the policy pays no heed to costs.
+    pub repricing: Option<Repricing>,
 }
 
 impl Table {
     pub fn new(config: &CacheConfig) -> Self {
         let cache = Cache::new(config.memory / PAGE, config.policy, config.prefetch);
-        Self { cache, files: Slab::new(), slots: FxHashMap::default(), tiers: FxHashMap::default(), tap: None }
+        let (files, slots, tiers, tap, ceiling) = Default::default();
+        Self {
+            cache,
+            files,
+            slots,
+            tiers,
+            tap,
+            ceiling,
+            repricing: (config.policy != Policy::Lru).then(Repricing::default),
+        }
     }
 
     /// The slot of a file, which is added if it is not here.

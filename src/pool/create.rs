@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::node_table::Want;
 use super::number::NodeId;
 use super::open::{Opened, attach};
-use super::place::choose_tier;
+use super::place::{choose_tier, log_passed_rules};
 use super::stale_names::check_names;
 use super::state::{Pool, Stat, as_callers_own};
 use super::sync::sync_name;
@@ -119,7 +119,7 @@ async fn check_free(pool: &Pool, parent: NodeId, path: &Path) -> Result<Vec<Stri
     Ok(strict)
 }
 
-/// Tries the tiers in the order of the placement policy.
+/// Tries the tiers in the order of the placement rules and policy.
 pub(super) async fn make_on_best_tier(
     pool: &Pool,
     path: &Path,
@@ -133,7 +133,11 @@ pub(super) async fn make_on_best_tier(
         pool.pins.drop_vanished(path);
     }
     let (mut tried, mut first_failure) = (Vec::new(), None);
-    while let Some(tree) = choose_tier(pool, dir, &tried).await {
+    // A file with no name is placed as one in its directory whose name only `*` matches.
+    let unnamed = (dir == path).then(|| dir.join("\0"));
+    while let Some(choice) = choose_tier(pool, unnamed.as_deref().unwrap_or(path), &tried).await {
+        log_passed_rules(pool, &choice);
+        let tree = choice.tree;
         let outcome =
             with_dir(pool, &tree, dir, || dirs::make(&tree, path, what, permissions.mode, permissions.umask)).await;
         if !tree.tier.is_ssd() && dir != path {

@@ -10,7 +10,7 @@ use futures_util::future::join_all;
 use super::state::Pool;
 use crate::backend::Space;
 use crate::base::TTL;
-use crate::config::{Mode, Placement};
+use crate::config::{Mode, Placement, matching_rules};
 use crate::metadata::Tree;
 use crate::runtime::random;
 use crate::tier::TierId;
@@ -22,11 +22,57 @@ struct Candidate {
     available: u64,
 }
 
-/// The best tier for a new entry of `dir`, apart from those that have been `tried`.
-pub(super) async fn choose_tier(pool: &Pool, dir: &Path, tried: &[TierId]) -> Option<Arc<Tree>> {
-    let (policy, trees) = (pool.config().create, pool.trees());
+/// Where a new file goes, and why.
+pub struct Choice {
+    pub tree: Arc<Tree>,
+    /// The line of the rule that has decided, and its pattern. With `None`, the `create` policy has.
+    pub rule: Option<(usize, String)>,
+    /// The lines of the earlier rules that match, but have no tier that can take the file.
+    pub passed_rules: Vec<usize>,
+    /// False if every tier is below its `min_free`.
+    pub has_room: bool,
+}
+
+/// The best tier for a new file at `path`, apart from those that have been `tried`.
+pub async fn choose_tier(pool: &Pool, path: &Path, tried: &[TierId]) -> Option<Choice> {
+    let (config, trees, dir) = (pool.config(), pool.trees(), path.parent().unwrap_or(path));
+    let mut passed_rules = Vec::new();
+    for (rule, glob) in matching_rules(&config.place, path) {
+        let named = |name: &String| trees.iter().find(|tree| tree.tier.config().name == *name).cloned();
+        let own: Vec<_> = rule.tiers.iter().filter_map(named).collect();
+        match choose_among(&own, config.create, dir, tried).await {
+            Some((tree, has_room @ true)) => {
+                return Some(Choice { tree, rule: Some((rule.line, glob.text.clone())), passed_rules, has_room });
+            }
+            _ => passed_rules.push(rule.line),
+        }
+    }
+    let (tree, has_room) = choose_among(&trees, config.create, dir, tried).await?;
+    Some(Choice { tree, rule: None, passed_rules, has_room })
+}
+
+/// Logs each rule that `choice` has passed, unless that has been logged since the rule last placed a file.
+pub(super) fn log_passed_rules(pool: &Pool, choice: &Choice) {
+    if choice.rule.is_none() && choice.passed_rules.is_empty() {
+        return;
+    }
+    let mut logged = pool.passed_rules.lock();
+    logged.retain(|line| choice.rule.as_ref().is_none_or(|(used, _)| used != line));
+    for line in choice.passed_rules.iter().filter(|line| logged.insert(**line)) {
+        let tier = &choice.tree.tier.config().name;
+        log::warn!("the tiers of the [[place]] rule at line {line} are full or away, so a new file goes to {tier}");
+    }
+}
+
+/// The best of `trees` for a new entry of `dir`, and whether that tier is above its `min_free`.
+async fn choose_among(
+    trees: &[Arc<Tree>],
+    policy: Placement,
+    dir: &Path,
+    tried: &[TierId],
+) -> Option<(Arc<Tree>, bool)> {
     let mut candidates: Vec<Candidate> = Vec::new();
-    for tree in trees.iter() {
+    for tree in trees {
         let config = tree.tier.config();
         if config.mode != Mode::ReadWrite || tree.tier.health.is_offline() || tried.contains(&tree.tier.id) {
             continue;
@@ -42,7 +88,7 @@ pub(super) async fn choose_tier(pool: &Pool, dir: &Path, tried: &[TierId]) -> Op
         let has_room = space.is_some_and(|space| space.total == 0 || space.available > config.min_free.of(space.total));
         // No later tier can beat this one, so none is asked.
         if has_room && has_dir && matches!(policy, Placement::First | Placement::ExistingFirst) {
-            return Some(tree.clone());
+            return Some((tree.clone(), true));
         }
         let available = space.map_or(0, |space| space.available);
         candidates.push(Candidate { tree: tree.clone(), rank: (has_room, has_dir), available });
@@ -50,7 +96,8 @@ pub(super) async fn choose_tier(pool: &Pool, dir: &Path, tried: &[TierId]) -> Op
     let best @ (has_room, _) = candidates.iter().map(|candidate| candidate.rank).max()?;
     candidates.retain(|candidate| candidate.rank == best);
     let free: Vec<u64> = candidates.iter().map(|candidate| candidate.available).collect();
-    Some(candidates.swap_remove(choose(if has_room { policy } else { Placement::MostFree }, &free, random)).tree)
+    let position = choose(if has_room { policy } else { Placement::MostFree }, &free, random);
+    Some((candidates.swap_remove(position).tree, has_room))
 }
 
 /// An index into `free`, which is not empty. Ties go to the first.

@@ -1,5 +1,6 @@
 //! The pool: the owners of state that its operations work with.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -30,6 +31,8 @@ pub struct Pool {
     pub retries: Retries,
     pub walker: Arc<Walker>,
     pub(super) omitted: Mutex<Omitted>,
+    /// The lines of the placement rules that the log has said cannot be followed.
+    pub(super) passed_rules: Mutex<BTreeSet<usize>>,
     /// Held across a search for the file that a file handle names.
     pub(super) searching: AsyncLock,
     config: RwLock<Arc<Config>>,
@@ -78,6 +81,7 @@ impl Pool {
             retries: Retries::default(),
             walker: Walker::new(config.cache.prefetch == Prefetch::Segment, files.clone(), resolver.clone()),
             omitted: Mutex::default(),
+            passed_rules: Mutex::default(),
             searching: AsyncLock::default(),
             resolver,
             files,
@@ -107,6 +111,7 @@ impl Pool {
         self.resolver.set_trees(trees);
         self.pins.note_new_tiers();
         *self.config.write() = Arc::new(config);
+        self.passed_rules.lock().clear();
         self.observe_tiers();
         self.nodes.revoke_all_grants();
     }

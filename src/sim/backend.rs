@@ -99,6 +99,10 @@ impl Backend for SimBackend {
         Some(format!("disk {}", as_sim(dir).disk))
     }
 
+    fn memory(&self) -> Option<crate::backend::MemoryReport> {
+        self.machine.state().memory.clone()
+    }
+
     fn has_fine_clock(&self) -> bool {
         true
     }

@@ -57,6 +57,8 @@ kinds! {
     IndexDamage = "index-damage",
     /// Another program changes a file while no daemon runs.
     ChangeWhileDown = "change-while-down",
+    /// Placement rules send some names to the last tier.
+    PlaceRules = "place-rules",
 }
 
 /// The kinds that are on.

@@ -117,6 +117,7 @@ pub struct State {
     pub max_watches: usize,
     pub max_events: usize,
     pub has_fanotify: bool,
+    pub memory: Option<crate::backend::MemoryReport>,
     /// Whether the kernel forgets a name on a tier as soon as nothing uses it, rather than never.
     pub drops_names: bool,
     /// A hash of every call so far, by which two runs can be compared.
@@ -144,6 +145,7 @@ impl Machine {
             max_watches: usize::MAX,
             max_events: usize::MAX,
             has_fanotify: true,
+            memory: None,
             drops_names: false,
             fingerprint: 0,
             last_id: 0,

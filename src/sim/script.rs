@@ -12,7 +12,7 @@ use super::machine::Fault;
 use super::model::MAX_CELLS;
 use super::personality::{EXFAT, EXT3, EXT4, NFS, RCLONE, SSHFS, XFS};
 use super::world::World;
-use crate::config::{Amount, Duplicates, Evict, Medium, Placement, Policy, Recheck};
+use crate::config::{Amount, Duplicates, Evict, Glob, Medium, PlaceRule, Placement, Policy, Recheck};
 
 /// Chooses one of however many things there are.
 #[derive(Clone, Copy, Debug)]
@@ -203,6 +203,10 @@ pub fn lay_out(world: &mut World, seed: u64, kinds: &Kinds) {
     }
     let mut state = world.machine.state();
     (state.has_fanotify, state.drops_names) = (rng.bool(), rng.bool());
+    if rng.u8(..3) == 0 && kinds.has(Kind::PlaceRules) {
+        let tiers = world.config.tiers.last().map(|tier| tier.name.clone()).into_iter().collect();
+        world.config.place = vec![PlaceRule { line: 1, globs: Glob::parse("{a,d/*}").unwrap(), tiers }];
+    }
 }
 
 pub fn steps(seed: u64, kinds: &Kinds) -> Vec<Step> {

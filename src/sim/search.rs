@@ -170,7 +170,7 @@ fn sim_random_runs_agree_with_the_model() {
 fn sim_seeds_that_have_found_faults_agree_with_the_model() {
     for seed in FRUITFUL_SEEDS.iter().copied() {
         // Without these kinds, a seed has the steps with which it has found its fault.
-        assert_eq!(try_seed(seed, "-index,-index-damage,-change-while-down"), None);
+        assert_eq!(try_seed(seed, "-index,-index-damage,-change-while-down,-place-rules"), None);
         assert_eq!(try_seed(seed, ""), None);
     }
 }

@@ -121,6 +121,19 @@ impl SsdCache {
         self.store.state.lock().index.locate(&origin.key, origin.version, pages).is_some()
     }
 
+    /// Like `has`, but this leaves another version of the file in the cache.
+    pub fn holds(&self, origin: &Origin, pages: &Range<u64>) -> bool {
+        let index = &mut self.store.state.lock().index;
+        index.entry(&origin.key).is_some_and(|entry| entry.record.version == origin.version)
+            && index.locate(&origin.key, origin.version, pages).is_some()
+    }
+
+    /// Changes whenever pages have come into the cache or left it.
+    pub fn content_version(&self) -> [u64; 2] {
+        let report = self.report();
+        [report.written_bytes, report.used_bytes]
+    }
+
     /// The end of the longest start of `pages` whose segments are either all held or all absent.
     pub fn run_end(&self, origin: &Origin, pages: &Range<u64>) -> u64 {
         let index = &mut self.store.state.lock().index;

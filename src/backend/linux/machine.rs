@@ -94,6 +94,10 @@ impl Backend for Linux {
         identity::identify(mount, dir)
     }
 
+    fn memory(&self) -> Option<crate::backend::interface::MemoryReport> {
+        super::memory::report()
+    }
+
     fn has_fine_clock(&self) -> bool {
         static IS_RECENT_KERNEL: LazyLock<bool> = LazyLock::new(|| sys::kernel_is_at_least([6, 13]));
         *IS_RECENT_KERNEL

@@ -9,6 +9,10 @@ use crate::base::mounts::Mount;
 use crate::base::text::shown;
 use crate::config::Medium;
 
+/// How a part of a virtual disk's path in sysfs starts.
+const VIRTUAL_BUSES: [&str; 5] = ["virtio", "virtual", "vbd-", "VMBUS", "xen"];
+const VIRTUAL_MAKERS: [&str; 5] = ["qemu", "vmware", "vbox", "msft", "virtual"];
+
 /// The medium beneath `mount`, and the evidence for it. The slowest disk decides.
 pub fn detect(mount: &Mount, sysfs: &Path) -> (Medium, String) {
     if is_network(mount) {
@@ -25,6 +29,38 @@ pub fn detect(mount: &Mount, sysfs: &Path) -> (Medium, String) {
         (None, Some(disk)) => (Medium::Ssd, format!("{} on {}, which does not rotate", mount.fs_type, name(disk))),
         // Taking a fast device for a slow one costs a little speed; the reverse could stall the whole pool.
         (None, None) => (Medium::Hdd, format!("assumed, since {} names no disk", mount.fs_type)),
+    }
+}
+
+/// What sysfs says of how a mount's disks are attached.
+#[derive(Debug, PartialEq)]
+pub struct Hardware {
+    pub is_removable: bool,
+    /// Virtual disks and USB enclosures claim to rotate, or not to, whatever is behind them.
+    pub has_doubtful_flag: bool,
+}
+
+impl Hardware {
+    pub fn beneath(mount: &Mount) -> Self {
+        Self::in_sysfs(mount, Path::new("/sys"))
+    }
+
+    fn in_sysfs(mount: &Mount, sysfs: &Path) -> Self {
+        let disks: Vec<PathBuf> = devices(mount, sysfs).iter().flat_map(|device| disks_under(device)).collect();
+        let read = |disk: &Path, name: &str| fs::read_to_string(disk.join(name)).unwrap_or_default();
+        let is_on = |disk: &Path, buses: &[&str]| {
+            let mut parts = disk.strip_prefix(sysfs).unwrap_or(disk).iter().map(|part| part.to_string_lossy());
+            parts.any(|part| buses.iter().any(|bus| part.starts_with(bus)))
+        };
+        let is_virtual = |disk: &Path| {
+            let maker = read(disk, "device/vendor") + &read(disk, "device/model");
+            is_on(disk, &VIRTUAL_BUSES) || VIRTUAL_MAKERS.iter().any(|name| maker.to_lowercase().contains(name))
+        };
+        let is_assumed = disks.is_empty() && !matches!(mount.fs_type.as_str(), "tmpfs" | "ramfs");
+        Self {
+            is_removable: disks.iter().any(|disk| is_on(disk, &["usb"]) || read(disk, "removable").starts_with('1')),
+            has_doubtful_flag: is_assumed || disks.iter().any(|disk| is_on(disk, &["usb"]) || is_virtual(disk)),
+        }
     }
 }
 
@@ -74,6 +110,25 @@ mod tests {
             source: "none".into(),
             options: String::new(),
             flags: String::new(),
+        }
+    }
+
+    #[test]
+    fn usb_and_virtual_disks_are_in_doubt_and_only_usb_ones_are_removable() {
+        let sysfs = tempfile::tempdir().unwrap();
+        fs::create_dir_all(sysfs.path().join("dev/block")).unwrap();
+        for (minor, disk, vendor, is_removable, has_doubtful_flag) in [
+            (0, "pci0/ata1/block/sda", "ATA", false, false),
+            (1, "pci0/usb2/2-1/block/sdb", "WD", true, true),
+            (2, "pci0/virtio1/block/vda", "", false, true),
+            (3, "pci0/ata2/block/sdc", "QEMU", false, true),
+        ] {
+            let disk = sysfs.path().join(disk);
+            fs::create_dir_all(disk.join("device")).unwrap();
+            fs::write(disk.join("device/vendor"), vendor).unwrap();
+            symlink(disk, sysfs.path().join(format!("dev/block/8:{minor}"))).unwrap();
+            let found = Hardware::in_sysfs(&mount("ext4", 8, minor), sysfs.path());
+            assert_eq!(found, Hardware { is_removable, has_doubtful_flag }, "{minor}");
         }
     }
 

@@ -8,5 +8,7 @@ mod inotify;
 mod leases;
 mod machine;
 mod medium;
+mod memory;
 
 pub use machine::{Linux, resolve_mountpoint, watch_mounts};
+pub use medium::Hardware;

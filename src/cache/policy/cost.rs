@@ -8,7 +8,7 @@
 use super::interface::{Candidate, Event, EvictionPolicy, Use};
 use crate::cache::clock::Clock;
 use crate::cache::ghosts::{Ghost, Ghosts};
-use crate::cache::group::{QUEUES_PER_GROUP, position_in_group};
+use crate::cache::group::{QUEUES_PER_GROUP, TWINS, position_in_group};
 use crate::cache::reuse::{AGE_BUCKETS, ReuseHistogram, age_bucket};
 use crate::cache::segment::Usage;
 
@@ -106,7 +106,7 @@ impl Cost {
                 let Some(histogram) = &mut self.histograms[queue] else { continue };
                 histogram.tick(self.tick);
                 // The levels update at different ticks, so that no one miss bears the work of all of them.
-                let offset = (queue / QUEUES_PER_LEVEL) as u64;
+                let offset = (queue / TWINS / QUEUES_PER_LEVEL) as u64;
                 if (self.tick + offset).is_multiple_of(TICKS_PER_UPDATE) {
                     histogram.update(TICKS_PER_UPDATE as f32, decay_ticks, prior_weight);
                 }
@@ -117,7 +117,7 @@ impl Cost {
     /// Leaves a ghost of an evicted segment, which goes on ageing in the histogram of the segment's queue.
     #[inline(never)]
     fn add_ghost(&mut self, usage: &Usage) {
-        // A ghost has 16 bits for its queue. Segments of later queues, which takes over 1,800 tiers, leave no ghost.
+        // A ghost has 16 bits for its queue. Segments of later queues, which takes over 900 tiers, leave no ghost.
         let Ok(queue) = u16::try_from(usage.queue) else { return };
         let bucket = self.age_bucket(usage);
         self.histogram_mut(usage.queue()).add(bucket);

@@ -138,7 +138,10 @@ impl Storage {
         if !self.log.as_ref().is_some_and(|log| fits(log.len)) {
             let live_len = index.lock().live_len();
             if !fits(2 * live_len) {
-                return Err(Error::because(Errno::NOSPC, "it has outgrown its share; set `index = true` to lift the limit"));
+                return Err(Error::because(
+                    Errno::NOSPC,
+                    "it has outgrown its share; set `index = true` to lift the limit",
+                ));
             }
             self.log = None;
         }

@@ -5,6 +5,7 @@ mod caches;
 mod grants;
 mod health;
 mod index;
+mod memory;
 mod names;
 mod pins;
 mod support;
