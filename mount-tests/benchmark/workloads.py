@@ -16,6 +16,7 @@ from typing import Any
 
 import everyday
 import folders
+import rules
 from contenders import RIVALS, TIERFS_BUILDS, TIERFS_VARIANTS, Entry, Figures, Mount, run
 from results import Target
 
@@ -41,6 +42,7 @@ GROUPS = {
     "everyday": Group("Everyday work", ("bare", *TIERFS_BUILDS, *TIERFS_VARIANTS, "mergerfs-cached")),
     "folders": Group("Folders on slow tiers", ("bare", *TIERFS_BUILDS, "mergerfs", "rclone")),
     "folder-costs": Group("What prefetch across files costs", ("tierfs",)),
+    "rules": Group("Placement rules", ("tierfs",)),
     "warm": Group("Warm files"),
     "hits": Group("Hits in the RAM cache"),
     "cold": Group("Cold reads"),
@@ -273,6 +275,7 @@ def catalogue(size: Size) -> dict[str, list[Entry]]:
         ],
         "folders": folders.speeds(size.folder_counts),
         "folder-costs": folders.costs(size.folder_counts),
+        "rules": [rules.entry(pairs=size.tree_files // 60)],
         "warm": [
             warm("ssd 4k random read", "ssd", "randread", "4k", bare("4k", 0.9)),
             warm("ssd 4k random write", "ssd", "randwrite", "4k", bare("4k", 0.9)),

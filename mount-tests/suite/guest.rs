@@ -11,6 +11,10 @@ fn in_guest(script: &str) {
 /// Boots a guest and runs `script` in it. A word after the script's name becomes `$CASE`. The guest's disks last from
 /// one boot of a rig to the next.
 fn boot(rig: &Rig, script: &str) {
+    boot_with_ram(rig, script, 1024);
+}
+
+fn boot_with_ram(rig: &Rig, script: &str, mib: u32) {
     let (script, case) = script.split_once(' ').unwrap_or((script, ""));
     // An ordinary user in the guest must be able to reach these binaries.
     rig.sh("mkdir -p bin; cp $TIERFS $(command -v pjdfstest fsx) bin");
@@ -23,7 +27,7 @@ fn boot(rig: &Rig, script: &str) {
         format!("{prelude}\nsource {REPO}/mount-tests/guest/common\nsource {REPO}/mount-tests/guest/{script}"),
     );
     let mut guest = Command::new(format!("{REPO}/mount-tests/rig/guest"));
-    guest.args([".", "script"]).current_dir(&rig.dir).env("GUEST_MB", "1024").env("GUEST_SECONDS", "1500");
+    guest.args([".", "script"]).current_dir(&rig.dir).env("GUEST_MB", mib.to_string()).env("GUEST_SECONDS", "1500");
     assert!(guest.status().unwrap().success());
 }
 
@@ -60,6 +64,11 @@ fn differential_on_smb() {
 #[test]
 fn differential_on_nfs_with_a_child_export() {
     in_guest("filesystems nfs");
+}
+
+#[test]
+fn the_ram_cache_gives_way_to_a_program_and_to_a_cgroups_limit() {
+    boot_with_ram(&Rig::new(), "memory", 512);
 }
 
 #[test]

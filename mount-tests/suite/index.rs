@@ -229,3 +229,32 @@ fn an_unplugged_disk_is_browsed_and_where_says_which_it_is() {
         std::fs::read(pool.at("2/20/200")).is_ok_and(|bytes| bytes == noise(200, 5000))
     });
 }
+
+#[test]
+fn a_pool_whose_only_disk_is_unplugged_can_still_be_browsed() {
+    let rig = Rig::new();
+    fill(&rig, &rig.tier("ssd", "usb"));
+    let pool = rig.mount("usb=hdd", &format!("{INDEXED},optional"));
+    warm(&rig, &pool);
+    rig.sh("echo more >>pool/0/0/0; echo new >pool/0/new");
+    let listing = rig.sh("find pool | sort");
+    rig.tier("down", "usb");
+    eventually("the tier is away", || pool.health(0) == "offline");
+    outlast_ttl();
+    drop_kernel_caches();
+    assert_eq!(rig.sh("find pool | sort"), listing);
+    assert!(as_user(1000, &[], || std::fs::read(pool.at("1/10/100"))).unwrap() == noise(100, 5000));
+}
+
+#[test]
+fn rescan_shows_a_new_link_target_and_a_deleted_directory_on_a_server() {
+    let rig = Rig::new();
+    rig.sized_tier("share", "nas", "1");
+    rig.sh("cd nas.server; mkdir -p a/b/c; echo x >a/b/c/file; ln -s old link; ln -s /out/of/the/share refused");
+    let pool = rig.mount("nas", &format!("{INDEXED},recheck=never"));
+    until_indexed(&pool);
+    assert_eq!(rig.sh("readlink pool/link; cat pool/a/b/c/file"), "old\nx\n");
+    assert_eq!(pool.status()["tiers"][0]["index"]["entries"], 6);
+    rig.sh("ln -sfn new nas/link; rm -r nas/a/b; $TIERFS rescan pool/link pool/a/b/c/file");
+    eventually("the pool shows the changes", || rig.sh("readlink pool/link; ls pool/a") == "new\n");
+}

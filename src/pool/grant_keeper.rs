@@ -18,7 +18,7 @@ use super::node_table::Notice;
 use super::nodes::{Body, Nodes};
 use super::number::NodeId;
 use super::state::Pool;
-use crate::backend::{Identity, WatchEvent, Watcher};
+use crate::backend::{Identity, Kind, WatchEvent, Watcher};
 use crate::base::{Errno, Result};
 use crate::metadata::{Tree, is_watchable, watch_dir, watch_files};
 use crate::runtime::{Instant, sleep, task};
@@ -156,6 +156,7 @@ impl Keeper {
     }
 
     fn revoke_all(&self) {
+        let is_kernel_trusting = self.pool.config().never_rechecks();
         let all = {
             let mut nodes = self.pool.nodes.lock();
             nodes.grants.begin_clearing();
@@ -163,8 +164,11 @@ impl Keeper {
         };
         self.for_each(&all, |nodes, node| {
             revoke(nodes, node);
-            if nodes.file(node).is_none() {
-                nodes.grants.revoke_listing(node);
+            match nodes.file(node).map(|file| file.identity.kind) {
+                None => nodes.grants.revoke_listing(node),
+                // A new link may have the old one's number, and the kernel keeps a link's target in a page.
+                Some(Kind::Symlink) if is_kernel_trusting => self.pool.nodes.notify(Notice::Pages(node)),
+                Some(_) => {}
             }
             nodes.grants.unwatch(node);
             nodes.grants.remove_if_idle(node);

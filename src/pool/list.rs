@@ -59,7 +59,7 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
         Err(error @ errno!(NOENT)) => return Err(error.reported_as(Errno::IO)),
         outcome => outcome?,
     };
-    if parts.iter().all(Option::is_none) {
+    if parts.iter().all(Option::is_none) && node != NodeId::ROOT {
         return Err(dir_is_gone());
     }
     let listed_tiers = trees.iter().zip(&parts).filter(|(_, part)| part.is_some());

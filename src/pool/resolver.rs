@@ -149,6 +149,15 @@ impl Resolver {
                 }
             }
         }
+        // Every tier is optional and away. The pool's root must stay.
+        for tree in trees.iter().filter(|tree| path.parent().is_none() && tree.tier.is_left_out()) {
+            match Box::pin(tree.lookups.last_root()).await {
+                Some(attr) => {
+                    return Ok(Some(Found { copy: TierCopy { tree: tree.clone(), attr }, is_complete: false }));
+                }
+                None => failure = Some(tree.tier.health.offline_error()),
+            }
+        }
         failure.map_or(Ok(None), Err)
     }
 

@@ -156,6 +156,21 @@ impl Table {
         Ok(Answer::Present(Indexed { attr, voucher, has_lasting_number, name: name.to_owned(), record: usable.record }))
     }
 
+    /// Whether the record of the directory of `path` has that entry, and its name has not changed since.
+    pub(super) fn has_name(&mut self, path: &Path) -> Result<bool, Miss> {
+        let Some((dir, name)) = path.parent().zip(path.file_name()) else { return Ok(false) };
+        Ok(!self.has_left_its_path(path) && self.usable(dir, Purpose::Browsing)?.record.get(name).is_some())
+    }
+
+    /// The names in `dir` that have changed since it was read, and are not known to be gone.
+    pub(super) fn changed_names(&self, dir: &Path) -> Vec<Arc<OsStr>> {
+        let names = self.changes.get(dir).into_iter().flat_map(|changes| &changes.names);
+        names
+            .filter(|(_, changed)| changed.is_of_name && !changed.is_removed)
+            .map(|(name, _)| Arc::from(&**name))
+            .collect()
+    }
+
     fn is_changed(&self, dir: &Path, name: &OsStr) -> bool {
         self.changes.get(dir).is_some_and(|changes| changes.covers(name))
     }
@@ -186,12 +201,7 @@ impl Table {
         let usable = self.usable(path, purpose)?;
         let listed = |(entry, _): (Entry<'_>, &[u8])| {
             let number = usable.number_of(path, &entry);
-            // A listed name must have attributes to show, and the tier cannot be asked for them.
-            let is_hidden = is_browsing
-                && (entry.details.is_none()
-                    || (self.is_changed(path, entry.name) && self.dirs.get(&path.join(entry.name)).is_none())
-                    || self.has_left_its_path(&path.join(entry.name))
-                    || (!entry.kind.is_dir() && self.changed_files.contains_key(&self.file_key(number))));
+            let is_hidden = is_browsing && self.has_left_its_path(&path.join(entry.name));
             (!is_hidden).then(|| tier::Entry { name: entry.name.into(), kind: entry.kind, inode: self.inode(number) })
         };
         Ok(Some(usable.record.entries().skip(1).filter_map(listed).collect()))

@@ -1,5 +1,6 @@
 //! A tier's index behind its lock, as requests use it. No method asks the tier anything.
 
+use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -145,6 +146,22 @@ impl Index {
             self.ask(purpose, |table| table.list(dir, purpose))
         };
         self.loading(list).await
+    }
+
+    /// Whether the tier, which is away, had the name `path` when it was last seen. Its file may have changed since it was indexed.
+    pub fn has_name(&self, path: &Path) -> bool {
+        let has_name = self.ask(Purpose::Browsing, |table| table.has_name(path));
+        has_name.unwrap_or_else(|miss| miss.would_serve)
+    }
+
+    /// Like `has_name`, once the record is in RAM.
+    pub async fn find_name(&self, path: &Path) -> bool {
+        self.loading(|| self.ask(Purpose::Browsing, |table| table.has_name(path))).await == Some(true)
+    }
+
+    /// The names that `dir` may have gained just before its tier went away.
+    pub fn changed_names(&self, dir: &Path) -> Vec<Arc<OsStr>> {
+        self.ask(Purpose::Browsing, |table| Ok(table.changed_names(dir))).unwrap_or_default()
     }
 
     /// Like `recall`, for a listing.

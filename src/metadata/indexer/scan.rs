@@ -188,7 +188,11 @@ fn describe(
     let is_unseen = !is_watched && context.job.unclosed.contains(name);
     let has_details = is_own && !is_unseen && !tree.cache.has_writer(inode);
     let xattrs = if has_details { read_xattrs(fd)? } else { None };
-    let target = if has_details && kind == Kind::Symlink { fd.read_link()? } else { OsString::new() };
+    let target = match (has_details && kind == Kind::Symlink).then(|| fd.read_link()) {
+        // sshfs refuses a link that leads out of its share. With no target here, the tier is asked.
+        None | Some(Err(errno!(ACCESS | PERM))) => OsString::new(),
+        Some(target) => target?,
+    };
     let details = xattrs.as_deref().map(|xattrs| Details { attr, xattrs, target: &target });
     let is_subdir = attr.is_dir() && !name.is_empty();
     let is_sole_name = details.is_some() && !is_subdir && (attr.links == 1 || attr.is_dir());

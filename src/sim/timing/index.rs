@@ -255,6 +255,34 @@ fn an_optional_tier_is_browsed_while_it_is_away() {
 }
 
 #[test]
+fn what_has_changed_just_before_the_only_tier_goes_away_stays_listed_and_gives_an_error() {
+    for (personality, recheck) in [(EXT4, Recheck::Open), (SSHFS, Recheck::Never)] {
+        simulate(3, async move |world| {
+            add_indexed(world, personality, recheck);
+            world.config.tiers[0].optional = true;
+            start_warm(world).await;
+            let kernel = world.kernel();
+            for file in [open(world, "a/one").await, kernel.create(Path::new("a/new"), 0o644).await.unwrap()] {
+                kernel.write(&file, 0, b"just written").await.unwrap();
+                kernel.close(file).await.unwrap();
+            }
+            kernel.remove(Path::new("top"), false).await.unwrap();
+            world.machine.strike(Fault::Unmount, world.disks[0]);
+            world.host.sleep(seconds(2.0)).await;
+            kernel.drop_caches().await;
+            assert!(kernel.stat(Path::new("")).await.unwrap().is_dir());
+            assert_eq!([names(world, "").await, names(world, "a").await], [vec!["a", "c"], vec!["b", "new", "one"]]);
+            for path in ["a/one", "a/new"] {
+                let outcome = kernel.read_file(Path::new(path)).await;
+                assert!(matches!(outcome, Err(errno!(IO))), "{path}: {outcome:?}");
+            }
+            assert!(matches!(kernel.stat(Path::new("top")).await, Err(errno!(NOENT))));
+            assert_eq!(text(world, "c/three").await.unwrap(), "c/three");
+        });
+    }
+}
+
+#[test]
 fn a_file_that_is_read_from_the_caches_outlives_its_name() {
     simulate(3, async |world| {
         add_indexed(world, EXT4, Recheck::Open);
