@@ -13,11 +13,11 @@ use super::cache::MetadataCache;
 use super::index::{Answer, Indexed};
 use super::offline::{OfflineEntry, OfflineView};
 use super::store::Cached;
-use crate::backend::{Attr, Caller, Freshness, Identity, Inode, Kind, Spelling};
+use crate::backend::{Attr, Caller, Freshness, Identity, Kind, Spelling};
 use crate::base::Result;
 use crate::runtime::sync::{Mutex, RwLock};
 use crate::runtime::{Class, Instant, task};
-use crate::tier::{Entry, ROOT_VOLUME, Tier, number_by_path};
+use crate::tier::{Entry, Tier};
 
 const MAX_REFRESHES: usize = 256;
 const REMOTE_BATCH: usize = 8;
@@ -111,24 +111,6 @@ impl Lookups {
         if let Cached::Present { attr, .. } = indexed.or_else(|| self.last_seen(root))? { attr } else { None }
     }
 
-    /// The kind of what an indexed tier has had at `path` in this mount, even if it went away before the index had that.
-    fn kind_last_seen(&self, path: &Path) -> Option<Kind> {
-        let seen = self.cache.with_store(|store| store.look_up(path)).filter(|_| self.tier.config().index);
-        if let Cached::Present { kind, .. } = seen? { path.parent().map(|_| kind) } else { None }
-    }
-
-    /// The entries of `dir` by the index of a tier that is away.
-    async fn indexed_entries(&self, dir: &Path) -> Option<Vec<Entry>> {
-        let mut entries = self.cache.index.list(dir).await??;
-        let as_entry = |name: Arc<OsStr>| {
-            let path = dir.join(&*name);
-            let inode = Inode { volume: ROOT_VOLUME, number: number_by_path(&path), generation: 0 };
-            Some(Entry { kind: self.kind_last_seen(&path)?, name, inode })
-        };
-        entries.extend(self.cache.index.changed_names(dir).into_iter().filter_map(as_entry));
-        Some(entries)
-    }
-
     /// Like `indexed`, by the records that are in RAM.
     pub fn peek_indexed(&self, path: &Path, file: Identity) -> Option<Indexed> {
         self.cache.index.peek_file(path).ok()?.of(file)
@@ -152,7 +134,7 @@ impl Lookups {
             Err(miss) => miss.would_serve,
         };
         if self.tier.is_left_out() {
-            let may_be_there = is_on_ssd || self.cache.index.has_name(path) || self.kind_last_seen(path).is_some();
+            let may_be_there = is_on_ssd || self.cache.index.has_name(path);
             return if may_be_there { Cached::Unknown } else { ABSENT };
         }
         match self.cache.with_store(|store| store.look_up(path)) {
@@ -250,11 +232,8 @@ impl Lookups {
                 Cached::Absent { .. } => Ok(None),
                 Cached::Present { attr: Some(attr), age, .. } if age != Age::Changed || attr.is_dir() => Ok(Some(attr)),
                 // What has changed just before the tier went away is neither absent nor as the index has it.
-                _ if self.tier.is_left_out() => {
-                    let is_there =
-                        self.kind_last_seen(path).is_some() || Box::pin(self.cache.index.find_name(path)).await;
-                    if is_there { Err(error) } else { Ok(None) }
-                }
+                _ if self.tier.is_left_out() && Box::pin(self.cache.index.find_name(path)).await => Err(error),
+                _ if self.tier.is_left_out() => Ok(None),
                 _ => self.cache.index.recall(path).map(|answer| answer.attr()).ok_or(error),
             },
             (Ok(None), Some(parent)) => {
@@ -332,7 +311,7 @@ impl Lookups {
         };
         let offline_entries = async || {
             let pinned = view().and_then(|view| view.pinned_entries(&volume(), dir)).map(without_absent);
-            with_indexed(pinned, self.indexed_entries(dir).await)
+            with_indexed(pinned, self.cache.index.list(dir).await.flatten())
         };
         if self.tier.is_left_out() {
             return Ok(Box::pin(offline_entries()).await);

@@ -140,6 +140,9 @@ impl NameChanges {
             }
             attr = fs.stat(&*fd)?;
         }
+        if !is_unnamed {
+            self.cache.index.note_named(path, attr.kind);
+        }
         if trust.is_remote && !is_unnamed {
             self.cache.note_made(path, attr.is_dir());
         }
@@ -227,7 +230,7 @@ impl NameChanges {
     pub fn link(&self, existing: &dyn Descriptor, path: &Path) -> Result<Attr> {
         let (dir, name) = self.tier.fs.resolve_parent(path)?;
         self.changing(&[path], || dir.link_at(name, existing))?;
-        dir.stat_at(name, Freshness::Normal)
+        dir.stat_at(name, Freshness::Normal).inspect(|attr| self.cache.index.note_named(path, attr.kind))
     }
 
     pub fn remove(&self, path: &Path, is_dir: bool) -> Result<()> {
@@ -257,6 +260,12 @@ impl NameChanges {
                 Caller::current().charged(|| from_dir.rename_at(from_name, &*to_dir, to_name, flags))
             }
             flags => from_dir.rename_at(from_name, &*to_dir, to_name, flags),
-        })
+        })?;
+        // Only a tier that can be browsed while it is away needs this.
+        let is_browsable = self.tier.config().index && self.tier.config().optional;
+        if let Some(Ok(attr)) = is_browsable.then(|| to_dir.stat_at(to_name, Freshness::Cached)) {
+            self.cache.index.note_named(to, attr.kind);
+        }
+        Ok(())
     }
 }

@@ -156,19 +156,24 @@ impl Table {
         Ok(Answer::Present(Indexed { attr, voucher, has_lasting_number, name: name.to_owned(), record: usable.record }))
     }
 
-    /// Whether the record of the directory of `path` has that entry, and its name has not changed since.
+    /// Whether `path` is among the entries that `list` gives for browsing.
     pub(super) fn has_name(&mut self, path: &Path) -> Result<bool, Miss> {
-        let Some((dir, name)) = path.parent().zip(path.file_name()) else { return Ok(false) };
-        Ok(!self.has_left_its_path(path) && self.usable(dir, Purpose::Browsing)?.record.get(name).is_some())
+        let Some((dir, name)) = path.parent().zip(path.file_name()).filter(|(dir, _)| !self.has_left_its_path(dir))
+        else {
+            return Ok(false);
+        };
+        let record = self.usable(dir, Purpose::Browsing)?.record;
+        let changed =
+            self.changes.get(dir).and_then(|changes| changes.names.get(name)).filter(|changed| changed.is_of_name);
+        Ok(changed.map_or_else(|| record.get(name).is_some(), |changed| changed.present_kind().is_some()))
     }
 
-    /// The names in `dir` that have changed since it was read, and are not known to be gone.
-    pub(super) fn changed_names(&self, dir: &Path) -> Vec<Arc<OsStr>> {
-        let names = self.changes.get(dir).into_iter().flat_map(|changes| &changes.names);
-        names
-            .filter(|(_, changed)| changed.is_of_name && !changed.is_removed)
-            .map(|(name, _)| Arc::from(&**name))
-            .collect()
+    /// The entries that the pool has given `dir` since it was read.
+    fn new_entries(&self, dir: &Path) -> impl Iterator<Item = tier::Entry> {
+        self.changes.get(dir).into_iter().flat_map(|changes| &changes.names).filter_map(|(name, changed)| {
+            let inode = self.inode(number_by_path(&dir.join(&**name)));
+            Some(tier::Entry { name: Arc::from(&**name), kind: changed.present_kind()?, inode })
+        })
     }
 
     fn is_changed(&self, dir: &Path, name: &OsStr) -> bool {
@@ -204,6 +209,6 @@ impl Table {
             let is_hidden = is_browsing && self.has_left_its_path(&path.join(entry.name));
             (!is_hidden).then(|| tier::Entry { name: entry.name.into(), kind: entry.kind, inode: self.inode(number) })
         };
-        Ok(Some(usable.record.entries().skip(1).filter_map(listed).collect()))
+        Ok(Some(usable.record.entries().skip(1).filter_map(listed).chain(self.new_entries(path)).collect()))
     }
 }

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 
 use rustc_hash::FxHashMap;
 
+use crate::backend::Kind;
 use crate::metadata::attr_store::Stamp;
 
 /// Beyond this many changed names, the whole directory is read again.
@@ -31,6 +32,15 @@ pub struct ChangedName {
     pub is_of_name: bool,
     pub is_unclosed: bool,
     pub is_removed: bool,
+    /// Set if the pool's last change of the name has given it to an object.
+    pub kind: Option<Kind>,
+}
+
+impl ChangedName {
+    /// The kind of what is known to have the name now.
+    pub fn present_kind(&self) -> Option<Kind> {
+        self.kind.filter(|_| !self.is_removed)
+    }
 }
 
 /// Each stamp is that of the last such change.
@@ -54,7 +64,8 @@ impl Changes {
         let changed = self.names.entry(name.into()).or_default();
         (changed.stamp, changed.is_of_name) = (stamp, changed.is_of_name || is_of_name);
         match change {
-            Change::Attrs | Change::Name => {}
+            Change::Attrs => {}
+            Change::Name => changed.kind = None,
             Change::Arrived => (changed.is_unclosed, changed.is_removed) = (true, false),
             Change::Removed => (changed.is_unclosed, changed.is_removed) = (false, true),
             Change::Closed => changed.is_unclosed = false,

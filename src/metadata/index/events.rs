@@ -7,7 +7,7 @@ use super::basis::Basis;
 use super::changes::{Change, Changes};
 use super::record::Entry;
 use super::table::Table;
-use crate::backend::{Attr, NameChange, WatchEvent};
+use crate::backend::{Attr, Kind, NameChange, WatchEvent};
 use crate::metadata::attr_store::Stamp;
 use crate::metadata::store::note_changed_path;
 use crate::tier;
@@ -44,6 +44,13 @@ impl Table {
                 self.doubt_tree(&dir.join(name));
             }
         }
+    }
+
+    /// Call this after `name_changed`, if `path` is known to lead to an object of `kind`.
+    pub fn note_named(&mut self, path: &Path, kind: Kind) {
+        let changed =
+            path.parent().zip(path.file_name()).and_then(|(dir, name)| self.changes.get_mut(dir)?.names.get_mut(name));
+        changed.into_iter().for_each(|changed| (changed.kind, changed.is_removed) = (Some(kind), false));
     }
 
     fn changes_of(&mut self, dir: &Path) -> Option<&mut Changes> {

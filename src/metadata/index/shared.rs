@@ -1,6 +1,5 @@
 //! A tier's index behind its lock, as requests use it. No method asks the tier anything.
 
-use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -14,7 +13,7 @@ use super::record::Record;
 use super::saving::Stored;
 use super::seal::Seal;
 use super::table::{IndexStatus, Table};
-use crate::backend::{Attr, Inode, stat_sequence};
+use crate::backend::{Attr, Inode, Kind, stat_sequence};
 use crate::runtime::sync::{Mutex, MutexGuard};
 use crate::runtime::{Class, task};
 use crate::tier::{Entry, ROOT_VOLUME, Tier};
@@ -159,9 +158,9 @@ impl Index {
         self.loading(|| self.ask(Purpose::Browsing, |table| table.has_name(path))).await == Some(true)
     }
 
-    /// The names that `dir` may have gained just before its tier went away.
-    pub fn changed_names(&self, dir: &Path) -> Vec<Arc<OsStr>> {
-        self.ask(Purpose::Browsing, |table| Ok(table.changed_names(dir))).unwrap_or_default()
+    /// The pool has just given the name `path` to an object of `kind`.
+    pub fn note_named(&self, path: &Path, kind: Kind) {
+        self.lock().note_named(path, kind);
     }
 
     /// Like `recall`, for a listing.

@@ -267,12 +267,16 @@ fn what_has_changed_just_before_the_only_tier_goes_away_stays_listed_and_gives_a
                 kernel.close(file).await.unwrap();
             }
             kernel.remove(Path::new("top"), false).await.unwrap();
+            kernel.rename(Path::new("a/b"), Path::new("a/moved")).await.unwrap();
             world.machine.strike(Fault::Unmount, world.disks[0]);
             world.host.sleep(seconds(2.0)).await;
             kernel.drop_caches().await;
             assert!(kernel.stat(Path::new("")).await.unwrap().is_dir());
-            assert_eq!([names(world, "").await, names(world, "a").await], [vec!["a", "c"], vec!["b", "new", "one"]]);
-            for path in ["a/one", "a/new"] {
+            assert_eq!(
+                [names(world, "").await, names(world, "a").await],
+                [vec!["a", "c"], vec!["moved", "new", "one"]]
+            );
+            for path in ["a/one", "a/new", "a/moved/two"] {
                 let outcome = kernel.read_file(Path::new(path)).await;
                 assert!(matches!(outcome, Err(errno!(IO))), "{path}: {outcome:?}");
             }
