@@ -47,3 +47,17 @@ fn init_offers_to_measure_a_disk_whose_flag_is_in_doubt() {
     let config = text(rig.path("config.toml"));
     assert!(config.contains("media = \"hdd\"") && config.contains("measured: a random read takes"), "{config}");
 }
+
+#[test]
+fn init_takes_no_disk_for_the_mountpoint_and_no_other_pools_cache() {
+    let rig = Rig::new();
+    rig.tier("ssd", "ssd");
+    rig.tier("ssd", "hdd");
+    assert_has(&rig.sh("! $TIERFS init ssd hdd 2>&1"), "add an empty directory for the pool");
+    assert_has(&rig.sh("! $TIERFS init ssd 2>&1"), "and then the mountpoint");
+    rig.sh("mkdir other; $TIERFS init ssd=ssd hdd=hdd pool");
+    let _pool = Pool::mount(&rig.dir, "pool", &[]);
+    let has_cache_on_tier = |config: &str| text(rig.path(config)).contains(&*rig.path("ssd/.tierfs").to_string_lossy());
+    rig.sh("$TIERFS init ssd=ssd hdd=hdd other -c other.toml; $TIERFS init ssd=ssd hdd=hdd pool -c again.toml");
+    assert_eq!(["other.toml", "again.toml"].map(has_cache_on_tier), [false, true]);
+}

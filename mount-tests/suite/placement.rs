@@ -42,6 +42,7 @@ fn a_rule_whose_tier_is_full_or_away_falls_through_with_one_log_line() {
     rig.sh("touch pool/d.mkv; test -f hdd/d.mkv");
     rig.tier("down", "hdd");
     eventually("the tier is away", || rig.sh("$TIERFS status pool").contains("offline"));
+    assert_has(&rig.sh("$TIERFS du pool"), "hdd is away");
     rig.sh("touch pool/{e,f}.mkv; $TIERFS unmount pool");
     assert_eq!(names(rig.path("ssd")), ["a.mkv", "b.mkv", "c.mkv", "e.mkv", "f.mkv"]);
     assert_eq!(rig.sh("grep -c 'rule at line 2' log"), "2\n");
@@ -58,6 +59,15 @@ fn where_new_follows_a_reload_and_a_bad_rule_changes_nothing() {
     assert_has(&rig.sh("! $TIERFS reload pool 2>&1"), "line 4: `tier`: no tier is named \"nas\"");
     assert_eq!((&destination()["tier"], &destination()["rule_line"]), (&"hdd".into(), &2.into()));
     assert_has(&rig.sh("! $TIERFS where --new ssd/a 2>&1"), "is not in a tierfs pool");
+}
+
+#[test]
+fn where_new_passes_over_a_read_only_disk_and_refuses_a_path_beneath_a_file() {
+    let rig = two_disks();
+    rig.sh("mount -o remount,ro ssd; touch hdd/file");
+    let _pool = rig.mount_config(TIERS);
+    assert_has(&rig.sh("$TIERFS where --new pool/new"), "would go to hdd");
+    assert_has(&rig.sh("! $TIERFS where --new pool/file/new 2>&1"), "Not a directory");
 }
 
 #[test]

@@ -33,6 +33,8 @@ struct Usage {
 #[derive(Serialize)]
 struct TierUsage {
     name: String,
+    /// If so, only what the tier has pinned or indexed is counted.
+    is_away: bool,
     #[serde(flatten)]
     usage: Usage,
 }
@@ -94,7 +96,11 @@ impl Walk {
             self.report.total.add(copy, position == 0);
             let tiers = &mut self.report.tiers;
             if tiers.iter().all(|tier| tier.name != copy.tier) {
-                tiers.push(TierUsage { name: copy.tier.clone(), usage: Usage::default() });
+                tiers.push(TierUsage {
+                    name: copy.tier.clone(),
+                    is_away: copy.away.is_some(),
+                    usage: Usage::default(),
+                });
             }
             tiers.iter_mut().filter(|tier| tier.name == copy.tier).for_each(|tier| tier.usage.add(copy, position == 0));
         }
@@ -108,7 +114,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
     let path = arguments.path.canonicalize().map_err(fail)?;
     // A user who may not see the status gets only the tiers that have any of the files.
     let tiers = Client::holding(&path)?.status().map(|status| status.tiers).unwrap_or_default();
-    let tiers = tiers.into_iter().map(|tier| TierUsage { name: tier.name, usage: Usage::default() }).collect();
+    let tiers = tiers
+        .into_iter()
+        .map(|tier| TierUsage { is_away: tier.offline_reason.is_some(), name: tier.name, usage: Usage::default() })
+        .collect();
     let report = Report { path: shown(&arguments.path), total: Usage::default(), tiers };
     let mut walk = Walk {
         device: path.metadata().map_err(fail)?.dev(),
@@ -127,7 +136,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
             vec![["tier", "files", "size", "in RAM", "in the SSD cache", "pinned"].map(String::from).to_vec()];
         rows.extend(walk.report.tiers.iter().map(|tier| tier.usage.row(&tier.name)));
         rows.push(walk.report.total.row("total"));
-        print(&table(&rows, 1))?;
+        let away = walk.report.tiers.iter().filter(|tier| tier.is_away);
+        let notes =
+            away.map(|tier| format!("{} is away, so only its pinned or indexed files are counted.\n", tier.name));
+        print(&(table(&rows, 1) + &notes.collect::<String>()))?;
     }
     if is_complete { Ok(()) } else { already_reported() }
 }

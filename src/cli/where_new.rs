@@ -36,9 +36,15 @@ pub fn run(paths: &[PathBuf], as_json: bool) -> Outcome {
 fn place(path: &Path) -> Result<Placed, String> {
     let absolute = std::path::absolute(path).map_err(|error| format!("{}: {}", shown(path), cause(error)))?;
     // The directories on the way need not exist yet either.
+    let exists = match path.symlink_metadata() {
+        Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+            return Err(format!("{}: {}", shown(path), cause(error)));
+        }
+        outcome => outcome.is_ok(),
+    };
     let resolve = |dir: &Path| Some(dir.canonicalize().ok()?.join(absolute.strip_prefix(dir).ok()?));
     let real = absolute.ancestors().skip(1).find_map(resolve).unwrap_or_else(|| absolute.clone());
     let destination =
         Client::holding(&real)?.destination(&real).map_err(|problem| format!("{}: {problem}", shown(path)))?;
-    Ok(Placed { path: shown(path), exists: path.symlink_metadata().is_ok(), destination })
+    Ok(Placed { path: shown(path), exists, destination })
 }

@@ -21,7 +21,9 @@ pub use choices::*;
 pub use error::ConfigError;
 pub use mergerfs_ini::mergerfs_file;
 pub use mount_flags::split_options;
-pub use place::{Glob, PlaceRule, matching_rules};
+#[cfg(test)]
+pub use place::Glob;
+pub use place::{PlaceRule, matching_rules};
 pub use recheck::Recheck;
 pub use settings::*;
 pub use units::Amount;

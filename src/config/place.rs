@@ -61,7 +61,7 @@ fn expand_braces(text: &str) -> Result<Vec<String>, String> {
     }
     Ok(choices
         .split(',')
-        .flat_map(|choice| ends.iter().map(move |end| format!("{}{choice}{end}", &text[..open])))
+        .flat_map(|choice| ends.iter().map(move |end| format!("{}{}{end}", &text[..open], choice.trim())))
         .collect())
 }
 
@@ -107,8 +107,10 @@ impl Glob {
             Some("no path in the pool has `.`, `..` or two slashes in a row")
         } else if self.text.contains('\\') {
             Some("a backslash matches only a backslash; write / between directories")
-        } else if self.text.contains('|') || self.text.contains(", ") || self.text.contains(",*") {
+        } else if ["|", ",*", ", *"].iter().any(|separator| self.pattern.as_str().contains(separator)) {
             Some("it is one pattern; write several as [\"*.a\", \"*.b\"]")
+        } else if self.text.starts_with('!') {
+            Some("`!` does not negate; put a rule for the exceptions first")
         } else {
             None
         }
@@ -177,6 +179,8 @@ mod tests {
             ("?.txt", "é.txt", true),
             ("IMG_[0-9]*.{jpg,png}", "img_1.PNG", true),
             ("[{]*", "{a}", true),
+            ("*.{mkv, mp4}", "a.mp4", true),
+            ("Films [[]4K]/", "Films [4K]/a", true),
             ("*.mkv", "film.mkv.part", true),
             ("*.mkv", "d/.film.mkv.Xa3b9Q", true),
             ("Videos/*.mkv", "Videos/film.mkv.crdownload", true),
@@ -186,6 +190,13 @@ mod tests {
         ] {
             assert_eq!(is_match(pattern, path), expected, "{pattern} and {path}");
         }
+    }
+
+    #[test]
+    fn only_a_mistaken_pattern_has_a_flaw() {
+        let has_flaw = |text: &str| glob(text).flaw(Path::new("/mnt/pool")).is_some();
+        assert!(["!*.mkv", "*.mkv, *.mp4", "a\\b", "./a", "/mnt/pool/a/*"].into_iter().all(has_flaw));
+        assert!(!["*.{mkv, mp4}", "Me, Myself/**", "/a/*"].into_iter().any(has_flaw));
     }
 
     #[test]

@@ -22,7 +22,10 @@ pub struct Destination {
 impl Destination {
     /// `path` is relative to the pool's root.
     pub(super) async fn of(pool: &Pool, path: &Path) -> Answer<Self> {
-        let choice = choose_tier(pool, path, &[]).await.filter(|_| !pool.config().kernel.read_only);
+        // A create would try these, and pass on.
+        let read_only: Vec<_> =
+            pool.trees().iter().filter(|tree| tree.tier.is_read_only()).map(|tree| tree.tier.id).collect();
+        let choice = choose_tier(pool, path, &read_only).await.filter(|_| !pool.config().kernel.read_only);
         let Choice { tree, rule, passed_rules, has_room } = choice.ok_or("no tier takes new files now")?;
         let passed = passed_rules.iter().map(|line| format!("the tiers of the rule at line {line} are full or away"));
         let decision = match &rule {

@@ -132,9 +132,11 @@ impl Keeper {
                 }
             };
             let Some(node) = self.pool.nodes.lock().grants.watched_node(watch) else { continue };
-            // The metadata cache watches only directories, and so misses a change through a new hard link.
+            // The metadata cache watches only directories, and so misses a change through a new hard link. A watch that
+            // ends, as at an unmount, shows no change: the index must go on serving the file while its tier is away.
             let file = self.pool.nodes.lock().file(node).map(|file| (file.tree.clone(), file.identity.inode));
-            file.into_iter().for_each(|(tree, inode)| tree.cache.invalidate_attrs(inode));
+            let changed = file.filter(|_| !matches!(event, WatchEvent::Ended(_)));
+            changed.into_iter().for_each(|(tree, inode)| tree.cache.invalidate_attrs(inode));
             let nodes = &mut *self.pool.nodes.lock();
             nodes.grants.revoke_attrs(node);
             if let Some(name) = name {

@@ -17,7 +17,7 @@ use crate::tier::survey_all;
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The tiers in search order, each as `mount` takes it, and then the mountpoint. With none, this lists the disks and shares
-    #[arg(value_name = "DIR… MOUNTPOINT", num_args = 2..)]
+    #[arg(value_name = "DIR… MOUNTPOINT")]
     paths: Vec<PathBuf>,
     /// The file to write; it must not exist yet
     #[arg(short, long, value_name = "FILE", default_value = "config.toml")]
@@ -31,7 +31,22 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Outcome {
     let mounts = MountTable::read()?;
     let Some((mountpoint, dirs)) = arguments.paths.split_last() else { return print(&describe_all(&mounts)) };
+    if dirs.is_empty() {
+        return Err(
+            "name the directories, and then the mountpoint, as in `tierfs init /mnt/ssd /mnt/hdd /mnt/pool`".into()
+        );
+    }
     let config = Config::from_dirs(dirs, &resolve_mountpoint(mountpoint)?)?;
+    let is_tier = config.tiers.iter().any(|tier| tier.path == config.mountpoint);
+    if let Some(disk) =
+        mounts.at(&config.mountpoint).filter(|mount| !is_tier && !mount.is_pool() && mount.fs_type != "autofs")
+    {
+        let (point, fs_type) = (shown(&disk.point), shown(&disk.fs_type));
+        return Err(format!(
+            "{point} has {fs_type} mounted on it; add an empty directory for the pool as the last argument"
+        )
+        .into());
+    }
     let refuse =
         |error: std::io::Error| format!("{}: {}; name another with --config", shown(&arguments.config), cause(error));
     // Measuring takes a while, so this is found out first.

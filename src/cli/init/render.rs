@@ -10,6 +10,7 @@ use crate::base::mounts::MountTable;
 use crate::base::text::{bytes, shown};
 use crate::cli::output::toml_path;
 use crate::config::{Amount, Config, Medium, Mode, TierConfig};
+use crate::control::Client;
 
 const MIB: u64 = 1 << 20;
 /// The SSD cache gets a quarter of its disk's free space, within these bounds.
@@ -117,8 +118,11 @@ fn ssd_cache(text: &mut String, config: &Config, tiers: &[Tier<'_>], mounts: &Mo
             .map(|free| ((free / 4).min(MAX_CACHE_BYTES), free))
     };
     let writable = tiers.iter().filter(|(tier, _)| tier.mode != Mode::ReadOnly && tier.path != config.mountpoint);
-    let on_tier =
-        writable.filter_map(|(tier, disk)| Some((tier.path.join(".tierfs"), size_on(&tier.path, disk)?))).next();
+    let others = mounts.pools().filter(|pool| pool.point != config.mountpoint);
+    let taken: Vec<String> =
+        others.filter_map(|pool| Some(Client::holding(&pool.point).ok()?.status().ok()?.ssd_cache?.path)).collect();
+    let mut places = writable.filter_map(|(tier, disk)| Some((tier.path.join(".tierfs"), size_on(&tier.path, disk)?)));
+    let on_tier = places.find(|(path, _)| !taken.contains(&shown(path)));
     let on_system_disk = || {
         let dir = system_cache_dir()?.canonicalize().ok().filter(|dir| !dir.starts_with(&config.mountpoint))?;
         let size = size_on(&dir, &Disk::at(&dir, mounts.holding(&dir)?, mounts))?;

@@ -150,9 +150,9 @@ fn damage(rng: &mut Rng, bytes: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// A longer run: `TIERFS_FUZZ_SEEDS=1000000 cargo test fuzz`.
+/// A longer run: `TIERFS_FUZZ=5000 cargo test metadata::index`.
 fn seeds() -> std::ops::Range<u64> {
-    0..std::env::var("TIERFS_FUZZ_SEEDS").map_or(1000, |count| count.parse().expect("TIERFS_FUZZ_SEEDS, a number"))
+    0..std::env::var("TIERFS_FUZZ").map_or(1000, |count| 50 * count.parse::<u64>().expect("TIERFS_FUZZ, a number"))
 }
 
 #[test]

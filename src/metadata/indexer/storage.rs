@@ -188,7 +188,11 @@ impl Storage {
         let mut old_file = self.tree.cache.index.lock().switch_log(log.file.clone(), all);
         (self.checked_len, self.log) = (log.len, Some(log));
         // Closing the old log frees its blocks, which may block.
-        self.call(move |_, _| Ok(old_file.take().map_or((), drop))).await
+        self.call(move |_, _| {
+            drop(old_file.take());
+            Ok(())
+        })
+        .await
     }
 
     /// Saves the index and seals it, unless the tier changes meanwhile. See `Table::seal` for `is_durable`.
