@@ -43,6 +43,8 @@ fn init_offers_to_measure_a_disk_whose_flag_is_in_doubt() {
     rig.tier("hdd", "disk");
     rig.sh("echo 0 >/sys/dev/block/$(mountpoint -d disk)/queue/rotational");
     assert_has(&rig.sh("$TIERFS init disk pool -c unasked.toml"), "is taken for an SSD, which may be wrong");
+    let unanswered = "mkfifo silent; script -qec \"$TIERFS init disk pool -c unanswered.toml\" /dev/null <>silent";
+    assert_has(&rig.sh(unanswered), "Wrote unanswered.toml");
     assert_has(&rig.sh("echo y | script -qec \"$TIERFS init disk pool\" /dev/null"), "Measure it");
     let config = text(rig.path("config.toml"));
     assert!(config.contains("media = \"hdd\"") && config.contains("measured: a random read takes"), "{config}");

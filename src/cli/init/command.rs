@@ -3,6 +3,8 @@
 use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
 use super::disks::{Disk, describe_all, quoted};
 use super::render::{Tier, render};
 use crate::backend::linux::{Linux, resolve_mountpoint};
@@ -13,6 +15,9 @@ use crate::cli::output::{Outcome, print, print_error};
 use crate::config::Config;
 use crate::runtime::block_on;
 use crate::tier::survey_all;
+
+/// A script may run in a terminal that nobody watches.
+const ANSWER_TIMEOUT: Timespec = Timespec { tv_sec: 20, tv_nsec: 0 };
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -95,7 +100,12 @@ fn wants_measuring(path: &Path, disk: &Disk) -> bool {
     let (path, evidence, mut answer) = (shown(path), &disk.evidence, String::new());
     let question = "Measure it, for ten seconds, with a temporary file of up to 512 MiB? [y/N]";
     let _ = write!(std::io::stderr(), "{path}: {evidence}. Virtual and USB disks often misreport that.\n{question} ");
-    std::io::stdin().read_line(&mut answer).is_ok() && answer.trim_start().starts_with(['y', 'Y'])
+    let stdin = std::io::stdin();
+    if poll(&mut [PollFd::new(&stdin, PollFlags::IN)], Some(&ANSWER_TIMEOUT)) != Ok(1) {
+        let _ = writeln!(std::io::stderr(), "no");
+        return false;
+    }
+    stdin.read_line(&mut answer).is_ok() && answer.trim_start().starts_with(['y', 'Y'])
 }
 
 /// Creates the file, and any directories above it. Fails rather than overwrite a file.
