@@ -284,7 +284,7 @@ impl EvictionOrder {
         let candidate = Candidate {
             usage: &segment.usage,
             is_dirty: segment.is_dirty(),
-            throughput: tier.throughput(segment.pattern).max(from_ssd),
+            throughput: tier.refetch_throughput(segment.pattern).max(from_ssd),
             write_penalty: tier.write_penalty,
         };
         self.policy.value(&candidate, &self.clock)

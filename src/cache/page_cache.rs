@@ -73,6 +73,11 @@ impl<P> Cache<P> {
         self.tiers[tier].groups[pattern as usize].throughput = bytes_per_second;
     }
 
+    /// Has the price of the sequential group of `tier` follow how that group is read again.
+    pub fn price_streams_by_use(&mut self, tier: usize) {
+        self.tiers[tier].random_use_share = Some(0.0);
+    }
+
     /// Changes the capacity, in pages, and evicts what no longer fits.
     pub fn resize(&mut self, capacity: u64) {
         if capacity == self.capacity {
@@ -407,6 +412,9 @@ impl<P> Cache<P> {
         let hits = Hits { prefetched, cached: total - prefetched };
 
         tier.counters_mut(pattern).hits += u64::from(total);
+        if segment.pattern == Pattern::Sequential {
+            tier.note_use_of_stream(pattern);
+        }
         // The credit for a prefetch goes to the group that holds the segment, whatever this read's pattern is.
         tier.counters_mut(segment.pattern).prefetch_used += u64::from(prefetched);
         if segment.in_l1 && prefetched > 0 {

@@ -30,6 +30,8 @@ pub struct Tier {
     pub write_penalty: f64,
     /// Decides what to read from the tier beyond the pages that were asked for.
     pub prefetcher: Prefetcher,
+    /// Of the recent uses of the sequential group, the share that were random reads. `None` unless that is to affect its price.
+    pub random_use_share: Option<f64>,
 }
 
 impl Tier {
@@ -41,12 +43,29 @@ impl Tier {
             groups: shape.throughput.map(|throughput| Group { throughput, counters: Counters::default() }),
             write_penalty: shape.write_penalty,
             prefetcher: Prefetcher::new(prefetch, grid, shape.segment, shape.window, shape.break_even),
+            random_use_share: None,
         }
     }
 
     /// The rate at which the tier serves misses of `pattern`, in bytes a second.
     pub fn throughput(&self, pattern: Pattern) -> f64 {
         self.groups[pattern as usize].throughput
+    }
+
+    /// Like `throughput`, for pricing. What came in as a stream, and is being read again at random, would take seeks to fetch again.
+    pub fn refetch_throughput(&self, pattern: Pattern) -> f64 {
+        match self.random_use_share.filter(|_| pattern == Pattern::Sequential) {
+            Some(share) => 1.0 / ((1.0 - share) / self.throughput(pattern) + share / self.throughput(Pattern::Random)),
+            None => self.throughput(pattern),
+        }
+    }
+
+    /// A read of `pattern` has used a segment of the sequential group.
+    pub fn note_use_of_stream(&mut self, pattern: Pattern) {
+        const SMOOTHING: f64 = 1.0 / 16.0;
+        if let Some(share) = &mut self.random_use_share {
+            *share += SMOOTHING * (f64::from(pattern == Pattern::Random) - *share);
+        }
     }
 
     /// The counters of the tier's group for `pattern`.

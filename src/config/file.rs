@@ -113,7 +113,7 @@ impl Reader<'_> {
     /// Reads one `table` of the array `[[place]]`, whose name is `array`.
     fn read_rule(&self, array: &Key<'_>, table: &Value<'_>, tiers: &[TierConfig]) -> Result<PlaceRule, String> {
         let DeValue::Table(keys) = table.get_ref() else { return Err(self.unknown_key(array)) };
-        let mut rule = PlaceRule { line: self.line(table.span().start), globs: Vec::new(), tiers: Vec::new() };
+        let (line, mut globs, mut own_tiers) = (self.line(table.span().start), Vec::new(), Vec::new());
         for (key, value) in keys {
             let name = key.get_ref().as_ref();
             if !["match", "tier"].contains(&name) {
@@ -126,19 +126,19 @@ impl Reader<'_> {
                 let text =
                     item.get_ref().as_str().ok_or_else(|| fail("it takes a string, or a list of strings".into()))?;
                 if name == "match" {
-                    rule.globs.extend(Glob::parse(text).map_err(fail)?);
+                    globs.extend(Glob::parse(text).map_err(fail)?);
                 } else if tiers.iter().any(|tier| tier.name == text) {
-                    rule.tiers.push(text.into());
+                    own_tiers.push(text.into());
                 } else {
                     let names: Vec<&str> = tiers.iter().map(|tier| &*tier.name).collect();
                     return Err(fail(format!("no tier is named \"{}\"; there are: {}", shown(text), names.join(", "))));
                 }
             }
         }
-        if rule.globs.is_empty() || rule.tiers.is_empty() {
-            return Err(format!("line {}: a [[place]] needs both a `match` and a `tier`", rule.line));
+        if globs.is_empty() || own_tiers.is_empty() {
+            return Err(format!("line {line}: a [[place]] needs both a `match` and a `tier`"));
         }
-        Ok(rule)
+        Ok(PlaceRule::new(line, globs, own_tiers))
     }
 
     /// Applies one key to `target`.

@@ -9,7 +9,6 @@ use super::temporary_names::final_name;
 /// Patterns and paths are both put into lower case, which `glob` would do only for ASCII.
 const OPTIONS: MatchOptions =
     MatchOptions { case_sensitive: true, require_literal_separator: true, require_literal_leading_dot: false };
-const WILDCARDS: [char; 4] = ['*', '?', '[', ']'];
 const MAX_ALTERNATIVES: usize = 1024;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -19,6 +18,22 @@ pub struct PlaceRule {
     pub globs: Vec<Glob>,
     /// The names of the tiers.
     pub tiers: Vec<String>,
+    /// What all of `globs` need. Most paths fail on this, with no look at the globs.
+    needs: Pairs,
+}
+
+impl PlaceRule {
+    pub fn new(line: usize, globs: Vec<Glob>, tiers: Vec<String>) -> Self {
+        Self { line, needs: globs.iter().fold(Pairs::MAX, |all, glob| all & glob.needs), globs, tiers }
+    }
+}
+
+/// A Bloom filter of the pairs of neighbouring bytes in a text.
+type Pairs = u128;
+
+fn pairs_in(text: &str) -> Pairs {
+    let bit = |pair: &[u8]| u32::from(u16::from_le_bytes([pair[0], pair[1]])).wrapping_mul(0x9E37_79B9) >> 25;
+    text.as_bytes().windows(2).fold(0, |pairs, pair| pairs | 1 << bit(pair))
 }
 
 /// One pattern of a rule's `match`, with no braces.
@@ -29,20 +44,21 @@ pub struct Glob {
     pattern: Pattern,
     /// Whether the pattern is for the whole path, and not for the last name alone.
     is_anchored: bool,
-    /// Text that every match starts with, ends with, and contains. Comparing those first keeps a hundred rules cheap.
-    literals: [String; 3],
+    /// The pairs that every match has. Comparing those first keeps a hundred rules cheap.
+    needs: Pairs,
 }
 
 /// A path in the pool, ready to be matched.
 struct Subject {
     path: String,
     name_start: usize,
+    pairs: Pairs,
 }
 
 impl Subject {
     fn new(path: &str) -> Self {
         let path = path.to_lowercase();
-        Self { name_start: path.rfind('/').map_or(0, |slash| slash + 1), path }
+        Self { name_start: path.rfind('/').map_or(0, |slash| slash + 1), pairs: pairs_in(&path), path }
     }
 }
 
@@ -73,11 +89,11 @@ impl Glob {
             let whole = if plain.ends_with('/') { plain + "**" } else { plain };
             let (is_anchored, lower) = (whole.contains('/'), whole.strip_prefix('/').unwrap_or(&whole).to_lowercase());
             let pattern = Pattern::new(&lower).map_err(|error| error.msg.to_owned())?;
-            // The slashes around `**` need not be there.
-            let runs: Vec<&str> = lower.split(WILDCARDS).map(|run| run.trim_matches('/')).collect();
-            let longest = runs.iter().filter(|_| !lower.contains('[')).max_by_key(|run| run.len());
-            let literals = [runs.first(), runs.last(), longest].map(|run| run.copied().unwrap_or_default().to_owned());
-            Ok(Self { text: text.into(), pattern, is_anchored, literals })
+            // What is between brackets need not be there, and nor need the slashes around `**`.
+            let (start, rest) = lower.split_once('[').unwrap_or((&lower, ""));
+            let runs = [start, rest.rsplit_once(']').map_or("", |(_, end)| end)].map(|part| part.split(['*', '?']));
+            let needs = runs.into_iter().flatten().fold(0, |needs, run| needs | pairs_in(run.trim_matches('/')));
+            Ok(Self { text: text.into(), pattern, is_anchored, needs })
         };
         let globs = expand_braces(text).and_then(|all| all.into_iter().map(parse_one).collect());
         if text.is_empty() {
@@ -87,13 +103,9 @@ impl Glob {
         }
     }
 
-    fn matches(&self, Subject { path, name_start }: &Subject) -> bool {
-        let ([start, end, longest], text) =
-            (&self.literals, if self.is_anchored { path } else { &path[*name_start..] });
-        text.ends_with(&**end)
-            && text.starts_with(&**start)
-            && text.contains(&**longest)
-            && self.pattern.matches_with(text, OPTIONS)
+    fn matches(&self, Subject { path, name_start, pairs }: &Subject) -> bool {
+        self.needs & !pairs == 0
+            && self.pattern.matches_with(&path[if self.is_anchored { 0 } else { *name_start }..], OPTIONS)
     }
 
     /// Why no path in a pool at `mountpoint` is likely ever to match, if that is so.
@@ -135,7 +147,7 @@ pub fn matching_rules<'a>(rules: &'a [PlaceRule], path: &Path) -> Vec<(&'a Place
     let matching = |path: &str| {
         let subject = Subject::new(path);
         let with_glob = |rule: &'a PlaceRule| Some((rule, rule.globs.iter().find(|glob| glob.matches(&subject))?));
-        rules.iter().filter_map(with_glob).collect::<Vec<_>>()
+        rules.iter().filter(|rule| rule.needs & !subject.pairs == 0).filter_map(with_glob).collect::<Vec<_>>()
     };
     if rules.is_empty() {
         return Vec::new();
@@ -158,7 +170,7 @@ mod tests {
     }
 
     fn is_match(pattern: &str, path: &str) -> bool {
-        let rules = [PlaceRule { line: 1, globs: Glob::parse(pattern).unwrap(), tiers: Vec::new() }];
+        let rules = [PlaceRule::new(1, Glob::parse(pattern).unwrap(), Vec::new())];
         !matching_rules(&rules, path.as_ref()).is_empty()
     }
 
@@ -179,6 +191,7 @@ mod tests {
             ("?.txt", "é.txt", true),
             ("IMG_[0-9]*.{jpg,png}", "img_1.PNG", true),
             ("[{]*", "{a}", true),
+            ("ab[]xy]cd[ef]gh", "ab]cdegh", true),
             ("*.{mkv, mp4}", "a.mp4", true),
             ("Films [[]4K]/", "Films [4K]/a", true),
             ("*.mkv", "film.mkv.part", true),

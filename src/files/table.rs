@@ -227,6 +227,9 @@ impl Table {
         self.tiers.entry(tier.id).or_insert_with(|| {
             let shape = shape(tier.meter.profile, tier.config().segment, throughput(tier));
             let index = self.cache.add_tier(Shape { write_penalty: tier.config().write_penalty, ..shape });
+            if tier.config().sequential_throughput.is_none() {
+                self.cache.price_streams_by_use(index);
+            }
             TierCosts { index, miss_seconds: [0.0; 2], saved_seconds: [0.0; 2] }
         })
     }

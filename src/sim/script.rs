@@ -205,7 +205,7 @@ pub fn lay_out(world: &mut World, seed: u64, kinds: &Kinds) {
     (state.has_fanotify, state.drops_names) = (rng.bool(), rng.bool());
     if rng.u8(..3) == 0 && kinds.has(Kind::PlaceRules) {
         let tiers = world.config.tiers.last().map(|tier| tier.name.clone()).into_iter().collect();
-        world.config.place = vec![PlaceRule { line: 1, globs: Glob::parse("{a,d/*}").unwrap(), tiers }];
+        world.config.place = vec![PlaceRule::new(1, Glob::parse("{a,d/*}").unwrap(), tiers)];
     }
 }
 

@@ -174,3 +174,31 @@ fn eviction_by_size_stores_a_whole_file_after_one_byte_is_read() {
         }
     });
 }
+
+/// Scans a file on the HDD, and reads it at random beside a busy SSD. Returns how much of it had to be fetched again.
+async fn bytes_lost_after_a_stream(world: &mut World, sequential_throughput: Option<u64>) -> u64 {
+    add_timed_tiers(world);
+    world.config.tiers[0].random_throughput = Some(40 * MIB);
+    world.config.tiers[1].sequential_throughput = sequential_throughput;
+    world.config.cache.memory = 24 * MIB;
+    put_zeros(world, 0, "busy", 128 * MIB);
+    put_zeros(world, 1, "hot", 16 * MIB);
+    start(world).await;
+    scan(world, "hot", Duration::ZERO).await;
+    let (kernel, before, mut rng) = (world.kernel(), bytes_read(world, 1), fastrand::Rng::with_seed(1));
+    let (busy, hot) = (open(world, "busy").await, open(world, "hot").await);
+    for turn in 0..512 {
+        kernel.read(&busy, rng.u64(..2048) << 16, 1 << 16).await.unwrap();
+        if turn % 4 == 0 {
+            kernel.read(&hot, rng.u64(..4096) * PAGE, PAGE).await.unwrap();
+        }
+    }
+    scan(world, "hot", Duration::ZERO).await;
+    bytes_read(world, 1) - before
+}
+
+#[test]
+fn sim_a_stream_that_is_read_again_at_random_is_priced_by_its_seeks_unless_its_price_is_fixed() {
+    simulate(2, async |world| assert!(bytes_lost_after_a_stream(world, None).await < MIB));
+    simulate(2, async |world| assert!(bytes_lost_after_a_stream(world, Some(150 * MIB)).await > 2 * MIB));
+}
