@@ -22,16 +22,21 @@ pub struct Ghost {
 pub struct Ghosts {
     /// Consecutive sets of `WAYS` entries, each set with its newest ghost first.
     entries: Vec<u64>,
+    /// Until a ghost has been stored, a look-up would only cost a page fault.
+    is_in_use: bool,
 }
 
 impl Ghosts {
     /// An empty table with room for at least `room` ghosts.
     pub fn new(room: u64) -> Self {
-        Self { entries: vec![EMPTY; (room as usize).max(1).next_multiple_of(WAYS)] }
+        Self { entries: vec![EMPTY; (room as usize).max(1).next_multiple_of(WAYS)], is_in_use: false }
     }
 
     /// Removes and returns the ghost that was stored under `key`.
     pub fn take(&mut self, key: u64) -> Option<Ghost> {
+        if !self.is_in_use {
+            return None;
+        }
         let (set, fingerprint) = self.set_and_fingerprint(key);
         let entry = set.iter_mut().find(|entry| **entry >> FINGERPRINT_SHIFT == fingerprint)?;
         unpack(std::mem::replace(entry, EMPTY))
@@ -39,6 +44,7 @@ impl Ghosts {
 
     /// Stores `ghost` under `key`. If the key's set was full, its oldest ghost is removed and returned.
     pub fn put(&mut self, key: u64, ghost: Ghost) -> Option<Ghost> {
+        self.is_in_use = true;
         let (set, fingerprint) = self.set_and_fingerprint(key);
         let reused_way = set.iter().position(|&entry| entry == EMPTY).unwrap_or(WAYS - 1);
         set[..=reused_way].rotate_right(1);
