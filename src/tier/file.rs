@@ -18,7 +18,7 @@ const MAX_FOLIO_BYTES: u64 = 2 << 20;
 /// A descriptor that any thread may drop. A close can block, so the close itself is left to the tier's workers.
 pub struct TierFd {
     tier: Arc<Tier>,
-    /// `None` for a pinned file that was opened while its tier was away.
+    /// `None` for a deferred file, and for a pinned file that was opened while its tier was away.
     fd: Option<Fd>,
 }
 
@@ -39,7 +39,9 @@ impl TierFd {
 
 impl Drop for TierFd {
     fn drop(&mut self) {
-        self.tier.health.dispose(self.fd.take());
+        if let Some(fd) = self.fd.take() {
+            self.tier.health.dispose(fd);
+        }
     }
 }
 
