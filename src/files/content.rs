@@ -18,6 +18,12 @@ pub struct Content {
     slot: Slot,
 }
 
+/// A file's counters as they were when a check of it began.
+pub(super) struct CheckStart {
+    change_count: u64,
+    mismatch_count: u64,
+}
+
 struct Slot {
     cache: Arc<PageCache>,
     index: usize,
@@ -79,8 +85,18 @@ impl Content {
 
     /// Blocks. Runs `stat`, and drops the file's pages if the result shows a change that the pool did not make.
     pub(super) fn check<T>(&self, stat: impl FnOnce() -> Result<(T, Attr)>) -> Result<(T, Attr)> {
-        let (change_count, mismatch_count) = self.with_file(|file| (file.change_count, file.mismatch_count));
+        let started = self.begin_check();
         let (output, attr) = stat()?;
+        self.end_check(started, &attr);
+        Ok((output, attr))
+    }
+
+    /// For a `check` that has to await the file's attributes. Call this before asking for them.
+    pub(super) fn begin_check(&self) -> CheckStart {
+        self.with_file(|file| CheckStart { change_count: file.change_count, mismatch_count: file.mismatch_count })
+    }
+
+    pub(super) fn end_check(&self, CheckStart { change_count, mismatch_count }: CheckStart, attr: &Attr) {
         self.with_table(|table, slot| {
             let file = &mut table.files[slot];
             // A change through the pool that overlapped the stat makes its own check.
@@ -89,7 +105,7 @@ impl Content {
             }
             // If another stat has found a change since this one began, either result may be the older one.
             let is_latest = file.mismatch_count == mismatch_count;
-            let differs = file.signature.is_some_and(|signature| !signature.describes(&attr));
+            let differs = file.signature.is_some_and(|signature| !signature.describes(attr));
             if differs || file.signature.is_none_or(|signature| signature.is_racy) {
                 table.discard_after_outside_change(slot);
             }
@@ -98,11 +114,10 @@ impl Content {
                 file.mismatch_count += 1;
                 file.outside_change_epoch = file.epoch;
             }
-            file.signature = Some(Signature::of(&attr, file.trust));
+            file.signature = Some(Signature::of(attr, file.trust));
             file.checked_at = is_latest.then(Instant::now);
             file.is_deleted = attr.links == 0;
         });
-        Ok((output, attr))
     }
 
     /// Call this before opening the file by its name. With no signature to compare, nothing would show that the name has

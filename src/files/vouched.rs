@@ -26,12 +26,12 @@ pub(super) async fn open(
     flags: OFlags,
 ) -> Option<(TierFile, Attr)> {
     let (tier, path) = (&target.tree.tier, target.path()?);
-    let indexed = target.tree.lookups.indexed(path, target.identity).await?;
-    let is_usable = is_cached(files, target, &indexed, path) && may_read(content, target, &indexed);
-    if !is_usable || (indexed.voucher == Some(Voucher::Absence) && files.has_unseen_writes(tier, &indexed, path)) {
-        return None;
-    }
-    let attr = check(target, content)?;
+    let is_usable = |indexed: &Indexed| {
+        let has_unseen_writes =
+            || indexed.voucher == Some(Voucher::Absence) && files.has_unseen_writes(tier, indexed, path);
+        is_cached(files, target, indexed, path) && may_read(content, target, indexed) && !has_unseen_writes()
+    };
+    let attr = check(target, content, is_usable).await?;
     let (shown, since) = content.with_file(|file| Some((file.signature?, (file.change_count, file.epoch))))?;
     let (target, content) = (target.clone(), content.clone());
     let trust = tier.fs.trust_of(attr.inode);
@@ -65,23 +65,21 @@ fn may_read(content: &Content, target: &FileRef, Indexed { attr, voucher, .. }: 
     }
 }
 
-/// Takes the index's word, by the records that are in RAM, in place of a `stat` on the tier.
-fn check(target: &FileRef, content: &Content) -> Option<Attr> {
-    let (tier, path) = (&target.tree.tier, target.path()?);
-    let vouch = || {
-        let Indexed { attr, voucher, .. } = target.tree.lookups.peek_indexed(path, target.identity)?;
-        let is_steady = !content.differs_from(&attr) && !Signature::of(&attr, tier.fs.trust_of(attr.inode)).is_racy;
-        (is_steady && (voucher? != Voucher::Watch || tier.is_surely_unused(path))).then_some(((), attr))
-    };
-    let ((), attr) = content.check(|| Ok(vouch().ok_or(Errno::AGAIN)?)).ok()?;
+/// Takes the index's word in place of a `stat` on the tier, if what the index has of the file `is_usable`.
+async fn check(target: &FileRef, content: &Content, is_usable: impl Fn(&Indexed) -> bool) -> Option<Attr> {
+    let (tier, path, started) = (&target.tree.tier, target.path()?, content.begin_check());
+    let Indexed { attr, voucher, .. } = target.tree.lookups.indexed(path, target.identity).await.filter(is_usable)?;
+    let is_steady = !content.differs_from(&attr) && !Signature::of(&attr, tier.fs.trust_of(attr.inode)).is_racy;
+    if !is_steady || (voucher? == Voucher::Watch && !tier.is_surely_unused(path)) {
+        return None;
+    }
+    content.end_check(started, &attr);
     content.with_file(|file| file.steady_version(&attr).is_some()).then_some(attr)
 }
 
 /// Whether `reader` is still not open on its tier, and the index still vouches for the version that it has opened.
 pub(super) async fn confirm(reader: &Reader) -> bool {
     let Some(target) = reader.vouched.as_ref().filter(|_| reader.file.is_deferred()) else { return false };
-    let Some(path) = target.path() else { return false };
-    target.tree.lookups.indexed(path, target.identity).await.is_some()
-        && check(target, &reader.content).is_some()
+    check(target, &reader.content, |_| true).await.is_some()
         && reader.content.with_file(|file| file.epoch == reader.opened)
 }
