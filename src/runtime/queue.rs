@@ -15,6 +15,7 @@ use super::caller_runs::{self, Busy};
 use super::clock::Instant;
 use super::current::with_host;
 use super::host::JobSource;
+use super::same_core;
 use super::thread_state::THREAD;
 use crate::base::Error;
 
@@ -359,7 +360,13 @@ impl JobSource for WorkQueue {
     }
 
     fn run_job(&self, slot: usize) {
-        let job = self.state.lock().running[slot].job.clone();
+        let (job, class) = {
+            let ticket = &self.state.lock().running[slot];
+            (ticket.job.clone(), ticket.class)
+        };
+        if class == Class::Walk {
+            same_core::avoid_follower();
+        }
         self.as_job(|| job.run());
         let mut state = self.state.lock();
         let ticket = state.running.remove(slot);
@@ -371,5 +378,6 @@ impl JobSource for WorkQueue {
         idle_worker.inspect(|job_ready| _ = job_ready.notify_one());
         job.answer(None);
         drop(ticket);
+        same_core::stop_avoiding();
     }
 }

@@ -8,6 +8,7 @@
 //! Any other program on that core starves the follower. So whoever lets a thread follow must call `check_progress`
 //! every few milliseconds, from another thread.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -38,6 +39,11 @@ static IS_POSSIBLE: LazyLock<bool> = LazyLock::new(|| {
 });
 static HAS_FOLLOWER: AtomicBool = AtomicBool::new(false);
 static STATE: Mutex<State> = Mutex::new(State { follower: None, backoff: Duration::ZERO, resume_at: None });
+
+thread_local! {
+    /// While this thread keeps off the follower's core, the cores that it could use before.
+    static CORES_BEFORE_LEAVING: Cell<Option<CpuSet>> = const { Cell::new(None) };
+}
 
 struct State {
     follower: Option<Follower>,
@@ -155,6 +161,28 @@ fn move_to(thread: Pid, core: usize, own_cores: &CpuSet) {
     if STATE.lock().follower.as_ref().is_none_or(|follower| follower.thread != thread) {
         sys::set_idle_policy(thread, false);
         let _ = sched_setaffinity(None, own_cores);
+    }
+}
+
+/// Keeps this thread off the follower's core, if there is a follower, until `stop_avoiding`. The scheduler takes that core
+/// for a free one, and would let background work hold up the follower's program there.
+pub fn avoid_follower() {
+    let leave_core = || {
+        let core = STATE.lock().follower.as_ref()?.core;
+        let own_cores = sched_getaffinity(None).ok()?;
+        let mut other_cores = own_cores;
+        other_cores.unset(core);
+        sched_setaffinity(None, &other_cores).ok().map(|()| own_cores)
+    };
+    if let Some(own_cores) = HAS_FOLLOWER.load(Relaxed).then(leave_core).flatten() {
+        CORES_BEFORE_LEAVING.set(Some(own_cores));
+    }
+}
+
+/// Gives this thread back the core that `avoid_follower` has taken from it.
+pub fn stop_avoiding() {
+    if let Some(own_cores) = CORES_BEFORE_LEAVING.take() {
+        let _ = sched_setaffinity(None, &own_cores);
     }
 }
 

@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::process::{getegid, geteuid};
 
 use super::host::{BlockingWork, Host, JobSource, RequestThreads, Service};
-use super::same_core::stop_following;
+use super::same_core::{stop_avoiding, stop_following};
 use super::turn::block_on;
 use crate::base::sys;
 
@@ -63,8 +63,9 @@ impl System {
 }
 
 fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    // A new thread would inherit a follower's core and policy.
+    // A new thread would inherit a follower's core and policy, or a worker's narrowed choice of cores.
     stop_following();
+    stop_avoiding();
     let start = || {
         // The thread that starts this one may be acting as a user just now, and a new thread inherits that.
         sys::set_file_ids(geteuid().as_raw(), getegid().as_raw());
