@@ -106,6 +106,23 @@ fn with_never_a_disk_gets_no_request_from_the_first_moment_after_a_restart() {
 }
 
 #[test]
+fn a_walk_of_cached_files_is_fetched_from_the_ssd_and_wakes_no_disk_for_the_rest() {
+    let rig = Rig::new();
+    fill(&rig, &rig.tier("hdd", "hdd"));
+    let mut pool = rig.mount("hdd", &format!("{INDEXED},recheck=never,prefetch=off"));
+    until_indexed(&pool);
+    rig.sh("$TIERFS warm pool/0 pool/1");
+    pool.unmount();
+    let pool = rig.mount("hdd", &format!("{INDEXED},recheck=never"));
+    let digest = |top: &str| format!("ls -R {top} >/dev/null; cat {top}/[01]/*/* | md5sum");
+    let (output, requests) = cold(&rig, &["hdd"], &digest("pool"));
+    assert_eq!((output, requests), (rig.sh(&digest("hdd")), vec![0]));
+    assert!(pool.status()["tiers"][0]["files_ahead"]["used"].as_u64().unwrap() > 100);
+    rig.sh("truncate -s 2000 pool/0/1/*; for file in pool/0/2/*; do echo more >>$file; done");
+    assert_eq!(rig.sh(&digest("pool")), rig.sh(&digest("hdd")));
+}
+
+#[test]
 fn with_never_a_server_gets_no_request_after_a_restart() {
     let rig = Rig::new();
     let mount_share = || rig.sized_tier("share", "nas", "1");

@@ -175,28 +175,18 @@ impl<P> Cache<P> {
     }
 
     /// Adds the `fetched` pages that are not held, making each with `make_page`. `asked` is the range that a reader
-    /// asked for, and is empty for readahead. Pages outside `asked` count as prefetched.
+    /// asked for, and is empty for readahead. Pages outside `asked` count as prefetched. Pages that the SSD cache has too
+    /// are cheap to evict, which `is_on_ssd` says.
     pub fn fill(
         &mut self,
         source: Source,
         pattern: Pattern,
         fetched: &Range<u64>,
         asked: &Range<u64>,
+        is_on_ssd: bool,
         make_page: impl FnMut(u64) -> P,
     ) {
-        self.add_fetched(source, pattern, fetched, Some(asked), false, make_page);
-    }
-
-    /// Like `fill`, for pages that have come from the SSD cache.
-    pub fn fill_from_ssd(
-        &mut self,
-        source: Source,
-        pattern: Pattern,
-        fetched: &Range<u64>,
-        asked: &Range<u64>,
-        make_page: impl FnMut(u64) -> P,
-    ) {
-        self.add_fetched(source, pattern, fetched, Some(asked), true, make_page);
+        self.add_fetched(source, pattern, fetched, Some(asked), is_on_ssd, make_page);
     }
 
     /// Sets the rate at which the SSD cache serves misses, by `Pattern`.
@@ -228,8 +218,14 @@ impl<P> Cache<P> {
     }
 
     /// Like `fill`, for the start of a file that a walk is expected to open. The walk culls such pages itself.
-    pub fn fill_for_walk(&mut self, source: Source, fetched: &Range<u64>, make_page: impl FnMut(u64) -> P) {
-        self.add_fetched(source, Pattern::Random, fetched, None, false, make_page);
+    pub fn fill_for_walk(
+        &mut self,
+        source: Source,
+        fetched: &Range<u64>,
+        is_on_ssd: bool,
+        make_page: impl FnMut(u64) -> P,
+    ) {
+        self.add_fetched(source, Pattern::Random, fetched, None, is_on_ssd, make_page);
     }
 
     /// Drops the pages of a file that were fetched for a walk, and have not been read.
@@ -248,7 +244,7 @@ impl<P> Cache<P> {
         pattern: Pattern,
         fetched: &Range<u64>,
         asked: Option<&Range<u64>>,
-        is_from_ssd: bool,
+        is_on_ssd: bool,
         mut make_page: impl FnMut(u64) -> P,
     ) {
         let (is_for_walk, asked) = (asked.is_none(), asked.unwrap_or(&(0..0)));
@@ -275,7 +271,7 @@ impl<P> Cache<P> {
 
             let segment = &mut self.store[index];
             segment.prefetched |= new_pages & !asked_pages;
-            segment.is_on_ssd = is_from_ssd && (existing.is_none() || segment.is_on_ssd);
+            segment.is_on_ssd = is_on_ssd && (existing.is_none() || segment.is_on_ssd);
             segment.is_readahead = asked.is_empty() && segment.cached_len() == 0;
             segment.pattern = pattern;
             segment.is_walked |= is_for_walk && segment.is_readahead;

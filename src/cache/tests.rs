@@ -26,7 +26,7 @@ fn touch(cache: &mut Cache<()>, source: Source, pattern: Pattern, page: u64) -> 
     let (asked, mut hit) = (page..page + 1, false);
     cache.read(source, pattern, &asked, |_, ()| hit = true);
     let fetched = if hit { 0..0 } else { cache.miss(source, pattern, &asked, 1) };
-    cache.fill(source, pattern, &fetched, &asked, |_| ());
+    cache.fill(source, pattern, &fetched, &asked, false, |_| ());
     fetched
 }
 
@@ -246,7 +246,7 @@ fn costly_prefetched_pages_are_not_culled_to_make_room_for_cheap_pages() {
         cache.read(source, Random, &asked, |_, ()| hits += 1);
         if hits < request {
             let fetched = cache.miss(source, Random, &asked, request - hits);
-            cache.fill(source, Random, &fetched, &asked, |_| ());
+            cache.fill(source, Random, &fetched, &asked, false, |_| ());
         }
         u64::from(hits < request)
     };
@@ -290,7 +290,7 @@ fn a_cheap_streams_window_survives_in_a_cache_full_of_costly_pages() {
     for page in 0..256 {
         touch(&mut cache, H, Random, page);
     }
-    cache.fill(S, Sequential, &(0..16), &(0..0), |_| ());
+    cache.fill(S, Sequential, &(0..16), &(0..0), false, |_| ());
     assert_eq!(cache.pages_held(S.file), 16);
     // If the stream never comes, the window goes within a turnover.
     for page in 256..600 {
@@ -339,10 +339,10 @@ proptest! {
                     if let (Some(&first), Some(&last)) = (missing.first(), missing.last()) {
                         let fetched = cache.miss(source, pattern, &(first..last + 1), missing.len() as u64);
                         assert!(fetched.start <= first && last < fetched.end);
-                        cache.fill(source, pattern, &fetched, &pages, |page| bytes[page as usize]);
+                        cache.fill(source, pattern, &fetched, &pages, false, |page| bytes[page as usize]);
                     }
                     let ahead = cache.trim(source, ahead.start..ahead.end.min(256));
-                    cache.fill(source, pattern, &ahead, &(0..0), |page| bytes[page as usize]);
+                    cache.fill(source, pattern, &ahead, &(0..0), false, |page| bytes[page as usize]);
                 }
                 Step::Write(byte) => {
                     bytes[start as usize..pages.end as usize].fill(byte);

@@ -4,6 +4,7 @@
 //! write-back's barrier first, so no caller has to remember the barrier.
 
 mod bytes;
+pub mod candidate;
 pub mod change;
 mod coherence;
 mod content;
@@ -26,6 +27,7 @@ mod reader;
 mod repricing;
 mod service;
 mod signature;
+pub mod ssd_prefetch;
 mod table;
 mod tap;
 mod unlink;

@@ -1,21 +1,21 @@
-//! Reading the start of a file into the caches before any program has opened it.
+//! Reading the start of a file from its tier into the caches before any program has opened it.
 //!
 //! One call to the tier opens the file, reads it and closes it, so no descriptor outlives the call.
 
 use std::sync::Arc;
 
+use super::candidate::{Candidate, device_for};
 use super::content::Content;
 use super::fetch::into_pages;
-use super::file_ref::FileRef;
 use super::inspect::read_would_move_atime;
 use super::service::Files;
-use super::signature::Signature;
 use super::table::{File, Readers, throughput};
 use crate::backend::{Advice, Attr, Descriptor, Fd, OFlags};
 use crate::base::buffer::Buffer;
 use crate::base::ranges::pages_of;
 use crate::base::{Errno, PAGE, Result, errno};
 use crate::cache::Pattern;
+use crate::cache::walk::Device;
 use crate::runtime::Class;
 use crate::tier::{TierFd, TierFile};
 
@@ -23,28 +23,8 @@ use crate::tier::{TierFd, TierFile};
 const MAX_RUN_BYTES: u64 = 2 << 20;
 const MAX_FILES_PER_CALL: usize = 64;
 
-/// A regular file of a slow tier, reached by its path, and the attributes that it was last seen with.
-#[derive(Clone)]
-pub struct Candidate {
-    pub file: FileRef,
-    pub attr: Attr,
-}
-
-/// Whether the caches lack some of the first `len` bytes of the file, and would keep them.
-pub fn is_worth_fetching(files: &Files, Candidate { file, attr }: &Candidate, len: u64) -> bool {
-    let (tier, len) = (&file.tree.tier, len.min(attr.size));
-    // A file that was fetched ahead has no miss, and would never reach such a cache.
-    if files.cache.ssd_for(tier).is_some_and(|ssd| ssd.takes_whole_files()) {
-        return false;
-    }
-    let is_changing = file.tree.cache.has_writer(attr.inode)
-        || files.write_back.is_pending((tier.id, attr.inode))
-        || Signature::of(attr, tier.fs.trust_of(attr.inode)).is_racy;
-    let Some(path) = file.path().filter(|_| !is_changing) else { return false };
-    let is_in_ram = files.cache.bytes_in_ram(tier, attr) >= len && !files.knows_other_version(&file.tree, attr);
-    let is_unreconciled =
-        path.parent().zip(path.file_name()).is_some_and(|(dir, name)| files.is_unreconciled(dir, name));
-    !is_in_ram && !is_unreconciled && files.cache.bytes_on_ssd(tier, attr, path) < len
+fn is_worth_fetching(files: &Files, candidate: &Candidate, len: u64) -> bool {
+    device_for(files, candidate, len, true) == Some(Device::Tier)
 }
 
 /// Reading the first `len` bytes of a file.
@@ -179,7 +159,7 @@ fn fetch_piece(
         if let Some((ssd, origin)) = content.cache().ssd.as_ref().zip(known.origin()) {
             ssd.offer(&origin, range.start, &pages, Pattern::Random, throughput(file.tier()));
         }
-        table.cache.fill_for_walk(known.source, &range, |number| pages[(number - range.start) as usize].clone());
+        table.cache.fill_for_walk(known.source, &range, false, |number| pages[(number - range.start) as usize].clone());
         table.update_costs(file.tier());
         true
     }))

@@ -115,11 +115,7 @@ fn start_fetch(reader: &Reader, job: FetchJob) -> impl Future<Output = (Range<u6
                 wants_whole_file = ssd.wants_whole(&origin, pattern) && !std::mem::replace(&mut file.is_warming, true);
             }
             let page = |number: u64| pages[(number - fetch.pages.start) as usize].clone();
-            if is_from_tier {
-                table.cache.fill(file.source, pattern, &fetch.pages, &asked, page);
-            } else {
-                table.cache.fill_from_ssd(file.source, pattern, &fetch.pages, &asked, page);
-            }
+            table.cache.fill(file.source, pattern, &fetch.pages, &asked, !is_from_tier, page);
             table.update_costs(tier);
             Some(pages)
         });

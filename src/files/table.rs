@@ -29,6 +29,7 @@ pub struct Epoch(u64);
 impl Epoch {
     /// Earlier than any epoch that a file has.
     pub const NEVER: Self = Self(0);
+    const FIRST: Self = Self(1);
 }
 
 /// A fetch's pages, or `None` if the fetch failed or its pages may be wrong.
@@ -120,6 +121,11 @@ impl File {
         self.change_count % 2 == 1
     }
 
+    /// Whether the file has been neither looked at nor changed since it came into the table.
+    pub fn is_new(&self) -> bool {
+        self.signature.is_none() && self.epoch == Epoch::FIRST && self.change_count == 0
+    }
+
     /// The change count and the epoch, if the cached pages are of the version with `attr`, and any change would show.
     pub fn steady_version(&self, attr: &Attr) -> Option<(u64, Epoch)> {
         let is_steady = self.signature.is_some_and(|signature| signature.describes(attr) && !signature.is_racy);
@@ -207,7 +213,7 @@ impl Table {
             checked_at: None,
             change_count: 0,
             mismatch_count: 0,
-            epoch: Epoch(1),
+            epoch: Epoch::FIRST,
             outside_change_epoch: Epoch::NEVER,
             kernel_epoch: Epoch::NEVER,
             has_unannounced_change: false,

@@ -1,5 +1,5 @@
 //! Putting a small file into the kernel's page cache at its open: an SSD tier's, instead of passing the file through, and
-//! one that a walk has fetched from a network tier.
+//! one that a walk has fetched.
 //!
 //! Each passed-through read expires the file's attributes, and so does a read that the daemon answers. A read of pages
 //! that the daemon has stored beforehand does not, and needs no request.

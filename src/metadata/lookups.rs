@@ -111,11 +111,6 @@ impl Lookups {
         if let Cached::Present { attr, .. } = indexed.or_else(|| self.last_seen(root))? { attr } else { None }
     }
 
-    /// Like `indexed`, by the records that are in RAM.
-    pub fn peek_indexed(&self, path: &Path, file: Identity) -> Option<Indexed> {
-        self.cache.index.peek_file(path).ok()?.of(file)
-    }
-
     /// What can be said of `path` without waiting. An SSD has no cache, and is simply asked.
     pub fn peek(&self, path: &Path) -> Cached {
         const ABSENT: Cached = Cached::Absent { age: Age::Fresh, in_ancestor: true };
@@ -364,6 +359,27 @@ impl Lookups {
         matches!(self.peek(path), Cached::Present { attr: Some(_), age: Age::Fresh, .. })
     }
 
+    /// The attributes of `path` that are in RAM, however old, unless a change to them is known. Only for a tier that has a
+    /// metadata cache.
+    pub fn cached_attr(&self, path: &Path) -> Option<Attr> {
+        match self.peek(path) {
+            Cached::Present { attr, age: Age::Fresh | Age::Old, .. } => attr,
+            _ => None,
+        }
+    }
+
+    /// Whether the index can say what is at `path`, by the records that are in RAM.
+    pub fn is_indexed(&self, path: &Path) -> bool {
+        self.cache.index.peek(path).is_ok()
+    }
+
+    /// Brings the index's record of `dir` into RAM, if the SSD has one, with a call of `class`.
+    pub async fn load_indexed(&self, class: Class, dir: &Path) {
+        if self.cache.is_enabled() {
+            self.cache.index.look_up_as(class, dir).await;
+        }
+    }
+
     /// Caches the attributes of these `entries` of `dir`.
     pub async fn prefetch_attrs(&self, dir: &Path, entries: Vec<(Arc<OsStr>, Kind)>) {
         if !self.cache.is_enabled() {
@@ -406,10 +422,7 @@ impl Lookups {
             Cached::Present { attr, age: Age::Fresh, .. } => attr,
             _ => None,
         };
-        // This brings the directory's record into RAM.
-        if self.cache.is_enabled() {
-            self.cache.index.look_up(dir).await;
-        }
+        self.load_indexed(class, dir).await;
         let known: Vec<Option<Attr>> = names.iter().map(cached).collect();
         if known.iter().all(Option::is_some) {
             return known;

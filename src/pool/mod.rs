@@ -34,6 +34,7 @@ mod state;
 pub mod sync;
 mod target;
 mod top_acl;
+mod walk_listings;
 mod walker;
 mod whereabouts;
 

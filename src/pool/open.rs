@@ -78,7 +78,7 @@ pub struct Opened {
     pub attr: Option<Attr>,
     /// The program is likely to write the file, and to gain nothing from the caches.
     pub is_for_writes: bool,
-    /// A walk of a network tier expects the program to read all of this small file, which the kernel does not have.
+    /// A walk expects the program to read all of this small file, which the kernel does not have.
     pub wants_handover: bool,
 }
 
@@ -111,22 +111,22 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
 fn can_be_handed_over(Opened { handle, keeps_pages, has_new_attrs, attr, .. }: &Opened) -> bool {
     let is_small = attr.is_some_and(|attr| (1..=MAX_STORED_SIZE).contains(&attr.size));
     let is_news = !keeps_pages && !has_new_attrs && !handle.view.may_be_mapped();
-    is_small && is_news && handle.is_plain_read() && handle.file.tier().medium == Medium::Network
+    is_small && is_news && handle.is_plain_read()
 }
 
 /// Tells the walker of an open for reading on a slow tier.
 async fn note_open(pool: &Pool, node: NodeId, flags: OFlags) -> Option<WalkId> {
-    let (tree, inode, path) = {
+    let (tree, inode, size, path) = {
         let mut nodes = pool.nodes.lock();
         let file = nodes.file(node).filter(|file| !file.tree.tier.is_ssd() && !is_for_writing(flags))?;
-        (file.tree.clone(), file.identity.inode, nodes.path(node, &mut NodeIds::new()).ok()?)
+        (file.tree.clone(), file.identity.inode, file.shown_size, nodes.path(node, &mut NodeIds::new()).ok()?)
     };
     pool.omitted.lock().note_open();
     // A database opens a file with pending writes at each commit, and no walk would fetch such a file.
     if pool.files.has_pending_writes(&tree, inode) {
         return None;
     }
-    Box::pin(pool.walker.note_open(&tree.tier, inode, &path)).await
+    Box::pin(pool.walker.note_open(&tree.tier, inode, size, &path)).await
 }
 
 /// Opens a deferred file on its tier when that is due, or when a rename or a removal needs its path, unless the result has

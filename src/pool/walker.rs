@@ -6,19 +6,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_channel::oneshot;
-use futures_util::future::{BoxFuture, join_all};
+use futures_util::future::BoxFuture;
 
 use super::merge::{self, Part};
 use super::resolver::Resolver;
-use crate::backend::{Attr, Caller, Inode, Kind};
-use crate::cache::walk::{Fetch, Item, Job, Open, WalkCounters, WalkId, Walks};
+use super::walk_listings;
+use crate::backend::{Caller, Inode};
+use crate::cache::walk::{Device, Fetch, Fetchable, Job, Open, WalkCounters, WalkId, Walks};
 use crate::config::{Medium, Recheck};
-use crate::files::prefetch::{self, Candidate, Read};
-use crate::files::{FileRef, Files};
-use crate::metadata::{MAX_PREFETCHED_ATTRS, Tree};
+use crate::files::candidate::{self, Candidate};
+use crate::files::prefetch::{self, Read};
+use crate::files::{Files, ssd_prefetch};
+use crate::metadata::Tree;
 use crate::runtime::sync::Mutex;
-use crate::runtime::{Class, Instant, sleep, task};
-use crate::tier::{Entry, Tier};
+use crate::runtime::{Instant, sleep, task};
+use crate::tier::Tier;
 
 /// The longest that a request waits for a prefetch of what it wants, before it asks the tier itself.
 const MAX_WAIT: Duration = Duration::from_millis(500);
@@ -66,22 +68,33 @@ impl Walker {
         self.state.lock().walks.counters(tier.id.0)
     }
 
-    /// Call this before the file `inode`, which is at `path` of a slow tier, is opened for reading. If a walk is about to
-    /// fetch the file, this waits for it.
-    pub(super) async fn note_open(self: &Arc<Self>, tier: &Tier, inode: Inode, path: &Path) -> Option<WalkId> {
+    /// Call this before the file `inode`, which is at `path` of a slow tier and was last seen with `size`, is opened for
+    /// reading. If a walk is about to fetch the file, this waits for it.
+    pub(super) async fn note_open(
+        self: &Arc<Self>,
+        tier: &Tier,
+        inode: Inode,
+        size: u64,
+        path: &Path,
+    ) -> Option<WalkId> {
         if !self.is_enabled {
             return None;
         }
         self.wait_for(Awaited::File(path.to_owned())).await;
-        // Where an index lets a file be read from the SSD cache alone, fetching its neighbours would wake the disk.
-        let may_sleep = || tier.config().index || tier.recheck() == Recheck::Never;
-        let is_cached =
-            self.files.cache.holds(tier, inode) || (may_sleep() && self.files.cache.may_be_on_ssd(tier, inode, path));
-        if !is_cached {
+        // Without an index to vouch for the file, the open needs the tier even if the SSD cache has the bytes.
+        let may_be_vouched_for = || tier.config().index || tier.recheck() == Recheck::Never;
+        let device = if size == 0 || self.files.cache.holds(tier, inode) {
+            None
+        } else if may_be_vouched_for() && self.files.cache.may_be_on_ssd(tier, inode, path) {
+            Some(Device::SsdCache)
+        } else {
+            Some(Device::Tier)
+        };
+        if device.is_some() {
             self.recall_listings(tier, path);
         }
         let is_on_disk = tier.medium == Medium::Hdd;
-        let open = Open { path, tier: tier.id.0, is_on_disk, is_cached, caller: Caller::carried() };
+        let open = Open { path, tier: tier.id.0, is_on_disk, device, caller: Caller::carried() };
         self.update(|walks, now| walks.note_open(&open, now))
     }
 
@@ -118,7 +131,8 @@ impl Walker {
     /// A program has listed `dir`, of which `trees` have the sorted `parts`.
     pub(super) fn note_listing(self: &Arc<Self>, dir: &Path, trees: &[Arc<Tree>], parts: &[Part]) {
         if let Some(items) = self.is_enabled.then(|| merge::slow_items(dir, trees, parts)).flatten() {
-            self.update(|walks, now| walks.note_listing(dir, items, Caller::carried(), now));
+            let is_indexed = trees.iter().all(|tree| tree.tier.is_ssd() || tree.lookups.is_indexed(dir));
+            self.update(|walks, now| walks.note_listing(dir, items, is_indexed, Caller::carried(), now));
         }
     }
 
@@ -142,10 +156,7 @@ impl Walker {
             path.ancestors().skip(1).filter(|dir| walks.has_walk_on(tier.id.0) && !walks.has_listing(dir)).collect()
         };
         for dir in missing {
-            let trees = self.resolver.trees();
-            let mut parts: Vec<Part> = trees.iter().map(|tree| tree.lookups.last_listing(dir)).collect();
-            merge::sort(&trees, &mut parts);
-            if let Some(items) = merge::slow_items(dir, &trees, &parts) {
+            if let Some(items) = walk_listings::last_listing(&self.resolver.trees(), dir) {
                 self.state.lock().walks.store_listing(dir, items, Instant::now());
             }
         }
@@ -188,54 +199,49 @@ impl Walker {
     fn run(self: Arc<Self>, job: Job<Candidate>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             match job {
-                Job::List(dir) => {
-                    let items = self.list(&dir).await.unwrap_or_default();
+                Job::List { dir, may_use_tier: true } => {
+                    let items = walk_listings::list(&self.resolver.trees_live_first(), &dir).await.unwrap_or_default();
                     self.update(|walks, now| walks.note_listed_ahead(&dir, items, now));
                 }
-                Job::Stat { walk, tier, dir, names } => {
-                    let found = self.stat(tier, &dir, names).await;
+                Job::List { dir, may_use_tier: false } => {
+                    match walk_listings::list_cached(&self.resolver.trees(), &dir).await {
+                        Some(items) => self.update(|walks, now| walks.note_listed_ahead(&dir, items, now)),
+                        None => self.update(|walks, _| walks.note_not_listed(&dir)),
+                    }
+                }
+                Job::Stat { walk, tier, dir, names, may_use_tier } => {
+                    let found = self.stat(tier, &dir, &names, may_use_tier).await;
                     self.update(|walks, _| walks.note_sizes(walk, found));
                 }
-                Job::Fetch(fetches) => self.fetch(fetches).await,
+                Job::Fetch(Device::Tier, fetches) => self.fetch_from_tier(fetches).await,
+                Job::Fetch(Device::SsdCache, fetches) => {
+                    let wanted: Vec<_> = fetches.iter().map(|fetch| (&fetch.file, fetch.len)).collect();
+                    let outcomes = ssd_prefetch::fetch(&self.files, &wanted).await;
+                    self.note_fetched(outcomes.into_iter().zip(fetches));
+                }
                 Job::Cull(candidate) => prefetch::cull(&self.files, &candidate),
             }
         })
     }
 
-    async fn list(&self, dir: &Path) -> Option<Vec<Item>> {
-        let trees = self.resolver.trees_live_first();
-        if trees.iter().any(|tree| tree.tier.health.is_unresponsive() && !tree.tier.is_left_out()) {
-            return None;
-        }
-        let parts = join_all(trees.iter().map(|tree| tree.lookups.list_as(Class::Walk, dir))).await;
-        let mut parts: Vec<Part> = parts.into_iter().map(Result::ok).collect::<Option<_>>()?;
-        merge::sort(&trees, &mut parts);
-        let present = trees.iter().zip(&parts).filter_map(|(tree, part)| Some((tree, part.as_ref()?)));
-        let first = |entries: &[Entry]| {
-            entries.iter().take(MAX_PREFETCHED_ATTRS).map(|entry| (entry.name.clone(), entry.kind)).collect()
-        };
-        join_all(present.map(|(tree, entries)| tree.lookups.prefetch_attrs(dir, first(entries)))).await;
-        merge::slow_items(dir, &trees, &parts)
-    }
-
-    async fn stat(&self, tier: usize, dir: &Path, names: Vec<Arc<OsStr>>) -> Vec<(PathBuf, Option<(Candidate, u64)>)> {
+    async fn stat(
+        &self,
+        tier: usize,
+        dir: &Path,
+        names: &[Arc<OsStr>],
+        may_use_tier: bool,
+    ) -> Vec<(PathBuf, Option<Fetchable<Candidate>>)> {
         let tree = self.resolver.trees().iter().find(|tree| tree.tier.id.0 == tier).cloned();
-        let paths: Vec<PathBuf> = names.iter().map(|name| dir.join(&**name)).collect();
-        let Some(tree) = tree.filter(|tree| !tree.tier.health.is_unresponsive()) else {
-            return paths.into_iter().map(|path| (path, None)).collect();
-        };
-        let attrs = tree.lookups.stat_files(Class::Walk, dir, names).await;
-        let describe = |(path, attr): (PathBuf, Option<Attr>)| {
-            let candidate = attr.map(|attr| Candidate { file: FileRef::at(&tree, &attr, &path), attr });
-            let is_wanted = |found: &Candidate| {
-                found.attr.kind == Kind::RegularFile && prefetch::is_worth_fetching(&self.files, found, u64::MAX)
-            };
-            (path, candidate.filter(is_wanted).zip(attr.map(|attr| attr.size)))
-        };
-        paths.into_iter().zip(attrs).map(describe).collect()
+        let mut found = match tree.filter(|tree| !tree.tier.health.is_unresponsive()) {
+            Some(tree) if may_use_tier => candidate::stat(&self.files, &tree, dir, names).await,
+            Some(tree) => candidate::stat_cached(&self.files, &tree, dir, names).await,
+            None => Vec::new(),
+        }
+        .into_iter();
+        names.iter().map(|name| (dir.join(&**name), found.next().flatten())).collect()
     }
 
-    async fn fetch(self: &Arc<Self>, mut fetches: Vec<Fetch<Candidate>>) {
+    async fn fetch_from_tier(self: &Arc<Self>, mut fetches: Vec<Fetch<Candidate>>) {
         let as_read =
             |fetch: &Fetch<Candidate>| Read { candidate: fetch.file.clone(), len: fetch.len, first_block: None };
         let mut reads: Vec<Read> = fetches.iter().map(as_read).collect();
@@ -250,8 +256,12 @@ impl Walker {
         while !reads.is_empty() {
             let outcomes = prefetch::fetch_run(&self.files, reads).await;
             reads = &reads[outcomes.len()..];
-            let done = outcomes.into_iter().zip(fetches.by_ref());
-            self.update(|walks, now| done.for_each(|(was_read, fetch)| walks.note_fetched(fetch, was_read, now)));
+            self.note_fetched(outcomes.into_iter().zip(fetches.by_ref()));
         }
+    }
+
+    /// Each fetch comes after whether it has brought anything in.
+    fn note_fetched(self: &Arc<Self>, done: impl Iterator<Item = (bool, Fetch<Candidate>)>) {
+        self.update(|walks, now| done.for_each(|(was_read, fetch)| walks.note_fetched(fetch, was_read, now)));
     }
 }

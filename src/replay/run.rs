@@ -127,7 +127,7 @@ impl<'a> Run<'a> {
         if pages.is_empty() {
             return;
         }
-        self.cache.fill(source(file, device), pattern, pages, asked, |_| ());
+        self.cache.fill(source(file, device), pattern, pages, asked, false, |_| ());
         // A modelled device spends time on the held pages too, but a flat cost is charged only for a missed page.
         let charged = if self.setup.flat_costs.is_some() { pages.start..pages.end - held } else { pages.clone() };
         self.devices.read(device, file, &charged, pattern == Pattern::Random);

@@ -16,6 +16,7 @@ use super::state::State;
 use super::store::Store;
 use super::writer;
 use crate::backend::{Backend, PrivateDir};
+use crate::base::buffer::prefault_pages;
 use crate::base::{Errno, Error, PAGE, Page, Result, fstab};
 use crate::cache::{Ghost, Pattern};
 use crate::config::{Evict, Medium, Policy, SsdConfig, TierConfig};
@@ -40,6 +41,17 @@ pub struct Location {
     pages: Range<u64>,
     /// The slot and the nonce of each segment.
     slots: Vec<(u32, u64)>,
+}
+
+impl Location {
+    /// Blocks.
+    fn read(&self, store: &Store) -> Result<Arc<[Page]>> {
+        let mut pages = Vec::new();
+        for (number, &(slot, nonce)) in numbers(&self.pages).zip(&self.slots) {
+            store.read(slot, nonce, &within(number, &self.pages), &mut pages)?;
+        }
+        Ok(pages.into())
+    }
 }
 
 pub struct Report {
@@ -102,7 +114,17 @@ impl SsdCache {
 
     /// Where `pages` are, if all of them are held. This counts as a hit or a miss.
     pub fn locate(&self, origin: &Origin, pages: &Range<u64>, pattern: Pattern) -> Option<Location> {
+        self.locate_in(&mut self.store.state.lock(), origin, pages, pattern)
+    }
+
+    /// Like `locate`, for a version that may be out of date. This leaves any other version in the cache.
+    pub fn locate_unchecked(&self, origin: &Origin, pages: &Range<u64>, pattern: Pattern) -> Option<Location> {
         let state = &mut *self.store.state.lock();
+        state.index.entry(&origin.key).filter(|entry| entry.record.version == origin.version)?;
+        self.locate_in(state, origin, pages, pattern)
+    }
+
+    fn locate_in(&self, state: &mut State, origin: &Origin, pages: &Range<u64>, pattern: Pattern) -> Option<Location> {
         let slots = state.index.locate(&origin.key, origin.version, pages).filter(|_| !self.device.health.is_offline());
         let count = pages.end - pages.start;
         *(if slots.is_some() { &mut state.hits } else { &mut state.misses }) += count;
@@ -151,13 +173,17 @@ impl SsdCache {
     /// Fails if a page is damaged, or if its slot has since gone to another segment.
     pub fn read(&self, location: Location, class: Class) -> impl Future<Output = Result<Arc<[Page]>>> + use<> {
         let store = self.store.clone();
-        self.device.call(class, move |_| {
-            let mut pages = Vec::new();
-            for (number, &(slot, nonce)) in numbers(&location.pages).zip(&location.slots) {
-                store.read(slot, nonce, &within(number, &location.pages), &mut pages)?;
-            }
-            Ok(pages.into())
-        })
+        self.device.call(class, move |_| location.read(&store))
+    }
+
+    /// Like `read`, for each of `locations`, in one call. Gives `None` for each that fails.
+    pub async fn read_each(&self, locations: Vec<Location>, class: Class) -> Vec<Option<Arc<[Page]>>> {
+        let (store, count) = (self.store.clone(), locations.len());
+        let read = move |_: &_| {
+            prefault_pages(locations.iter().map(|location| location.pages.end - location.pages.start).sum());
+            Ok(locations.iter().map(|location| location.read(&store).ok()).collect())
+        };
+        self.device.call(class, read).await.unwrap_or_else(|_| vec![None; count])
     }
 
     /// Whether only a program's own miss brings a file in, and then the whole file.

@@ -307,7 +307,7 @@ impl Index {
     fn rank(&mut self, id: u32, number: u64, place: u32, pattern: Pattern) {
         let (source, one) = (self.source(id), number..number + 1);
         if let Some(order) = &mut self.order {
-            order.fill(source, pattern, &one, &one, |_| place);
+            order.fill(source, pattern, &one, &one, false, |_| place);
         }
     }
 

@@ -27,6 +27,8 @@ struct DirWalk {
     interval: Duration,
     /// Rises with each listing that was the next in order, and halves at each that skips some.
     streak: usize,
+    /// The last listing needed no tier. Listing ahead would then gain nothing, and might wake a disk.
+    is_indexed: bool,
 }
 
 fn dirs_after<'a>(
@@ -62,8 +64,8 @@ impl DirWalk {
 pub struct DirWalks(VecDeque<DirWalk>);
 
 impl DirWalks {
-    /// Call this when a program has listed `dir`.
-    pub fn note_listing(&mut self, listings: &Listings, dir: &Path, caller: Caller, now: Instant) {
+    /// Call this when a program has listed `dir`. `is_indexed` says that the slow tiers' indexes could answer for it.
+    pub fn note_listing(&mut self, listings: &Listings, dir: &Path, is_indexed: bool, caller: Caller, now: Instant) {
         self.0.retain(|walk| now.since(walk.listed_at) < MAX_LEAD);
         if self.0.iter().any(|walk| walk.last == dir) {
             return;
@@ -74,6 +76,7 @@ impl DirWalks {
             walk.interval = (3 * walk.interval + now.since(walk.listed_at)) / 4;
             walk.top = common_ancestor(&walk.top, dir).to_owned();
             (walk.caller, walk.sorting, walk.last, walk.listed_at) = (caller, sorting, dir.to_owned(), now);
+            walk.is_indexed = is_indexed;
             return;
         }
         self.0.truncate(MAX_WALKS - 1);
@@ -85,6 +88,7 @@ impl DirWalks {
             listed_at: now,
             interval: Duration::ZERO,
             streak: 0,
+            is_indexed,
         });
     }
 
@@ -99,7 +103,7 @@ impl DirWalks {
     pub fn due(&self, listings: &Listings, now: Instant) -> Vec<(Caller, PathBuf)> {
         let is_due = |dir: &PathBuf| listings.get(dir).is_none_or(|listing| now.since(listing.stored_at) >= TTL);
         let mut due = Vec::new();
-        for walk in self.0.iter().filter(|walk| now.since(walk.listed_at) < MAX_LEAD) {
+        for walk in self.0.iter().filter(|walk| !walk.is_indexed && now.since(walk.listed_at) < MAX_LEAD) {
             let next = dirs_after(listings, walk.sorting, &walk.top, &walk.last).take(walk.window());
             due.extend(next.filter(is_due).map(|dir| (walk.caller, dir)));
         }

@@ -6,9 +6,10 @@
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::appetite::Appetite;
-use super::job::WalkId;
+use super::job::{Device, Fetchable, WalkId};
 use super::listings::Listings;
 use super::trail::{Stride, Trail};
 use super::traversal::{Step, Traversal};
@@ -19,6 +20,10 @@ pub const FIRST_WINDOW: usize = 3;
 /// A disk is read in batches of half a window, which must be long for sorting to save seeks.
 const MAX_DISK_WINDOW: usize = 1024;
 const MAX_NETWORK_WINDOW: usize = 64;
+/// The SSD cache is read in batches of half a window too, since waking a worker takes longer than reading a file.
+const MAX_SSD_WINDOW: usize = 256;
+/// A tier that the program has not needed for this long may be about to fall asleep, and is left alone again.
+const TIER_IDLE_TIME: Duration = Duration::from_secs(60);
 const GROWTH: usize = 2;
 /// With `GROWTH`, a walk shrinks if it wastes more than a fifth of its files.
 const PENALTY: usize = 8;
@@ -34,13 +39,12 @@ const MAX_ROUNDS: u32 = 16;
 pub enum State<F> {
     /// Its attributes have been asked for.
     Named,
-    /// With the file's size.
-    Waiting(F, u64),
+    Waiting(Fetchable<F>),
     /// With the bytes to be read.
     Fetching(u64),
-    /// With the bytes that were read.
-    Fetched(F, u64),
-    /// It is cached already, or cannot be fetched.
+    /// With the bytes that were read, and from where.
+    Fetched(F, u64, Device),
+    /// It is in RAM already, or cannot be fetched.
     Passed,
 }
 
@@ -56,10 +60,14 @@ pub struct FileWalk<F> {
     pub caller: Caller,
     pub trail: Trail,
     pub appetite: Appetite,
-    pub is_on_disk: bool,
+    is_on_disk: bool,
     pub opened_at: Instant,
-    /// How many opens of uncached files have come in order.
+    /// How many opens of files that were not in RAM have come in order.
     pub streak: usize,
+    /// How many of the files had to come from the tier, and when the last of those was opened.
+    tier_opens: (usize, Instant),
+    /// Whether the walk may make calls to its tier. Otherwise it has only the SSD cache and the cached names.
+    pub may_use_tier: bool,
     /// How many opens have had ascending names, in a directory with no listing.
     pub unlisted_streak: usize,
     pub window: usize,
@@ -67,6 +75,8 @@ pub struct FileWalk<F> {
     pub used_count: usize,
     /// In the order in which they are expected.
     pub ahead: VecDeque<Expected<F>>,
+    /// False if no file in `ahead` is `Waiting`, which spares most opens and closes a look at them all.
+    pub may_have_waiting: bool,
     /// The listings that the walk needs to go further.
     pub needed_dirs: Vec<PathBuf>,
     /// The last file that the walk has considered.
@@ -87,24 +97,67 @@ impl<F> FileWalk<F> {
             is_on_disk,
             opened_at: now,
             streak: 0,
+            tier_opens: (0, now),
+            may_use_tier: false,
             unlisted_streak: 0,
             window: 0,
             used_count: 0,
             ahead: VecDeque::new(),
+            may_have_waiting: false,
             needed_dirs: Vec::new(),
             is_short: false,
             rounds: 0,
         }
     }
 
-    pub fn position_of(&self, path: &Path) -> Option<usize> {
-        self.ahead.iter().position(|file| file.path.as_os_str() == path.as_os_str())
+    /// Whether the walk reads a disk, in sorted batches.
+    pub fn reads_disk(&self) -> bool {
+        self.is_on_disk && self.may_use_tier
+    }
+
+    /// Whether the walk reads a network tier, several files at once.
+    pub fn reads_network(&self) -> bool {
+        !self.is_on_disk && self.may_use_tier
+    }
+
+    /// Counts an open of a file that had to come from `device`. The walk may use its tier once more than `streak_needed`
+    /// files have come from there. It then plans anew, and returns the files that it had ahead.
+    pub fn note_device(&mut self, device: Option<Device>, streak_needed: usize, now: Instant) -> VecDeque<Expected<F>> {
+        let (count, last) = self.tier_opens;
+        if device == Some(Device::Tier) {
+            self.tier_opens = (count + 1, now);
+            if count >= streak_needed && !std::mem::replace(&mut self.may_use_tier, true) {
+                (self.window, self.frontier) = (self.window.min(FIRST_WINDOW), self.trail.last.clone());
+                (self.needed_dirs, self.is_short) = (Vec::new(), true);
+                return std::mem::take(&mut self.ahead);
+            }
+        } else if now.since(last) >= TIER_IDLE_TIME {
+            self.leave_tier();
+        }
+        VecDeque::new()
+    }
+
+    pub fn leave_tier(&mut self) {
+        (self.tier_opens.0, self.may_use_tier) = (0, false);
+    }
+
+    /// `dir` could not be listed without the tier. If the walk needs `dir`, it goes no further until the next open.
+    pub fn stop_short_of(&mut self, dir: &Path) {
+        if self.needed_dirs.iter().any(|needed| needed == dir) {
+            (self.needed_dirs, self.is_short) = (Vec::new(), false);
+        }
+    }
+
+    /// `path` must be the very allocation that `extend` has returned.
+    pub fn position_of(&self, path: &Arc<Path>) -> Option<usize> {
+        self.ahead.iter().position(|file| Arc::ptr_eq(&file.path, path))
     }
 
     /// The bytes that have been fetched, or are being fetched, and not yet asked for.
     pub fn bytes_ahead(&self) -> u64 {
-        let bytes =
-            |file: &Expected<F>| if let State::Fetching(len) | State::Fetched(_, len) = file.state { len } else { 0 };
+        let bytes = |file: &Expected<F>| {
+            if let State::Fetching(len) | State::Fetched(_, len, _) = file.state { len } else { 0 }
+        };
         self.ahead.iter().map(bytes).sum()
     }
 
@@ -137,7 +190,11 @@ impl<F> FileWalk<F> {
             self.frontier = path.to_owned();
         }
         if self.window > 0 && is_in_order {
-            let max = if self.is_on_disk { MAX_DISK_WINDOW } else { MAX_NETWORK_WINDOW };
+            let max = match (self.may_use_tier, self.is_on_disk) {
+                (false, _) => MAX_SSD_WINDOW,
+                (true, true) => MAX_DISK_WINDOW,
+                (true, false) => MAX_NETWORK_WINDOW,
+            };
             let window = if was_worth_fetching { self.window + GROWTH } else { self.window - 1 };
             self.window = window.clamp(FIRST_WINDOW, max);
         }
@@ -154,7 +211,7 @@ impl<F> FileWalk<F> {
                 self.window = self.window.saturating_sub(PENALTY);
             }
         }
-        let low_mark = if self.is_on_disk { self.window / 2 } else { self.window * 3 / 4 };
+        let low_mark = if self.reads_network() { self.window * 3 / 4 } else { self.window / 2 };
         (self.is_short, self.rounds) = (self.is_short || self.ahead.len() <= low_mark, 0);
         left_behind
     }
@@ -163,7 +220,7 @@ impl<F> FileWalk<F> {
     /// has a file already. The directories that stand in the way go to `needed_dirs`.
     pub fn extend(&mut self, listings: &Listings, is_expected: impl Fn(&Path) -> bool) -> Vec<Arc<Path>> {
         // Reading directories in the middle of a batch would cost a disk two seeks for each file.
-        if !self.is_short || !self.needed_dirs.is_empty() || (self.is_on_disk && self.is_fetching()) {
+        if !self.is_short || !self.needed_dirs.is_empty() || (self.reads_disk() && self.is_fetching()) {
             return Vec::new();
         }
         let (mut room, mut added) = (self.window.saturating_sub(self.ahead.len()), Vec::<Arc<Path>>::new());

@@ -3,8 +3,8 @@
 //! These are only hints. One that is out of date costs a wasted read, and never a wrong answer.
 
 use std::cell::{Cell, OnceCell};
-use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -130,7 +130,8 @@ impl Listing {
 
 #[derive(Default)]
 pub struct Listings {
-    by_path: FxHashMap<PathBuf, Listing>,
+    /// The keys are paths. Their bytes hash several times faster than a `Path` does.
+    by_path: FxHashMap<OsString, Listing>,
     item_count: usize,
     use_count: Cell<u64>,
 }
@@ -142,11 +143,11 @@ impl Listings {
 
     pub fn get(&self, dir: &Path) -> Option<&Listing> {
         self.use_count.set(self.use_count.get() + 1);
-        self.by_path.get(dir).inspect(|listing| listing.last_use.set(self.use_count.get()))
+        self.by_path.get(dir.as_os_str()).inspect(|listing| listing.last_use.set(self.use_count.get()))
     }
 
     pub fn set_numbers(&mut self, dir: &Path, numbers: &[(&OsStr, u64)]) {
-        let Some(listing) = self.by_path.get_mut(dir) else { return };
+        let Some(listing) = self.by_path.get_mut(dir.as_os_str()) else { return };
         for (name, number) in numbers {
             listing.index_of(name).into_iter().for_each(|index| listing.items[index].number = *number);
         }
@@ -170,6 +171,6 @@ impl Listings {
             stored_at: now,
             last_use: self.use_count.clone(),
         };
-        self.item_count -= self.by_path.insert(dir.to_owned(), listing).map_or(0, |old| old.len());
+        self.item_count -= self.by_path.insert(dir.into(), listing).map_or(0, |old| old.len());
     }
 }

@@ -2,6 +2,8 @@
 //!
 //! [`Walks`] is told of each open, close and listing, and answers with [`Job`]s for its caller to carry out.
 //!
+//! A walk fetches from the SSD cache alone until its program has needed the tier, so that no walk wakes a disk.
+//!
 //! | File | Decides |
 //! |---|---|
 //! | `listings`, `traversal` | What comes after a path, in each order that programs use |
@@ -24,6 +26,6 @@ mod trail;
 mod traversal;
 mod walks;
 
-pub use job::{Fetch, Job, WalkId};
+pub use job::{Device, Fetch, Fetchable, Job, WalkId};
 pub use listings::Item;
 pub use walks::{Open, WalkCounters, Walks};

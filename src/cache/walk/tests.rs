@@ -19,6 +19,10 @@ struct Rig {
     caller: Caller,
     now: Instant,
     cached: BTreeMap<PathBuf, u64>,
+    /// The files that the SSD cache has, and the directories that the index has.
+    on_ssd: BTreeSet<PathBuf>,
+    /// How many jobs have had leave to use the tier.
+    tier_jobs: usize,
     bytes_fetched: u64,
     batch_lens: Vec<usize>,
     listed_ahead: BTreeSet<PathBuf>,
@@ -44,26 +48,52 @@ impl Rig {
             caller: Caller::DAEMON,
             now: Instant::now(),
             cached: BTreeMap::new(),
+            on_ssd: BTreeSet::new(),
+            tier_jobs: 0,
             bytes_fetched: 0,
             batch_lens: Vec::new(),
             listed_ahead: BTreeSet::new(),
         }
     }
 
+    /// Puts `paths`, and the directories above them, into the SSD cache.
+    fn with_ssd<'a>(self, paths: impl IntoIterator<Item = &'a String>) -> Self {
+        Self {
+            on_ssd: paths.into_iter().flat_map(|path| Path::new(path).ancestors()).map(Into::into).collect(),
+            ..self
+        }
+    }
+
+    fn device_of(&self, path: &Path) -> Option<Device> {
+        let device = if self.on_ssd.contains(path) { Device::SsdCache } else { Device::Tier };
+        self.cached.get(path).is_none_or(|len| *len == 0).then_some(device)
+    }
+
     fn run_jobs(&mut self) {
         let mut jobs = VecDeque::from(self.walks.take_jobs(256 * MIB, self.now));
         while let Some((_, job)) = jobs.pop_front() {
+            self.tier_jobs += usize::from(matches!(
+                job,
+                Job::List { may_use_tier: true, .. }
+                    | Job::Stat { may_use_tier: true, .. }
+                    | Job::Fetch(Device::Tier, _)
+            ));
             match job {
-                Job::List(dir) => {
+                Job::List { dir, may_use_tier: false } if !self.on_ssd.contains(&dir) => {
+                    self.walks.note_not_listed(&dir)
+                }
+                Job::List { dir, .. } => {
                     self.walks.note_listed_ahead(&dir, self.dirs[&dir].clone(), self.now);
                     self.listed_ahead.insert(dir);
                 }
-                Job::Stat { walk, dir, names, .. } => {
-                    let found =
-                        |path: PathBuf| (path.clone(), (!self.cached.contains_key(&path)).then_some((path, self.size)));
+                Job::Stat { walk, dir, names, may_use_tier, .. } => {
+                    let found = |path: PathBuf| {
+                        let device = self.device_of(&path).filter(|device| may_use_tier || *device == Device::SsdCache);
+                        (path.clone(), device.map(|device| Fetchable { file: path, size: self.size, device }))
+                    };
                     self.walks.note_sizes(walk, names.iter().map(|name| found(dir.join(&**name))).collect());
                 }
-                Job::Fetch(fetches) => {
+                Job::Fetch(_, fetches) => {
                     self.batch_lens.push(fetches.len());
                     for fetch in fetches {
                         self.bytes_fetched += fetch.len;
@@ -78,7 +108,8 @@ impl Rig {
     }
 
     fn list(&mut self, dir: impl AsRef<Path>) {
-        self.walks.note_listing(dir.as_ref(), self.dirs[dir.as_ref()].clone(), self.caller, self.now);
+        let dir = dir.as_ref();
+        self.walks.note_listing(dir, self.dirs[dir].clone(), self.on_ssd.contains(dir), self.caller, self.now);
         self.run_jobs();
     }
 
@@ -96,7 +127,7 @@ impl Rig {
     fn read_unlisted(&mut self, path: &Path, len: u64) -> usize {
         self.now = self.now + Duration::from_millis(1);
         let (held, is_on_disk) = (self.cached.get(path).copied().unwrap_or(0), self.is_on_disk);
-        let open = Open { path, tier: 0, is_on_disk, is_cached: held > 0, caller: self.caller };
+        let open = Open { path, tier: 0, is_on_disk, device: self.device_of(path), caller: self.caller };
         let walk = self.walks.note_open(&open, self.now);
         self.cached.insert(path.into(), held.max(len));
         self.run_jobs();
@@ -291,6 +322,44 @@ fn directories_are_listed_ahead_of_a_program_but_not_of_a_person() {
         assert_eq!(rig.listed_ahead.len(), expected);
         assert!(rig.listed_ahead.iter().all(|dir| dir.starts_with("top")));
     }
+}
+
+#[test]
+fn a_walk_of_cached_files_is_fetched_from_the_ssd_and_leaves_its_tier_alone() {
+    let tree = names(900, |n| format!("top/{}/{}/{n}", n / 100, n / 10));
+    for is_on_disk in [false, true] {
+        // The program stops just short of a file, and of a directory, that only the tier has.
+        let mut rig = Rig { is_on_disk, ..Rig::new(&tree, 8 * KIB) }.with_ssd(&tree[..595]);
+        assert_eq!(rig.read(&tree[..595], 8 * KIB), 5);
+        assert_eq!((rig.tier_jobs, rig.end_walks()), (0, WalkCounters { fetched: 590, used: 590, wasted: 0 }));
+    }
+}
+
+#[test]
+fn a_walk_goes_from_the_ssd_to_its_tier_at_the_third_miss_and_back() {
+    let paths = names(900, |n| format!("d/{n:03}"));
+    for is_on_disk in [false, true] {
+        let cached = paths[..300].iter().chain(&paths[600..]);
+        let mut rig = Rig { is_on_disk, ..Rig::new(&paths, 8 * KIB) }.with_ssd(cached);
+        assert_eq!((rig.read(&paths[..302], 8 * KIB), rig.tier_jobs), (3 + 2, 0));
+        assert_eq!(rig.read(&paths[302..], 8 * KIB), 1);
+    }
+}
+
+#[test]
+fn a_slow_walk_leaves_a_tier_that_it_has_not_needed_for_a_minute() {
+    let paths = names(400, |n| format!("d/{n:03}"));
+    let mut rig = Rig { is_on_disk: true, ..Rig::new(&paths, 8 * KIB) }.with_ssd(&paths[5..390]);
+    let read_slowly = |rig: &mut Rig, paths: &[String]| {
+        for path in paths {
+            rig.now = rig.now + Duration::from_secs(10);
+            rig.read([path], 8 * KIB);
+        }
+    };
+    read_slowly(&mut rig, &paths[..12]);
+    assert!(std::mem::take(&mut rig.tier_jobs) > 0);
+    read_slowly(&mut rig, &paths[12..390]);
+    assert_eq!(rig.tier_jobs, 0);
 }
 
 /// How many reads of `len` bytes end up in flight on a link that sends one after another.

@@ -10,7 +10,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::dir_walks::DirWalks;
 use super::file_walk::{Expected, FIRST_WINDOW, FileWalk, State};
-use super::job::{Fetch, Job, WalkId};
+use super::job::{Device, Fetch, Fetchable, Job, WalkId};
 use super::link::Link;
 use super::listings::{Item, Listings};
 use super::trail::{Stride, Trail, dir_of};
@@ -41,6 +41,8 @@ const PAUSE_TIME: Duration = Duration::from_secs(2);
 const END_TIME: Duration = Duration::from_secs(60);
 /// How many files' attributes one job asks a network tier for. A disk gets a directory's at once.
 const NETWORK_STAT_BATCH: usize = 8;
+/// How many files one job reads from the SSD cache. Longer jobs wake fewer threads, and shorter ones run side by side.
+const SSD_FETCH_BATCH: usize = 16;
 
 /// An open of a slow tier's file, for reading.
 pub struct Open<'a> {
@@ -48,7 +50,8 @@ pub struct Open<'a> {
     pub tier: usize,
     /// The tier is a disk, which is read in sorted batches. A network tier is read in parallel.
     pub is_on_disk: bool,
-    pub is_cached: bool,
+    /// `None` if the file is in RAM, or empty.
+    pub device: Option<Device>,
     pub caller: Caller,
 }
 
@@ -150,7 +153,7 @@ impl<F> Walks<F> {
     /// Whether a program that opens `path` does best to wait for the jobs that are under way. On a disk, a program that
     /// caught up with its walk would take turns with the walk, at two seeks a file.
     pub fn is_coming(&self, path: &Path) -> bool {
-        let is_busy = |walk: &FileWalk<F>| walk.is_on_disk && (walk.is_planning() || walk.is_fetching());
+        let is_busy = |walk: &FileWalk<F>| walk.reads_disk() && (walk.is_planning() || walk.is_fetching());
         let Some((index, position)) = self.find(path) else {
             return self.walks.iter().any(|walk| is_busy(walk) && walk.trail.stride_to(&self.listings, path).is_some());
         };
@@ -158,14 +161,14 @@ impl<F> Walks<F> {
         let walk = &self.walks[index];
         match walk.ahead[position].state {
             State::Fetched(..) | State::Passed => false,
-            State::Fetching(_) => !walk.is_on_disk || position <= MAX_JUMP,
-            State::Named | State::Waiting(..) => position <= MAX_JUMP && is_busy(walk),
+            State::Fetching(_) => !walk.reads_disk() || position <= MAX_JUMP,
+            State::Named | State::Waiting(_) => position <= MAX_JUMP && is_busy(walk),
         }
     }
 
     /// The index of the walk that expects `path`, and the file's position in that walk.
     fn find(&self, path: &Path) -> Option<(usize, usize)> {
-        let id = self.owners.get(path)?;
+        let (path, id) = self.owners.get_key_value(path)?;
         let index = self.walks.iter().position(|walk| walk.id == *id)?;
         Some((index, self.walks[index].position_of(path)?))
     }
@@ -173,10 +176,10 @@ impl<F> Walks<F> {
 
 /// What programs do.
 impl<F> Walks<F> {
-    /// A program has listed `dir`, which has `items`.
-    pub fn note_listing(&mut self, dir: &Path, items: Vec<Item>, caller: Caller, now: Instant) {
+    /// A program has listed `dir`, which has `items`. `is_indexed` says that the slow tiers' indexes could answer for it.
+    pub fn note_listing(&mut self, dir: &Path, items: Vec<Item>, is_indexed: bool, caller: Caller, now: Instant) {
         self.store_listing(dir, items, now);
-        self.dir_walks.note_listing(&self.listings, dir, caller, now);
+        self.dir_walks.note_listing(&self.listings, dir, is_indexed, caller, now);
         self.has_new_listings = true;
     }
 
@@ -194,20 +197,24 @@ impl<F> Walks<F> {
     pub fn note_open(&mut self, open: &Open<'_>, now: Instant) -> Option<WalkId> {
         self.active_at = Some(now);
         let expected = self.find(open.path);
-        let was_fetched = expected.is_some_and(|(index, position)| self.take_expected(index, position));
-        let is_cold = was_fetched || !open.is_cached;
+        let device = expected.and_then(|(index, position)| self.take_expected(index, position)).or(open.device);
+        let is_cold = device.is_some();
         let Some((index, stride)) = self.continued_walk(open, expected) else {
-            return is_cold.then(|| self.start_watching(open, now));
+            return is_cold.then(|| self.start_watching(open, device, now));
         };
         let position = expected.filter(|(owner, _)| *owner == index).map(|(_, position)| position);
         let mut walk = self.walks.remove(index)?;
         let was_started = walk.window > 0;
+        let streak_needed = self.streak_needed(open.tier);
         walk.streak += usize::from(is_cold);
-        if !was_started && is_cold && walk.streak >= self.streak_needed(open.tier) {
+        if !was_started && is_cold && walk.streak >= streak_needed {
             walk.window = FIRST_WINDOW;
         }
         (walk.caller, walk.opened_at) = (open.caller, now);
         for file in walk.advance(open.path, stride, position, is_cold) {
+            self.give_up(open.tier, file);
+        }
+        for file in walk.note_device(device, streak_needed, now) {
             self.give_up(open.tier, file);
         }
         if was_started && walk.window == 0 {
@@ -239,50 +246,52 @@ impl<F> Walks<F> {
         (MIN_STREAK << (failures as usize + self.walks.iter().filter(is_in_doubt).count())).min(MAX_STREAK)
     }
 
-    /// Takes a file that has been opened out of its walk. Returns whether the walk had fetched the file.
-    fn take_expected(&mut self, index: usize, position: usize) -> bool {
+    /// Takes a file that has been opened out of its walk. Returns where the walk had fetched the file from, if it had.
+    fn take_expected(&mut self, index: usize, position: usize) -> Option<Device> {
         let walk = &mut self.walks[index];
-        let Some(file) = walk.ahead.remove(position) else { return false };
+        let file = walk.ahead.remove(position)?;
         self.owners.remove(&file.path);
-        let (was_fetched, tier) =
-            (matches!(file.state, State::Fetched(..)), self.tiers.entry(walk.trail.tier).or_default());
-        tier.counters.used += u64::from(was_fetched);
-        walk.used_count += usize::from(was_fetched && position == 0);
-        if was_fetched && walk.used_count >= PROVEN_FILES {
+        let State::Fetched(_, _, device) = file.state else { return None };
+        let tier = self.tiers.entry(walk.trail.tier).or_default();
+        tier.counters.used += 1;
+        walk.used_count += usize::from(position == 0);
+        if walk.used_count >= PROVEN_FILES {
             tier.failures = 0;
         }
-        was_fetched
+        Some(device)
     }
 
     /// The index of the walk that `open` continues. `expected` comes from `find`.
     fn continued_walk(&self, open: &Open<'_>, expected: Option<(usize, usize)>) -> Option<(usize, Option<Stride>)> {
         let stride = |index: usize| self.walks[index].trail.stride_to(&self.listings, open.path);
-        if let Some((index, _)) = expected.filter(|(_, position)| *position <= MAX_JUMP) {
-            return Some((index, stride(index)));
+        if let Some((index, position)) = expected.filter(|(_, position)| *position <= MAX_JUMP) {
+            // The very file that comes next has nothing to teach the walk about its order.
+            return Some((index, if position == 0 { None } else { stride(index) }));
         }
-        // An open of a cached file takes too little time to be compared with every walk.
+        // An open of a file that is in RAM takes too little time to be compared with every walk.
         let is_candidate = |walk: &FileWalk<F>| {
             let is_likely = walk.window > 0 || dir_of(&walk.trail.last) == dir_of(open.path);
-            walk.trail.tier == open.tier && (is_likely || !open.is_cached)
+            walk.trail.tier == open.tier && (is_likely || open.device.is_some())
         };
         let mut candidates = (0..self.walks.len()).filter(|index| is_candidate(&self.walks[*index]));
         candidates.find_map(|index| Some((index, Some(stride(index)?))))
     }
 
-    fn start_watching(&mut self, open: &Open<'_>, now: Instant) -> WalkId {
+    fn start_watching(&mut self, open: &Open<'_>, device: Option<Device>, now: Instant) -> WalkId {
         self.last_id += 1;
         let (mut trail, dir) = (Trail::new(open.tier, open.path), dir_of(open.path));
         if let Some(top) = self.dir_walks.tree_around(dir, open.caller, now) {
             trail.widen_to(top);
         }
         let mut walk = FileWalk::new(WalkId(self.last_id), open.caller, trail, open.is_on_disk, now);
+        walk.note_device(device, MIN_STREAK, now);
         // A program may have its names from elsewhere, as from a playlist. Only a listing can show what comes next.
         let is_ascending = |last: &&FileWalk<F>| dir_of(&last.trail.last) == dir && *last.trail.last < *open.path;
         if let Some(last) = self.walks.front().filter(is_ascending).filter(|_| !self.has_listing(dir)) {
             walk.unlisted_streak = last.unlisted_streak + 1;
         }
         if walk.unlisted_streak == MIN_UNLISTED_STREAK {
-            self.list_ahead(open.caller, dir);
+            self.list_ahead(open.caller, dir, device == Some(Device::Tier));
         }
         if self.walks.len() >= MAX_WALKS {
             let has_been_used = |walk: &FileWalk<F>| walk.window > 0 && walk.used_count > 0;
@@ -306,13 +315,14 @@ impl<F> Walks<F> {
             tier.failures = (tier.failures + 1).min(MAX_STREAK.ilog2());
         }
         (walk.window, walk.streak, walk.used_count) = (0, 0, 0);
+        walk.leave_tier();
         walk.needed_dirs.clear();
         std::mem::take(&mut walk.ahead).into_iter().for_each(|file| self.give_up(walk.trail.tier, file));
     }
 
     fn give_up(&mut self, tier: usize, file: Expected<F>) {
         self.owners.remove(&file.path);
-        if let State::Fetched(file, _) = file.state {
+        if let State::Fetched(file, ..) = file.state {
             self.tiers.entry(tier).or_default().counters.wasted += 1;
             self.jobs.push((Caller::DAEMON, Job::Cull(file)));
         }
@@ -324,7 +334,10 @@ impl<F> Walks<F> {
     /// The jobs to start now, each with whom it is for. `memory` is the RAM cache's budget, in bytes.
     pub fn take_jobs(&mut self, memory: u64, now: Instant) -> Vec<(Caller, Job<F>)> {
         if std::mem::take(&mut self.has_new_listings) {
-            self.dir_walks.due(&self.listings, now).iter().for_each(|(caller, dir)| self.list_ahead(*caller, dir));
+            self.dir_walks
+                .due(&self.listings, now)
+                .iter()
+                .for_each(|(caller, dir)| self.list_ahead(*caller, dir, true));
         }
         for index in 0..self.walks.len() {
             if self.walks[index].window > 0 {
@@ -343,13 +356,21 @@ impl<F> Walks<F> {
         self.walks.iter_mut().for_each(|walk| walk.needed_dirs.retain(|awaited| awaited != dir));
     }
 
-    /// Each path comes with its file and that file's size, if the file can be fetched.
-    pub fn note_sizes(&mut self, walk: WalkId, files: Vec<(PathBuf, Option<(F, u64)>)>) {
-        let Some(walk) = self.walks.iter_mut().find(|known| known.id == walk) else { return };
+    /// The listing of `dir` is not cached, and the job might not use the tier.
+    pub fn note_not_listed(&mut self, dir: &Path) {
+        self.dirs_being_listed.remove(dir);
+        self.walks.iter_mut().for_each(|walk| walk.stop_short_of(dir));
+    }
+
+    pub fn note_sizes(&mut self, walk: WalkId, files: Vec<(PathBuf, Option<Fetchable<F>>)>) {
         for (path, found) in files {
-            if let Some(state @ State::Named) = walk.position_of(&path).map(|position| &mut walk.ahead[position].state)
-            {
-                *state = found.map_or(State::Passed, |(file, size)| State::Waiting(file, size));
+            let Some((index, position)) = self.find(&path).filter(|(index, _)| self.walks[*index].id == walk) else {
+                continue;
+            };
+            let walk = &mut self.walks[index];
+            if let state @ State::Named = &mut walk.ahead[position].state {
+                *state = found.map_or(State::Passed, State::Waiting);
+                walk.may_have_waiting = true;
             }
         }
     }
@@ -358,19 +379,25 @@ impl<F> Walks<F> {
     pub fn note_fetched(&mut self, fetch: Fetch<F>, was_read: bool, now: Instant) {
         let expected = self.find(&fetch.path);
         let tier = self.tiers.entry(fetch.tier).or_default();
-        tier.link.end(fetch.len, was_read, fetch.began, now);
+        let device = match fetch.began {
+            Some(began) => {
+                tier.link.end(fetch.len, was_read, began, now);
+                Device::Tier
+            }
+            None => Device::SsdCache,
+        };
         tier.counters.fetched += u64::from(was_read);
         match expected.map(|(index, position)| &mut self.walks[index].ahead[position].state) {
-            Some(state @ State::Fetching(_)) if was_read => *state = State::Fetched(fetch.file, fetch.len),
+            Some(state @ State::Fetching(_)) if was_read => *state = State::Fetched(fetch.file, fetch.len, device),
             Some(state @ State::Fetching(_)) => *state = State::Passed,
             // The program has read the file by itself meanwhile, or the walk has ended.
             _ => tier.counters.wasted += u64::from(was_read),
         }
     }
 
-    fn list_ahead(&mut self, caller: Caller, dir: &Path) {
+    fn list_ahead(&mut self, caller: Caller, dir: &Path, may_use_tier: bool) {
         if self.dirs_being_listed.insert(dir.to_owned()) {
-            self.jobs.push((caller, Job::List(dir.to_owned())));
+            self.jobs.push((caller, Job::List { dir: dir.to_owned(), may_use_tier }));
         }
     }
 
@@ -378,14 +405,15 @@ impl<F> Walks<F> {
         let walk = &mut self.walks[index];
         let added = walk.extend(&self.listings, |path| self.owners.contains_key(path));
         self.owners.extend(added.iter().map(|path| (path.clone(), walk.id)));
-        let batch_len = if walk.is_on_disk { usize::MAX } else { NETWORK_STAT_BATCH };
+        let may_use_tier = walk.may_use_tier;
+        let batch_len = if walk.reads_network() { NETWORK_STAT_BATCH } else { usize::MAX };
         for batch in added.chunk_by(|a, b| dir_of(a) == dir_of(b)).flat_map(|files| files.chunks(batch_len)) {
             let names = batch.iter().filter_map(|path| Some(path.file_name()?.into())).collect();
             let dir = dir_of(&batch[0]).to_owned();
-            self.jobs.push((walk.caller, Job::Stat { walk: walk.id, tier: walk.trail.tier, dir, names }));
+            self.jobs.push((walk.caller, Job::Stat { walk: walk.id, tier: walk.trail.tier, dir, names, may_use_tier }));
         }
         let (caller, awaited) = (walk.caller, std::mem::take(&mut walk.needed_dirs));
-        awaited.iter().for_each(|dir| self.list_ahead(caller, dir));
+        awaited.iter().for_each(|dir| self.list_ahead(caller, dir, may_use_tier));
         self.walks[index].needed_dirs = awaited;
     }
 
@@ -393,37 +421,54 @@ impl<F> Walks<F> {
     fn start_fetches(&mut self, index: usize, budget: u64, now: Instant) {
         let (walk, tier) = (&self.walks[index], self.walks[index].trail.tier);
         let link = &mut self.tiers.entry(tier).or_default().link;
-        if walk.appetite.limit == 0 || (walk.is_on_disk && (!link.is_idle() || walk.is_planning())) {
+        let reads_disk = walk.reads_disk();
+        if !walk.may_have_waiting || walk.appetite.limit == 0 || (reads_disk && (!link.is_idle() || walk.is_planning()))
+        {
             return;
         }
         let is_sharing = |other: &&FileWalk<F>| {
             other.id == walk.id || (other.trail.tier == tier && now.since(other.opened_at) < PAUSE_TIME)
         };
         let mut room = budget.saturating_sub(self.walks.iter().filter(is_sharing).map(FileWalk::bytes_ahead).sum());
-        if walk.is_on_disk && walk.bytes_ahead() > room {
+        if reads_disk && walk.bytes_ahead() > room {
             return;
         }
-        let (walk, mut fetches) = (&mut self.walks[index], Vec::new());
+        let (walk, mut from_tier, mut from_ssd) = (&mut self.walks[index], Vec::new(), Vec::new());
         let lead = walk.lead();
+        walk.may_have_waiting = false;
         for expected in &mut walk.ahead {
-            let State::Waiting(_, size) = expected.state else { continue };
+            let State::Waiting(Fetchable { size, device, .. }) = expected.state else { continue };
+            let is_on_network = device == Device::Tier && !reads_disk;
             let wanted = size.min(walk.appetite.limit).next_multiple_of(PAGE);
             let len = wanted.min(budget / FILE_SHARE / PAGE * PAGE);
-            // On a disk, reading the start of a file apart from its rest would only add a seek.
-            let is_of_use = len > 0 && (len == wanted || !walk.is_on_disk) && walk.trail.wants(&expected.path);
-            if is_of_use && (len > room || !(walk.is_on_disk || link.has_room(lead))) {
+            // Reading the start of a file apart from its rest would only add a seek on a disk, and save nothing on the SSD.
+            let is_of_use = len > 0
+                && (len == wanted || is_on_network)
+                && (device == Device::SsdCache || walk.may_use_tier)
+                && walk.trail.wants(&expected.path);
+            if is_of_use && (len > room || (is_on_network && !link.has_room(lead))) {
+                walk.may_have_waiting = true;
                 break;
             }
-            if let (State::Waiting(file, _), true) = (std::mem::replace(&mut expected.state, State::Passed), is_of_use)
+            if let State::Waiting(Fetchable { file, .. }) = std::mem::replace(&mut expected.state, State::Passed)
+                && is_of_use
             {
                 (expected.state, room) = (State::Fetching(len), room - len);
-                fetches.push(Fetch { file, len, path: expected.path.clone(), tier, began: link.begin(len, now) });
+                let (fetches, began) = match device {
+                    Device::Tier => (&mut from_tier, Some(link.begin(len, now))),
+                    Device::SsdCache => (&mut from_ssd, None),
+                };
+                fetches.push(Fetch { file, len, path: expected.path.clone(), tier, began });
             }
         }
-        if !walk.is_on_disk {
-            self.jobs.extend(fetches.into_iter().map(|fetch| (walk.caller, Job::Fetch(vec![fetch]))));
-        } else if !fetches.is_empty() {
-            self.jobs.push((walk.caller, Job::Fetch(fetches)));
+        let tier_batch_len = if reads_disk { usize::MAX } else { 1 };
+        for (device, fetches, batch_len) in
+            [(Device::Tier, from_tier, tier_batch_len), (Device::SsdCache, from_ssd, SSD_FETCH_BATCH)]
+        {
+            let mut fetches = fetches.into_iter().peekable();
+            while fetches.peek().is_some() {
+                self.jobs.push((walk.caller, Job::Fetch(device, fetches.by_ref().take(batch_len).collect())));
+            }
         }
     }
 }

@@ -82,18 +82,18 @@ impl Index {
     }
 
     /// Repeats `ask` while the records that it lacks can be had from the SSD.
-    async fn loading<T>(&self, ask: impl Fn() -> Result<T, Miss>) -> Option<T> {
+    async fn loading<T>(&self, class: Class, ask: impl Fn() -> Result<T, Miss>) -> Option<T> {
         for _ in 0..MAX_LOADS {
             match ask() {
                 Ok(answer) => return Some(answer),
-                Err(miss) => _ = Box::pin(self.load(&miss.unloaded?)).await?,
+                Err(miss) => _ = Box::pin(self.load(class, &miss.unloaded?)).await?,
             }
         }
         None
     }
 
     /// The record of the directory `path`, from RAM or from the SSD.
-    pub async fn load(&self, path: &Path) -> Option<Arc<Record>> {
+    pub async fn load(&self, class: Class, path: &Path) -> Option<Arc<Record>> {
         let (file, place) = {
             let table = self.lock();
             match table.stored(path)? {
@@ -101,7 +101,7 @@ impl Index {
                 Stored::InLog(place) => (table.file.clone()?, place),
             }
         };
-        let read = self.disk.get()?.device.call(Class::Query, move |_| read_record(&file, place));
+        let read = self.disk.get()?.device.call(class, move |_| read_record(&file, place));
         let record = read.await.ok()?.map(Arc::new);
         self.lock().note_loaded(path, place, record.clone());
         if record.is_none() {
@@ -123,19 +123,24 @@ impl Index {
         self.ask(Purpose::Recalling, |table| table.look_up(path, Purpose::Recalling, sequence)).ok()
     }
 
-    /// Like `peek`, for a file that is to be read. That is no change, whatever other requests are doing.
-    pub fn peek_file(&self, path: &Path) -> Result<Answer, Miss> {
-        let sequence = stat_sequence();
-        let purpose = Some(self.purpose()).filter(|purpose| *purpose != Purpose::Changing).unwrap_or(Purpose::Reading);
-        self.ask(purpose, |table| table.look_up(path, purpose, sequence))
-    }
-
     pub async fn look_up(&self, path: &Path) -> Option<Answer> {
-        self.loading(|| self.peek(path)).await
+        self.look_up_as(Class::Query, path).await
     }
 
+    /// Like `look_up`. A call to the SSD is of `class`.
+    pub async fn look_up_as(&self, class: Class, path: &Path) -> Option<Answer> {
+        self.loading(class, || self.peek(path)).await
+    }
+
+    /// Like `look_up`, for a file that is to be read. That is no change, whatever other requests are doing.
     pub async fn look_up_file(&self, path: &Path) -> Option<Answer> {
-        self.loading(|| self.peek_file(path)).await
+        let look_up = || {
+            let sequence = stat_sequence();
+            let purpose =
+                Some(self.purpose()).filter(|purpose| *purpose != Purpose::Changing).unwrap_or(Purpose::Reading);
+            self.ask(purpose, |table| table.look_up(path, purpose, sequence))
+        };
+        self.loading(Class::Query, look_up).await
     }
 
     /// The entries of `dir`, or `Some(None)` if the tier has no such directory.
@@ -144,7 +149,7 @@ impl Index {
             let purpose = self.purpose();
             self.ask(purpose, |table| table.list(dir, purpose))
         };
-        self.loading(list).await
+        self.loading(Class::Query, list).await
     }
 
     /// Whether the tier, which is away, had the name `path` when it was last seen. Its file may have changed since it was indexed.
@@ -155,7 +160,7 @@ impl Index {
 
     /// Like `has_name`, once the record is in RAM.
     pub async fn find_name(&self, path: &Path) -> bool {
-        self.loading(|| self.ask(Purpose::Browsing, |table| table.has_name(path))).await == Some(true)
+        self.loading(Class::Query, || self.ask(Purpose::Browsing, |table| table.has_name(path))).await == Some(true)
     }
 
     /// The pool has just given the name `path` to an object of `kind`.

@@ -217,7 +217,7 @@ impl Worker {
             self.volume = Some(volume);
             // The SSD cache needs to know that, to find the files of a tier that has been away from the start.
             if settings.generation == 0
-                && index.load(Path::new("")).await.is_some_and(|root| root.base.has_lasting_numbers)
+                && index.load(Class::Query, Path::new("")).await.is_some_and(|root| root.base.has_lasting_numbers)
             {
                 tier.fs.note_lasting_numbers();
                 index.lock().adapt(Settings::of(tier));
@@ -275,7 +275,7 @@ impl Worker {
     async fn carry_out(&mut self, mut job: Job, is_urgent: bool) {
         let tree = self.tree.clone();
         let (tier, index) = (&tree.tier, &tree.cache.index);
-        let old = if job.names.is_some() { index.load(&job.path).await } else { None };
+        let old = if job.names.is_some() { index.load(Class::Query, &job.path).await } else { None };
         job.names.take_if(|_| old.is_none());
         let job = Arc::new(job);
         let mut outcome = self.scanner.read(&job, old.clone(), is_urgent).await;

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::support::*;
 use crate::backend::{OFlags, RenameFlags};
 use crate::base::{Errno, errno};
-use crate::config::{Medium, Recheck};
+use crate::config::{Medium, Prefetch, Recheck};
 use crate::sim::machine::Fault;
 use crate::sim::personality::{EXFAT, EXT4, NFS, Personality, SSHFS, XFS};
 use crate::sim::volume::ROOT;
@@ -100,6 +100,94 @@ fn a_tier_that_never_rechecks_gets_no_call_after_a_restart() {
             world.host.sleep(SOON).await;
             browse(world).await;
             assert_eq!(calls(world, 0), before, "{}", personality.fs_type);
+        });
+    }
+}
+
+/// Restarts with 120 files of one size and one age in the SSD cache, apart from those from the 100th on. Each has its path for
+/// content. The 31st to the 35th are empty instead.
+async fn restart_with_folders(world: &mut World, personality: Personality, recheck: Recheck) -> Vec<(String, String)> {
+    add_indexed(world, personality, recheck);
+    let file = |number: usize| {
+        let path = format!("t/{:02}/{number:03}", number / 12);
+        (path.clone(), if (30..35).contains(&number) { String::new() } else { path })
+    };
+    let files: Vec<_> = (0..120).map(file).collect();
+    files.iter().for_each(|(path, content)| world.put(0, path, 0o644, content.as_bytes()));
+    world.config.cache.prefetch = Prefetch::Off;
+    start_warm(world).await;
+    read_in_order(world, &files[..100]).await;
+    until_indexed(world).await;
+    world.config.cache.prefetch = Prefetch::Segment;
+    restart(world).await;
+    until_indexed(world).await;
+    world.kernel().drop_caches().await;
+    files
+}
+
+/// Checks each file's content, and returns how many of the files were handed over at their open.
+async fn read_in_order(world: &World, files: &[(String, String)]) -> usize {
+    let (kernel, mut count) = (world.kernel(), 0);
+    for (path, content) in files {
+        let path = Path::new(path);
+        for dir in [Path::new("t"), path.parent().unwrap()] {
+            kernel.list(dir).await.unwrap();
+        }
+        let (file, handed_over) = kernel.open_with_handover(path).await.unwrap();
+        count += usize::from(handed_over.is_some());
+        let bytes = match handed_over {
+            Some(bytes) => bytes,
+            None => kernel.read(&file, 0, 99).await.unwrap(),
+        };
+        assert_eq!(bytes, content.as_bytes(), "{path:?}");
+        kernel.close(file).await.unwrap();
+    }
+    count
+}
+
+#[test]
+fn a_walk_of_cached_files_is_fetched_from_the_ssd_with_no_call_until_its_program_misses() {
+    let never = [EXT4, EXFAT, NFS, SSHFS].map(|personality| (personality, Recheck::Never));
+    for (personality, recheck) in never.into_iter().chain([(EXT4, Recheck::Open)]) {
+        simulate(2, async move |world| {
+            let files = restart_with_folders(world, personality, recheck).await;
+            let before = calls(world, 0);
+            let handed_over = read_in_order(world, &files[..100]).await;
+            world.host.sleep(SOON).await;
+            let ahead = world.status().files_ahead();
+            assert_eq!(calls(world, 0), before, "{}", personality.fs_type);
+            assert!(ahead.used >= 88 && ahead.fetched == ahead.used && handed_over >= 80, "{ahead:?}, {handed_over}");
+            read_in_order(world, &files[100..]).await;
+            assert!(world.status().files_ahead().used >= ahead.used + 15, "{:?}", world.status().files_ahead());
+        });
+    }
+}
+
+#[test]
+fn files_that_change_ahead_of_a_walk_of_the_ssd_cache_are_read_as_they_are_now() {
+    for (personality, recheck) in [(EXT4, Recheck::Open), (EXFAT, Recheck::Never), (SSHFS, Recheck::Never)] {
+        simulate(3, async move |world| {
+            let mut files = restart_with_folders(world, personality, recheck).await;
+            // With so little RAM, the walk has named many files that it has not fetched yet.
+            world.pool().files.cache.resize(256 << 10);
+            read_in_order(world, &files[..50]).await;
+            let kernel = world.kernel();
+            for first in (50..98).step_by(6) {
+                let [a, b] = [first, first + 1].map(|number| files[number].0.clone());
+                for (from, to) in [(&*a, "spare"), (&*b, &*a), ("spare", &*b)] {
+                    kernel.rename(Path::new(from), Path::new(to)).await.unwrap();
+                }
+                (files[first].1, files[first + 1].1) = (b, a);
+                let file = open(world, &files[first + 2].0).await;
+                kernel.write(&file, 0, b"T").await.unwrap();
+                kernel.close(file).await.unwrap();
+                files[first + 2].1.replace_range(..1, "T");
+                if recheck == Recheck::Open {
+                    world.put(0, &files[first + 3].0, 0o644, b"OUTSIDE!");
+                    files[first + 3].1 = "OUTSIDE!".into();
+                }
+            }
+            read_in_order(world, &files[50..]).await;
         });
     }
 }

@@ -304,8 +304,9 @@ async fn walk_amid_accidents(world: &mut World) -> u64 {
     let tier = world.add_tier("slow", medium, personality);
     (tier.timeout, tier.write_back) = (seconds(2.0), has_ssd_cache && rng.bool());
     tier.recheck = if is_relaxed { Recheck::After(RECHECK) } else { Recheck::Open };
+    tier.index = rng.bool();
     if has_ssd_cache {
-        world.add_ssd_cache(MIB);
+        world.add_ssd_cache(*rng.choice(&[MIB, 8 * MIB]).unwrap());
     }
     world.host.set_latency(Path::new("/slow"), Duration::from_micros(rng.u64(..3000)));
     world.config.cache.memory = *rng.choice(&[MIB, 2 * MIB, 16 * MIB]).unwrap();
@@ -318,7 +319,15 @@ async fn walk_amid_accidents(world: &mut World) -> u64 {
         trial.versions.insert(path.clone(), vec![(bytes, Duration::MAX)]);
     }
     start(trial.world).await;
+    let mut used = 0;
     for index in (0..3).flat_map(|_| 0..paths.len()) {
+        // After a restart, a walk finds its files only in the SSD cache.
+        if index == 0 && has_ssd_cache && trial.rng.bool() {
+            used += trial.world.status().files_ahead().used;
+            trial.world.daemon().shut_down().await.unwrap();
+            trial.world.kill().await;
+            start(trial.world).await;
+        }
         let path = Path::new(&paths[index]);
         for dir in [Path::new("t"), path.parent().unwrap()].into_iter().filter(|_| index % 12 == 0) {
             trial.world.kernel().list(dir).await.unwrap();
@@ -332,7 +341,7 @@ async fn walk_amid_accidents(world: &mut World) -> u64 {
             _ => {}
         }
     }
-    trial.world.status().files_ahead().used
+    used + trial.world.status().files_ahead().used
 }
 
 /// `TIERFS_SIM_WALKS` sets the count of seeds.
