@@ -1,11 +1,16 @@
 //! The index: which requests reach a disk, and what is believed after a restart.
 
+use std::ffi::OsStr;
 use std::path::Path;
+use std::pin::pin;
+
+use futures_util::FutureExt;
 
 use super::support::*;
 use crate::backend::{OFlags, RenameFlags};
 use crate::base::{Errno, errno};
 use crate::config::{Medium, Prefetch, Recheck};
+use crate::files::{candidate, ssd_prefetch};
 use crate::sim::machine::Fault;
 use crate::sim::personality::{EXFAT, EXT4, NFS, Personality, SSHFS, XFS};
 use crate::sim::volume::ROOT;
@@ -190,6 +195,26 @@ fn files_that_change_ahead_of_a_walk_of_the_ssd_cache_are_read_as_they_are_now()
             read_in_order(world, &files[50..]).await;
         });
     }
+}
+
+#[test]
+fn a_fetch_from_the_ssd_cache_that_ends_after_a_write_brings_no_old_bytes_back() {
+    simulate(2, async |world| {
+        add_indexed(world, EXT4, Recheck::Never);
+        start_warm(world).await;
+        restart(world).await;
+        let (files, tree) = (&world.pool().files, world.pool().trees()[0].clone());
+        let found = candidate::stat_cached(files, &tree, Path::new("a"), &[OsStr::new("one").into()]).await;
+        let wanted = [(&found[0].as_ref().unwrap().file, 4096)];
+        let mut fetch = pin!(ssd_prefetch::fetch(files, &wanted));
+        // The SSD is read meanwhile, but the pages reach the RAM cache only when `fetch` is awaited.
+        assert!(fetch.as_mut().now_or_never().is_none());
+        world.host.sleep(seconds(1.0)).await;
+        let file = open(world, "a/one").await;
+        world.kernel().write(&file, 0, b"A").await.unwrap();
+        fetch.await;
+        assert_eq!(world.kernel().read(&file, 0, 99).await.unwrap(), b"A/one");
+    });
 }
 
 #[test]
