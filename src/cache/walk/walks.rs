@@ -30,7 +30,9 @@ const FILE_SHARE: u64 = 3;
 const MIN_STREAK: usize = 2;
 const MAX_STREAK: usize = 16;
 const PROVEN_FILES: usize = 8;
+/// One file in so many is not handed over, which shows whether the program still reads. A long walk needs fewer such samples.
 const SAMPLE_INTERVAL: usize = 16;
+const LONG_SAMPLE_INTERVAL: usize = 128;
 /// Opens at random have this many ascending names in a row only once in 720 times.
 const MIN_UNLISTED_STREAK: usize = 5;
 /// An open of a file that is further ahead than this is another program's, and does not move the walk on.
@@ -128,10 +130,13 @@ impl<F> Walks<F> {
         walk.appetite.is_partial.then_some(walk.appetite.limit)
     }
 
-    /// Whether the program of `walk` can be taken to read all of the file that it has just opened. For one file in
-    /// `SAMPLE_INTERVAL` the answer is no, so that the walk sees what the program really reads.
+    /// Whether the program of `walk` can be taken to read all of the file that it has just opened. Now and then the
+    /// answer is no, so that the walk sees what the program really reads.
     pub fn expects_whole_read(&self, walk: WalkId) -> bool {
-        self.started(walk).is_some_and(|walk| !walk.appetite.is_partial && walk.used_count % SAMPLE_INTERVAL != 0)
+        self.started(walk).is_some_and(|walk| {
+            let interval = if walk.used_count < LONG_SAMPLE_INTERVAL { SAMPLE_INTERVAL } else { LONG_SAMPLE_INTERVAL };
+            !walk.appetite.is_partial && walk.used_count % interval != 0
+        })
     }
 
     pub fn has_started(&self, walk: WalkId) -> bool {
