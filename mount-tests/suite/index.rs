@@ -109,7 +109,7 @@ fn with_never_a_disk_gets_no_request_from_the_first_moment_after_a_restart() {
 fn a_walk_of_cached_files_is_fetched_from_the_ssd_and_wakes_no_disk_for_the_rest() {
     let rig = Rig::new();
     fill(&rig, &rig.tier("hdd", "hdd"));
-    let mut pool = rig.mount("hdd", &format!("{INDEXED},recheck=never,prefetch=off"));
+    let pool = rig.mount("hdd", &format!("{INDEXED},recheck=never,prefetch=off"));
     until_indexed(&pool);
     rig.sh("$TIERFS warm pool/0 pool/1");
     pool.unmount();
@@ -120,6 +120,21 @@ fn a_walk_of_cached_files_is_fetched_from_the_ssd_and_wakes_no_disk_for_the_rest
     assert!(pool.status()["tiers"][0]["files_ahead"]["used"].as_u64().unwrap() > 100);
     rig.sh("truncate -s 2000 pool/0/1/*; for file in pool/0/2/*; do echo more >>$file; done");
     assert_eq!(rig.sh(&digest("pool")), rig.sh(&digest("hdd")));
+}
+
+#[test]
+fn a_walk_of_files_whose_starts_alone_are_cached_is_fetched_from_the_disk() {
+    let rig = Rig::new();
+    let hdd = rig.tier("ssd", "hdd");
+    (0..100).for_each(|number| put(hdd.join(format!("photos/{number:03}")), noise(number, 300_000)));
+    outlast_ttl();
+    let pool = rig.mount("hdd=hdd", &format!("{INDEXED},recheck=never,prefetch=off"));
+    rig.sh("head -c 4096 pool/photos/* >/dev/null");
+    pool.unmount();
+    let pool = rig.mount("hdd=hdd", &format!("{INDEXED},recheck=never"));
+    assert!((1..10 * MIB as u64).contains(&pool.status()["ssd_cache"]["used_bytes"].as_u64().unwrap()));
+    assert_eq!(rig.sh("cat pool/photos/* | md5sum"), rig.sh("cat hdd/photos/* | md5sum"));
+    assert!(pool.status()["tiers"][0]["files_ahead"]["used"].as_u64().unwrap() > 50);
 }
 
 #[test]

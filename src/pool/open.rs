@@ -18,7 +18,7 @@ use super::state::Pool;
 use super::target::{Prefer, Target, find_target};
 use crate::backend::{Attr, Caller, FallocateFlags, Kind, OFlags};
 use crate::base::{Errno, Result};
-use crate::cache::walk::WalkId;
+use crate::cache::walk::{Close, WalkId};
 use crate::config::Medium;
 use crate::files::change::{self, Change, WriteMode};
 use crate::files::{self, is_for_writing, open};
@@ -193,8 +193,10 @@ pub(super) fn attach(pool: &Pool, node: NodeId, opened: open::Opened, flags: OFl
 
 /// Call this when the kernel has closed a handle, before dropping the handle.
 pub fn release(pool: &Pool, handle: &Handle) {
-    let is_mid_walk =
-        handle.walk.is_some_and(|(walk, size)| pool.walker.note_close(walk, handle.file.read_extent(), size));
+    let is_mid_walk = handle.walk.is_some_and(|(walk, size)| {
+        let close = Close { len: handle.file.read_extent(), size, has_read_tier: handle.file.file().has_been_read() };
+        pool.walker.note_close(walk, close)
+    });
     if is_mid_walk && handle.file.tier().medium == Medium::Network && !handle.file.file().is_deferred() {
         handle.file.tier().close_soon(handle.file.file().clone());
     }

@@ -12,7 +12,7 @@ use super::merge::{self, Part};
 use super::resolver::Resolver;
 use super::walk_listings;
 use crate::backend::{Caller, Inode};
-use crate::cache::walk::{Device, Fetch, Fetchable, Job, Open, WalkCounters, WalkId, Walks};
+use crate::cache::walk::{Close, Device, Fetch, Fetchable, Job, Open, WalkCounters, WalkId, Walks};
 use crate::config::{Medium, Recheck};
 use crate::files::candidate::{self, Candidate};
 use crate::files::prefetch::{self, Read};
@@ -81,20 +81,13 @@ impl Walker {
             return None;
         }
         self.wait_for(Awaited::File(path.to_owned())).await;
-        // Without an index to vouch for the file, the open needs the tier even if the SSD cache has the bytes.
-        let may_be_vouched_for = || tier.config().index || tier.recheck() == Recheck::Never;
-        let device = if size == 0 || self.files.cache.holds(tier, inode) {
-            None
-        } else if may_be_vouched_for() && self.files.cache.may_be_on_ssd(tier, inode, path) {
-            Some(Device::SsdCache)
-        } else {
-            Some(Device::Tier)
-        };
-        if device.is_some() {
+        let is_cached = size == 0 || self.files.cache.holds(tier, inode);
+        if !is_cached {
             self.recall_listings(tier, path);
         }
         let is_on_disk = tier.medium == Medium::Hdd;
-        let open = Open { path, tier: tier.id.0, is_on_disk, device, caller: Caller::carried() };
+        let may_spare_tier = tier.config().index || tier.recheck() == Recheck::Never;
+        let open = Open { path, tier: tier.id.0, is_on_disk, is_cached, may_spare_tier, caller: Caller::carried() };
         self.update(|walks, now| walks.note_open(&open, now))
     }
 
@@ -112,11 +105,10 @@ impl Walker {
         self.state.lock().walks.note_numbers(dir, numbers);
     }
 
-    /// A file of `size` bytes has been closed, after the first `len` were read. Returns whether another open is
-    /// expected to follow.
-    pub(super) fn note_close(self: &Arc<Self>, walk: WalkId, len: u64, size: u64) -> bool {
-        self.update(|walks, _| {
-            walks.note_close(walk, len, size);
+    /// Returns whether another open is expected to follow.
+    pub(super) fn note_close(self: &Arc<Self>, walk: WalkId, close: Close) -> bool {
+        self.update(|walks, now| {
+            walks.note_close(walk, close, now);
             walks.has_started(walk)
         })
     }

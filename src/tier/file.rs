@@ -105,6 +105,7 @@ pub struct TierFile {
     appender: OnceLock<Appender>,
     /// The file's path has been seen to lead to another file, or to none.
     has_left_its_path: AtomicBool,
+    has_been_read: AtomicBool,
     /// The file has `chattr +a`, so every write through the descriptor goes to the file's end.
     pub is_append_only: bool,
     /// Where a disk's file was when it was opened, for the report of a wake.
@@ -121,6 +122,7 @@ impl TierFile {
             is_direct: Mutex::new(None),
             appender: OnceLock::new(),
             has_left_its_path: false.into(),
+            has_been_read: false.into(),
             is_append_only: false,
             path: None,
         }
@@ -225,6 +227,7 @@ impl TierFile {
     /// `is_random` says under which cost the read is measured.
     pub fn read(&self, offset: u64, buffer: &mut [u8], wanted: usize, is_random: bool) -> Result<usize> {
         self.note_path();
+        self.has_been_read.store(true, Relaxed);
         let fd = self.reader()?;
         // A direct read would ignore pages that the tier's own cache has, and would wait for dirty ones to be written.
         let cached = fd.cached_pages(offset, buffer.len() as u64);
@@ -241,6 +244,11 @@ impl TierFile {
             let _ = fd.advise(start, offset - start + buffer.len() as u64, Advice::DontNeed);
         }
         Ok(count)
+    }
+
+    /// Whether any read through this file has gone to the tier.
+    pub fn has_been_read(&self) -> bool {
+        self.has_been_read.load(Relaxed)
     }
 
     fn note_path(&self) {

@@ -24,6 +24,8 @@ const MAX_NETWORK_WINDOW: usize = 64;
 const MAX_SSD_WINDOW: usize = 256;
 /// A tier that the program has not needed for this long may be about to fall asleep, and is left alone again.
 const TIER_IDLE_TIME: Duration = Duration::from_secs(60);
+/// A walk may use its tier once its program has needed the tier for this many files.
+const MIN_TIER_USES: usize = 3;
 const GROWTH: usize = 2;
 /// With `GROWTH`, a walk shrinks if it wastes more than a fifth of its files.
 const PENALTY: usize = 8;
@@ -64,8 +66,8 @@ pub struct FileWalk<F> {
     pub opened_at: Instant,
     /// How many opens of files that were not in RAM have come in order.
     pub streak: usize,
-    /// How many of the files had to come from the tier, and when the last of those was opened.
-    tier_opens: (usize, Instant),
+    /// For how many files the tier has been needed, and when it last was.
+    tier_uses: (usize, Instant),
     /// Whether the walk may make calls to its tier. Otherwise it has only the SSD cache and the cached names.
     pub may_use_tier: bool,
     /// How many opens have had ascending names, in a directory with no listing.
@@ -97,7 +99,7 @@ impl<F> FileWalk<F> {
             is_on_disk,
             opened_at: now,
             streak: 0,
-            tier_opens: (0, now),
+            tier_uses: (0, now),
             may_use_tier: false,
             unlisted_streak: 0,
             window: 0,
@@ -120,25 +122,30 @@ impl<F> FileWalk<F> {
         !self.is_on_disk && self.may_use_tier
     }
 
-    /// Counts an open of a file that had to come from `device`. The walk may use its tier once more than `streak_needed`
-    /// files have come from there. It then plans anew, and returns the files that it had ahead.
-    pub fn note_device(&mut self, device: Option<Device>, streak_needed: usize, now: Instant) -> VecDeque<Expected<F>> {
-        let (count, last) = self.tier_opens;
-        if device == Some(Device::Tier) {
-            self.tier_opens = (count + 1, now);
-            if count >= streak_needed && !std::mem::replace(&mut self.may_use_tier, true) {
-                (self.window, self.frontier) = (self.window.min(FIRST_WINDOW), self.trail.last.clone());
-                (self.needed_dirs, self.is_short) = (Vec::new(), true);
-                return std::mem::take(&mut self.ahead);
-            }
-        } else if now.since(last) >= TIER_IDLE_TIME {
+    pub fn has_needed_tier(&self) -> bool {
+        self.tier_uses.0 > 0
+    }
+
+    /// Counts a file for which the tier was needed. When that lets the walk use its tier, the walk plans anew, and this
+    /// returns the files that it had ahead.
+    pub fn note_tier_use(&mut self, now: Instant) -> VecDeque<Expected<F>> {
+        self.tier_uses = (self.tier_uses.0 + 1, now);
+        if self.tier_uses.0 < MIN_TIER_USES || std::mem::replace(&mut self.may_use_tier, true) {
+            return VecDeque::new();
+        }
+        (self.window, self.frontier) = (self.window.min(FIRST_WINDOW), self.trail.last.clone());
+        (self.needed_dirs, self.is_short) = (Vec::new(), true);
+        std::mem::take(&mut self.ahead)
+    }
+
+    pub fn leave_tier_if_idle(&mut self, now: Instant) {
+        if now.since(self.tier_uses.1) >= TIER_IDLE_TIME {
             self.leave_tier();
         }
-        VecDeque::new()
     }
 
     pub fn leave_tier(&mut self) {
-        (self.tier_opens.0, self.may_use_tier) = (0, false);
+        (self.tier_uses.0, self.may_use_tier) = (0, false);
     }
 
     /// `dir` could not be listed without the tier. If the walk needs `dir`, it goes no further until the next open.

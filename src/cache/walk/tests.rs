@@ -127,11 +127,19 @@ impl Rig {
     fn read_unlisted(&mut self, path: &Path, len: u64) -> usize {
         self.now = self.now + Duration::from_millis(1);
         let (held, is_on_disk) = (self.cached.get(path).copied().unwrap_or(0), self.is_on_disk);
-        let open = Open { path, tier: 0, is_on_disk, device: self.device_of(path), caller: self.caller };
+        let open = Open {
+            path,
+            tier: 0,
+            is_on_disk,
+            is_cached: held > 0,
+            may_spare_tier: !self.on_ssd.is_empty(),
+            caller: self.caller,
+        };
+        let close = Close { len, size: self.size, has_read_tier: held < len && !self.on_ssd.contains(path) };
         let walk = self.walks.note_open(&open, self.now);
         self.cached.insert(path.into(), held.max(len));
         self.run_jobs();
-        walk.inspect(|walk| self.walks.note_close(*walk, len, self.size));
+        walk.inspect(|walk| self.walks.note_close(*walk, close, self.now));
         self.run_jobs();
         usize::from(held < len)
     }

@@ -52,9 +52,20 @@ pub struct Open<'a> {
     pub tier: usize,
     /// The tier is a disk, which is read in sorted batches. A network tier is read in parallel.
     pub is_on_disk: bool,
-    /// `None` if the file is in RAM, or empty.
-    pub device: Option<Device>,
+    /// The file is in RAM, or empty.
+    pub is_cached: bool,
+    /// An index may let the file be opened and read with no call to the tier. Only the close tells whether it was.
+    pub may_spare_tier: bool,
     pub caller: Caller,
+}
+
+/// The close of a file of `size` bytes, of which the first `len` were read.
+#[derive(Clone, Copy)]
+pub struct Close {
+    pub len: u64,
+    pub size: u64,
+    /// A read has missed both caches.
+    pub has_read_tier: bool,
 }
 
 /// Counts of files.
@@ -202,24 +213,40 @@ impl<F> Walks<F> {
     pub fn note_open(&mut self, open: &Open<'_>, now: Instant) -> Option<WalkId> {
         self.active_at = Some(now);
         let expected = self.find(open.path);
-        let device = expected.and_then(|(index, position)| self.take_expected(index, position)).or(open.device);
-        let is_cold = device.is_some();
-        let Some((index, stride)) = self.continued_walk(open, expected) else {
-            return is_cold.then(|| self.start_watching(open, device, now));
+        let fetched_from = expected.and_then(|(index, position)| self.take_expected(index, position));
+        let is_cold = fetched_from.is_some() || !open.is_cached;
+        let walk = match self.continued_walk(open, expected) {
+            Some((index, stride)) => {
+                let position = expected.filter(|(owner, _)| *owner == index).map(|(_, position)| position);
+                self.move_on(index, open, (stride, position), is_cold, now)?
+            }
+            None if is_cold => self.start_watching(open, now),
+            None => return None,
         };
-        let position = expected.filter(|(owner, _)| *owner == index).map(|(_, position)| position);
+        if fetched_from == Some(Device::Tier) || (is_cold && !open.may_spare_tier) {
+            self.note_tier_use(0, now);
+        }
+        Some(walk)
+    }
+
+    /// Moves the walk at `index` on to `open`, and makes it the first. `FileWalk::advance` explains the other arguments.
+    fn move_on(
+        &mut self,
+        index: usize,
+        open: &Open<'_>,
+        (stride, position): (Option<Stride>, Option<usize>),
+        is_cold: bool,
+        now: Instant,
+    ) -> Option<WalkId> {
         let mut walk = self.walks.remove(index)?;
         let was_started = walk.window > 0;
-        let streak_needed = self.streak_needed(open.tier);
+        walk.leave_tier_if_idle(now);
         walk.streak += usize::from(is_cold);
-        if !was_started && is_cold && walk.streak >= streak_needed {
+        if !was_started && is_cold && walk.streak >= self.streak_needed(open.tier) {
             walk.window = FIRST_WINDOW;
         }
         (walk.caller, walk.opened_at) = (open.caller, now);
         for file in walk.advance(open.path, stride, position, is_cold) {
-            self.give_up(open.tier, file);
-        }
-        for file in walk.note_device(device, streak_needed, now) {
             self.give_up(open.tier, file);
         }
         if was_started && walk.window == 0 {
@@ -229,9 +256,17 @@ impl<F> Walks<F> {
         Some(self.walks[0].id)
     }
 
-    /// A program of `walk` has closed a file of `size` bytes, having read the first `len`.
-    pub fn note_close(&mut self, walk: WalkId, len: u64, size: u64) {
-        self.walks.iter_mut().filter(|known| known.id == walk).for_each(|walk| walk.appetite.note(len, size));
+    pub fn note_close(&mut self, walk: WalkId, close: Close, now: Instant) {
+        let Some(index) = self.walks.iter().position(|known| known.id == walk) else { return };
+        self.walks[index].appetite.note(close.len, close.size);
+        if close.has_read_tier {
+            self.note_tier_use(index, now);
+        }
+    }
+
+    fn note_tier_use(&mut self, index: usize, now: Instant) {
+        let tier = self.walks[index].trail.tier;
+        self.walks[index].note_tier_use(now).into_iter().for_each(|file| self.give_up(tier, file));
     }
 
     /// Ends the walks that have paused for long, and frees the listings once all is quiet.
@@ -276,27 +311,27 @@ impl<F> Walks<F> {
         // An open of a file that is in RAM takes too little time to be compared with every walk.
         let is_candidate = |walk: &FileWalk<F>| {
             let is_likely = walk.window > 0 || dir_of(&walk.trail.last) == dir_of(open.path);
-            walk.trail.tier == open.tier && (is_likely || open.device.is_some())
+            walk.trail.tier == open.tier && (is_likely || !open.is_cached)
         };
         let mut candidates = (0..self.walks.len()).filter(|index| is_candidate(&self.walks[*index]));
         candidates.find_map(|index| Some((index, Some(stride(index)?))))
     }
 
-    fn start_watching(&mut self, open: &Open<'_>, device: Option<Device>, now: Instant) -> WalkId {
+    fn start_watching(&mut self, open: &Open<'_>, now: Instant) -> WalkId {
         self.last_id += 1;
         let (mut trail, dir) = (Trail::new(open.tier, open.path), dir_of(open.path));
         if let Some(top) = self.dir_walks.tree_around(dir, open.caller, now) {
             trail.widen_to(top);
         }
         let mut walk = FileWalk::new(WalkId(self.last_id), open.caller, trail, open.is_on_disk, now);
-        walk.note_device(device, MIN_STREAK, now);
         // A program may have its names from elsewhere, as from a playlist. Only a listing can show what comes next.
         let is_ascending = |last: &&FileWalk<F>| dir_of(&last.trail.last) == dir && *last.trail.last < *open.path;
         if let Some(last) = self.walks.front().filter(is_ascending).filter(|_| !self.has_listing(dir)) {
             walk.unlisted_streak = last.unlisted_streak + 1;
         }
         if walk.unlisted_streak == MIN_UNLISTED_STREAK {
-            self.list_ahead(open.caller, dir, device == Some(Device::Tier));
+            let may_use_tier = self.walks.front().is_some_and(FileWalk::has_needed_tier);
+            self.list_ahead(open.caller, dir, may_use_tier);
         }
         if self.walks.len() >= MAX_WALKS {
             let has_been_used = |walk: &FileWalk<F>| walk.window > 0 && walk.used_count > 0;

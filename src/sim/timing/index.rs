@@ -169,6 +169,34 @@ fn a_walk_of_cached_files_is_fetched_from_the_ssd_with_no_call_until_its_program
 }
 
 #[test]
+fn opens_that_read_nothing_do_not_send_a_walk_to_the_disk() {
+    simulate(2, async |world| {
+        let files = restart_with_folders(world, EXT4, Recheck::Open).await;
+        read_in_order(world, &files[..100]).await;
+        for (path, _) in &files[100..103] {
+            let file = world.kernel().open(Path::new(path), OFlags::RDONLY).await.unwrap();
+            world.kernel().close(file).await.unwrap();
+        }
+        world.host.sleep(SOON).await;
+        assert_eq!(world.status().tiers[0].totals.read_bytes, 0);
+    });
+}
+
+#[test]
+fn a_walk_of_files_whose_cached_copies_are_outdated_is_fetched_from_the_tier() {
+    simulate(2, async |world| {
+        let mut files = restart_with_folders(world, EXT4, Recheck::Open).await;
+        for (path, content) in &mut files {
+            content.push('+');
+            world.put(0, path, 0o644, content.as_bytes());
+        }
+        until_indexed(world).await;
+        read_in_order(world, &files[..100]).await;
+        assert!(world.status().files_ahead().used >= 90, "{:?}", world.status().files_ahead());
+    });
+}
+
+#[test]
 fn files_that_change_ahead_of_a_walk_of_the_ssd_cache_are_read_as_they_are_now() {
     for (personality, recheck) in [(EXT4, Recheck::Open), (EXFAT, Recheck::Never), (SSHFS, Recheck::Never)] {
         simulate(3, async move |world| {
