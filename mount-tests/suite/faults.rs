@@ -42,6 +42,21 @@ fn a_failed_write_or_fsync_is_reported_and_leaves_nothing_in_the_cache() {
 }
 
 #[test]
+fn a_failed_write_leaves_nothing_for_an_open_reader_whichever_pages_the_kernel_has() {
+    let (rig, original) = (Rig::new(), noise(1, 64 << 10));
+    let tier = mock::mount(&rig.path("n"), original.clone());
+    let pool = rig.mount("n=network", "");
+    let (file, mut bytes) = (open_rw(pool.at("f")), vec![0; original.len()]);
+    tier.state().failing_writes = Some(fuser::Errno::EDQUOT);
+    // At first the kernel has no page of the file, and from then on it has them all.
+    for (offset, len) in [(4096, 10_000), (100, 10), (4096, 10_000), (60_000, 10_000)] {
+        assert_eq!(errno(file.write_at(&vec![b'x'; len], offset)), Errno::DQUOT);
+        file.read_exact_at(&mut bytes, 0).unwrap();
+        assert!(bytes == original, "{len} bytes at {offset}");
+    }
+}
+
+#[test]
 fn a_fetch_that_a_write_overtakes_is_not_cached() {
     let rig = Rig::new();
     let tier = mock::mount(&rig.path("n"), vec![b'o'; 128 << 10]);

@@ -1,17 +1,22 @@
 //! Answering reads and writes.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use fuser::{FileHandle, INodeNo, ReplyData, ReplyWrite};
 
 use super::convert::reply_written;
-use super::refresh::expire_privileges;
+use super::refresh::{drop_pages, expire_privileges};
 use super::server::Server;
 use crate::backend::Caller;
 use crate::base::{Error, Result};
 use crate::files::change::WriteMode;
 use crate::pool::open;
 use crate::runtime::task;
+
+/// How long the answer to a failed write waits for the kernel to drop the write's pages. The kernel keeps the last page locked
+/// until the answer if it has only a part of that page, and serves no read from such a page.
+const DROP_TIMEOUT: Duration = Duration::from_millis(50);
 
 /// What a write's flags ask for.
 #[derive(Clone, Copy)]
@@ -68,8 +73,18 @@ pub fn write(server: &Arc<Server>, ino: INodeNo, fh: FileHandle, how: WriteReque
     // After any other write, the kernel sends an fsync by itself.
     let sync = how.sync.filter(|_| open.is_direct);
     let (fs, written) = (server.clone(), open.clone());
+    let (len, is_buffered) = (data.len(), !(open.is_direct || how.has_direct_flag || how.is_of_mapping));
     let sync_and_answer = move |outcome: Result<usize>| {
         expire_privileges(&fs, &written.handle);
+        let count = outcome.as_ref().map_or(0, |count| *count);
+        // The kernel has put the bytes into its page cache already, and Linux 7.3 keeps them there if the write fails.
+        if is_buffered && count < len {
+            let unwritten = how.offset + count as u64..how.offset + len as u64;
+            return task::spawn(async move {
+                drop_pages(&fs, written.handle.node, unwritten, DROP_TIMEOUT).await;
+                answer(outcome);
+            });
+        }
         match sync.filter(|_| outcome.is_ok()) {
             Some(data_only) => {
                 task::spawn(writer.scope(async move { answer(written.handle.file.sync(data_only).await.and(outcome)) }))

@@ -1,8 +1,9 @@
-//! Having the kernel fetch a file's attributes anew.
+//! Having the kernel fetch a file's attributes or pages anew.
 //!
 //! `sendfile`, `splice` and `copy_file_range` go by the size and the pages that the kernel has, however old they are.
 //! The daemon can expire the attributes, but only a `stat` replaces them.
 
+use std::ops::Range;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
@@ -42,6 +43,15 @@ pub async fn refresh_attrs(server: &Arc<Server>, nodes: &[NodeId]) {
     if let Ok(ended) = task::spawn_blocking("refresh", mountpoint, refresh) {
         task::timeout(TTL, ended).await;
     }
+}
+
+/// Has the kernel drop its pages of `bytes`, and write the dirty ones out first. Returns false if that has not happened within
+/// `timeout`, as when a request holds a page. It then happens later.
+pub async fn drop_pages(server: &Arc<Server>, node: NodeId, bytes: Range<u64>, timeout: Duration) -> bool {
+    let (notifier, notice) = (server.clone(), Notice::Range(node, bytes));
+    let done = task::spawn_blocking("drop-pages", &server.pool.config().mountpoint, move || notifier.notify(notice));
+    let Ok(done) = done else { return false };
+    task::timeout(timeout, done).await.is_some()
 }
 
 /// This takes no lock that a request holds, so it may come before a reply.

@@ -1,15 +1,14 @@
 //! `SEEK_DATA` and `SEEK_HOLE`. The kernel asks without first writing the pages that a mapping has changed, so a hole
 //! in the tier's file may not be a hole.
 
-use std::ops::Range;
 use std::sync::Arc;
 
+use super::refresh::drop_pages;
 use super::server::Server;
 use crate::backend::SeekFrom;
 use crate::base::{Errno, Result, TTL, errno};
+use crate::pool::attrs;
 use crate::pool::open::Handle;
-use crate::pool::{Notice, attrs};
-use crate::runtime::task;
 
 /// After this many holes have turned out to be data, the rest of the file is taken for data too.
 const MAX_ROUNDS: usize = 8;
@@ -30,7 +29,7 @@ pub async fn seek(server: &Arc<Server>, handle: &Handle, position: SeekFrom) -> 
         if hole.is_empty() || (written_out.start <= hole.start && hole.end <= written_out.end) {
             return found;
         }
-        if !write_out(server, handle, hole.clone()).await {
+        if !drop_pages(server, handle.node, hole.clone(), TTL).await {
             break;
         }
         written_out = hole;
@@ -42,12 +41,4 @@ pub async fn seek(server: &Arc<Server>, handle: &Handle, position: SeekFrom) -> 
         SeekFrom::Hole(offset) if offset < size => Ok(size),
         _ => Err(Errno::NXIO.into()),
     }
-}
-
-/// Has the kernel drop its pages of `bytes`, which it does only once it has written them. False if that takes long.
-async fn write_out(server: &Arc<Server>, handle: &Handle, bytes: Range<u64>) -> bool {
-    let (notifier, notice) = (server.clone(), Notice::Range(handle.node, bytes));
-    let done = task::spawn_blocking("seek", &server.pool.config().mountpoint, move || notifier.notify(notice));
-    let Ok(done) = done else { return false };
-    task::timeout(TTL, done).await.is_some()
 }
