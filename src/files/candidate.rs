@@ -53,7 +53,7 @@ pub async fn stat(
     tree: &Arc<Tree>,
     dir: &Path,
     names: &[Arc<OsStr>],
-) -> Vec<Option<Fetchable<Candidate>>> {
+) -> Vec<Option<Fetchable<Arc<Candidate>>>> {
     let attrs = tree.lookups.stat_files(Class::Walk, dir, names.to_vec()).await;
     names.iter().zip(attrs).map(|(name, attr)| fetchable(files, tree, &dir.join(&**name), attr?, true)).collect()
 }
@@ -64,7 +64,7 @@ pub async fn stat_cached(
     tree: &Arc<Tree>,
     dir: &Path,
     names: &[Arc<OsStr>],
-) -> Vec<Option<Fetchable<Candidate>>> {
+) -> Vec<Option<Fetchable<Arc<Candidate>>>> {
     let Some(ssd) = &files.cache.ssd else { return Vec::new() };
     tree.lookups.load_indexed(Class::Walk, dir).await;
     let (files, tree) = (files.clone(), tree.clone());
@@ -80,8 +80,8 @@ fn fetchable(
     path: &Path,
     attr: Attr,
     may_use_tier: bool,
-) -> Option<Fetchable<Candidate>> {
+) -> Option<Fetchable<Arc<Candidate>>> {
     let file = (attr.kind == Kind::RegularFile).then(|| Candidate { file: FileRef::at(tree, &attr, path), attr })?;
     let device = device_for(files, &file, u64::MAX, may_use_tier)?;
-    Some(Fetchable { file, size: attr.size, device })
+    Some(Fetchable { file: Arc::new(file), size: attr.size, device })
 }

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crossbeam_channel::Receiver;
 
@@ -19,6 +20,8 @@ pub struct PageCache {
     pub ssd: Option<Arc<SsdCache>>,
     /// Never held across I/O or a large copy.
     pub(super) table: Mutex<Table>,
+    /// The table's capacity in bytes, for those who should not wait for its lock.
+    memory: AtomicU64,
 }
 
 /// The figures of one cost group: one tier's sequential or random reads.
@@ -31,7 +34,8 @@ pub struct GroupReport {
 
 impl PageCache {
     pub(super) fn new(config: &CacheConfig, ssd: Option<Arc<SsdCache>>) -> Self {
-        Self { ssd, table: Mutex::new(Table::new(config)) }
+        let table = Table::new(config);
+        Self { ssd, memory: (table.cache.capacity() * PAGE).into(), table: Mutex::new(table) }
     }
 
     /// Runs `work` under the table's lock. Pages that `work` evicts are freed after the lock is released.
@@ -87,12 +91,15 @@ impl PageCache {
 
     /// The most bytes that the RAM cache may take now: its budget, or less while memory is short.
     pub fn memory(&self) -> u64 {
-        self.table.lock().cache.capacity() * PAGE
+        self.memory.load(Relaxed)
     }
 
     /// Sets the RAM cache's budget, in bytes.
     pub fn resize(&self, memory: u64) {
-        self.with_table(|table| table.cache.resize(memory.min(table.ceiling.unwrap_or(memory)) / PAGE));
+        self.with_table(|table| {
+            table.cache.resize(memory.min(table.ceiling.unwrap_or(memory)) / PAGE);
+            self.memory.store(table.cache.capacity() * PAGE, Relaxed);
+        });
         sys::trim_heap();
     }
 

@@ -30,7 +30,7 @@ fn is_worth_fetching(files: &Files, candidate: &Candidate, len: u64) -> bool {
 /// Reading the first `len` bytes of a file.
 #[derive(Clone)]
 pub struct Read {
-    pub candidate: Candidate,
+    pub candidate: Arc<Candidate>,
     pub len: u64,
     /// Where the file starts on its disk, in bytes.
     pub first_block: Option<u64>,

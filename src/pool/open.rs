@@ -18,7 +18,7 @@ use super::state::Pool;
 use super::target::{Prefer, Target, find_target};
 use crate::backend::{Attr, Caller, FallocateFlags, Kind, OFlags};
 use crate::base::{Errno, Result};
-use crate::cache::walk::{Close, WalkId};
+use crate::cache::walk::{Close, ExpectedRead, WalkId};
 use crate::config::Medium;
 use crate::files::change::{self, Change, WriteMode};
 use crate::files::{self, is_for_writing, open};
@@ -97,11 +97,11 @@ pub async fn open(pool: &Pool, node: NodeId, flags: OFlags, drops_privileges: bo
     }
     let mut opened = attach(pool, node, opened, flags);
     opened.handle.walk = walk.zip(opened.attr.map(|attr| attr.size));
-    if let Some(extent) = walk.and_then(|walk| pool.walker.expected_extent(walk)) {
-        opened.handle.file.expect_reads_to_stop_at(extent);
+    match walk.map_or(ExpectedRead::Unknown, |walk| pool.walker.expected_read(walk)) {
+        ExpectedRead::Unknown => {}
+        ExpectedRead::Start(len) => opened.handle.file.expect_reads_to_stop_at(len),
+        ExpectedRead::Whole => opened.wants_handover = can_be_handed_over(&opened),
     }
-    opened.wants_handover =
-        can_be_handed_over(&opened) && walk.is_some_and(|walk| pool.walker.expects_whole_read(walk));
     if opened.handle.file.file().is_deferred() {
         opened.handle._deferral = Some(complete_later(opened.handle.file.clone(), guard));
     }
@@ -126,7 +126,7 @@ async fn note_open(pool: &Pool, node: NodeId, flags: OFlags) -> Option<WalkId> {
     if pool.files.has_pending_writes(&tree, inode) {
         return None;
     }
-    Box::pin(pool.walker.note_open(&tree.tier, inode, size, &path)).await
+    pool.walker.note_open(&tree.tier, inode, size, &path).await
 }
 
 /// Opens a deferred file on its tier when that is due, or when a rename or a removal needs its path, unless the result has

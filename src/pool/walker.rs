@@ -12,7 +12,7 @@ use super::merge::{self, Part};
 use super::resolver::Resolver;
 use super::walk_listings;
 use crate::backend::{Caller, Inode};
-use crate::cache::walk::{Close, Device, Fetch, Fetchable, Job, Open, WalkCounters, WalkId, Walks};
+use crate::cache::walk::{Close, Device, ExpectedRead, Fetch, Fetchable, Job, Open, WalkCounters, WalkId, Walks};
 use crate::config::{Medium, Recheck};
 use crate::files::candidate::{self, Candidate};
 use crate::files::prefetch::{self, Read};
@@ -33,7 +33,7 @@ enum Awaited {
 }
 
 impl Awaited {
-    fn is_coming(&self, walks: &Walks<Candidate>) -> bool {
+    fn is_coming(&self, walks: &Walks<Arc<Candidate>>) -> bool {
         match self {
             Self::File(path) => walks.is_coming(path),
             Self::Listing(dir) => walks.is_being_listed(dir),
@@ -43,7 +43,7 @@ impl Awaited {
 
 #[derive(Default)]
 struct State {
-    walks: Walks<Candidate>,
+    walks: Walks<Arc<Candidate>>,
     /// Dropping a sender wakes its request.
     waiters: Vec<(Awaited, oneshot::Sender<()>)>,
     /// Whether a task is calling `Walks::expire` at intervals.
@@ -80,24 +80,24 @@ impl Walker {
         if !self.is_enabled {
             return None;
         }
-        self.wait_for(Awaited::File(path.to_owned())).await;
+        let may_spare_tier = tier.config().index || tier.recheck() == Recheck::Never;
+        let (is_on_disk, caller) = (tier.medium == Medium::Hdd, Caller::carried());
+        let open = Open { path, tier: tier.id.0, is_on_disk, is_cached: true, may_spare_tier, caller };
+        // Most opens of a walk are of files that it has ready, and need no look at the cache.
+        if let Some(walk) = self.update(|walks, now| walks.is_ready(path).then(|| walks.note_open(&open, now))) {
+            return walk;
+        }
+        Box::pin(self.wait_for(Awaited::File(path.to_owned()))).await;
         let is_cached = size == 0 || self.files.cache.holds(tier, inode);
         if !is_cached {
             self.recall_listings(tier, path);
         }
-        let is_on_disk = tier.medium == Medium::Hdd;
-        let may_spare_tier = tier.config().index || tier.recheck() == Recheck::Never;
-        let open = Open { path, tier: tier.id.0, is_on_disk, is_cached, may_spare_tier, caller: Caller::carried() };
-        self.update(|walks, now| walks.note_open(&open, now))
+        self.update(|walks, now| walks.note_open(&Open { is_cached, ..open }, now))
     }
 
-    /// Where the program of `walk` is expected to stop reading a file, if before its end.
-    pub(super) fn expected_extent(&self, walk: WalkId) -> Option<u64> {
-        self.state.lock().walks.expected_extent(walk)
-    }
-
-    pub(super) fn expects_whole_read(&self, walk: WalkId) -> bool {
-        self.state.lock().walks.expects_whole_read(walk)
+    /// What the program of `walk` is expected to read of the file that it has just opened.
+    pub(super) fn expected_read(&self, walk: WalkId) -> ExpectedRead {
+        self.state.lock().walks.expected_read(walk)
     }
 
     /// A program has been given these inode numbers for files in `dir`, which its listing lacked.
@@ -155,7 +155,7 @@ impl Walker {
     }
 
     /// Makes `change`, starts the jobs that are then due, and wakes the requests that need wait no longer.
-    fn update<T>(self: &Arc<Self>, change: impl FnOnce(&mut Walks<Candidate>, Instant) -> T) -> T {
+    fn update<T>(self: &Arc<Self>, change: impl FnOnce(&mut Walks<Arc<Candidate>>, Instant) -> T) -> T {
         let (memory, mut state, now) = (self.files.cache.memory(), self.state.lock(), Instant::now());
         let State { walks, waiters, is_expiring } = &mut *state;
         let output = change(walks, now);
@@ -188,7 +188,7 @@ impl Walker {
 
 /// Jobs.
 impl Walker {
-    fn run(self: Arc<Self>, job: Job<Candidate>) -> BoxFuture<'static, ()> {
+    fn run(self: Arc<Self>, job: Job<Arc<Candidate>>) -> BoxFuture<'static, ()> {
         Box::pin(async move {
             match job {
                 Job::List { dir, may_use_tier: true } => {
@@ -207,7 +207,7 @@ impl Walker {
                 }
                 Job::Fetch(Device::Tier, fetches) => self.fetch_from_tier(fetches).await,
                 Job::Fetch(Device::SsdCache, fetches) => {
-                    let wanted: Vec<_> = fetches.iter().map(|fetch| (&fetch.file, fetch.len)).collect();
+                    let wanted: Vec<_> = fetches.iter().map(|fetch| (&*fetch.file, fetch.len)).collect();
                     let outcomes = ssd_prefetch::fetch(&self.files, &wanted).await;
                     self.note_fetched(outcomes.into_iter().zip(fetches));
                 }
@@ -222,7 +222,7 @@ impl Walker {
         dir: &Path,
         names: &[Arc<OsStr>],
         may_use_tier: bool,
-    ) -> Vec<(PathBuf, Option<Fetchable<Candidate>>)> {
+    ) -> Vec<(PathBuf, Option<Fetchable<Arc<Candidate>>>)> {
         let tree = self.resolver.trees().iter().find(|tree| tree.tier.id.0 == tier).cloned();
         let mut found = match tree.filter(|tree| !tree.tier.health.is_unresponsive()) {
             Some(tree) if may_use_tier => candidate::stat(&self.files, &tree, dir, names).await,
@@ -233,9 +233,9 @@ impl Walker {
         names.iter().map(|name| (dir.join(&**name), found.next().flatten())).collect()
     }
 
-    async fn fetch_from_tier(self: &Arc<Self>, mut fetches: Vec<Fetch<Candidate>>) {
+    async fn fetch_from_tier(self: &Arc<Self>, mut fetches: Vec<Fetch<Arc<Candidate>>>) {
         let as_read =
-            |fetch: &Fetch<Candidate>| Read { candidate: fetch.file.clone(), len: fetch.len, first_block: None };
+            |fetch: &Fetch<Arc<Candidate>>| Read { candidate: fetch.file.clone(), len: fetch.len, first_block: None };
         let mut reads: Vec<Read> = fetches.iter().map(as_read).collect();
         if reads.len() > 1 {
             let blocks = prefetch::locate(&reads).await;
@@ -253,7 +253,7 @@ impl Walker {
     }
 
     /// Each fetch comes after whether it has brought anything in.
-    fn note_fetched(self: &Arc<Self>, done: impl Iterator<Item = (bool, Fetch<Candidate>)>) {
+    fn note_fetched(self: &Arc<Self>, done: impl Iterator<Item = (bool, Fetch<Arc<Candidate>>)>) {
         self.update(|walks, now| done.for_each(|(was_read, fetch)| walks.note_fetched(fetch, was_read, now)));
     }
 }

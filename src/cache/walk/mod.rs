@@ -28,4 +28,4 @@ mod walks;
 
 pub use job::{Device, Fetch, Fetchable, Job, WalkId};
 pub use listings::Item;
-pub use walks::{Close, Open, WalkCounters, Walks};
+pub use walks::{Close, ExpectedRead, Open, WalkCounters, Walks};

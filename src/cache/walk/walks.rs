@@ -68,6 +68,14 @@ pub struct Close {
     pub has_read_tier: bool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum ExpectedRead {
+    Unknown,
+    /// So many bytes from the file's start.
+    Start(u64),
+    Whole,
+}
+
 /// Counts of files.
 #[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct WalkCounters {
@@ -135,19 +143,25 @@ impl<F> Walks<F> {
         self.walks.iter().any(|walk| walk.trail.tier == tier)
     }
 
-    /// Where the program of `walk` is expected to stop reading a file, if before its end.
-    pub fn expected_extent(&self, walk: WalkId) -> Option<u64> {
-        let walk = self.started(walk)?;
-        walk.appetite.is_partial.then_some(walk.appetite.limit)
+    /// What the program of `walk` will read of the file that it has just opened. Now and then `Whole` is held back, so that
+    /// the walk sees what the program really reads.
+    pub fn expected_read(&self, walk: WalkId) -> ExpectedRead {
+        let Some(FileWalk { appetite, used_count, .. }) = self.started(walk) else { return ExpectedRead::Unknown };
+        let interval = if *used_count < LONG_SAMPLE_INTERVAL { SAMPLE_INTERVAL } else { LONG_SAMPLE_INTERVAL };
+        if appetite.is_partial {
+            ExpectedRead::Start(appetite.limit)
+        } else if used_count % interval == 0 {
+            ExpectedRead::Unknown
+        } else {
+            ExpectedRead::Whole
+        }
     }
 
-    /// Whether the program of `walk` can be taken to read all of the file that it has just opened. Now and then the
-    /// answer is no, so that the walk sees what the program really reads.
-    pub fn expects_whole_read(&self, walk: WalkId) -> bool {
-        self.started(walk).is_some_and(|walk| {
-            let interval = if walk.used_count < LONG_SAMPLE_INTERVAL { SAMPLE_INTERVAL } else { LONG_SAMPLE_INTERVAL };
-            !walk.appetite.is_partial && walk.used_count % interval != 0
-        })
+    /// Whether a walk has fetched `path`, and expects that file next.
+    pub fn is_ready(&self, path: &Path) -> bool {
+        let is_ready =
+            |next: &Expected<F>| matches!(next.state, State::Fetched(..)) && next.path.as_os_str() == path.as_os_str();
+        self.walks.iter().any(|walk| walk.ahead.front().is_some_and(is_ready))
     }
 
     pub fn has_started(&self, walk: WalkId) -> bool {

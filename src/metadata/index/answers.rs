@@ -1,6 +1,7 @@
 //! What the index can say of a path, from the records that are in RAM.
 
 use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -118,8 +119,11 @@ impl Table {
         let has_record =
             |path: &&Path| self.dirs.get(path).is_some_and(|dir| dir.record.is_some() || dir.place.is_some());
         let dir = path.ancestors().find(has_record).ok_or_else(Miss::default)?;
-        let mut names = path.strip_prefix(dir).unwrap_or(path).iter();
-        let (name, in_ancestor) = (names.next().unwrap_or_default(), names.next().is_some());
+        // This is `strip_prefix` on bytes, which takes a fraction of the time.
+        let mut names = path.as_os_str().as_bytes()[dir.as_os_str().len()..]
+            .split(|byte| *byte == b'/')
+            .filter(|name| !name.is_empty());
+        let (name, in_ancestor) = (OsStr::from_bytes(names.next().unwrap_or_default()), names.next().is_some());
         let is_browsing = purpose == Purpose::Browsing;
         // A directory stays in sight when its times have moved, unless its own name has changed.
         let is_last_word = name.is_empty() && matches!(purpose, Purpose::Browsing | Purpose::Recalling);

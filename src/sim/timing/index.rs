@@ -233,7 +233,7 @@ fn a_fetch_from_the_ssd_cache_that_ends_after_a_write_brings_no_old_bytes_back()
         restart(world).await;
         let (files, tree) = (&world.pool().files, world.pool().trees()[0].clone());
         let found = candidate::stat_cached(files, &tree, Path::new("a"), &[OsStr::new("one").into()]).await;
-        let wanted = [(&found[0].as_ref().unwrap().file, 4096)];
+        let wanted = [(&*found[0].as_ref().unwrap().file, 4096)];
         let mut fetch = pin!(ssd_prefetch::fetch(files, &wanted));
         // The SSD is read meanwhile, but the pages reach the RAM cache only when `fetch` is awaited.
         assert!(fetch.as_mut().now_or_never().is_none());
