@@ -23,9 +23,17 @@ pub fn has_normal_policy() -> bool {
     unsafe { libc::syscall(libc::SYS_sched_getscheduler, 0) == libc::c_long::from(libc::SCHED_OTHER) }
 }
 
-/// Gives `thread` the policy `SCHED_IDLE`, or the default one. Its nice value stays.
-pub fn set_idle_policy(thread: rustix::process::Pid, is_idle: bool) {
-    let (policy, priority): (_, libc::c_int) = (if is_idle { libc::SCHED_IDLE } else { libc::SCHED_OTHER }, 0);
+#[repr(i32)]
+pub enum SchedulingPolicy {
+    Normal = libc::SCHED_OTHER,
+    /// A thread that wakes up preempts no other.
+    Batch = libc::SCHED_BATCH,
+    Idle = libc::SCHED_IDLE,
+}
+
+/// The nice value of `thread` stays.
+pub fn set_policy(thread: rustix::process::Pid, policy: SchedulingPolicy) {
+    let (policy, priority): (_, libc::c_int) = (policy as libc::c_int, 0);
     // SAFETY: the kernel reads a struct of one int, which outlives the call.
     unsafe { libc::syscall(libc::SYS_sched_setscheduler, thread.as_raw_pid(), policy, &raw const priority) };
 }

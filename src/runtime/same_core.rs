@@ -19,7 +19,7 @@ use parking_lot::Mutex;
 use rustix::process::Pid;
 use rustix::thread::{CapabilitySet, CpuSet, capabilities, gettid, sched_getaffinity, sched_setaffinity};
 
-use crate::base::sys;
+use crate::base::sys::{self, SchedulingPolicy};
 
 /// How often the follower looks at which core the program is on.
 const LOCATE_INTERVAL: Duration = Duration::from_millis(1);
@@ -91,7 +91,7 @@ impl State {
     fn stop(&mut self) {
         if let Some(follower) = self.follower.take() {
             HAS_FOLLOWER.store(false, Relaxed);
-            sys::set_idle_policy(follower.thread, false);
+            sys::set_policy(follower.thread, SchedulingPolicy::Normal);
             let _ = sched_setaffinity(Some(follower.thread), &follower.own_cores);
         }
     }
@@ -156,10 +156,10 @@ fn move_to(thread: Pid, core: usize, own_cores: &CpuSet) {
     cores.set(core);
     sys::keep_io_priority();
     let _ = sched_setaffinity(None, &cores);
-    sys::set_idle_policy(thread, true);
+    sys::set_policy(thread, SchedulingPolicy::Idle);
     // Another thread may have stopped the following in between, too early to undo it.
     if STATE.lock().follower.as_ref().is_none_or(|follower| follower.thread != thread) {
-        sys::set_idle_policy(thread, false);
+        sys::set_policy(thread, SchedulingPolicy::Normal);
         let _ = sched_setaffinity(None, own_cores);
     }
 }
@@ -176,12 +176,15 @@ pub fn avoid_follower() {
     };
     if let Some(own_cores) = HAS_FOLLOWER.load(Relaxed).then(leave_core).flatten() {
         CORES_BEFORE_LEAVING.set(Some(own_cores));
+        // Otherwise a worker whose read has ended would preempt another, which may hold a lock that the follower needs.
+        sys::set_policy(gettid(), SchedulingPolicy::Batch);
     }
 }
 
-/// Gives this thread back the core that `avoid_follower` has taken from it.
+/// Gives this thread back the core and the policy that it had before `avoid_follower`.
 pub fn stop_avoiding() {
     if let Some(own_cores) = CORES_BEFORE_LEAVING.take() {
+        sys::set_policy(gettid(), SchedulingPolicy::Normal);
         let _ = sched_setaffinity(None, &own_cores);
     }
 }

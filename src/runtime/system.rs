@@ -63,7 +63,7 @@ impl System {
 }
 
 fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    // A new thread would inherit a follower's core and policy, or a worker's narrowed choice of cores.
+    // A new thread would inherit the cores and the policy of a follower, or of a worker that avoids one.
     stop_following();
     stop_avoiding();
     let start = || {
