@@ -131,6 +131,16 @@ fn a_remounted_filesystem_inside_a_tier_never_gets_another_files_bytes() {
 }
 
 #[test]
+fn the_rig_makes_a_btrfs_while_a_disk_with_a_dead_server_is_mounted() {
+    let rig = Rig::new();
+    rig.tier("hdd", "dead");
+    // A forced unmount ends the FUSE connection, although the loop device keeps the mount busy.
+    rig.sh("umount -cf dead.nbd || true; timeout 10 sh -c 'while stat dead.nbd/disk; do sleep 0.1; done'");
+    rig.filesystem("btrfs", "x");
+    assert_eq!(rig.sh("findmnt -no FSTYPE x"), "btrfs\n");
+}
+
+#[test]
 fn files_in_btrfs_subvolumes_keep_their_numbers_and_attributes() {
     let rig = beside_ext4("btrfs");
     rig.sh("mkdir -m 700 x/plain; for v in a b; do btrfs -q subvolume create x/$v; echo $v >x/$v/f; done");
