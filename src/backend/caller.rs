@@ -5,9 +5,11 @@
 //! server refuses root.
 
 use std::cell::Cell;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::LazyLock;
+use std::task::{Context, Poll};
 
+use pin_project_lite::pin_project;
 use rustix::process::Gid;
 use rustix::thread::{CapabilitySet, CapabilitySets, capabilities, set_capabilities, set_thread_groups};
 
@@ -29,6 +31,24 @@ static IS_ROOT: LazyLock<bool> = LazyLock::new(|| rustix::process::geteuid().is_
 thread_local! {
     static CURRENT: Cell<Caller> = const { Cell::new(Caller::DAEMON) };
     static IS_IMPERSONATING: Cell<bool> = const { Cell::new(false) };
+}
+
+pin_project! {
+    /// The future of `Caller::scope`. An `async fn` would keep room for `future` twice, and every request would copy both.
+    struct Scoped<F> {
+        caller: Caller,
+        #[pin]
+        future: F,
+    }
+}
+
+impl<F: Future> Future for Scoped<F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
+        let scoped = self.project();
+        scoped.caller.enter(|| scoped.future.poll(context))
+    }
 }
 
 impl Caller {
@@ -57,9 +77,8 @@ impl Caller {
     }
 
     /// Makes this caller the current one in every thread that `future` runs in.
-    pub async fn scope<T>(self, future: impl Future<Output = T>) -> T {
-        let mut future = pin!(future);
-        std::future::poll_fn(|context| self.enter(|| future.as_mut().poll(context))).await
+    pub fn scope<F: Future>(self, future: F) -> impl Future<Output = F::Output> {
+        Scoped { caller: self, future }
     }
 
     /// Makes this caller the current one while `work` runs.
@@ -164,5 +183,20 @@ impl Caller {
         }
         set_capabilities(None, rights)?;
         output
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::runtime::block_on;
+
+    #[test]
+    fn a_scope_sets_the_caller_and_holds_its_future_once() {
+        let (caller, bytes) = (Caller { uid: 1, gid: 2, pid: 3 }, [7u8; 1000]);
+        let scoped = caller.scope(async move { (Caller::carried(), bytes) });
+        assert!(size_of_val(&scoped) < 1100);
+        assert_eq!(block_on(scoped), (caller, bytes));
+        assert_ne!(Caller::carried(), caller);
     }
 }
