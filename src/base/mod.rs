@@ -8,6 +8,7 @@ pub mod hash;
 pub mod logging;
 pub mod maps;
 pub mod mounts;
+pub mod paths;
 pub mod ranges;
 pub mod svg;
 pub mod sys;

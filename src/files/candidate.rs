@@ -8,6 +8,7 @@ use super::file_ref::FileRef;
 use super::service::Files;
 use super::signature::Signature;
 use crate::backend::{Attr, Kind};
+use crate::base::paths::child;
 use crate::cache::walk::{Device, Fetchable};
 use crate::metadata::Tree;
 use crate::runtime::Class;
@@ -55,7 +56,7 @@ pub async fn stat(
     names: &[Arc<OsStr>],
 ) -> Vec<Option<Fetchable<Arc<Candidate>>>> {
     let attrs = tree.lookups.stat_files(Class::Walk, dir, names.to_vec()).await;
-    names.iter().zip(attrs).map(|(name, attr)| fetchable(files, tree, &dir.join(&**name), attr?, true)).collect()
+    names.iter().zip(attrs).map(|(name, attr)| fetchable(files, tree, &child(dir, name), attr?, true)).collect()
 }
 
 /// Like `stat`, for the files that the SSD cache has. This asks no tier, and the result is empty if the SSD fails.
@@ -68,7 +69,7 @@ pub async fn stat_cached(
     let Some(ssd) = &files.cache.ssd else { return Vec::new() };
     tree.lookups.load_indexed(Class::Walk, dir).await;
     let (files, tree) = (files.clone(), tree.clone());
-    let paths: Vec<PathBuf> = names.iter().map(|name| dir.join(&**name)).collect();
+    let paths: Vec<PathBuf> = names.iter().map(|name| child(dir, name)).collect();
     let describe = move |path: &PathBuf| fetchable(&files, &tree, path, tree.lookups.cached_attr(path)?, false);
     // This needs no I/O. But the thread that serves the program is what limits such a walk, so a worker does the planning.
     ssd.device.call(Class::Walk, move |_| Ok(paths.iter().map(&describe).collect())).await.unwrap_or_default()

@@ -15,6 +15,7 @@ use super::offline::{OfflineEntry, OfflineView};
 use super::store::Cached;
 use crate::backend::{Attr, Caller, Freshness, Identity, Kind, Spelling};
 use crate::base::Result;
+use crate::base::paths::child;
 use crate::runtime::sync::{Mutex, RwLock};
 use crate::runtime::{Class, Instant, task};
 use crate::tier::{Entry, Tier};
@@ -418,7 +419,7 @@ impl Lookups {
 
     /// The attributes of the entries `names` of `dir`, in at most one call. `None` for a directory, and on any failure.
     pub async fn stat_files(&self, class: Class, dir: &Path, names: Vec<Arc<OsStr>>) -> Vec<Option<Attr>> {
-        let cached = |name: &Arc<OsStr>| match self.cache.is_enabled().then(|| self.peek(&dir.join(&**name)))? {
+        let cached = |name: &Arc<OsStr>| match self.cache.is_enabled().then(|| self.peek(&child(dir, name)))? {
             Cached::Present { attr, age: Age::Fresh, .. } => attr,
             _ => None,
         };

@@ -14,6 +14,7 @@ use super::number::NodeId;
 use super::resolver::dir_is_gone;
 use super::state::{Pool, Stat};
 use crate::backend::{Attr, Kind};
+use crate::base::paths::child;
 use crate::base::{Errno, Result, errno};
 use crate::metadata::{TierCopy, Tree, is_reserved_name};
 use crate::runtime::Class;
@@ -134,7 +135,7 @@ pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed]) -> Ve
             (Some(tree), _) => batches.push((tree, vec![index])),
         }
     }
-    let path = |index: usize| dir.join(&*entries[index].name);
+    let path = |index: usize| child(&dir, &entries[index].name);
     let files = batches.iter().map(|(tree, batch)| {
         tree.lookups.stat_files(Class::Query, &dir, batch.iter().map(|&index| entries[index].name.clone()).collect())
     });

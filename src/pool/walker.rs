@@ -12,6 +12,7 @@ use super::merge::{self, Part};
 use super::resolver::Resolver;
 use super::walk_listings;
 use crate::backend::{Caller, Inode};
+use crate::base::paths::child;
 use crate::cache::walk::{Close, Device, ExpectedRead, Fetch, Fetchable, Job, Open, WalkCounters, WalkId, Walks};
 use crate::config::{Medium, Recheck};
 use crate::files::candidate::{self, Candidate};
@@ -230,7 +231,7 @@ impl Walker {
             None => Vec::new(),
         }
         .into_iter();
-        names.iter().map(|name| (dir.join(&**name), found.next().flatten())).collect()
+        names.iter().map(|name| (child(dir, name), found.next().flatten())).collect()
     }
 
     async fn fetch_from_tier(self: &Arc<Self>, mut fetches: Vec<Fetch<Arc<Candidate>>>) {

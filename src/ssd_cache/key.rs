@@ -4,6 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use smallvec::SmallVec;
 use twox_hash::XxHash3_64;
 
 use crate::backend::{Attr, Inode, Time};
@@ -36,7 +37,7 @@ pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
 impl Version {
     pub fn new(size: u64, (mtime, ctime, born): (Time, Time, Option<Time>)) -> Self {
         let bytes = |time: Time| time.seconds.to_le_bytes().into_iter().chain(time.nanos.to_le_bytes());
-        let times: Vec<u8> = [mtime, ctime, born.unwrap_or_default()].into_iter().flat_map(bytes).collect();
+        let times: SmallVec<[u8; 36]> = [mtime, ctime, born.unwrap_or_default()].into_iter().flat_map(bytes).collect();
         Self { size, times: hash(0, &times) }
     }
 

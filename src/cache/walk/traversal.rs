@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use super::listings::{Listing, Listings, Order};
+use crate::base::paths::child;
 
 pub enum Step {
     File(PathBuf),
@@ -92,10 +93,10 @@ impl Iterator for Traversal<'_> {
             };
             self.place = Place::At(listing, position + 1);
             if item.tier.is_some() && item.tier == tier {
-                return Some(Step::File(self.dir.join(&*item.name)));
+                return Some(Step::File(child(&self.dir, &item.name)));
             }
             if item.tier.is_none() && enters_dirs {
-                let path = self.dir.join(&*item.name);
+                let path = child(&self.dir, &item.name);
                 let Some(inner) = self.listings.get(&path) else { return Some(Step::Unlisted(path)) };
                 (self.dir, self.place) = (path.clone(), Place::At(inner, 0));
                 return Some(Step::Dir(path));
