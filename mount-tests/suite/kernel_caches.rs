@@ -297,6 +297,26 @@ fn no_thread_keeps_the_idle_policy_or_one_core_after_a_burst() {
     let rig = Rig::new();
     let (pool, ..) = rig.two_tiers("");
     rig.sh("mkdir pool/d; cd pool/d; seq 3000 | xargs touch");
+    until_scheduled_alike(&rig, &pool);
+}
+
+#[test]
+fn no_worker_keeps_the_batch_policy_or_fewer_cores_after_a_walk() {
+    let rig = Rig::new();
+    let disk = rig.tier("ssd", "disk");
+    (0..2000).for_each(|number| put(disk.join(format!("{}/{number}", number / 20)), "text"));
+    outlast_ttl();
+    let mut pool = rig.mount("disk=hdd", "index,recheck=never,ssd_cache.path=cache,ssd_cache.size=64M");
+    rig.sh("$TIERFS warm pool");
+    pool.remount();
+    rig.sh("! grep -r no-such-text pool");
+    assert!(pool.status()["tiers"][0]["files_ahead"]["used"].as_u64().unwrap() > 0);
+    until_scheduled_alike(&rig, &pool);
+    // The workers must have changed back, and not merely have ended.
+    rig.sh(&format!("grep -q ^tier- /proc/{}/task/*/comm", pool.pid));
+}
+
+fn until_scheduled_alike(rig: &Rig, pool: &Pool) {
     let tasks = format!("/proc/{}/task", pool.pid);
     eventually("all threads are scheduled alike", || {
         let ways = format!("for t in {tasks}/*; do echo $(cut -d' ' -f41 $t/stat; grep Cpus_allowed: $t/status); done");

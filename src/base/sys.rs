@@ -38,6 +38,16 @@ pub fn set_policy(thread: rustix::process::Pid, policy: SchedulingPolicy) {
     unsafe { libc::syscall(libc::SYS_sched_setscheduler, thread.as_raw_pid(), policy, &raw const priority) };
 }
 
+/// How many times this thread has given up its core to wait for something.
+pub fn sleep_count() -> libc::c_long {
+    // SAFETY: the struct holds only integers, so zeros are valid. The kernel writes one such struct, which outlives the call.
+    unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &raw mut usage);
+        usage.ru_nvcsw
+    }
+}
+
 /// How long a thread of this process has run.
 pub fn cpu_time(thread: rustix::process::Pid) -> Option<std::time::Duration> {
     /// The low bits of a clock's id that say: the scheduler's own count, for one thread.

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use slab::Slab;
 
 use super::caller_runs::{self, Busy};
@@ -22,6 +22,9 @@ use crate::base::Error;
 const MAX_QUEUED: usize = 8192;
 /// A prefetch that has waited this long goes ahead of demand, since its stream will soon be waiting for it.
 const PREFETCH_MAX_WAIT: Duration = Duration::from_millis(100);
+/// After a walk's job, an idle worker keeps off a followed program's core for this long. It would otherwise be woken there
+/// for the walk's next job.
+const AVOIDANCE_TIME: Duration = Duration::from_millis(20);
 const SLOW_AFTER: Duration = Duration::from_secs(1);
 
 /// What kind of work a job is, which sets its priority and its deadline.
@@ -338,6 +341,15 @@ impl WorkQueue {
     }
 }
 
+/// Has this worker sleep until it is woken for a job. Returns false if `timeout` has passed first.
+fn wait_for_job(state: &mut MutexGuard<'_, State>, timeout: Duration) -> bool {
+    let job_ready = Arc::new(Condvar::new());
+    state.idle_workers.push(job_ready.clone());
+    let has_timed_out = job_ready.wait_for(state, timeout).timed_out();
+    state.idle_workers.retain(|other| !Arc::ptr_eq(other, &job_ready));
+    !has_timed_out
+}
+
 impl JobSource for WorkQueue {
     fn next_job(&self, idle_timeout: Duration) -> Option<usize> {
         let mut state = self.state.lock();
@@ -345,14 +357,11 @@ impl JobSource for WorkQueue {
             if let Some(ticket) = state.pop(self.limits) {
                 return Some(state.running.insert(Ticket { since: Instant::now(), ..ticket }));
             }
-            let may_exit = idle_timeout.is_zero() || {
-                let job_ready = Arc::new(Condvar::new());
-                state.idle_workers.push(job_ready.clone());
-                let has_timed_out = job_ready.wait_for(&mut state, idle_timeout).timed_out();
-                state.idle_workers.retain(|other| !Arc::ptr_eq(other, &job_ready));
-                has_timed_out && state.waiting() == 0
-            };
-            if may_exit {
+            if same_core::is_avoiding() {
+                if !wait_for_job(&mut state, AVOIDANCE_TIME) {
+                    MutexGuard::unlocked(&mut state, same_core::stop_avoiding);
+                }
+            } else if idle_timeout.is_zero() || (!wait_for_job(&mut state, idle_timeout) && state.waiting() == 0) {
                 state.workers -= 1;
                 return None;
             }
@@ -366,6 +375,8 @@ impl JobSource for WorkQueue {
         };
         if class == Class::Walk {
             same_core::avoid_follower();
+        } else {
+            same_core::stop_avoiding();
         }
         self.as_job(|| job.run());
         let mut state = self.state.lock();
@@ -378,6 +389,5 @@ impl JobSource for WorkQueue {
         idle_worker.inspect(|job_ready| _ = job_ready.notify_one());
         job.answer(None);
         drop(ticket);
-        same_core::stop_avoiding();
     }
 }

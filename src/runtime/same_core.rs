@@ -11,7 +11,7 @@
 use std::cell::Cell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
@@ -23,13 +23,15 @@ use crate::base::sys::{self, SchedulingPolicy};
 
 /// How often the follower looks at which core the program is on.
 const LOCATE_INTERVAL: Duration = Duration::from_millis(1);
-/// The follower also looks after a request that took this long, since the program may have been moved.
+/// The follower also looks after a request that took this long, if it has slept meanwhile. On its program's core it never
+/// has to sleep for a request, so the program may have been moved.
 const SLOW_REQUEST: Duration = Duration::from_micros(70);
 /// A follower that gets under a quarter of this time is being starved.
 const PROBE_TIME: Duration = Duration::from_millis(1);
 /// After the follower has been starved, nobody follows for a time, which doubles with each further case.
 const MIN_BACKOFF: Duration = Duration::from_millis(20);
 const MAX_BACKOFF: Duration = Duration::from_secs(2);
+const NO_CORE: usize = usize::MAX;
 
 /// Only a privileged thread can leave the idle policy again. A policy that the daemon was given is left alone.
 static IS_POSSIBLE: LazyLock<bool> = LazyLock::new(|| {
@@ -37,12 +39,13 @@ static IS_POSSIBLE: LazyLock<bool> = LazyLock::new(|| {
     // A root user inside a user namespace has the capability, but no right to it over the scheduler.
     is_privileged && sys::has_normal_policy() && may_raise_priority()
 });
-static HAS_FOLLOWER: AtomicBool = AtomicBool::new(false);
+/// The follower's core, for reading without the lock.
+static FOLLOWERS_CORE: AtomicUsize = AtomicUsize::new(NO_CORE);
 static STATE: Mutex<State> = Mutex::new(State { follower: None, backoff: Duration::ZERO, resume_at: None });
 
 thread_local! {
-    /// While this thread keeps off the follower's core, the cores that it could use before.
-    static CORES_BEFORE_LEAVING: Cell<Option<CpuSet>> = const { Cell::new(None) };
+    /// The follower's core that this thread keeps off, and the cores that this thread could use before.
+    static AVOIDED: Cell<Option<(usize, CpuSet)>> = const { Cell::new(None) };
 }
 
 struct State {
@@ -70,6 +73,13 @@ fn may_raise_priority() -> bool {
         .is_ok_and(|nice| setpriority_process(thread, nice - 1).and(setpriority_process(thread, nice)).is_ok())
 }
 
+/// Whether this thread has slept since it last asked.
+fn has_slept() -> bool {
+    thread_local!(static SLEEP_COUNT: Cell<libc::c_long> = const { Cell::new(0) });
+    let count = sys::sleep_count();
+    SLEEP_COUNT.replace(count) != count
+}
+
 fn open_stat(thread: u32) -> Option<File> {
     File::open(format!("/proc/{thread}/task/{thread}/stat")).ok()
 }
@@ -90,7 +100,7 @@ fn parse_stat(text: &[u8]) -> Option<(bool, usize)> {
 impl State {
     fn stop(&mut self) {
         if let Some(follower) = self.follower.take() {
-            HAS_FOLLOWER.store(false, Relaxed);
+            FOLLOWERS_CORE.store(NO_CORE, Relaxed);
             sys::set_policy(follower.thread, SchedulingPolicy::Normal);
             let _ = sched_setaffinity(Some(follower.thread), &follower.own_cores);
         }
@@ -116,7 +126,7 @@ pub fn follow(pid: u32) -> bool {
         Some(other) if other.thread != thread => return false,
         Some(own) if own.pid == pid => {
             let was_brisk = now < std::mem::replace(&mut own.served_at, now) + SLOW_REQUEST;
-            if was_brisk && now < own.located_at + LOCATE_INTERVAL {
+            if now < own.located_at + LOCATE_INTERVAL && (was_brisk || !has_slept()) {
                 return true;
             }
             Some(own.stat.clone())
@@ -143,7 +153,7 @@ pub fn follow(pid: u32) -> bool {
     };
     let (core, own_cores) = (new.core, new.own_cores);
     state.follower = Some(new);
-    HAS_FOLLOWER.store(true, Relaxed);
+    FOLLOWERS_CORE.store(core, Relaxed);
     drop(state);
     if old != Some((thread, core)) {
         move_to(thread, core, &own_cores);
@@ -167,23 +177,32 @@ fn move_to(thread: Pid, core: usize, own_cores: &CpuSet) {
 /// Keeps this thread off the follower's core, if there is a follower, until `stop_avoiding`. The scheduler takes that core
 /// for a free one, and would let background work hold up the follower's program there.
 pub fn avoid_follower() {
-    let leave_core = || {
-        let core = STATE.lock().follower.as_ref()?.core;
-        let own_cores = sched_getaffinity(None).ok()?;
-        let mut other_cores = own_cores;
-        other_cores.unset(core);
-        sched_setaffinity(None, &other_cores).ok().map(|()| own_cores)
+    let (core, avoided) = (FOLLOWERS_CORE.load(Relaxed), AVOIDED.get());
+    if core == NO_CORE {
+        return stop_avoiding();
+    }
+    if avoided.is_some_and(|(avoided_core, _)| avoided_core == core) {
+        return;
+    }
+    let Some(own_cores) = avoided.map(|(_, own_cores)| own_cores).or_else(|| sched_getaffinity(None).ok()) else {
+        return;
     };
-    if let Some(own_cores) = HAS_FOLLOWER.load(Relaxed).then(leave_core).flatten() {
-        CORES_BEFORE_LEAVING.set(Some(own_cores));
+    let mut other_cores = own_cores;
+    other_cores.unset(core);
+    if sched_setaffinity(None, &other_cores).is_ok() && AVOIDED.replace(Some((core, own_cores))).is_none() {
         // Otherwise a worker whose read has ended would preempt another, which may hold a lock that the follower needs.
         sys::set_policy(gettid(), SchedulingPolicy::Batch);
     }
 }
 
+/// Whether this thread is keeping off a core.
+pub fn is_avoiding() -> bool {
+    AVOIDED.get().is_some()
+}
+
 /// Gives this thread back the core and the policy that it had before `avoid_follower`.
 pub fn stop_avoiding() {
-    if let Some(own_cores) = CORES_BEFORE_LEAVING.take() {
+    if let Some((_, own_cores)) = AVOIDED.take() {
         sys::set_policy(gettid(), SchedulingPolicy::Normal);
         let _ = sched_setaffinity(None, &own_cores);
     }
@@ -191,7 +210,7 @@ pub fn stop_avoiding() {
 
 /// Gives the follower, if there is one, its policy and its cores back.
 pub fn stop_following() {
-    if HAS_FOLLOWER.load(Relaxed) {
+    if FOLLOWERS_CORE.load(Relaxed) != NO_CORE {
         STATE.lock().stop();
     }
 }
