@@ -136,6 +136,15 @@ fn the_simulated_layers_reach_the_machine_only_through_the_seams() {
     }
 }
 
+/// Code in these layers may run in a thread with another policy, fewer cores or a user's ids, which a new one would inherit.
+#[test]
+fn the_layers_that_serve_requests_start_threads_only_through_the_runtime() {
+    let serving = layer("pool").unwrap()..=layer("backend").unwrap();
+    for source in sources().iter().filter(|source| serving.contains(&layer(source.module()).unwrap())) {
+        source.assert_lacks(&["thread::Builder", "thread::spawn", "thread::scope"]);
+    }
+}
+
 #[test]
 fn the_cache_and_the_write_back_state_machine_do_no_io_and_read_no_clock() {
     let is_pure = |source: &&Source| source.module() == "cache" || source.path == Path::new("writeback/state.rs");

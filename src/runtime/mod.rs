@@ -22,7 +22,7 @@ pub use current::{install, preemption_point};
 #[cfg(test)]
 pub use host::{BlockingWork, Host, JobSource, RequestThreads, Service};
 pub use queue::{Admission, CallerRuns, Class, Job, Limits, Rejection, WorkQueue};
-pub use system::{CORES, SYSTEM};
+pub use system::{CORES, SYSTEM, spawn_thread};
 #[cfg(test)]
 pub use thread_state::with_thread_state_set_aside;
 pub use turn::block_on;

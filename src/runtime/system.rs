@@ -62,7 +62,8 @@ impl System {
     }
 }
 
-fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+/// Starts a thread that inherits nothing of what this one is doing just now.
+pub fn spawn_thread(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     // A new thread would inherit the cores and the policy of a follower, or of a worker that avoids one.
     stop_following();
     stop_avoiding();

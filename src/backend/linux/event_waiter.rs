@@ -7,7 +7,7 @@ use crossbeam_channel::{Sender, bounded};
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::pipe::{PipeFlags, pipe_with};
 
-use crate::runtime::Signal;
+use crate::runtime::{Signal, spawn_thread};
 
 pub(super) struct EventWaiter {
     pub fd: Arc<OwnedFd>,
@@ -47,7 +47,7 @@ impl EventWaiter {
                     signal.raise();
                 }
             };
-            std::thread::Builder::new().name(self.name.into()).spawn(wait).ok()?;
+            spawn_thread(self.name, wait).ok()?;
             Some(Thread { signals, _stop: stop })
         };
         self.thread.get_or_init(start).as_ref()

@@ -16,6 +16,7 @@ use crate::base::mounts::{MOUNTINFO, Mount, MountTable};
 use crate::base::text::shown;
 use crate::base::{Errno, Result, SetupError, fstab, sys};
 use crate::config::Medium;
+use crate::runtime::spawn_thread;
 
 /// The kernel's own limit on the symlinks in one path.
 const MAX_SYMLINKS: usize = 40;
@@ -121,5 +122,5 @@ pub fn watch_mounts(changed: impl Fn(&MountTable, &MountTable) + Send + 'static)
             }
         }
     };
-    std::thread::Builder::new().name("mounts".into()).spawn(watch).map(drop)
+    spawn_thread("mounts", watch)
 }
