@@ -316,6 +316,19 @@ fn no_worker_keeps_the_batch_policy_or_fewer_cores_after_a_walk() {
     rig.sh(&format!("grep -q ^tier- /proc/{}/task/*/comm", pool.pid));
 }
 
+#[test]
+fn cores_that_are_taken_from_the_daemon_during_a_burst_stay_taken() {
+    let rig = Rig::new();
+    rig.tier("ssd", "a");
+    for _ in 0..3 {
+        let pool = rig.mount("a", "");
+        let burst = "timeout 0.6 python3 -c 'import os\nwhile True: os.close(os.open(\"pool/f\", os.O_RDONLY))'";
+        rig.sh(&format!(": >pool/f; {burst} & sleep 0.3; taskset -apc 0 {}; wait", pool.pid));
+        until_scheduled_alike(&rig, &pool);
+        pool.unmount();
+    }
+}
+
 fn until_scheduled_alike(rig: &Rig, pool: &Pool) {
     let tasks = format!("/proc/{}/task", pool.pid);
     eventually("all threads are scheduled alike", || {

@@ -16,7 +16,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::process::Pid;
+use rustix::process::{Pid, getpid};
 use rustix::thread::{CapabilitySet, CpuSet, capabilities, gettid, sched_getaffinity, sched_setaffinity};
 
 use crate::base::sys::{self, SchedulingPolicy};
@@ -44,8 +44,8 @@ static FOLLOWERS_CORE: AtomicUsize = AtomicUsize::new(NO_CORE);
 static STATE: Mutex<State> = Mutex::new(State { follower: None, backoff: Duration::ZERO, resume_at: None });
 
 thread_local! {
-    /// The follower's core that this thread keeps off, and the cores that this thread could use before.
-    static AVOIDED: Cell<Option<(usize, CpuSet)>> = const { Cell::new(None) };
+    /// The follower's core that this thread keeps off.
+    static AVOIDED_CORE: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
 struct State {
@@ -56,8 +56,6 @@ struct State {
 
 struct Follower {
     thread: Pid,
-    /// The cores that the thread could use before.
-    own_cores: CpuSet,
     /// The program's thread.
     pid: u32,
     stat: Arc<File>,
@@ -71,6 +69,20 @@ fn may_raise_priority() -> bool {
     let thread = Some(gettid());
     getpriority_process(thread)
         .is_ok_and(|nice| setpriority_process(thread, nice - 1).and(setpriority_process(thread, nice)).is_ok())
+}
+
+/// The cores that the daemon may use now, which `taskset` can change at any time. They are those of the main thread, which
+/// never follows or avoids.
+fn daemon_cores() -> Option<CpuSet> {
+    sched_getaffinity(Some(getpid())).ok()
+}
+
+/// Gives `thread` the normal policy, and all of the daemon's cores.
+fn restore(thread: Pid) {
+    sys::set_policy(thread, SchedulingPolicy::Normal);
+    if let Some(cores) = daemon_cores() {
+        let _ = sched_setaffinity(Some(thread), &cores);
+    }
 }
 
 /// Whether this thread has slept since it last asked.
@@ -101,8 +113,7 @@ impl State {
     fn stop(&mut self) {
         if let Some(follower) = self.follower.take() {
             FOLLOWERS_CORE.store(NO_CORE, Relaxed);
-            sys::set_policy(follower.thread, SchedulingPolicy::Normal);
-            let _ = sched_setaffinity(Some(follower.thread), &follower.own_cores);
+            restore(follower.thread);
         }
     }
 
@@ -133,14 +144,13 @@ pub fn follow(pid: u32) -> bool {
         }
         _ => None,
     };
-    let own_cores = state.follower.as_ref().map(|own| own.own_cores);
     // A follower that was starved while holding the lock could not be stopped.
     drop(state);
     let find = || {
         let stat = stat.or_else(|| open_stat(pid).map(Arc::new))?;
-        let ((_, core), own_cores) = locate(&stat).zip(own_cores.or_else(|| sched_getaffinity(None).ok()))?;
-        let follower = Follower { thread, own_cores, pid, stat, core, located_at: now, served_at: now };
-        (core < CpuSet::MAX_CPU && own_cores.is_set(core)).then_some(follower)
+        let (_, core) = locate(&stat)?;
+        let follower = Follower { thread, pid, stat, core, located_at: now, served_at: now };
+        (core < CpuSet::MAX_CPU && daemon_cores()?.is_set(core)).then_some(follower)
     };
     let (new, mut state) = (find(), STATE.lock());
     let old = state.follower.as_ref().map(|old| (old.thread, old.core));
@@ -151,17 +161,17 @@ pub fn follow(pid: u32) -> bool {
         state.stop();
         return false;
     };
-    let (core, own_cores) = (new.core, new.own_cores);
+    let core = new.core;
     state.follower = Some(new);
     FOLLOWERS_CORE.store(core, Relaxed);
     drop(state);
     if old != Some((thread, core)) {
-        move_to(thread, core, &own_cores);
+        move_to(thread, core);
     }
     true
 }
 
-fn move_to(thread: Pid, core: usize, own_cores: &CpuSet) {
+fn move_to(thread: Pid, core: usize) {
     let mut cores = CpuSet::new();
     cores.set(core);
     sys::keep_io_priority();
@@ -169,27 +179,23 @@ fn move_to(thread: Pid, core: usize, own_cores: &CpuSet) {
     sys::set_policy(thread, SchedulingPolicy::Idle);
     // Another thread may have stopped the following in between, too early to undo it.
     if STATE.lock().follower.as_ref().is_none_or(|follower| follower.thread != thread) {
-        sys::set_policy(thread, SchedulingPolicy::Normal);
-        let _ = sched_setaffinity(None, own_cores);
+        restore(thread);
     }
 }
 
 /// Keeps this thread off the follower's core, if there is a follower, until `stop_avoiding`. The scheduler takes that core
 /// for a free one, and would let background work hold up the follower's program there.
 pub fn avoid_follower() {
-    let (core, avoided) = (FOLLOWERS_CORE.load(Relaxed), AVOIDED.get());
+    let (core, avoided) = (FOLLOWERS_CORE.load(Relaxed), AVOIDED_CORE.get());
     if core == NO_CORE {
         return stop_avoiding();
     }
-    if avoided.is_some_and(|(avoided_core, _)| avoided_core == core) {
+    if avoided == Some(core) {
         return;
     }
-    let Some(own_cores) = avoided.map(|(_, own_cores)| own_cores).or_else(|| sched_getaffinity(None).ok()) else {
-        return;
-    };
-    let mut other_cores = own_cores;
+    let Some(mut other_cores) = daemon_cores() else { return };
     other_cores.unset(core);
-    if sched_setaffinity(None, &other_cores).is_ok() && AVOIDED.replace(Some((core, own_cores))).is_none() {
+    if sched_setaffinity(None, &other_cores).is_ok() && AVOIDED_CORE.replace(Some(core)).is_none() {
         // Otherwise a worker whose read has ended would preempt another, which may hold a lock that the follower needs.
         sys::set_policy(gettid(), SchedulingPolicy::Batch);
     }
@@ -197,14 +203,13 @@ pub fn avoid_follower() {
 
 /// Whether this thread is keeping off a core.
 pub fn is_avoiding() -> bool {
-    AVOIDED.get().is_some()
+    AVOIDED_CORE.get().is_some()
 }
 
 /// Gives this thread back the core and the policy that it had before `avoid_follower`.
 pub fn stop_avoiding() {
-    if let Some((_, own_cores)) = AVOIDED.take() {
-        sys::set_policy(gettid(), SchedulingPolicy::Normal);
-        let _ = sched_setaffinity(None, &own_cores);
+    if AVOIDED_CORE.take().is_some() {
+        restore(gettid());
     }
 }
 
