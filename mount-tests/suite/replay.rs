@@ -31,7 +31,12 @@ fn replay_agrees_with_the_mount_that_was_recorded() {
             // Half of the reads stay in a hot part of each file, and one in fifty starts a sequential run.
             let (file, span) = (&files[usize::from(random.u8(..3) == 0)], if random.bool() { 600 } else { 3800 });
             let (first, run) = (random.u64(..span), if random.u8(..50) == 0 { 16 } else { 1 });
-            (0..run).for_each(|step| file.read_exact_at(&mut [0; 4 << 12], (first + 4 * step) << 12).unwrap());
+            for step in 0..run {
+                file.read_exact_at(&mut [0; 4 << 12], (first + 4 * step) << 12).unwrap();
+                // In a replay, readahead arrives before the next request. If it is later here, other pages are evicted.
+                // A single read can start readahead too, by landing at the end of an earlier run.
+                pool.wait_until_idle();
+            }
             requests += run;
         }
         rustix::process::kill_process(rustix::process::Pid::from_child(&recorder), rustix::process::Signal::INT)
@@ -46,6 +51,6 @@ fn replay_agrees_with_the_mount_that_was_recorded() {
         let rows: serde_json::Value = serde_json::from_str(&succeeds(replay.arg(&trace))).unwrap();
         let (live, replayed) = (pool.count(0, "misses") + pool.count(1, "misses"), rows[0]["misses"].as_u64().unwrap());
         print!("[{settings:?}: {live} misses live, {replayed} replayed] ");
-        assert!(live.abs_diff(replayed) * 20 <= live);
+        assert!(live.abs_diff(replayed) * 100 <= 3 * live);
     }
 }
