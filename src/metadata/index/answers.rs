@@ -95,7 +95,11 @@ impl Usable {
 impl Table {
     fn usable(&mut self, path: &Path, purpose: Purpose) -> Result<Usable, Miss> {
         let dir = self.dirs.get_mut(path).ok_or_else(Miss::default)?;
-        let would_serve = dir.basis.serves(purpose, &self.settings);
+        // A watch whose events are ignored vouches only for how the directory was last seen.
+        let has_lapsed = self.ignores_events
+            && dir.basis == Basis::Watched
+            && matches!(purpose, Purpose::Reading | Purpose::Changing);
+        let would_serve = !has_lapsed && dir.basis.serves(purpose, &self.settings);
         let Some(record) = dir.record.clone() else {
             let is_worth_loading =
                 dir.place.is_some() && (would_serve || matches!(dir.basis, Basis::Read(_) | Basis::Promised));

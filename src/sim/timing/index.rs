@@ -334,6 +334,25 @@ fn a_kill_ends_the_trust_in_a_stored_index() {
     });
 }
 
+/// A pool that is unmounted while in use is served until its daemon ends.
+#[test]
+fn outside_changes_show_while_the_daemon_shuts_down() {
+    for has_fanotify in [true, false] {
+        simulate(3, async move |world| {
+            add_indexed(world, EXT4, Recheck::Open);
+            world.machine.state().has_fanotify = has_fanotify;
+            start_warm(world).await;
+            world.daemon().shut_down().await.unwrap();
+            world.put(0, "a/one", 0o644, b"other");
+            world.put(0, "a/new", 0o644, b"new");
+            assert_eq!(text(world, "a/one").await.as_deref(), Some("other"));
+            world.host.sleep(seconds(2.1)).await;
+            assert_eq!(names(world, "a").await, ["b", "new", "one"]);
+            assert_eq!(text(world, "a/new").await.as_deref(), Some("new"));
+        });
+    }
+}
+
 #[test]
 fn rescan_shows_what_a_tier_that_never_rechecks_has_gained() {
     simulate(2, async |world| {
