@@ -30,9 +30,8 @@ impl Seal {
     pub fn take(dir: &PrivateDir, volume: &OsStr) -> Result<Option<Self>> {
         let name = file_name(volume, ".seal");
         let bytes = dir.read(&name, u64::MAX);
-        if !bytes.as_ref().is_ok_and(Vec::is_empty) {
-            dir.remove(&name)?;
-        }
+        // A seal that is missing may have been unlinked with no sync, and a power cut would then bring it back.
+        dir.remove(&name)?;
         Ok(Self::decode(&bytes.unwrap_or_default()))
     }
 

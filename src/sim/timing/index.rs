@@ -334,6 +334,28 @@ fn a_kill_ends_the_trust_in_a_stored_index() {
     });
 }
 
+/// A daemon that is killed between its unlink of the seal and its sync leaves the seal in this state.
+#[test]
+fn a_power_cut_brings_back_no_seal_that_a_mount_has_found_missing() {
+    simulate(20, async |world| {
+        add_indexed(world, NFS, Recheck::Never);
+        start_warm(world).await;
+        world.daemon().shut_down().await.unwrap();
+        world.kill().await;
+        world.machine.outside(world.cache_disk.unwrap(), |volume| {
+            let seal = volume.tree().into_keys().find(|path| path.extension() == Some("seal".as_ref())).unwrap();
+            let dir = volume.walk(ROOT, seal.parent().unwrap()).unwrap();
+            volume.unlink(dir, seal.file_name().unwrap(), false).unwrap();
+        });
+        world.start().await.unwrap();
+        world.kernel().mkdir(Path::new("a/new")).await.unwrap();
+        world.machine.strike(Fault::PowerCut, world.disks[0]);
+        world.kill().await;
+        world.start().await.unwrap();
+        assert_eq!(names(world, "a").await, ["b", "new", "one"]);
+    });
+}
+
 /// A pool that is unmounted while in use is served until its daemon ends.
 #[test]
 fn outside_changes_show_while_the_daemon_shuts_down() {
