@@ -14,6 +14,9 @@ use super::personality::{EXFAT, EXT3, EXT4, NFS, RCLONE, SSHFS, XFS};
 use super::world::World;
 use crate::config::{Amount, Duplicates, Evict, Glob, Medium, PlaceRule, Placement, Policy, Recheck};
 
+/// So little that a record stays in RAM only while it is in use, and the metadata cache keeps nothing.
+pub const TINY_METADATA_MEMORY: u64 = 3 << 10;
+
 /// Chooses one of however many things there are.
 #[derive(Clone, Copy, Debug)]
 pub struct Pick(pub usize);
@@ -196,9 +199,8 @@ pub fn lay_out(world: &mut World, seed: u64, kinds: &Kinds) {
         if rng.u8(..3) == 0 && tier.index && kinds.has(Kind::NeverRechecks) {
             tier.recheck = Recheck::Never;
         }
-        // So little that a record stays in RAM only while it is in use.
         if rng.u8(..3) == 0 && tier.index {
-            tier.metadata_memory = 3 << 10;
+            tier.metadata_memory = TINY_METADATA_MEMORY;
         }
     }
     let mut state = world.machine.state();
