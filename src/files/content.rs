@@ -162,7 +162,7 @@ impl Content {
     /// open.
     pub(super) fn opened_by_path(&self, tier: &Tier, inode: Inode, path: &Path) -> Option<Arc<()>> {
         let key = self.cache().ssd_key(tier, inode, Some(path))?;
-        self.with_file(|file| file.ssd_key = Some(key.clone()));
+        self.with_file(|file| (file.ssd_key, file.has_lost_path) = (Some(key.clone()), false));
         self.cache().ssd.as_ref()?.lease(&key)
     }
 

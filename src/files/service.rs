@@ -93,13 +93,16 @@ impl Files {
         Content::if_known(&self.cache, &tree.tier, attr.inode, None).is_some_and(|content| content.differs_from(attr))
     }
 
-    /// Another file has taken the name `path`. If the SSD cache knows files by path, it could mistake one for the
-    /// other.
-    pub fn forget_replaced(&self, tree: &Tree, new: Inode, path: &Path) {
+    /// The file `new` has taken the name `path` from the file `old`. If the SSD cache knows files by path, it could
+    /// mistake one for the other.
+    pub fn forget_replaced(&self, tree: &Tree, old: Inode, new: Inode, path: &Path) {
         let key = self.cache.ssd_key(&tree.tier, new, Some(path));
         if let Some((ssd, key)) = self.cache.ssd.as_ref().zip(key)
             && !tree.tier.fs.trust_of(new).keeps_inode_numbers()
         {
+            if let Some(content) = Content::if_known(&self.cache, &tree.tier, old, None) {
+                content.with_file(|file| file.has_lost_path |= file.ssd_key.as_ref() == Some(&key));
+            }
             ssd.coherence.forget(&key);
         }
     }

@@ -18,7 +18,7 @@ use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
 use crate::config::{CacheConfig, Policy};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{AsyncLock, Instant};
-use crate::ssd_cache::{Key, Origin};
+use crate::ssd_cache::{Key, Origin, is_path_key};
 use crate::tier::{Profile, Tier, TierId};
 use crate::writeback::FileKey;
 
@@ -103,6 +103,8 @@ pub struct File {
     /// Acknowledged writes were lost, and no `fsync` has reported that yet.
     pub has_lost_writes: bool,
     pub is_deleted: bool,
+    /// Another file has been seen at the path by which this one was last opened.
+    pub has_lost_path: bool,
     pub readers: Readers,
     /// The file's key in the SSD cache.
     pub ssd_key: Option<Key>,
@@ -139,7 +141,10 @@ impl File {
 
     /// The file's version for the SSD cache. `None` if its bytes are changing, or could change with no sign.
     pub fn origin(&self) -> Option<Origin> {
-        self.signature.filter(|_| !self.is_changing())?.origin(self.ssd_key.clone()?)
+        // A former path may now lead to another file, whose size and times can be the same.
+        let is_former_path = |key: &Key| (self.is_deleted || self.has_lost_path) && is_path_key(key);
+        let key = self.ssd_key.clone().filter(|key| !is_former_path(key))?;
+        self.signature.filter(|_| !self.is_changing())?.origin(key)
     }
 
     /// sshfs stats by name and reads by handle. So a handle that was `opened` before an outside change may lead to a
@@ -219,6 +224,7 @@ impl Table {
             has_unannounced_change: false,
             has_lost_writes: false,
             is_deleted: false,
+            has_lost_path: false,
             readers: Readers::Unknown,
             ssd_key: ssd_key(),
             former_ssd_key: None,

@@ -184,9 +184,9 @@ impl Pool {
         let stat = self.with_grant(&mut nodes, tree, stat, true);
         drop(nodes);
         // Where numbers follow names, a pinned file may merely have a new number, since its directory was renamed.
-        let is_replaced = before.is_some_and(|old| old != attr.inode && old.generation == attr.inode.generation);
-        if is_replaced && !self.pins.is_pinned_as(path, attr.inode) {
-            self.files.forget_replaced(tree, attr.inode, path);
+        let replaced = before.filter(|old| *old != attr.inode && old.generation == attr.inode.generation);
+        if let Some(old) = replaced.filter(|_| !self.pins.is_pinned_as(path, attr.inode)) {
+            self.files.forget_replaced(tree, old, attr.inode, path);
         }
         stat
     }

@@ -56,7 +56,7 @@ pub(super) fn tier_of(key: &[u8]) -> u64 {
     key.first_chunk().copied().map_or(0, u64::from_le_bytes)
 }
 
-pub(super) fn is_path_key(key: &[u8]) -> bool {
+pub fn is_path_key(key: &[u8]) -> bool {
     key.get(size_of::<u64>()) == Some(&b'p')
 }
 

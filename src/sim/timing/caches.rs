@@ -4,12 +4,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::support::*;
+use crate::backend::RenameFlags;
 use crate::base::PAGE;
 use crate::cache::Cull;
 use crate::config::{Evict, Medium, Policy, Prefetch};
 use crate::replay::{self, Contender, Setup, Trace};
 use crate::sim::machine::ReadCost;
-use crate::sim::personality::EXT4;
+use crate::sim::personality::{EXFAT, EXT4};
+use crate::sim::volume::ROOT;
 use crate::sim::world::World;
 
 const SSD_COST: ReadCost = ReadCost { seek: Duration::from_micros(100), per_mib: Duration::from_millis(2) };
@@ -201,4 +203,30 @@ async fn bytes_lost_after_a_stream(world: &mut World, sequential_throughput: Opt
 fn sim_a_stream_that_is_read_again_at_random_is_priced_by_its_seeks_unless_its_price_is_fixed() {
     simulate(2, async |world| assert!(bytes_lost_after_a_stream(world, None).await < MIB));
     simulate(2, async |world| assert!(bytes_lost_after_a_stream(world, Some(150 * MIB)).await > 2 * MIB));
+}
+
+#[test]
+fn a_replaced_file_that_is_still_read_is_not_cached_under_its_former_path() {
+    for is_deleted in [true, false] {
+        simulate(5, async move |world| {
+            world.add_tier("slow", Medium::Hdd, EXFAT);
+            world.add_ssd_cache(8 * MIB);
+            start(world).await;
+            world.put(0, "file", 0o644, b"old");
+            let old = open(world, "file").await;
+            world.machine.outside(world.disks[0], |volume| match is_deleted {
+                true => volume.unlink(ROOT, "file".as_ref(), false).unwrap(),
+                false => {
+                    volume.rename((ROOT, "file".as_ref()), (ROOT, "moved".as_ref()), RenameFlags::empty()).unwrap()
+                }
+            });
+            // The replacement gets the same size and the same times.
+            world.put(0, "file", 0o644, b"new");
+            world.host.sleep(seconds(5.0)).await;
+            world.kernel().stat(Path::new("file")).await.unwrap();
+            assert_eq!(world.kernel().read(&old, 0, 9).await.unwrap(), b"old");
+            world.host.sleep(seconds(5.0)).await;
+            assert_eq!(text(world, "file").await.as_deref(), Some("new"), "is_deleted: {is_deleted}");
+        });
+    }
 }
