@@ -11,7 +11,7 @@ use super::machine::{Call, DiskId, Fault, Trigger};
 use super::model::{Binding, CELL, Check, bytes_of, mode_of};
 use super::personality::Numbers;
 use super::programs::free_path;
-use super::script::{Accident, OutsideChange, Pick, TINY_METADATA_MEMORY};
+use super::script::{Accident, OutsideChange, Pick};
 use super::session::{SNAPSHOT, Session, Trouble};
 use super::volume::ROOT;
 use crate::config::{Medium, Recheck};
@@ -427,10 +427,6 @@ async fn change_outside(session: &mut Session, change: OutsideChange, file: Pick
                 let outcome = session.world.kernel().read_file(&path).await;
                 if outcome.is_ok() {
                     return Err(format!("{} can still be opened after it was renamed", path.display()));
-                }
-                // Until the pins have followed, only the metadata cache knows that the old name is gone.
-                if session.may_have_pins && session.world.config.tiers[tier].metadata_memory == TINY_METADATA_MEMORY {
-                    session.sleep(OUTSIDE_CHANGE_SECONDS).await;
                 }
             }
         }

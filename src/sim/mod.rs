@@ -15,6 +15,7 @@ mod content;
 mod events;
 mod host;
 mod kernel;
+mod layout;
 mod machine;
 mod model;
 mod personality;

@@ -61,3 +61,5 @@ pub const RCLONE: Personality =
 
 pub const EXFAT: Personality =
     Personality { fs_type: "exfat", folds_case: true, tick: Duration::from_millis(10), is_server: false, ..SSHFS };
+
+pub const ALL: [Personality; 7] = [XFS, EXT4, EXT3, NFS, SSHFS, RCLONE, EXFAT];

@@ -6,19 +6,36 @@
 use std::time::Duration;
 
 use fastrand::Rng;
+use serde::{Deserialize, Serialize};
 
 use super::events::{Kind, Kinds};
+use super::layout::Layout;
 use super::machine::Fault;
 use super::model::MAX_CELLS;
-use super::personality::{EXFAT, EXT3, EXT4, NFS, RCLONE, SSHFS, XFS};
-use super::world::World;
-use crate::config::{Amount, Duplicates, Evict, Glob, Medium, PlaceRule, Placement, Policy, Recheck};
 
-/// So little that a record stays in RAM only while it is in use, and the metadata cache keeps nothing.
-pub const TINY_METADATA_MEMORY: u64 = 3 << 10;
+/// All that decides a run. A seed stops meaning the same once the code here changes, but a stored script does not.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Script {
+    /// What a stored script has once shown.
+    pub fault: String,
+    /// Chooses the order in which background work runs.
+    pub seed: u64,
+    /// For `Kinds::with`.
+    pub events: String,
+    pub layout: Layout,
+    pub steps: Vec<Step>,
+}
+
+impl Script {
+    pub fn random(seed: u64, events: &str) -> Self {
+        let kinds = Kinds::default().with(events);
+        let (layout, steps) = (Layout::random(seed, &kinds), steps(seed, &kinds));
+        Self { fault: String::new(), seed, events: events.into(), layout, steps }
+    }
+}
 
 /// Chooses one of however many things there are.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Pick(pub usize);
 
 impl Pick {
@@ -33,7 +50,7 @@ impl Pick {
 }
 
 /// Something to do with an open file. Offsets and lengths are in cells.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Access {
     Write { at: u64, len: u64 },
     Read { at: u64, len: u64 },
@@ -44,7 +61,7 @@ pub enum Access {
 }
 
 /// What a program does through the pool.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Operation {
     /// Makes a file, uses it, and closes it. With `syncs_dir`, it then makes the name durable.
     Create {
@@ -105,7 +122,7 @@ pub enum Operation {
     Wait(Duration),
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum OutsideChange {
     /// Writes new bytes over a file, keeping its size.
     Rewrite,
@@ -116,7 +133,7 @@ pub enum OutsideChange {
 }
 
 /// What happens to the pool.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Accident {
     /// The fault strikes now, or after a number of calls to the disks.
     Fault {
@@ -156,62 +173,13 @@ pub enum Accident {
     },
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Step {
     Operation(Operation),
     Accident(Accident),
 }
 
-/// Gives `world` its tiers and its config.
-pub fn lay_out(world: &mut World, seed: u64, kinds: &Kinds) {
-    let rng = &mut Rng::with_seed(seed);
-    let when_on = |kind: Kind, personality| vec![personality; 2 * usize::from(kinds.has(kind))];
-    let disks = [vec![EXT4, XFS], when_on(Kind::CoarseClock, EXT3), when_on(Kind::FoldedCase, EXFAT)].concat();
-    let servers = [vec![NFS, SSHFS], when_on(Kind::NumbersFollowName, RCLONE)].concat();
-    let mut tiers = vec![("hdd", Medium::Hdd, *rng.choice(&disks).unwrap())];
-    tiers.extend(rng.bool().then(|| ("ssd", Medium::Ssd, *rng.choice(&disks).unwrap())));
-    tiers.extend(rng.bool().then(|| ("nas", Medium::Network, *rng.choice(&servers).unwrap())));
-    rng.shuffle(&mut tiers);
-    let (has_ssd_cache, can_do_without_one) = (rng.u8(..8) > 0, tiers.len() > 1);
-    let mut may_be_optional = can_do_without_one && rng.u8(..3) == 0;
-    for (name, medium, personality) in tiers {
-        let tier = world.add_tier(name, medium, personality);
-        tier.timeout = Duration::from_secs(2);
-        tier.min_free = Amount::Percent(0.0);
-        tier.write_back = has_ssd_cache && medium != Medium::Ssd && rng.u8(..4) > 0;
-        tier.optional = medium != Medium::Ssd && std::mem::take(&mut may_be_optional);
-        let (path, most) = (tier.path.clone(), [50, 3000, 20_000][medium as usize]);
-        world.host.set_latency(&path, Duration::from_micros(rng.u64(..most)));
-    }
-    if has_ssd_cache {
-        let ssd = world.add_ssd_cache(*rng.choice(&[1 << 20, 8 << 20]).unwrap());
-        ssd.journal_size = *rng.choice(&[64 << 10, 256 << 10, 8 << 20]).unwrap();
-        ssd.evict = *rng.choice(&[Evict::Cost, Evict::Cost, Evict::Size]).unwrap();
-    }
-    let config = &mut world.config;
-    config.cache.memory = *rng.choice(&[64 << 10, 512 << 10, 16 << 20]).unwrap();
-    config.cache.policy =
-        *rng.choice(&[Policy::Cost, Policy::Timestamp, Policy::Lru, Policy::Slru, Policy::Swt, Policy::Srt]).unwrap();
-    config.create = *rng.choice(&[Placement::First, Placement::RandomByFree, Placement::RandomByFree]).unwrap();
-    config.duplicates = *rng.choice(&[Duplicates::Keep, Duplicates::Remove]).unwrap();
-    for tier in config.tiers.iter_mut().filter(|tier| tier.medium != Some(Medium::Ssd)) {
-        tier.index = rng.bool() && kinds.has(Kind::Index);
-        if rng.u8(..3) == 0 && tier.index && kinds.has(Kind::NeverRechecks) {
-            tier.recheck = Recheck::Never;
-        }
-        if rng.u8(..3) == 0 && tier.index {
-            tier.metadata_memory = TINY_METADATA_MEMORY;
-        }
-    }
-    let mut state = world.machine.state();
-    (state.has_fanotify, state.drops_names) = (rng.bool(), rng.bool());
-    if rng.u8(..3) == 0 && kinds.has(Kind::PlaceRules) {
-        let tiers = world.config.tiers.last().map(|tier| tier.name.clone()).into_iter().collect();
-        world.config.place = vec![PlaceRule::new(1, Glob::parse("{a,d/*}").unwrap(), tiers)];
-    }
-}
-
-pub fn steps(seed: u64, kinds: &Kinds) -> Vec<Step> {
+fn steps(seed: u64, kinds: &Kinds) -> Vec<Step> {
     let rng = &mut Rng::with_seed(!seed);
     // Each run has only some kinds of accident, so that no kind always cuts short what another is building up.
     let accidents: Vec<u8> = (0..17).filter(|_| rng.bool()).collect();

@@ -14,20 +14,15 @@ use std::time::Instant;
 use super::events::Kinds;
 use super::host::{SimHost, take_log};
 use super::model::Check;
-use super::script::{Step, lay_out, steps};
+use super::script::{Script, Step};
 use super::session::Session;
 use super::world::World;
 use super::{accidents, programs};
-use crate::config::Recheck;
 
 const DEFAULT_SEEDS: u64 = 400;
-/// Each of these seeds has found a fault. They would again only for as long as the scripts are made in the same way.
-const FRUITFUL_SEEDS: &[u64] = &[
-    845223972, 2879008581, 1836869618, 849296411, 2932857635, 3465132824, 1752099231, 691956857, 767114693, 1547642121,
-    1444219989, 3101044529, 2030158377, 45231847, 2390565221, 1221060406, 389733792, 3221187113, 745712337, 2629118937,
-    726390239, 934305206, 2233174150, 2971983583, 2233149040, 20078772, 20078679, 10084319, 30017145, 40019479,
-    10049070, 90033544, 90038310, 80044986, 140008229, 150028091, 984618814, 2133588503, 339603904, 3825336599,
-];
+const SCHEDULES_OF_KEPT_SCRIPTS: u64 = 3;
+/// Scripts that have found faults, one on each line. A failure prints its line.
+const KEPT_SCRIPTS: &str = include_str!("kept.jsonl");
 
 #[derive(Default, PartialEq)]
 struct Run {
@@ -64,34 +59,15 @@ async fn follow(session: &mut Session, steps: &[Step]) -> Check {
     accidents::heal(session).await
 }
 
-fn describe_layout(world: &World) -> String {
-    let tiers = world.config.tiers.iter().zip(&world.disks).map(|(tier, disk)| {
-        let fs_type = world.machine.outside(*disk, |volume| volume.personality.fs_type);
-        let flags = [
-            (tier.write_back, ", write-back"),
-            (tier.optional, ", optional"),
-            (tier.index, ", index"),
-            (tier.recheck == Recheck::Never, ", never"),
-        ];
-        format!("{} ({fs_type}{})", tier.name, flags.map(|(is_on, text)| if is_on { text } else { "" }).concat())
-    });
-    let ssd = world.config.ssd_cache.as_ref().map(|ssd| (ssd.size, ssd.journal_size));
-    format!(
-        "tiers {}; RAM cache {}; SSD cache and journal {ssd:?}",
-        tiers.collect::<Vec<_>>().join(", "),
-        world.config.cache.memory
-    )
-}
-
-fn run(seed: u64, kinds: &Kinds, steps: &[Step]) -> Run {
-    let result = Rc::new(RefCell::new(Run::default()));
-    let (recorded, kinds, steps) = (result.clone(), kinds.clone(), steps.to_vec());
+fn run(script: &Script) -> Run {
+    let result = Rc::new(RefCell::new(Run { layout: script.layout.to_string(), ..Run::default() }));
+    let (recorded, script) = (result.clone(), script.clone());
     let simulate = move || {
-        SimHost::run(seed, async move |host| {
-            let mut world = World::new(host, seed);
-            lay_out(&mut world, seed, &kinds);
-            recorded.borrow_mut().layout = describe_layout(&world);
-            follow(&mut Recording(Session::new(world, kinds), recorded).0, &steps).await
+        SimHost::run(script.seed, async move |host| {
+            let mut world = World::new(host, script.seed);
+            script.layout.build(&mut world);
+            let session = Session::new(world, Kinds::default().with(&script.events));
+            follow(&mut Recording(session, recorded).0, &script.steps).await
         })
     };
     let outcome = catch_unwind(AssertUnwindSafe(simulate)).unwrap_or_else(|panic| {
@@ -101,19 +77,20 @@ fn run(seed: u64, kinds: &Kinds, steps: &[Step]) -> Run {
     Run { failure: outcome.err(), log: take_log(), ..result.take() }
 }
 
-/// Leaves out ever shorter stretches of `steps`, for as long as the run still fails.
-fn shorten(seed: u64, kinds: &Kinds, mut steps: Vec<Step>) -> Vec<Step> {
+/// Leaves out ever shorter stretches of the steps, for as long as the run still fails.
+fn shorten(mut script: Script) -> Script {
     for stretch in [32, 16, 8, 4, 2, 1, 1] {
         let mut start = 0;
-        while start < steps.len() {
-            let shorter = [&steps[..start], &steps[steps.len().min(start + stretch)..]].concat();
-            match run(seed, kinds, &shorter).failure {
-                Some(_) => steps = shorter,
+        while start < script.steps.len() {
+            let mut shorter = script.clone();
+            shorter.steps.drain(start..script.steps.len().min(start + stretch));
+            match run(&shorter).failure {
+                Some(_) => script = shorter,
                 None => start += stretch,
             }
         }
     }
-    steps
+    script
 }
 
 impl std::fmt::Display for Run {
@@ -126,17 +103,19 @@ impl std::fmt::Display for Run {
 
 /// `None` if the seed's run agrees with the model. Otherwise a report, with the shortest failing run that was found.
 fn try_seed(seed: u64, events: &str) -> Option<String> {
-    let kinds = Kinds::default().with(events);
-    let all = steps(seed, &kinds);
-    run(seed, &kinds, &all).failure?;
-    let short = shorten(seed, &kinds, all.clone());
+    let whole = Script::random(seed, events);
+    run(&whole).failure?;
+    let mut short = shorten(whole.clone());
+    let failed = run(&short);
+    short.fault = failed.failure.clone()?;
     let choice = if events.is_empty() { String::new() } else { format!(" TIERFS_SIM_EVENTS={events}") };
     Some(format!(
         "seed {seed} fails. To replay it: TIERFS_SIM_SEED={seed}{choice} cargo test sim_random\n\
-         {} of its {} steps are enough:\n{}",
-        short.len(),
-        all.len(),
-        run(seed, &kinds, &short)
+         {} of its {} steps are enough:\n{failed}\
+         To keep them as a test, add this line to src/sim/kept.jsonl:\n{}",
+        short.steps.len(),
+        whole.steps.len(),
+        serde_json::to_string(&short).unwrap()
     ))
 }
 
@@ -149,8 +128,7 @@ fn sim_random_runs_agree_with_the_model() {
     let seeds = match variable("TIERFS_SIM_SEED").map(|text| text.parse().expect("TIERFS_SIM_SEED, a number")) {
         Some(seed) if duration.is_some() => seed..u64::MAX,
         Some(seed) => {
-            let kinds = Kinds::default().with(&events);
-            println!("{}", run(seed, &kinds, &steps(seed, &kinds)));
+            println!("{}", run(&Script::random(seed, &events)));
             seed..seed + 1
         }
         None if duration.is_some() => u64::from(fastrand::u32(..))..u64::MAX,
@@ -167,18 +145,21 @@ fn sim_random_runs_agree_with_the_model() {
 }
 
 #[test]
-fn sim_seeds_that_have_found_faults_agree_with_the_model() {
-    for seed in FRUITFUL_SEEDS.iter().copied() {
-        // Without these kinds, a seed has the steps with which it has found its fault.
-        assert_eq!(try_seed(seed, "-index,-index-damage,-change-while-down,-place-rules"), None);
-        assert_eq!(try_seed(seed, ""), None);
+fn sim_scripts_that_have_found_faults_agree_with_the_model() {
+    for (number, line) in (1..).zip(KEPT_SCRIPTS.lines()) {
+        let mut script: Script = serde_json::from_str(line).unwrap();
+        // A fault may have needed one order of the background work, and any change to the daemon changes that order.
+        for _ in 0..SCHEDULES_OF_KEPT_SCRIPTS {
+            let run = run(&script);
+            assert!(run.failure.is_none(), "line {number} of kept.jsonl, with seed {}:\n{run}", script.seed);
+            script.seed += 1;
+        }
     }
 }
 
 #[test]
 fn sim_gives_the_same_run_for_the_same_seed() {
-    let kinds = Kinds::default();
-    let runs: Vec<[Run; 2]> = (0..30).map(|seed| [(); 2].map(|()| run(seed, &kinds, &steps(seed, &kinds)))).collect();
+    let runs: Vec<[Run; 2]> = (0..30).map(|seed| [(); 2].map(|()| run(&Script::random(seed, "")))).collect();
     for (seed, [first, second]) in runs.iter().enumerate() {
         assert!(first == second, "seed {seed} ran in two ways:\n{first}\n{second}");
     }
