@@ -1,6 +1,7 @@
 //! The tests on real mounts. They need root: run them with `mount-tests/run`.
 
 mod caching;
+mod coherence_model;
 mod commands;
 mod contract;
 mod data;

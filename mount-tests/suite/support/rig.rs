@@ -69,6 +69,12 @@ impl Rig {
         Pool::mount(&self.dir, "pool", &["--config", "config.toml"])
     }
 
+    /// Mounts the config that `tierfs init` writes for `tiers`, which are separated by spaces.
+    pub fn mount_first_config(&self, tiers: &str) -> Pool {
+        self.sh(&format!("$TIERFS init {tiers} pool"));
+        Pool::mount(&self.dir, "pool", &[])
+    }
+
     /// Gives a new config to the pool that was mounted from the rig's config file.
     #[track_caller]
     pub fn reload(&self, config: &str) {
