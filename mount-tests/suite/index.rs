@@ -22,7 +22,7 @@ fn fill(rig: &Rig, top: &Path) {
     outlast_ttl();
 }
 
-fn until_indexed(pool: &Pool) {
+pub fn until_indexed(pool: &Pool) {
     let is_complete = |tier: &serde_json::Value| tier["index"].is_null() || tier["index"]["state"] == "complete";
     eventually("the index is complete", || pool.status()["tiers"].as_array().unwrap().iter().all(is_complete));
 }

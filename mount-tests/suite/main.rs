@@ -1,5 +1,6 @@
 //! The tests on real mounts. They need root: run them with `mount-tests/run`.
 
+mod bounded_work;
 mod caching;
 mod coherence_model;
 mod commands;
@@ -13,12 +14,18 @@ mod filesystems;
 mod first_config;
 mod guest;
 mod index;
+mod index_freshness;
+mod isolation;
 mod kernel_caches;
 mod long;
 mod model;
 mod mount_flags;
 mod names;
+mod network_freshness;
 mod outages;
+mod outside_changes;
+mod overlapping_io;
+mod overlapping_listings;
 mod permissions;
 mod pins;
 mod placement;

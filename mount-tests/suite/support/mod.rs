@@ -1,5 +1,6 @@
 //! Scratch tiers and pools that clean up after themselves, also when a test fails.
 
+mod background;
 mod hold;
 pub mod mock;
 pub mod outside;
@@ -11,11 +12,12 @@ use std::fmt::Debug;
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
+pub use background::Background;
 pub use pool::{Pool, TIERFS, tierfs};
 pub use rig::Rig;
 pub use rustix::io::Errno;
@@ -88,6 +90,16 @@ pub fn open_rw(path: impl AsRef<Path>) -> File {
 /// Reads of the file skip the kernel's page cache, and reach the daemon.
 pub fn open_direct(path: impl AsRef<Path>) -> File {
     File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap()
+}
+
+/// Reads a whole file by `sendfile`, which trusts the kernel's size and pages, and asks for no attributes first.
+pub fn read_by_sendfile(file: &File) -> Vec<u8> {
+    let copy = File::from(rustix::fs::memfd_create("copy", rustix::fs::MemfdFlags::CLOEXEC).unwrap());
+    let mut offset = 0;
+    while rustix::fs::sendfile(&copy, file, Some(&mut offset), MIB).unwrap() > 0 {}
+    let mut bytes = vec![0; offset as usize];
+    copy.read_exact_at(&mut bytes, 0).unwrap();
+    bytes
 }
 
 pub fn drop_kernel_pages(file: impl AsFd) {
