@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 
+use crate::backend::StateFile;
 use crate::backend::{Backend, PrivateDir, linux};
 use crate::base::SetupError;
 use crate::base::mounts::MountTable;
@@ -17,13 +18,15 @@ use crate::base::text::{cause, shown};
 use crate::config::{Config, Recheck, SsdConfig, TierConfig};
 use crate::files::{Files, give_way};
 use crate::fuse::Mounted;
-use crate::metadata::{IndexDisk, Indexer, IsCached, StateFile, Tree, Trees};
+use crate::kernel::Kernel;
+use crate::names::{IndexDisk, Indexer, IsCached, Tree, Trees};
 use crate::pinning::SavedPins;
-use crate::pool::{Pool, inode_prefix, keep_grants};
+use crate::pool::{Pool, inode_prefix};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{AsyncLock, block_on, task};
 use crate::ssd_cache::{OpenError, SsdCache};
 use crate::tier::{Catalog, Survey, Tier, TierId, check_nesting, check_required, survey_all, survey_each};
+use crate::watch::Budget;
 use crate::writeback::journal_exists;
 
 /// A tier that takes longer than this to list its root does not hold up the mount.
@@ -38,11 +41,10 @@ type Result<T> = std::result::Result<T, SetupError>;
 
 pub struct Daemon {
     pub pool: Arc<Pool>,
+    pub kernel: Arc<Kernel>,
     tiers: TierFactory,
     /// `None` if the pool has no `state_dir`.
     first_paths: Option<Arc<StateFile>>,
-    /// Every tier had `recheck = "never"` at the mount, so the kernel keeps symlinks and listings by itself.
-    is_kernel_trusting: bool,
     reloading: AsyncLock,
 }
 
@@ -51,6 +53,7 @@ struct TierFactory {
     backend: Arc<dyn Backend>,
     /// `None` if the pool has no working SSD cache.
     catalog: Option<Arc<Catalog>>,
+    watches: Arc<Budget>,
     next_id: AtomicUsize,
     /// The device number of the pool's mount. 0 until the pool is mounted.
     pool_device: AtomicU64,
@@ -69,7 +72,14 @@ impl TierFactory {
     fn start(&self, config: &TierConfig, survey: Survey, prefixes: &mut Vec<u64>) -> Arc<Tree> {
         let prefix = inode_prefix(&survey.path, prefixes);
         prefixes.push(prefix);
-        let tier = Tier::new(self.backend.clone(), self.next_id(), config.clone(), survey, self.catalog.clone());
+        let tier = Tier::new(
+            self.backend.clone(),
+            self.next_id(),
+            config.clone(),
+            survey,
+            self.catalog.clone(),
+            self.watches.clone(),
+        );
         tier.fs.set_pool_device(self.pool_device.load(Ordering::Relaxed));
         Tree::new(tier, prefix)
     }
@@ -126,7 +136,8 @@ impl Daemon {
     pub async fn start(backend: Arc<dyn Backend>, config: Config) -> Result<Arc<Self>> {
         let mut surveys = survey_all(&backend, &config).await?;
         let (catalog, next_id, pool_device, index_disk, indexers) = Default::default();
-        let mut tiers = TierFactory { backend, catalog, next_id, pool_device, index_disk, indexers };
+        let watches = Budget::new(backend.watch_limit());
+        let mut tiers = TierFactory { backend, watches, catalog, next_id, pool_device, index_disk, indexers };
         let mut pins = SavedPins::default();
         let ssd = match config.ssd_cache.as_ref().filter(|_| surveys.iter().any(|survey| survey.root.is_ok())) {
             Some(ssd) => tiers.open_ssd_cache(ssd, &mut pins).await?,
@@ -152,8 +163,8 @@ impl Daemon {
         let files = Files::new(&config.cache, ssd);
         let pool = Pool::new(config, trees, files, pins);
         let first_paths = load_first_paths(&tiers.backend, &pool).await;
-        let is_kernel_trusting = pool.config().never_rechecks();
-        let daemon = Self { pool, tiers, first_paths, is_kernel_trusting, reloading: AsyncLock::default() };
+        let daemon =
+            Self { kernel: Kernel::new(pool.clone()), pool, tiers, first_paths, reloading: AsyncLock::default() };
         daemon.pass_on_timeouts();
         if needs_journal {
             daemon.turn_on_write_back()?;
@@ -214,7 +225,7 @@ impl Daemon {
     pub fn mount(self: &Arc<Self>) -> Result<Mounted> {
         let (reloader, watcher) = (self.clone(), Arc::downgrade(self));
         let reload = Box::new(move |config| block_on(reloader.reload(config)));
-        let mounted = Mounted::new(self.pool.clone(), reload, |device| self.set_pool_device(device))?;
+        let mounted = Mounted::new(self.kernel.clone(), reload, |device| self.set_pool_device(device))?;
         let watching = linux::watch_mounts(move |before, after| {
             if let Some(daemon) = watcher.upgrade() {
                 daemon.note_mounts_changed(before, after);
@@ -242,13 +253,15 @@ impl Daemon {
             tree.tier.health.check_mount(after);
             // No watch reports a filesystem that is mounted or unmounted inside the tier.
             if after.beneath(&tree.tier.fs.path).ne(before.beneath(&tree.tier.fs.path)) {
-                tree.cache.invalidate(Path::new(""));
-                self.pool.nodes.revoke_all_grants();
+                tree.table.invalidate(Path::new(""));
+                self.kernel.note_tiers_changed();
             }
         }
     }
 
-    fn start_indexer(&self, indexer: Arc<Indexer>) -> Result<()> {
+    /// Starts the watcher and the indexer of one tier.
+    fn start_tier_services(&self, indexer: Arc<Indexer>) -> Result<()> {
+        task::spawn_service("watch", indexer.tree.tier.fs.watcher.clone().run()).map_err(no_thread)?;
         let cache = self.pool.files.cache.clone();
         let is_cached: IsCached = Arc::new(move |tree, attr, path| {
             attr.size == 0 || cache.holds(&tree.tier, attr.inode) || cache.may_be_on_ssd(&tree.tier, attr.inode, path)
@@ -262,10 +275,9 @@ impl Daemon {
 
     /// Starts destaging, and the upkeep of the grants, the indexes, the pins, the caches and the files under `state_dir`.
     pub fn start_services(&self) -> Result<()> {
-        let watcher = self.tiers.backend.new_watcher().map(Arc::from);
-        task::spawn_service("grants", keep_grants(self.pool.clone(), watcher)).map_err(no_thread)?;
+        task::spawn_service("grants", self.kernel.clone().keep_grants()).map_err(no_thread)?;
         let indexers = self.tiers.indexers.lock().clone();
-        indexers.into_iter().try_for_each(|indexer| self.start_indexer(indexer))?;
+        indexers.into_iter().try_for_each(|indexer| self.start_tier_services(indexer))?;
         let (pool, backend) = (self.pool.clone(), self.tiers.backend.clone());
         let giving_way = give_way(pool.files.cache.clone(), backend, move || pool.config().cache);
         task::spawn_service("memory", giving_way).map_err(no_thread)?;
@@ -308,7 +320,9 @@ impl Daemon {
         let kept = |tier: &TierConfig| {
             old_trees.iter().find(|old| old.tier.config().path == tier.path || old.tier.fs.path == tier.path)
         };
-        check_reloadable(&old_config, &config, self.is_kernel_trusting, |tier| kept(tier).map(|tree| &*tree.tier))?;
+        check_reloadable(&old_config, &config, self.kernel.features().opens_dirs, |tier| {
+            kept(tier).map(|tree| &*tree.tier)
+        })?;
 
         let added: Vec<&TierConfig> = config.tiers.iter().filter(|tier| kept(tier).is_none()).collect();
         let mut surveys = survey_each(backend, &added).await?;
@@ -347,19 +361,21 @@ impl Daemon {
         let memory = config.cache.memory;
         // A reload shows the outside changes that `recheck` hides, unless that would mean scanning a whole tier again.
         let relaxed = trees.iter().filter(|tree| tree.tier.recheck() != Recheck::Open && !tree.tier.config().index);
-        relaxed.for_each(|tree| tree.cache.invalidate(Path::new("")));
+        relaxed.for_each(|tree| tree.table.invalidate(Path::new("")));
         self.pool.reconfigure(config, trees);
+        self.kernel.note_tiers_changed();
         self.pass_on_timeouts();
         for (removed, _) in removed {
             removed.tier.health.retire();
-            removed.cache.close();
+            removed.table.close();
+            removed.tier.fs.watcher.close();
             self.pool.files.cache.drop_tier(&removed.tier);
         }
         self.tiers.indexers.lock().retain(|indexer| !indexer.tree.tier.health.is_retired());
-        if let Err(error) = indexers.into_iter().try_for_each(|indexer| self.start_indexer(indexer)) {
-            log::warn!("a new tier gets no index: {error}");
+        if let Err(error) = indexers.into_iter().try_for_each(|indexer| self.start_tier_services(indexer)) {
+            log::warn!("a new tier gets no index, and its changes may show late: {error}");
         }
-        self.pool.trees().iter().for_each(|tree| tree.cache.index.wake_indexer());
+        self.pool.trees().iter().for_each(|tree| tree.table.index.wake_indexer());
         self.pool.files.cache.resize(memory);
         Ok(())
     }
@@ -405,7 +421,7 @@ async fn load_first_paths(backend: &Arc<dyn Backend>, pool: &Pool) -> Option<Arc
 /// Syncs a tier whose cached files have changed, so that the SSD cache can keep those files across a reboot.
 async fn sync_for_ssd_cache(pool: &Pool, tree: &Tree, quiet: Duration) {
     if let Some(ssd) = &pool.files.cache.ssd {
-        ssd.coherence.sync_tier(&tree.tier, quiet, || tree.cache.has_writers()).await;
+        ssd.coherence.sync_tier(&tree.tier, quiet, || !tree.tier.writers.is_empty()).await;
     }
 }
 
@@ -413,7 +429,7 @@ async fn sync_for_ssd_cache(pool: &Pool, tree: &Tree, quiet: Duration) {
 fn check_reloadable<'a>(
     old: &Config,
     new: &Config,
-    is_kernel_trusting: bool,
+    kernel_opens_dirs: bool,
     kept: impl Fn(&TierConfig) -> Option<&'a Tier>,
 ) -> Result<()> {
     let keeps_medium = |tier: &TierConfig| {
@@ -431,7 +447,7 @@ fn check_reloadable<'a>(
         ("state_dir", old.state_dir == new.state_dir),
         ("allow_other`, `suid`, `dev`, `exec`, `idmap` or `async_direct", old.kernel == new.kernel),
         ("[ssd_cache]", old.ssd_cache == new.ssd_cache),
-        ("recheck", (new.never_rechecks() || !is_kernel_trusting) && new.tiers.iter().all(keeps_numbers)),
+        ("recheck", (new.never_rechecks() || !kernel_opens_dirs) && new.tiers.iter().all(keeps_numbers)),
         ("policy", old.cache.policy == new.cache.policy),
         ("prefetch", old.cache.prefetch == new.cache.prefetch),
         ("media` or `segment", new.tiers.iter().all(keeps_medium)),

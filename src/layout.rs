@@ -9,13 +9,16 @@ const LAYERS: &[&[&str]] = &[
     &["daemon"],
     &["fuse"],
     &["control", "replay"],
+    &["kernel"],
     &["pool"],
+    &["prefetch"],
     &["pinning"],
     &["files"],
     &["writeback"],
-    &["ssd_cache", "metadata"],
+    &["ssd_cache", "names"],
     &["cache"],
     &["tier"],
+    &["watch"],
     &["backend"],
     &["runtime"],
     &["config"],
@@ -120,7 +123,7 @@ fn a_mod_file_only_lists_and_exports() {
 
 #[test]
 fn the_simulated_layers_reach_the_machine_only_through_the_seams() {
-    let simulated = layer("pool").unwrap()..=layer("tier").unwrap();
+    let simulated = layer("kernel").unwrap()..=layer("watch").unwrap();
     for source in sources().iter().filter(|source| simulated.contains(&layer(source.module()).unwrap())) {
         source.assert_lacks(&[
             "rustix::",
@@ -132,14 +135,18 @@ fn the_simulated_layers_reach_the_machine_only_through_the_seams() {
             "SystemTime",
             "fastrand",
         ]);
-        source.assert_lacks(&["parking_lot", "backend::linux", "collections::HashMap", "collections::HashSet"]);
+        source.assert_lacks(&["parking_lot", "backend::linux"]);
+        // Users choose the names in a directory, so those need a random hash. `Nodes::children` hides its order.
+        if source.path != Path::new("pool/nodes.rs") {
+            source.assert_lacks(&["collections::HashMap", "collections::HashSet"]);
+        }
     }
 }
 
 /// Code in these layers may run in a thread with another policy, fewer cores or a user's ids, which a new one would inherit.
 #[test]
 fn the_layers_that_serve_requests_start_threads_only_through_the_runtime() {
-    let serving = layer("pool").unwrap()..=layer("backend").unwrap();
+    let serving = layer("kernel").unwrap()..=layer("backend").unwrap();
     for source in sources().iter().filter(|source| serving.contains(&layer(source.module()).unwrap())) {
         source.assert_lacks(&["thread::Builder", "thread::spawn", "thread::scope"]);
     }

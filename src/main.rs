@@ -9,17 +9,20 @@ mod control;
 mod daemon;
 mod files;
 mod fuse;
+mod kernel;
 #[cfg(test)]
 mod layout;
-mod metadata;
+mod names;
 mod pinning;
 mod pool;
+mod prefetch;
 mod replay;
 mod runtime;
 #[cfg(test)]
 mod sim;
 mod ssd_cache;
 mod tier;
+mod watch;
 mod writeback;
 
 fn main() -> std::process::ExitCode {

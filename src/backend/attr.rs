@@ -6,6 +6,9 @@ pub use rustix::fs::FileType as Kind;
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 
+/// What `Inode::volume` is for the filesystem at a tier's root.
+pub const ROOT_VOLUME: u64 = 0;
+
 /// Names a file within a tier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Inode {

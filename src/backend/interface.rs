@@ -39,11 +39,14 @@ pub trait Backend: Send + Sync {
     fn detect_medium(&self, mount: &Mount) -> (Medium, String);
 
     /// `None` at the system's limit of watchers.
-    fn new_watcher(&self) -> Option<Box<dyn Watcher>>;
+    fn new_watcher(&self) -> Option<Box<dyn EventSource>>;
 
-    /// A watcher that reports on every object of the filesystem of `dir` from the start, however a change reaches the
-    /// object. An object's id is the low 32 bits of its inode number. `None` if the daemon or the filesystem cannot do that.
-    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn Watcher>>;
+    /// How many watches the daemon may have in all, and still leave enough for its user's other programs.
+    fn watch_limit(&self) -> usize;
+
+    /// A source that reports on every object of the filesystem of `dir` from the start, however a change reaches the
+    /// object. An object's id is its inode number. `None` if the daemon or the filesystem cannot do that.
+    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn EventSource>>;
 
     /// A count that grows when a call of this thread reads from a disk, or leaves data to be written to one.
     fn disk_io_count(&self) -> u64;
@@ -182,6 +185,10 @@ pub trait Descriptor: Any + Send + Sync {
     fn is_in_memory(&self, _path: &Path) -> bool {
         true
     }
+    /// The attributes of `path` beneath this directory, if the kernel has them in memory and the path enters no other
+    /// mount. On a local filesystem, this neither blocks nor wakes a disk.
+    fn stat_in_memory(&self, path: &Path) -> Option<Attr>;
+
     /// Like `resolve`, for one name, which may lead into another mount.
     fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd>;
     fn open_at(&self, name: &OsStr, flags: OFlags, permissions: u16) -> Result<Fd>;
@@ -221,6 +228,10 @@ pub trait Descriptor: Any + Send + Sync {
     fn has_write_lease(&self) -> bool {
         false
     }
+    /// False only if no program has this local file open or mapped for writing. The descriptor must be open for reading
+    /// alone.
+    fn may_have_writer(&self) -> bool;
+
     /// The flags that `lsattr` shows. ENOTTY on a filesystem that has none.
     fn flags(&self) -> Result<u32> {
         Err(Errno::NOTTY.into())
@@ -311,18 +322,29 @@ impl dyn Descriptor {
     }
 }
 
-pub type WatchId = i32;
+pub type WatchId = u64;
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NameChange {
-    /// A new file, or a new link to a file.
-    Made,
+    /// A new file, a new link, or the target of a rename.
+    Arrived,
     Removed,
-    MovedAway,
-    MovedHere,
+    /// The name may have come, gone, or been given to another file.
+    Unknown,
 }
 
-pub enum WatchEvent {
+/// What a watch reports. Of the first two, the later reports all that the earlier does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Interest {
+    /// The names that come and go in a directory.
+    Names,
+    /// Also each change to the directory itself, and to a file under its name there. That slows writes to those files.
+    Entries,
+    /// The first change to a file, by whatever name it is made. The watch then ends.
+    FirstChange,
+}
+
+pub enum RawEvent {
     /// A name in the watched directory came, went, or now leads to another file.
     Name(WatchId, OsString, NameChange),
     /// A file that was opened for writing under this name has been closed. It may have another name by now, or none.
@@ -335,22 +357,10 @@ pub enum WatchEvent {
     Overflow,
 }
 
-/// Reports changes on local filesystems. Only `add_file` may block.
-///
-/// Adding a watch gives `None` at the system's limit of watches. Watching an object twice gives the same id.
-pub trait Watcher: Send + Sync {
-    /// Watches a directory, its names, and the files that have those names.
-    fn add(&self, dir: &dyn Descriptor) -> Option<WatchId>;
-
-    /// Watches the names in a directory and, `with_attrs`, the directory's own attributes. Each write to a file in the
-    /// directory then raises an event too, and takes longer. A second call changes `with_attrs`.
-    fn add_names(&self, dir: &dyn Descriptor, with_attrs: bool) -> Option<WatchId>;
-
-    /// Watches the file that is `name` in `dir`, whatever names it is changed by. The watch ends with its first event.
-    fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId>;
-
-    /// How many watches this may have, and still leave enough for the user's other programs.
-    fn capacity(&self) -> usize;
+/// Reports changes on local filesystems. No method blocks.
+pub trait EventSource: Send + Sync {
+    /// `None` at the system's limit of watches. Watching an object again gives the same id, and replaces the interest.
+    fn add(&self, object: &dyn Descriptor, interest: Interest) -> Option<WatchId>;
 
     /// Raises `signal` once, as soon as there is an event to drain.
     fn raise_at_next_event(&self, signal: &Arc<Signal>);
@@ -358,5 +368,5 @@ pub trait Watcher: Send + Sync {
     fn remove(&self, id: WatchId);
 
     /// The events since the last call. They include every change whose system call has returned.
-    fn drain(&self) -> Vec<WatchEvent>;
+    fn drain(&self) -> Vec<RawEvent>;
 }

@@ -11,7 +11,7 @@ use rustix::fs::{Advice, FallocateFlags, OFlags, RenameFlags, SeekFrom, XattrFla
 
 use super::attr::{Attr, NewTime};
 use super::interface::{
-    Backend, Descriptor, Fd, Freshness, MountId, NewObject, OpenedDir, RawEntry, Space, Watcher, forward,
+    Backend, Descriptor, EventSource, Fd, Freshness, MountId, NewObject, OpenedDir, RawEntry, Space, forward,
 };
 use crate::base::mounts::{Mount, MountTable};
 use crate::base::{Result, fstab};
@@ -59,8 +59,9 @@ impl Backend for Throttled {
         fn mount_table() -> Result<MountTable>;
         fn fstab() -> Vec<fstab::Line>;
         fn detect_medium(mount: &Mount) -> (Medium, String);
-        fn new_watcher() -> Option<Box<dyn Watcher>>;
-        fn watch_filesystem(dir: &dyn Descriptor) -> Option<Box<dyn Watcher>>;
+        fn new_watcher() -> Option<Box<dyn EventSource>>;
+        fn watch_limit() -> usize;
+        fn watch_filesystem(dir: &dyn Descriptor) -> Option<Box<dyn EventSource>>;
         fn disk_io_count() -> u64;
         fn user_id() -> u32;
         fn has_fine_clock() -> bool;
@@ -146,6 +147,8 @@ impl Descriptor for ThrottledFd {
         fn try_lock() -> Result<()>;
         fn advise(offset: u64, len: u64, advice: Advice) -> Result<()>;
         fn set_direct(direct: bool) -> Result<()>;
+        fn stat_in_memory(path: &Path) -> Option<Attr>;
+        fn may_have_writer() -> bool;
         fn cached_pages(offset: u64, len: u64) -> Option<u64>;
     }
 }

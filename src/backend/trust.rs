@@ -4,6 +4,7 @@
 
 use std::time::Duration;
 
+use super::interface::{Descriptor, Freshness};
 use crate::base::mounts::{Mount, MountTable};
 
 /// Filesystem types with a server behind them. FUSE with no block device counts: it can hang, and nothing reports its
@@ -55,6 +56,15 @@ pub struct Trust {
     /// Only the pool changes the filesystem, and the pool numbers its files by their paths. So a stored index can know a
     /// file's number, although the filesystem's own numbers do not last.
     pub is_numbered_by_path: bool,
+    /// Two files can show the same device and inode number, since the filesystem presents several others as one.
+    pub repeats_numbers: bool,
+    /// The server exports a btrfs, whose subvolumes number their files apart and yet show the same device.
+    pub hides_subvolumes: bool,
+    /// Every change goes through this machine's kernel, and so raises an event for a watch.
+    pub reports_changes: bool,
+    /// The ctime moves at each change, and no program can set it back. Without that, a file can have new bytes under its
+    /// old size and times.
+    pub has_true_ctime: bool,
     /// A file's birth time, if it has one, never changes.
     pub has_steady_birth_times: bool,
     pub spelling: Spelling,
@@ -89,6 +99,10 @@ impl Trust {
         is_server: false,
         numbers: Numbers::Unreliable,
         is_numbered_by_path: false,
+        repeats_numbers: false,
+        hides_subvolumes: false,
+        reports_changes: false,
+        has_true_ctime: false,
         has_steady_birth_times: false,
         spelling: Spelling::Unknown,
         takes_long_names: true,
@@ -108,6 +122,8 @@ impl Trust {
     pub const NATIVE: Self = Self {
         is_remote: false,
         numbers: Numbers::Lasting,
+        reports_changes: true,
+        has_true_ctime: true,
         has_steady_birth_times: true,
         spelling: Spelling::Exact,
         takes_long_names: false,
@@ -126,6 +142,7 @@ impl Trust {
         let windows = Self { spelling: Spelling::Unknown, takes_long_names: true, has_owners: false, ..per_mount };
         let fat = Self {
             spelling: Spelling::Folded,
+            has_true_ctime: false,
             drops_trailing_dots: true,
             has_xattrs: false,
             has_links: false,
@@ -133,6 +150,7 @@ impl Trust {
         };
         let server = Self {
             is_server: true,
+            reports_changes: false,
             spelling: Spelling::Unknown,
             tick: SERVER_TICK,
             counts_space_late: true,
@@ -151,15 +169,15 @@ impl Trust {
             "vfat" | "msdos" => Self { tick: FAT_TICK, has_32_bit_sizes: true, ..fat },
             "exfat" => Self { drops_trailing_dots: !has_option("keep_last_dots"), ..fat },
             "ntfs" | "ntfs3" | "iso9660" | "udf" | "hfsplus" => windows,
-            // ntfs-3g and exfat-fuse, which the mount table does not tell apart.
-            "fuseblk" => Self { ignores_owners: !has_option("default_permissions"), ..windows },
+            // ntfs-3g and exfat-fuse, which the mount table does not tell apart. See `Trust::examined`.
+            "fuseblk" => Self { ignores_owners: !has_option("default_permissions"), has_true_ctime: false, ..windows },
             "nfs" | "nfs4" => Self { numbers: Numbers::Lasting, has_steady_birth_times: true, ..server },
             "cifs" | "smb3" => {
                 let has_owners = ["unix", "posix", "cifsacl", "modefromsid"].into_iter().any(has_option);
                 Self { spelling: Spelling::Folded, takes_long_names: true, tick: SMB_TICK, has_owners, ..server }
             }
             "ceph" | "lustre" | "virtiofs" | "glusterfs" | "fuse.glusterfs" => server,
-            "fuse.sshfs" => Self { has_xattrs: false, hides_hard_links: true, ..server },
+            "fuse.sshfs" => Self { has_true_ctime: false, has_xattrs: false, hides_hard_links: true, ..server },
             // Whether rclone can write at an offset depends on its cache mode, which cannot be seen from here.
             "fuse.rclone" => Self {
                 is_server: true,
@@ -171,7 +189,12 @@ impl Trust {
             },
             "fuse.tierfs" => Self { numbers: Numbers::PerMount, spelling: Spelling::Exact, ..Self::LEAST },
             _ => match table.lower(mount).filter(|_| is_plain_stack(mount)) {
-                Some((lower, _)) => Self::stacked_on(Self::of(lower, table, false)),
+                Some((lower, dir)) => {
+                    let has_several = lower.fs_type == "btrfs"
+                        || table.beneath(&dir).any(|inner| inner.point != dir && inner.id != mount.id);
+                    // gocryptfs gives the files of each lower device numbers of their own.
+                    Self::stacked_on(Self::of(lower, table, false), has_several && mount.fs_type != "fuse.gocryptfs")
+                }
                 None => Self::LEAST,
             },
         };
@@ -179,10 +202,25 @@ impl Trust {
         Self { is_remote, is_userspace: base_type(mount) == "fuse", ..trust }
     }
 
+    /// Blocks. Adds what the mount table does not say, and a directory `dir` of the filesystem does.
+    pub fn examined(mut self, mount: &Mount, dir: &dyn Descriptor) -> Self {
+        if mount.fs_type == "fuseblk" {
+            self.has_true_ctime = dir.get_xattr("system.ntfs_attrib".as_ref()).is_ok();
+        }
+        if self.is_kernel_client() {
+            // btrfs gives every directory a link count of 1.
+            self.hides_subvolumes = dir.stat_at("".as_ref(), Freshness::Cached).is_ok_and(|attr| attr.links == 1);
+        }
+        self
+    }
+
     /// For a filesystem that shows the files of another one for one, such as gocryptfs.
-    fn stacked_on(lower: Self) -> Self {
+    fn stacked_on(lower: Self, repeats_numbers: bool) -> Self {
+        let keeps_numbers = lower.numbers == Numbers::Lasting && !repeats_numbers;
         Self {
-            numbers: if lower.numbers == Numbers::Lasting { Numbers::PerMount } else { Numbers::Unreliable },
+            numbers: if keeps_numbers { Numbers::PerMount } else { Numbers::Unreliable },
+            repeats_numbers: repeats_numbers || lower.repeats_numbers,
+            has_true_ctime: lower.has_true_ctime,
             is_server: lower.is_server,
             tick: lower.tick.max(SERVER_TICK),
             has_owners: lower.has_owners,
@@ -244,6 +282,10 @@ impl Trust {
                 "Its times are coarse or late, so a file is not cached for a few seconds after a change.",
             ),
             (self.tick == KERNEL_TICK, "Its times move in ticks, so a file is not cached for a moment after a change."),
+            (
+                self.repeats_numbers,
+                "It may give two files one inode number, so the pool shows hard links as separate files.",
+            ),
             (!self.has_owners, "It may keep no owners, modes or ACLs."),
             (
                 self.ignores_owners,

@@ -45,16 +45,6 @@ impl Buffer {
     }
 }
 
-/// Call this before allocating `count` pages for the RAM cache beside a busy request thread. All threads share one heap, and
-/// the allocator holds the heap's lock while it first touches new memory. This takes those page faults outside the lock.
-pub fn prefault_pages(count: u64) {
-    /// A larger block would get a mapping of its own, and not come from the heap.
-    const MAX_BYTES: u64 = 1 << 20;
-    let mut block = Vec::<u8>::with_capacity(((count + 1) * PAGE).min(MAX_BYTES) as usize);
-    block.spare_capacity_mut().iter_mut().step_by(PAGE as usize).for_each(|byte| _ = byte.write(0));
-    std::hint::black_box(block);
-}
-
 /// Takes the most recently dropped allocation of exactly `len` bytes, which is the likeliest to be in the CPU's cache.
 fn take_idle(len: usize) -> Option<Vec<u8>> {
     let mut idle = IDLE.lock();

@@ -127,8 +127,20 @@ pub fn first_block(fd: BorrowedFd<'_>) -> Option<u64> {
     (outcome == 0 && map.mapped_extents > 0).then_some(map.physical)
 }
 
-/// The bytes of the handle by which the kernel names the object `fd`.
-pub fn file_handle(fd: BorrowedFd<'_>) -> Option<Vec<u8>> {
+/// Whether the kernel would grant a read lease on the file `fd`, as it does only while nobody has the file open for
+/// writing. The lease is given up at once.
+pub fn can_lease_for_reading(fd: BorrowedFd<'_>) -> bool {
+    const F_SETSIG: i32 = 10;
+    // SAFETY: each of the three commands takes a plain integer, and touches no memory.
+    let control = |command: i32, value: i32| unsafe { libc::fcntl(fd.as_raw_fd(), command, value) == 0 };
+    // An open that comes in between signals the lease's holder. SIGIO would end the process, and SIGURG is ignored.
+    control(F_SETSIG, libc::SIGURG)
+        && control(libc::F_SETLEASE, libc::F_RDLCK)
+        && control(libc::F_SETLEASE, libc::F_UNLCK)
+}
+
+/// The type and the bytes of the handle by which the kernel names the object `fd`.
+pub fn file_handle(fd: BorrowedFd<'_>) -> Option<(i32, Vec<u8>)> {
     /// `struct file_handle`, with room for the longest handle.
     #[repr(C)]
     struct Handle {
@@ -140,7 +152,10 @@ pub fn file_handle(fd: BorrowedFd<'_>) -> Option<Vec<u8>> {
     let (call, fd, flags) = (libc::SYS_name_to_handle_at, fd.as_raw_fd(), libc::AT_EMPTY_PATH);
     // SAFETY: the kernel writes the header and at most `len` bytes, all within `handle`, and one int. Both outlive the call.
     let outcome = unsafe { libc::syscall(call, fd, c"".as_ptr(), &raw mut handle, &raw mut mount_id, flags) };
-    handle.bytes.get(..handle.len as usize).filter(|_| outcome == 0).map(<[u8]>::to_vec)
+    if outcome != 0 {
+        return None;
+    }
+    Some((handle.kind, handle.bytes.get(..handle.len as usize)?.to_vec()))
 }
 
 /// A new fanotify group.
@@ -182,4 +197,14 @@ pub fn kill_self() {
 pub fn kernel_is_at_least(version: [u32; 2]) -> bool {
     let release = rustix::system::uname().release().to_string_lossy().into_owned();
     release.split(['.', '-']).take(2).map(|part| part.parse().unwrap_or(0)).ge(version)
+}
+
+/// Writes `bytes`, and one more byte from an address that cannot be read. So the write fails once `bytes` are taken.
+pub fn write_with_unreadable_byte(fd: BorrowedFd<'_>, bytes: &[u8]) {
+    let parts = [
+        libc::iovec { iov_base: bytes.as_ptr().cast_mut().cast(), iov_len: bytes.len() },
+        libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 1 },
+    ];
+    // SAFETY: `parts` and `bytes` outlive the call, which only reads them. The kernel checks the null address.
+    unsafe { libc::writev(fd.as_raw_fd(), parts.as_ptr(), 2) };
 }

@@ -40,3 +40,4 @@ pub use page_cache::Cache;
 pub use source::{FileId, Source};
 pub use stream::Streams;
 pub use tier::Shape;
+pub use walk::Device;

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::Access;
 use rustix::thread::CapabilitySet;
 
+use super::output::no_ctime_line;
 use crate::backend::linux::Linux;
 use crate::backend::{Backend, Trust};
 use crate::base::mounts::{Mount, MountTable};
@@ -72,6 +73,9 @@ pub fn filesystems(config: &Config, surveys: &[Survey], table: &MountTable) -> V
     for (tier, survey) in config.tiers.iter().zip(surveys) {
         let Ok(root) = &survey.root else { continue };
         notes.push(describe(format!("Tier {}", tier.name), &root.mount));
+        if tier.needs_trust_mtime(Trust::of(&root.mount, table, false).has_true_ctime) {
+            notes.push(no_ctime_line(&tier.name));
+        }
         let inner = table.beneath(&survey.path);
         notes.extend(inner.map(|mount| describe(format!("Inside it, {}", shown(&mount.point)), mount)));
     }

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::process::{Command, Stdio};
 
-use super::output::Outcome;
+use super::output::{Outcome, no_ctime_line};
 use super::process::{prepare_process, serve, signals};
 use super::source::Source;
 use crate::backend::linux::Linux;
@@ -63,6 +63,11 @@ fn mount(arguments: &Arguments, is_daemon: bool) -> Outcome {
     let mountpoint = shown(&config.mountpoint);
     prepare_process();
     let daemon = block_on(Daemon::start(Linux::shared(), config))?;
+    for tier in daemon.pool.trees().iter().map(|tree| &tree.tier) {
+        if !tier.health.is_offline() && tier.config().needs_trust_mtime(tier.fs.root_trust().has_true_ctime) {
+            log::warn!("{}", no_ctime_line(&tier.name()));
+        }
+    }
     block_on(daemon.recover())?;
     let signals = signals()?;
     let mounted = daemon.mount()?;

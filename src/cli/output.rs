@@ -33,6 +33,14 @@ pub fn print(lines: &str) -> Outcome {
     }
 }
 
+/// For a tier that `needs_trust_mtime`.
+pub fn no_ctime_line(tier_name: &str) -> String {
+    format!(
+        "Tier {tier_name} has no true ctime, so a cached file may be read again at its next open; \
+         set `trust_mtime = true` if no program there changes a file and keeps its size and mtime."
+    )
+}
+
 /// Prints `value` as indented JSON.
 pub fn print_json(value: &impl serde::Serialize) -> Outcome {
     print(&serde_json::to_string_pretty(value)?)

@@ -1,6 +1,6 @@
 //! `tierfs status`
 
-use super::output::{Outcome, print, print_json};
+use super::output::{Outcome, no_ctime_line, print, print_json};
 use super::pool_argument::PoolArgument;
 use super::prometheus;
 use crate::base::text::{bytes, table};
@@ -52,7 +52,7 @@ pub fn render(status: &Status) -> String {
 
 /// Empty unless the RAM cache is giving way to programs.
 pub fn shortage(status: &Status) -> String {
-    let limit = status.cache.limit_bytes.filter(|limit| limit + PAGE <= status.cache.memory_bytes);
+    let limit = Some(status.cache.limit_bytes).filter(|limit| limit + PAGE <= status.cache.memory_bytes);
     limit.map(|limit| format!(" (at most {} while memory is short)", bytes(limit))).unwrap_or_default()
 }
 
@@ -101,7 +101,11 @@ fn tier_table(status: &Status) -> String {
             outages += &format!("{} is offline: {reason}\n", tier.name);
         }
     }
-    let notes = status.tiers.iter().flat_map(|tier| index_line(tier).into_iter().chain(wake_line(tier)));
+    let notes = status
+        .tiers
+        .iter()
+        .flat_map(|tier| [index_line(tier), wake_line(tier), tier.needs_trust_mtime.then(|| no_ctime_line(&tier.name))])
+        .flatten();
     table(&rows, 7) + &outages + &notes.map(|line| line + "\n").collect::<String>()
 }
 

@@ -8,7 +8,7 @@ use indicatif::ProgressBar;
 use rustix::io::Errno;
 
 use super::file_list::{Arguments, Files, file_count, group_by_pool, walk};
-use super::output::{Outcome, already_reported, print, print_error, progress_bar};
+use super::output::{Outcome, already_reported, no_ctime_line, print, print_error, progress_bar};
 use crate::base::text::{bytes, cause, shown};
 use crate::control;
 
@@ -22,6 +22,9 @@ pub fn run(arguments: &Arguments) -> Outcome {
     for (client, paths) in group_by_pool(&arguments.paths)? {
         let files = walk(&client, &paths)?;
         let status = client.status()?;
+        for tier in status.tiers.iter().filter(|tier| tier.needs_trust_mtime) {
+            print_error(&no_ctime_line(&tier.name));
+        }
         let capacity = match status.ssd_cache {
             Some(ssd) if ssd.mode != "off" => ssd.size_bytes,
             _ => status.cache.memory_bytes,
@@ -73,7 +76,11 @@ fn fetch_one(path: &Path, bar: &ProgressBar) -> Result<(), String> {
                 return Ok(());
             }
             Err(Errno::AGAIN) if last_progress.elapsed() < STABLE_FILE_TIMEOUT => std::thread::sleep(RETRY_INTERVAL),
-            Err(Errno::AGAIN) => return Err("it keeps changing, or its mtime is in the future".into()),
+            Err(Errno::AGAIN) => {
+                return Err(
+                    "it keeps changing, another program has it open for writing, or its mtime is in the future".into(),
+                );
+            }
             Err(Errno::NOSPC) => return Err("the SSD cache has no room for it".into()),
             Err(error) => return Err(cause(error)),
         }

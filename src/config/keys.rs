@@ -73,6 +73,7 @@ pub const TIER: Keys<TierConfig> = &[
     ("optional", |tier, text, _| units::boolean(text).map(|value| tier.optional = value)),
     ("timeout", |tier, text, _| units::duration(text).map(|value| tier.timeout = value)),
     ("recheck", |tier, text, _| text.parse().map(|value| tier.recheck = value)),
+    ("trust_mtime", |tier, text, _| units::boolean(text).map(|value| tier.trust_mtime = value)),
     ("index", |tier, text, _| units::boolean(text).map(|value| tier.index = value)),
     ("metadata_memory", |tier, text, _| size_at_least(text, 1 << 20).map(|value| tier.metadata_memory = value)),
     ("passthrough", |tier, text, _| units::boolean(text).map(|value| tier.passthrough = value)),

@@ -163,6 +163,8 @@ pub struct TierConfig {
     /// A call to the tier that takes longer fails, and the tier is offline until it answers.
     pub timeout: Duration,
     pub recheck: Recheck,
+    /// On a filesystem with no true ctime, whether a file with the same size and mtime is taken to have the same bytes.
+    pub trust_mtime: bool,
     /// Whether to learn all of the tier's names and attributes in the background, and keep them.
     pub index: bool,
     /// The most bytes of RAM that the tier's cached names and attributes may take.
@@ -186,6 +188,16 @@ pub struct TierConfig {
 }
 
 impl TierConfig {
+    /// `recheck = "never"` says that nothing else changes the tier, which is a stronger promise than `trust_mtime`.
+    pub fn trusts_mtime(&self) -> bool {
+        self.trust_mtime || self.recheck == Recheck::Never
+    }
+
+    /// Whether the caches must doubt the files of this tier, on a filesystem with or without a true ctime.
+    pub fn needs_trust_mtime(&self, has_true_ctime: bool) -> bool {
+        !has_true_ctime && !self.trusts_mtime()
+    }
+
     /// A tier at `path`, with every other key at its default.
     pub fn new(path: PathBuf) -> Self {
         Self {
@@ -198,6 +210,7 @@ impl TierConfig {
             optional: false,
             timeout: Duration::from_secs(30),
             recheck: Recheck::Open,
+            trust_mtime: false,
             index: false,
             metadata_memory: 64 << 20,
             passthrough: true,

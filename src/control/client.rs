@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 
 use super::destination::Destination;
-use super::protocol::{Answer, Request};
+use super::protocol::{Answer, Request, VERSION};
 use super::status::Status;
 use super::xattrs::{self, Copy};
 use crate::backend::linux::resolve_mountpoint;
@@ -40,7 +40,10 @@ pub fn is_dead(mountpoint: &Path) -> bool {
 pub fn locate(path: &Path) -> Answer<Vec<Copy>> {
     let name = format!("{}{}", xattrs::WHERE, name_hash(path.file_name().unwrap_or_default()));
     match xattr(path, &name) {
-        Ok(value) => serde_json::from_slice(&value).map_err(|error| format!("{}: {error}", shown(path))),
+        Ok(value) => serde_json::from_slice(&value).or_else(|error| {
+            Client::holding(&std::path::absolute(path).map_err(cause)?)?.check_version()?;
+            Err(format!("{}: {error}", shown(path)))
+        }),
         Err(Errno::OPNOTSUPP | Errno::NODATA) => Err(format!("{} is not in a tierfs pool", shown(path))),
         Err(error) => Err(format!("{}: {}", shown(path), cause(error))),
     }
@@ -67,7 +70,7 @@ impl Client {
         files: impl Iterator<Item = &'a PathBuf>,
     ) -> Answer<()> {
         let (folders, files) = (self.relative(folders), self.relative(files));
-        self.ask(&if folders.is_empty() { Request::Pin(files) } else { Request::PinFolders { folders, files } })
+        self.ask(&Request::Pin { folders, files })
     }
 
     pub fn pins(&self) -> Answer<Vec<PinStatus>> {
@@ -127,11 +130,27 @@ impl Client {
     }
 
     pub fn status(&self) -> Answer<Status> {
+        self.check_version()?;
         let answer = self.ask(&Request::Status { key: self.key() });
         answer.or_else(|problem| {
             let json = self.is_in_other_network().then(|| xattr(&self.mountpoint, xattrs::STATUS).ok()).flatten();
             json.and_then(|json| serde_json::from_slice(&json).ok()).ok_or(problem)
         })
+    }
+
+    /// Fails if the daemon is of another version than this tool, as after an upgrade.
+    pub fn check_version(&self) -> Answer<()> {
+        let version = match xattr(&self.mountpoint, xattrs::DAEMON_VERSION) {
+            Ok(version) if version == VERSION.as_bytes() => return Ok(()),
+            Ok(version) => format!("tierfs {}", String::from_utf8_lossy(&version)),
+            // A daemon that cannot be reached at all is explained where the request fails.
+            Err(_) if xattr(&self.mountpoint, xattrs::SOCKET).is_err() => return Ok(()),
+            Err(_) => "an earlier version of tierfs".into(),
+        };
+        let mountpoint = shown(&self.mountpoint);
+        Err(format!(
+            "{mountpoint} is served by {version}, and this is tierfs {VERSION}; `tierfs unmount` the pool, and mount it again"
+        ))
     }
 
     /// The control socket belongs to the daemon's network namespace.
@@ -168,6 +187,7 @@ impl Client {
 
     /// Sends `request`, and returns the answer with the rest of the stream.
     fn exchange<T: DeserializeOwned>(&self, request: &Request) -> Answer<(T, BufReader<UnixStream>)> {
+        self.check_version()?;
         let exchange = || -> io::Result<Answer<_>> {
             let (mut stream, mut line) = (BufReader::new(self.connect()?), String::new());
             stream.get_mut().write_all(format!("{}\n", serde_json::to_string(request)?).as_bytes())?;

@@ -4,6 +4,10 @@ use std::ffi::OsString;
 
 use serde::{Deserialize, Serialize};
 
+/// A tool talks only to a daemon of its own version. The number after the release counts the changes to what they exchange,
+/// over the socket or through xattrs.
+pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), " (protocol 2)");
+
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
@@ -18,10 +22,8 @@ pub enum Request {
     },
     Reload,
     Flush,
-    /// The paths are relative to the pool's root.
-    Pin(Vec<OsString>),
-    /// `files` includes those that are in `folders` now.
-    PinFolders {
+    /// The paths are relative to the pool's root. `files` includes those that are in `folders` now.
+    Pin {
         folders: Vec<OsString>,
         files: Vec<OsString>,
     },

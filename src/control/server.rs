@@ -13,13 +13,14 @@ use rustix::net::RecvFlags;
 use serde_json::Value;
 
 use super::destination::Destination;
-use super::protocol::{Answer, MISSED, Request};
+use super::protocol::{Answer, MISSED, Request, VERSION};
 use super::status::{Status, is_owner};
 use super::xattrs::Address;
 use crate::base::SetupError;
 use crate::base::text::shown;
 use crate::config::{Config, Placement};
 use crate::files::Access;
+use crate::kernel::Kernel;
 use crate::pool::Pool;
 use crate::runtime::block_on;
 
@@ -39,12 +40,11 @@ pub struct Listener {
 }
 
 struct Service {
+    kernel: Arc<Kernel>,
     pool: Arc<Pool>,
     reload: Reload,
     /// What a guest must show to get the status.
     key: String,
-    /// Whether the mount can use passthrough.
-    passthrough: bool,
 }
 
 fn random_name() -> io::Result<String> {
@@ -60,8 +60,8 @@ impl Listener {
     }
 
     /// Starts a thread that accepts clients, and serves each in a thread of its own.
-    pub fn serve(self, pool: Arc<Pool>, reload: Reload, passthrough: bool) -> io::Result<()> {
-        let service = Arc::new(Service { pool, reload, key: self.address.key, passthrough });
+    pub fn serve(self, kernel: Arc<Kernel>, reload: Reload) -> io::Result<()> {
+        let service = Arc::new(Service { pool: kernel.pool.clone(), kernel, reload, key: self.address.key });
         // Each guest's thread holds a clone, so the reference count is the number of guests plus one.
         let guests = Arc::new(());
         let accept = move || {
@@ -90,8 +90,8 @@ impl Service {
         stream.set_write_timeout(Some(SOCKET_TIMEOUT))?;
         let mut line = String::new();
         BufReader::new(stream.take(if is_owner { u64::MAX } else { MAX_REQUEST_BYTES })).read_line(&mut line)?;
-        let request =
-            serde_json::from_str(&line).map_err(|_| "the daemon is too old for this; remount the pool".into());
+        let request = serde_json::from_str(&line)
+            .map_err(|_| format!("the daemon is tierfs {VERSION}, and does not know this request"));
         if is_owner
             && matches!(request, Ok(Request::Record))
             && let Some(accesses) = self.pool.files.cache.start_recording()
@@ -108,7 +108,8 @@ impl Service {
         let is_owner = is_owner(user);
         match request {
             Request::Status { key } if is_owner || key == self.key => {
-                serde_json::to_value(Status::of(&self.pool, self.passthrough, user)).map_err(|error| error.to_string())
+                serde_json::to_value(Status::of(&self.pool, self.kernel.features().has_passthrough, user))
+                    .map_err(|error| error.to_string())
             }
             // Under a policy that looks for the directory, the answer would show what the tiers have.
             Request::Place { key, path } if is_owner || (key == self.key && !self.looks_for_directory()) => {
@@ -119,15 +120,14 @@ impl Service {
             Request::Status { .. } => Err("permission denied: you cannot read this pool's top directory".into()),
             _ if !is_owner => Err(ONLY_OWNER.into()),
             Request::Flush => block_on(self.pool.files.write_back.flush(&self.pool.trees())).map(|()| Value::Null),
-            Request::Pin(paths) => self.pin(Vec::new(), paths),
-            Request::PinFolders { folders, files } => self.pin(folders, files),
+            Request::Pin { folders, files } => self.pin(folders, files),
             Request::ListPins => {
                 let pins = self.pool.pin_upkeep.list(&self.pool.pins, &self.pool.config().mountpoint);
                 serde_json::to_value(pins).map_err(|error| error.to_string())
             }
             Request::Rescan(path) => {
-                in_pool(vec![path])?.iter().for_each(|path| block_on(self.pool.rescan(path)));
-                Ok(Value::Null)
+                let outcome = block_on(self.kernel.rescan(&in_pool(vec![path])?.remove(0)));
+                outcome.map(|()| Value::Null).map_err(|error| format!("the rescan is not complete: {error}"))
             }
             Request::GiveUp => {
                 let outcome = block_on(self.pool.files.write_back.give_up(&self.pool.trees()));

@@ -9,7 +9,7 @@ use crate::base::text::shown;
 use crate::cache::Pattern;
 use crate::cache::walk::WalkCounters;
 use crate::files::GroupReport;
-use crate::metadata::IndexStatus;
+use crate::names::IndexStatus;
 use crate::pool::Pool;
 use crate::ssd_cache::tier_tag;
 use crate::tier::{Tier, Totals, Wake};
@@ -43,8 +43,7 @@ impl Status {
 pub struct CacheStatus {
     pub memory_bytes: u64,
     /// Less than `memory_bytes` while the cache gives way to programs.
-    #[serde(default)]
-    pub limit_bytes: Option<u64>,
+    pub limit_bytes: u64,
     pub held_bytes: u64,
     pub policy: String,
     pub prefetch: String,
@@ -61,6 +60,8 @@ pub struct TierStatus {
     pub health: String,
     pub offline_reason: Option<String>,
     pub passthrough: bool,
+    /// The tier's filesystem has no true ctime, and its config does not say to go by the mtime.
+    pub needs_trust_mtime: bool,
     pub segment_prefetch: bool,
     pub calls: u64,
     #[serde(flatten)]
@@ -68,16 +69,11 @@ pub struct TierStatus {
     pub queued: usize,
     pub stuck: usize,
     pub groups: Vec<GroupStatus>,
-    /// An older daemon gives none.
-    #[serde(default)]
     pub files_ahead: WalkCounters,
     /// `None` unless the tier has `index = true`.
-    #[serde(default)]
     pub index: Option<IndexStatus>,
     /// How many times a call has reached the tier's disk after minutes of rest.
-    #[serde(default)]
     pub wakes: u64,
-    #[serde(default)]
     pub last_wake: Option<WakeStatus>,
 }
 
@@ -139,6 +135,7 @@ impl Status {
                 health: health.into(),
                 offline_reason,
                 passthrough: passthrough && tier.wants_passthrough(),
+                needs_trust_mtime: tier.config().needs_trust_mtime(tier.fs.root_trust().has_true_ctime),
                 segment_prefetch,
                 calls: tier.call_count(),
                 totals: tier.meter.totals(),
@@ -146,7 +143,7 @@ impl Status {
                 stuck,
                 groups: groups.iter().map(GroupStatus::of).collect(),
                 files_ahead: pool.walker.counters(tier),
-                index: tree.cache.index.status(),
+                index: tree.table.index.status(),
                 wakes,
                 last_wake: last_wake.map(|wake| WakeStatus::of(wake, &config.mountpoint, viewer)),
             }
@@ -154,7 +151,7 @@ impl Status {
         let tiers: Vec<TierStatus> = tiers.collect();
         let cache = CacheStatus {
             memory_bytes: config.cache.memory,
-            limit_bytes: Some(pool.files.cache.memory()),
+            limit_bytes: pool.files.cache.memory(),
             held_bytes: tiers.iter().flat_map(|tier| &tier.groups).map(|group| group.held_bytes).sum(),
             policy: config.cache.policy.to_string(),
             prefetch: config.cache.prefetch.to_string(),

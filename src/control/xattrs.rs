@@ -5,16 +5,20 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::protocol::VERSION;
 use super::status::Status;
 use crate::backend::Caller;
 use crate::base::text::shown;
 use crate::base::{Errno, Result};
-use crate::metadata::TierCopy;
-use crate::pool::{NodeId, Pool, lookup, open};
+use crate::kernel::Kernel;
+use crate::names::TierCopy;
+use crate::pool::{NodeId, Pool, lookup};
 use crate::runtime::task;
 
 /// The control socket's name. The kernel checks no permission for a `system.` xattr, so reading one waits for no tier.
 pub(super) const SOCKET: &str = "system.tierfs.socket";
+/// The daemon's `VERSION`.
+pub(super) const DAEMON_VERSION: &str = "system.tierfs.version";
 /// The key for `status`. The kernel gives a `user.` xattr only to those who can read its file, here the pool's root.
 pub(super) const KEY: &str = "user.tierfs.key";
 /// The status, for a tool in another network namespace, which cannot reach the socket. It has the key's readers.
@@ -41,33 +45,25 @@ pub struct Copy {
     pub directory: bool,
     pub size: u64,
     pub ram_bytes: u64,
-    #[serde(default)]
     pub ssd_bytes: u64,
-    #[serde(default)]
     pub pinned: bool,
     /// Set while the copy's tier is away: which disk or share has the copy, and where that belongs.
-    #[serde(default)]
     pub away: Option<String>,
 }
 
 impl Address {
     /// `None` if `name` is an ordinary xattr.
-    pub async fn answer(
-        &self,
-        pool: &Arc<Pool>,
-        node: NodeId,
-        name: &OsStr,
-        can_pass_through: bool,
-    ) -> Option<Result<Vec<u8>>> {
+    pub async fn answer(&self, kernel: &Kernel, node: NodeId, name: &OsStr) -> Option<Result<Vec<u8>>> {
         match name.to_str()? {
             SOCKET if node == NodeId::ROOT => Some(Ok(self.socket.clone().into())),
+            DAEMON_VERSION if node == NodeId::ROOT => Some(Ok(VERSION.into())),
             KEY if node == NodeId::ROOT => Some(Ok(self.key.clone().into())),
-            STATUS if node == NodeId::ROOT => Some(status(pool, can_pass_through).await),
+            STATUS if node == NodeId::ROOT => Some(status(&kernel.pool, kernel.features().has_passthrough).await),
             name if name.starts_with(WARM) => {
-                let end = open::warm(pool, node, name.strip_prefix(WARM)?.parse().ok()?).await;
+                let end = kernel.warm(node, name.strip_prefix(WARM)?.parse().ok()?).await;
                 Some(end.and_then(|end| serde_json::to_vec(&end).or(Err(Errno::IO.into()))))
             }
-            name => Some(copies(pool, node, name.strip_prefix(WHERE)?.parse().ok()?).await),
+            name => Some(copies(&kernel.pool, node, name.strip_prefix(WHERE)?.parse().ok()?).await),
         }
     }
 }

@@ -15,9 +15,9 @@ use super::open::outwait_lease;
 use super::service::Files;
 use crate::backend::{Attr, Caller, Descriptor, FallocateFlags, NewTime, OFlags};
 use crate::base::{Errno, Result};
-use crate::metadata::{Tree, WriteInFlight};
+use crate::names::Tree;
 use crate::runtime::{Class, task};
-use crate::tier::trust_at;
+use crate::tier::{WriteInFlight, trust_at};
 use crate::writeback::{Barrier, Route, Write};
 
 /// The most that one `copy_file_range` copies, so that the call ends well within its deadline. Programs call again.
@@ -111,7 +111,7 @@ impl Change {
                 edit.apply(&tree.tier, fd, *is_through_writer)?;
                 changed.attr = matches!(edit, Edit::Attrs(_)).then(|| tree.tier.fs.stat(fd)).transpose()?;
             }
-            Self::Link(path) => changed.attr = Some(tree.names.link(fd, path)?),
+            Self::Link(path) => changed.attr = Some(tree.changes.link(fd, path)?),
             Self::Allocate { flags, offset, len, .. } => charged(fd, || fd.allocate(*flags, *offset, *len))?,
             Self::Copy { source, from, to, len, .. } => {
                 // The source's own descriptor may be in direct mode, which needs alignment on a disk.
@@ -144,7 +144,7 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
     }
     if let Change::Copy { source, .. } = &change {
         // EXDEV has the kernel copy by reading and writing.
-        if source.tier().id != target.tree.tier.id || source.offline.is_some() || source.file().is_deferred() {
+        if source.tier().id != target.tree.tier.id || source.file().is_deferred() {
             return Err(Errno::XDEV.into());
         }
         drop(source.barrier().await?);
@@ -167,7 +167,9 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
         let changed =
             owned.with_fd(|fd| change_file(&cache, tree, inode, fd, change.effect(), || change.make(tree, fd)));
         // With no handle, there is no close to come.
-        known.inspect(|content| content.end_writing());
+        if let Some(content) = known {
+            content.end_writing();
+        }
         changed
     };
     let work = Arc::new(work);

@@ -9,14 +9,14 @@ use std::sync::Arc;
 use super::content::Content;
 use super::page_cache::PageCache;
 use super::signature::{Signature, is_racy_after_own_change};
-use super::table::{Epoch, File, Table};
-use crate::backend::{Attr, Descriptor, Inode, NewTime, Time};
+use super::table::{File, Table};
+use crate::backend::{Attr, Descriptor, Inode, NewTime, Time, Version};
 use crate::base::ranges::{WHOLE_FILE, overlap, pages_of};
 use crate::base::{PAGE, Result, errno};
 use crate::cache::Pattern;
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::{AsyncLock, Instant, wall_clock};
-use crate::ssd_cache::{self, Version};
+use crate::ssd_cache;
 use crate::tier::{Tier, TierFile};
 use crate::writeback::{CachedFile, DirtyPages, FileCache};
 
@@ -56,7 +56,7 @@ pub fn change_file<T>(
     effect: Effect<'_>,
     work: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
-    let _changing = tree.cache.begin_change(inode);
+    let _changing = tree.tier.begin_change(inode);
     let content = match effect {
         Effect::None => Content::if_known(cache, &tree.tier, inode, None),
         // Someone may open the file and read it while the change runs.
@@ -123,7 +123,7 @@ fn around_change<'a, T>(
     }
     let before = (signature.is_some() || on_ssd.is_some()).then(&stat).and_then(Result::ok);
     if signature.is_some_and(|signature| !before.is_some_and(|attr| signature.describes(&attr))) {
-        content.with_table(Table::discard_after_outside_change);
+        content.with_table(Table::discard);
     }
     let (outcome, effect) = work(before.map(|before| before.size));
     let after = before.and_then(|before| {
@@ -232,7 +232,7 @@ impl CachedFile for Content {
         self.with_table(|table, slot| {
             let file = &table.files[slot];
             // The cache holds no page beyond the end that the file has on its tier.
-            let end = (offset + data.len() as u64).min(file.signature.map_or(0, |signature| signature.size));
+            let end = (offset + data.len() as u64).min(file.signature.map_or(0, |signature| signature.version.size));
             let (source, pages) = (file.source, offset.div_ceil(PAGE)..end / PAGE);
             if pages.is_empty() {
                 return DirtyPages::default();
@@ -270,11 +270,7 @@ impl CachedFile for Content {
 
     fn lose_writes(&self) {
         self.invalidate();
-        self.with_file(|file| {
-            file.has_lost_writes = true;
-            file.has_unannounced_change = true;
-            file.kernel_epoch = Epoch::NEVER;
-        });
+        self.with_file(|file| file.has_lost_writes = true);
     }
 }
 

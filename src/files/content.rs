@@ -1,15 +1,17 @@
 //! One regular file's place in the RAM cache, and noticing that another program has changed the file.
 
+use std::borrow::Borrow;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::page_cache::PageCache;
-use super::signature::Signature;
-use super::table::{Epoch, File, FileLocks, Table};
+use super::signature::{Signature, may_be_unfinished};
+use super::table::{Epoch, File, FileLocks, Proof, Table};
 use crate::backend::{Attr, Inode};
 use crate::base::{Result, TTL};
 use crate::runtime::Instant;
-use crate::tier::Tier;
+use crate::tier::{Tier, TierFile};
+use crate::watch::Watch;
 
 /// Keeps a file in the cache's table. All values for one file share the file's state and its locks.
 pub struct Content {
@@ -22,6 +24,15 @@ pub struct Content {
 pub(super) struct CheckStart {
     change_count: u64,
     mismatch_count: u64,
+}
+
+/// Why a file is being compared with its tier.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Occasion {
+    Open,
+    FetchAhead,
+    /// The file is open already.
+    InUse,
 }
 
 struct Slot {
@@ -83,12 +94,40 @@ impl Content {
         work(&mut self.slot.cache.table.lock().files[self.slot.index])
     }
 
-    /// Blocks. Runs `stat`, and drops the file's pages if the result shows a change that the pool did not make.
-    pub(super) fn check<T>(&self, stat: impl FnOnce() -> Result<(T, Attr)>) -> Result<(T, Attr)> {
+    /// Blocks. Runs `stat`, and drops the file's pages if the result shows a change that the pool did not make. `stat` returns
+    /// the open file too.
+    pub(super) fn check<F: Borrow<TierFile>>(
+        &self,
+        occasion: Occasion,
+        stat: impl FnOnce() -> Result<(F, Attr)>,
+    ) -> Result<(F, Attr)> {
         let started = self.begin_check();
         let (output, attr) = stat()?;
-        self.end_check(started, &attr);
+        let file: &TierFile = output.borrow();
+        let (tier, trust) = (file.tier(), file.trust());
+        let mut signature = Signature::of(&attr, trust);
+
+        let is_new = || self.with_file(|known| known.steady_as(&attr).is_none());
+        if !trust.is_remote
+            && !signature.is_racy
+            && may_be_unfinished(&attr)
+            && !tier.writers.has(attr.inode)
+            && is_new()
+        {
+            signature.is_racy = file.fd()?.may_have_writer();
+        }
+        let mut watch = None;
+        if trust.reports_changes && !trust.is_remote && occasion != Occasion::InUse && !tier.trusts_versions(attr.inode)
+        {
+            watch = tier.fs.watcher.watch_file(None, attr.inode, file.fd()?);
+        }
+        self.end_check(started, occasion, tier, (signature, attr.links), watch);
         Ok((output, attr))
+    }
+
+    /// Blocks. `check`, for a file that is open already.
+    pub(super) fn check_in_use(&self, file: &TierFile) -> Result<Attr> {
+        Ok(self.check(Occasion::InUse, || Ok((file, file.stat_by_handle()?)))?.1)
     }
 
     /// For a `check` that has to await the file's attributes. Call this before asking for them.
@@ -96,27 +135,48 @@ impl Content {
         self.with_file(|file| CheckStart { change_count: file.change_count, mismatch_count: file.mismatch_count })
     }
 
-    pub(super) fn end_check(&self, CheckStart { change_count, mismatch_count }: CheckStart, attr: &Attr) {
+    /// The file has been found with `signature` and so many `links`. `watch` began before any page that is fetched from now on.
+    pub(super) fn end_check(
+        &self,
+        started: CheckStart,
+        occasion: Occasion,
+        tier: &Tier,
+        (signature, links): (Signature, u32),
+        watch: Option<Watch>,
+    ) {
         self.with_table(|table, slot| {
             let file = &mut table.files[slot];
             // A change through the pool that overlapped the stat makes its own check.
-            if file.change_count != change_count || file.is_changing() {
+            if file.change_count != started.change_count || file.is_changing() {
                 return;
             }
-            // If another stat has found a change since this one began, either result may be the older one.
-            let is_latest = file.mismatch_count == mismatch_count;
-            let differs = file.signature.is_some_and(|signature| !signature.describes(attr));
-            if differs || file.signature.is_none_or(|signature| signature.is_racy) {
-                table.discard_after_outside_change(slot);
+            let differs = file.signature.is_some_and(|old| !old.version.has_same_bytes(signature.version));
+            let was_racy = file.signature.is_none_or(|old| old.is_racy);
+            // A reader that keeps asking for a racy file's attributes would otherwise lose its pages at each read.
+            if was_racy
+                && !differs
+                && occasion == Occasion::InUse
+                && file.signature.is_some()
+                && file.checked_at.is_some_and(|at| at.elapsed() < TTL)
+            {
+                return;
             }
+            if differs || was_racy || (occasion != Occasion::InUse && !file.may_outlast_open(tier)) {
+                table.discard(slot);
+                let is_fetched_ahead = occasion == Occasion::FetchAhead;
+                let proof = || Box::new(Proof { since: Instant::now(), is_fetched_ahead, watch });
+                table.files[slot].proof = (!table.files[slot].trust.has_true_ctime).then(proof);
+            }
+
             let file = &mut table.files[slot];
+            // If another stat has found a change since this one began, either result may be the older one.
+            file.checked_at = (file.mismatch_count == started.mismatch_count).then(Instant::now);
             if differs {
                 file.mismatch_count += 1;
                 file.outside_change_epoch = file.epoch;
             }
-            file.signature = Some(Signature::of(attr, file.trust));
-            file.checked_at = is_latest.then(Instant::now);
-            file.is_deleted = attr.links == 0;
+            file.signature = Some(signature);
+            file.is_deleted = links == 0;
         });
     }
 
@@ -150,12 +210,14 @@ impl Content {
         self.with_file(|file| file.signature.is_some_and(|signature| !signature.describes(attr)))
     }
 
-    /// For a new handle, just after `check`: the handle's epoch, and whether the kernel may keep its pages of the file.
-    ///
-    /// If the kernel may not, it drops the pages when it gets the reply to the open. A read through the new handle is
-    /// the daemon's proof that this has happened.
-    pub(super) fn epoch_at_open(&self) -> (Epoch, bool) {
-        self.with_file(|file| (file.epoch, file.signature.is_some() && file.kernel_epoch == file.epoch))
+    /// Bytes that were read in an earlier epoch may be wrong.
+    pub fn epoch(&self) -> Epoch {
+        self.with_file(|file| file.epoch)
+    }
+
+    /// Whether both stand for one file, so that their epochs can be compared.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.locks, &other.locks)
     }
 
     /// Notes the `path` by which the file has been opened. While the result lives, the SSD cache counts the file as
@@ -169,7 +231,7 @@ impl Content {
     /// Drops the file's pages from both caches, since the tier has reported that earlier writes may have failed.
     pub(super) fn invalidate(&self) {
         self.with_table(|table, slot| {
-            table.discard_after_outside_change(slot);
+            table.discard(slot);
             if let Some((ssd, key)) = self.cache().ssd.as_ref().zip(table.files[slot].ssd_key.as_ref()) {
                 ssd.coherence.forget(key);
             }
@@ -196,7 +258,9 @@ impl Content {
             if !is_recent || file.trust.tick.is_zero() {
                 return;
             }
-            file.signature.iter_mut().for_each(|signature| signature.is_racy = true);
+            if let Some(signature) = &mut file.signature {
+                signature.is_racy = true;
+            }
             file.checked_at = None;
             if let Some((ssd, key)) = self.cache().ssd.as_ref().zip(file.ssd_key.as_ref()) {
                 ssd.coherence.forget(key);

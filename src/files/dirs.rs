@@ -10,7 +10,7 @@ use super::file_ref::FileRef;
 use super::service::Files;
 use crate::backend::{Attr, NewObject};
 use crate::base::{Errno, Result, errno};
-use crate::metadata::{TierCopy, Tree};
+use crate::names::{TierCopy, Tree};
 use crate::runtime::{Class, Instant};
 use crate::tier::{Tier, TierFd};
 
@@ -18,7 +18,10 @@ use crate::tier::{Tier, TierFd};
 pub async fn make(tree: &Arc<Tree>, path: &Path, what: &NewObject, mode: u16, umask: u16) -> Result<(TierFd, Attr)> {
     let (path, what) = (path.to_owned(), what.clone());
     let make = move |tree: &Arc<Tree>| {
-        let (fd, attr) = tree.names.make(&path, &what, mode, umask)?;
+        let (fd, attr) = tree.changes.make(&path, &what, mode, umask)?;
+        if tree.tier.fs.trust_of(attr.inode).is_remote && !matches!(what, NewObject::Unnamed(_)) {
+            tree.table.note_made(&path, attr.is_dir());
+        }
         Ok((TierFd::new(&tree.tier, fd), attr))
     };
     tree.call(Class::Change, make).await
@@ -30,7 +33,7 @@ pub async fn count_missing(tree: &Arc<Tree>, dir: &Path) -> Result<usize> {
     let count = move |tree: &Arc<Tree>| {
         for (count, dir) in dir.ancestors().enumerate() {
             match tree.tier.fs.resolve(dir) {
-                Err(errno!(NOENT)) => tree.cache.invalidate(dir),
+                Err(errno!(NOENT)) => tree.table.invalidate(dir),
                 outcome => return outcome.map(|_| count),
             }
         }
@@ -43,13 +46,13 @@ pub async fn count_missing(tree: &Arc<Tree>, dir: &Path) -> Result<usize> {
 pub async fn copy(original: TierCopy, tree: &Arc<Tree>, path: &Path) -> Result<()> {
     let (source, target) = (path.to_owned(), path.to_owned());
     // The index spares a second disk from being woken, if it has every value.
-    let indexed = original.tree.cache.index.look_up(path).await.and_then(|found| found.of(original.attr.identity()));
+    let indexed = original.tree.table.index.look_up(path).await.and_then(|found| found.of(original.attr.identity()));
     let known = indexed.and_then(|dir| dir.xattrs().into_iter().map(|(name, value)| Some((name, value?))).collect());
     let xattrs = match known {
         Some(xattrs) => xattrs,
         None => original.tree.tier.call(Class::Query, move |tier| all_xattrs(tier, &source)).await?,
     };
-    tree.call(Class::Change, move |tree| tree.names.copy_dir(&target, &original.attr, &xattrs)).await
+    tree.call(Class::Change, move |tree| tree.changes.copy_dir(&target, &original.attr, &xattrs)).await
 }
 
 /// Blocks. Leaves out the xattrs that the daemon may not read.
@@ -70,8 +73,8 @@ fn all_xattrs(tier: &Tier, path: &Path) -> Result<Vec<(OsString, Vec<u8>)>> {
 pub async fn edit(dir: &TierCopy, path: &Path, edit: Edit, checked_owner: Option<u32>) -> Result<()> {
     let (target, path) = (FileRef::at(&dir.tree, &dir.attr, path), path.to_owned());
     let apply = move |tree: &Arc<Tree>| {
-        let _changing = tree.cache.begin_change(target.identity.inode);
-        let _mtimes = tree.names.lock_dir_mtimes();
+        let _changing = tree.tier.begin_change(target.identity.inode);
+        let _mtimes = tree.changes.lock_dir_mtimes();
         let (fd, attr) = target.resolve()?;
         // The kernel has checked only the copy that it was shown, as that copy was up to a second ago.
         let is_checked = Some(attr.uid) == checked_owner || tree.tier.fs.trust_of(attr.inode).ignores_owners;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::backend::{Attr, Descriptor, Fd, Identity, OFlags};
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::Medium;
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::Class;
 use crate::tier::{Tier, TierFd, TierFile, reopen_for_reads};
 
@@ -56,8 +56,19 @@ impl FileRef {
 
     /// Whether the tier says that the path no longer leads to this file.
     pub async fn has_left_its_path(self) -> bool {
+        // A disk that sleeps is not woken for this.
+        if let Some(path) = self.path()
+            && self.tree.lookups.indexed(path, self.identity).await.is_some_and(|found| found.evidence.is_some())
+        {
+            return false;
+        }
         let tier = self.tree.tier.clone();
         matches!(tier.call(Class::Query, move |_| self.resolve().map(drop)).await, Err(errno!(STALE)))
+    }
+
+    /// A descriptor that names the file at its path.
+    pub async fn descriptor(self) -> Result<TierFd> {
+        self.tree.tier.clone().call(Class::Query, move |tier| Ok(TierFd::new(tier, self.resolve()?.0))).await
     }
 
     /// The file's attributes on its tier, past all caches and without its pending writes.
@@ -96,12 +107,14 @@ impl FileRef {
 
     /// Blocks. Returns `file`, which has just been opened, with its attributes now. `found` and `attr` are from `resolve`.
     pub(super) fn finish_open(&self, found: Fd, mut file: TierFile, attr: Attr) -> Result<(TierFile, Attr)> {
-        file.path = self.path().filter(|_| self.tree.tier.medium == Medium::Hdd).map(Box::from);
+        if self.tree.tier.medium == Medium::Hdd {
+            file.path = self.path().map(Box::from);
+        }
         let attr = if file.trust().is_remote { file.stat_from_server()? } else { attr };
         if self.path().is_some() {
             self.tree.tier.fs.hold_inode(attr.inode, found);
         }
-        self.tree.cache.compare(self.path(), &attr);
+        self.tree.table.compare(self.path(), &attr);
         Ok((file, attr))
     }
 
@@ -115,7 +128,7 @@ impl FileRef {
         match fs.resolve_fresh(path).and_then(|fd| fs.stat(&*fd).map(|attr| (fd, attr))) {
             Ok((fd, attr)) if self.identity.matches(&attr) => Ok((fd, attr)),
             Ok(_) | Err(errno!(NOENT | NOTDIR)) => {
-                self.tree.cache.invalidate(path);
+                self.tree.table.invalidate(path);
                 Err(self.stale())
             }
             Err(error) => Err(error),

@@ -1,7 +1,8 @@
 //! An open regular file, and what can be done with it that does not change the file.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::bytes::Bytes;
 use super::content::Content;
@@ -10,10 +11,11 @@ use super::file_ref::{FileRef, Route};
 use super::read::{read, read_offline};
 use super::reader::Reader;
 use super::service::Files;
+use super::table::Epoch;
 use crate::backend::{Attr, Identity, OFlags, SeekFrom};
 use crate::base::{Errno, Result, errno};
 use crate::config::Medium;
-use crate::metadata::OfflineEntry;
+use crate::names::OfflineEntry;
 use crate::runtime::Class;
 use crate::tier::{Tier, TierFile};
 use crate::writeback::{Barrier, OpenFile};
@@ -29,8 +31,6 @@ pub struct Handle {
     pub(super) identity: Identity,
     /// The file had setuid or setgid when it was opened.
     pub is_privileged: bool,
-    /// Set for a pinned file that was opened while its tier was offline.
-    pub(super) offline: Option<OfflineEntry>,
     /// How far the reads that began at the file's start have got.
     pub(super) read_extent: AtomicU64,
     /// The program is expected to stop at this offset, so reads up to there set off no readahead.
@@ -54,6 +54,26 @@ impl Handle {
 
     pub fn as_file_ref(&self) -> FileRef {
         FileRef { tree: self.open.tree.clone(), identity: self.identity, route: Route::Open(self.file().clone()) }
+    }
+
+    /// The attributes at the open, if the file is not open on its tier.
+    pub fn lazy_attr(&self) -> Option<Attr> {
+        if self.file().is_deferred() { self.reader.lazy.as_ref().map(|lazy| lazy.attr) } else { None }
+    }
+
+    /// Set for a pinned file that was opened while its tier was away.
+    pub fn pinned(&self) -> Option<&OfflineEntry> {
+        self.reader.lazy.as_ref()?.pinned.as_ref()
+    }
+
+    /// The epoch of the bytes that a read would give now. `Epoch::NEVER` if nothing shows that they are the file's own.
+    pub fn epoch_of_reads(&self) -> Epoch {
+        if self.pinned().is_some() || self.tier().health.is_offline() {
+            return Epoch::NEVER;
+        }
+        self.content().with_file(|file| {
+            if file.signature.is_none() || file.may_be_replaced(self.reader.opened) { Epoch::NEVER } else { file.epoch }
+        })
     }
 
     /// False if the file may have been replaced on an sshfs server. The replacement has the same inode number, so the
@@ -108,21 +128,6 @@ impl Handle {
         read_uncached(self.file(), offset, len).await
     }
 
-    /// The file's first `len` bytes, by a plain read of its tier. Fails if the file is shorter.
-    pub async fn read_start(self: &Arc<Self>, len: u64) -> Result<Vec<u8>> {
-        let read = move |this: &Self| {
-            let mut bytes = vec![0; len as usize];
-            this.file().fd()?.read_exact_at(0, &mut bytes).map(|()| bytes)
-        };
-        self.call(Class::Query, read).await
-    }
-
-    /// Whether the file on its tier is still the version that had `attr`.
-    pub async fn is_still(self: &Arc<Self>, attr: &Attr) -> bool {
-        let now = self.call(Class::Query, |this| this.file().stat_by_handle()).await;
-        now.is_ok_and(|now| (now.size, now.mtime, now.ctime) == (attr.size, attr.mtime, attr.ctime))
-    }
-
     /// Whether the kernel may write this file of a local HDD by itself. That would cost the file its cached pages,
     /// and takes a fine clock, by which the caches notice. The SSD cache, the pins and the journal must see each write.
     pub fn may_be_written_unseen(&self) -> bool {
@@ -139,7 +144,7 @@ impl Handle {
 
     /// Reads the file as its tier has it, without its pending writes.
     async fn read_tier(&self, offset: u64, len: u64) -> Result<Bytes> {
-        let entry = match &self.offline {
+        let entry = match self.pinned() {
             Some(entry) => entry.clone(),
             None => {
                 match read(&self.reader, offset, len, offset.saturating_add(len) > self.expected_extent.load(Relaxed))
@@ -156,7 +161,7 @@ impl Handle {
     /// Finds the next data or the next hole.
     pub async fn seek(self: &Arc<Self>, position: SeekFrom) -> Result<u64> {
         // A file that only the caches stand behind has no holes.
-        if let Some(size) = self.offline.as_ref().map(|entry| entry.attr.size).or_else(|| self.deferred_size()) {
+        if let Some(size) = self.pinned().map(|entry| entry.attr.size).or_else(|| self.deferred_size()) {
             return match position {
                 SeekFrom::Data(offset) if offset < size => Ok(offset),
                 SeekFrom::Hole(offset) if offset < size => Ok(size),
@@ -169,15 +174,14 @@ impl Handle {
 
     /// The size that a deferred file had at its open. `None` if the file is open on its tier, or has been changed since.
     fn deferred_size(&self) -> Option<u64> {
-        let is_from_cache = self.file().is_deferred() && !self.files.write_back.is_pending(self.open.key());
-        let signature = self
-            .content()
-            .with_file(|file| file.signature.filter(|_| file.epoch == self.reader.opened && !file.is_changing()));
-        signature.filter(|_| is_from_cache).map(|signature| signature.size)
+        let is_unchanged = || self.content().with_file(|file| file.epoch == self.reader.opened && !file.is_changing());
+        let size = self.lazy_attr()?.size;
+        let is_as_opened = self.content().with_file(|file| file.signature.is_some_and(|now| now.version.size == size));
+        (is_as_opened && is_unchanged() && !self.files.write_back.is_pending(self.open.key())).then_some(size)
     }
 
     pub async fn sync(self: &Arc<Self>, data_only: bool) -> Result<()> {
-        if self.offline.is_some() {
+        if self.pinned().is_some() {
             return Ok(());
         }
         let is_journaled = match self.files.write_back.parts_for(self.tier()).filter(|_| self.may_use_journal()) {

@@ -10,43 +10,38 @@ use super::service::Files;
 use crate::backend::{ACCESS_ACL, Attr, Descriptor, Freshness, Kind, OFlags, Time};
 use crate::base::{Errno, Result};
 use crate::config::Atime;
-use crate::metadata::{Indexed, OfflineEntry, Tree, is_common_xattr};
+use crate::names::{Indexed, OfflineEntry, Tree, is_common_xattr};
 use crate::runtime::{Class, wall_clock};
-use crate::tier::Tier;
+use crate::tier::{Tier, TierFile};
 
-/// A file's attributes now, and whether the kernel's pages of the file are out of date.
-pub async fn file_attr(files: &Files, file: &FileRef) -> Result<(Attr, bool)> {
-    let (tree, inode) = (&file.tree, file.identity.inode);
-    let (attr, has_stale_pages) = match file.route.clone() {
+/// A file's attributes now. For an open file, this also compares the caches with the tier.
+pub async fn file_attr(files: &Files, file: &FileRef, class: Class) -> Result<Attr> {
+    let tree = &file.tree;
+    let attr = match file.route.clone() {
         Route::Path(_) if tree.tier.health.is_retired() => return Err(file.stale()),
         Route::Path(path) => {
-            let found = tree.lookups.stat(&path).await?.filter(|attr| file.identity.matches(attr));
-            (found.ok_or_else(|| file.stale())?, false)
+            tree.lookups.stat(&path).await?.filter(|attr| file.identity.matches(attr)).ok_or_else(|| file.stale())?
         }
-        Route::Orphan(fd) => (tree.tier.call(Class::Query, move |tier| tier.fs.stat(fd.get()?)).await?, false),
-        Route::Open(open) => {
-            let content = Content::of(&files.cache, &tree.tier, inode);
-            let checker = content.clone();
-            let check = move |_: &Arc<Tier>| match checker.check(|| Ok(((), open.stat_by_handle()?))) {
-                // The kernel asks before a read, so failing here would make the open file unreadable.
-                Err(error) if open.has_lost_name(&error) => {
-                    Ok(((), open.fd()?.stat_at("".as_ref(), Freshness::Cached)?))
-                }
-                outcome => outcome,
-            };
-            match tree.tier.call(Class::Query, check).await {
-                Ok(((), attr)) => (attr, content.with_file(|file| std::mem::take(&mut file.has_unannounced_change))),
-                Err(error) => {
-                    // With an outdated size, the kernel would show a part of its own pages as the whole file.
-                    let entry = files.pinned_copy(tree, file.identity).and_then(Result::ok);
-                    let is_current =
-                        |entry: &OfflineEntry| !content.differs_from(&entry.attr) && files.holds_version_of(entry);
-                    (entry.filter(is_current).ok_or(error)?.attr, false)
-                }
-            }
-        }
+        Route::Orphan(fd) => tree.tier.call(class, move |tier| tier.fs.stat(fd.get()?)).await?,
+        Route::Open(open) => open_file_attr(files, file, open, class).await?,
     };
-    Ok((files.current_attr(tree, attr), has_stale_pages))
+    Ok(files.current_attr(tree, attr))
+}
+
+async fn open_file_attr(files: &Files, file: &FileRef, open: Arc<TierFile>, class: Class) -> Result<Attr> {
+    let content = Content::of(&files.cache, &file.tree.tier, file.identity.inode);
+    let checker = content.clone();
+    let check = move |_: &Arc<Tier>| match checker.check_in_use(&open) {
+        // The kernel asks before a read, so failing here would make the open file unreadable.
+        Err(error) if open.has_lost_name(&error) => open.fd()?.stat_at("".as_ref(), Freshness::Cached),
+        outcome => outcome,
+    };
+    file.tree.tier.call(class, check).await.or_else(|error| {
+        // With an outdated size, the kernel would show a part of its own pages as the whole file.
+        let entry = files.pinned_copy(&file.tree, file.identity).and_then(Result::ok);
+        let is_current = |entry: &OfflineEntry| !content.differs_from(&entry.attr) && files.holds_version_of(entry);
+        Ok(entry.filter(is_current).ok_or(error)?.attr)
+    })
 }
 
 /// What the tier's index has of an object that is reached by its path.
@@ -88,7 +83,7 @@ pub async fn read_xattrs(object: FileRef, name: Option<&OsStr>) -> Result<Vec<u8
     let name = name.map(OsStr::to_owned);
     let read = move |tree: &Arc<Tree>| {
         let read = |fd: &dyn Descriptor| match &name {
-            Some(name) => tree.cache.get_xattr(fd, inode, name),
+            Some(name) => tree.table.get_xattr(fd, inode, name),
             None => fd.list_xattrs(),
         };
         match object.path().filter(|_| object.identity.kind == Kind::Directory) {
@@ -107,12 +102,6 @@ pub async fn read_flags(object: FileRef) -> Result<u32> {
     }
     let tier = object.tree.tier.clone();
     tier.call(Class::Query, move |_| object.with_fd(|fd| fd.reopen(OFlags::RDONLY)?.flags())).await
-}
-
-/// A file's attributes now. Unlike `file_attr`, this leaves the caches as they are.
-pub async fn peek_attr(files: &Files, file: FileRef, class: Class) -> Result<Attr> {
-    let tree = file.tree.clone();
-    Ok(files.current_attr(&tree, file.stat(class).await?))
 }
 
 /// Whether the object at `path` has an access ACL.

@@ -3,12 +3,11 @@
 //! `change.rs` is the one way to change a file, and `unlink.rs` the one way to take a name from a file. Both pass
 //! write-back's barrier first, so no caller has to remember the barrier.
 
+mod ahead;
 mod bytes;
-pub mod candidate;
 pub mod change;
 mod coherence;
 mod content;
-mod deferred;
 pub mod dirs;
 mod edit;
 mod fetch;
@@ -16,10 +15,10 @@ mod file_ref;
 mod handle;
 pub mod handover;
 pub mod inspect;
+mod lazy;
 pub mod open;
 mod page_cache;
 mod plan;
-pub mod prefetch;
 mod prefetch_paths;
 mod pressure;
 mod read;
@@ -27,11 +26,9 @@ mod reader;
 mod repricing;
 mod service;
 mod signature;
-pub mod ssd_prefetch;
 mod table;
 mod tap;
 mod unlink;
-mod vouched;
 mod warm;
 
 pub use content::Content;
@@ -44,3 +41,7 @@ pub use service::Files;
 pub use table::shape;
 pub use tap::Access;
 pub use unlink::{Movable, Remains, rename_pending, unlink};
+
+pub use ahead::{Candidate, cull, device_for, fetch_ahead, is_worth_fetching, locate_on_ssd, open_quietly};
+pub use bytes::Bytes;
+pub use table::Epoch;

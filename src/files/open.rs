@@ -1,25 +1,25 @@
 //! Opening regular files.
 
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::coherence::{Effect, change_file};
-use super::content::Content;
-use super::deferred;
+use super::content::{Content, Occasion};
 use super::edit::drop_privileges;
-use super::file_ref::{FileRef, access_flags, is_for_writing};
+use super::file_ref::{FileRef, Route, access_flags, is_for_writing};
 use super::handle::Handle;
+use super::lazy::{self, LazyOpen};
 use super::reader::Reader;
 use super::service::Files;
+use super::signature::Signature;
 use super::table::Readers;
-use super::vouched;
 use super::warm::warm_range;
 use crate::backend::{Attr, OFlags};
 use crate::base::ranges::WHOLE_FILE;
-use crate::base::{Result, TTL, errno};
-use crate::metadata::{OfflineEntry, TierCopy, Tree};
+use crate::base::{Result, errno};
+use crate::names::{TierCopy, Tree};
 use crate::runtime::{Class, Instant, sleep};
 use crate::tier::{TierFd, TierFile};
 use crate::writeback::OpenFile;
@@ -30,10 +30,8 @@ const LEASE_RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
 pub struct Opened {
     pub handle: Arc<Handle>,
-    /// The pages that the kernel has of the file are still right.
-    pub keeps_pages: bool,
-    /// The file's attributes now. `None` if the file was opened from its pinned copy.
-    pub attr: Option<Attr>,
+    /// The file's attributes now.
+    pub attr: Attr,
 }
 
 /// Opens a file on its tier or, for reading while the tier is offline, from its pinned copy. With
@@ -49,14 +47,21 @@ pub async fn open(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_priv
     if let Some((parts, path)) = files.write_back.parts_for(&tree.tier).zip(target.path()) {
         Box::pin(parts.barriers.reconcile_name(&tree, path)).await?;
     }
-    let (identity, parts) = (target.identity, files.write_back.parts_for(&tree.tier));
-    let opened = match parts {
+    // The path is left out, since a pinned file is found by its identity.
+    let pinned_target = FileRef { tree: tree.clone(), identity: target.identity, route: Route::Path(PathBuf::new()) };
+    let opened = match files.write_back.parts_for(&tree.tier) {
         Some(_) => Box::pin(open_beside_journal(files, target, flags, drops_privileges)).await,
         None => open_on_tier(files, target, flags, drops_privileges).await,
     };
-    opened.or_else(|error| {
-        Ok(open_offline(files, &tree, files.pinned_copy(&tree, identity).filter(|_| !is_change).ok_or(error)??))
-    })
+    match opened {
+        Err(error) if !is_change => {
+            let entry = files.pinned_copy(&tree, pinned_target.identity).ok_or(error)??;
+            let (file, lazy) = lazy::open_pinned(pinned_target, entry);
+            let (attr, content) = (lazy.attr, Content::of(&files.cache, &tree.tier, lazy.attr.inode));
+            Ok(Opened { handle: Arc::new(new_handle(files, &tree, (file, Some(lazy)), content, &attr)), attr })
+        }
+        outcome => outcome,
+    }
 }
 
 /// `open_on_tier`, for a tier that may have pending files.
@@ -72,18 +77,14 @@ async fn open_beside_journal(
     if flags.contains(OFlags::TRUNC) && files.write_back.is_pending(key) {
         let opened = open(flags - OFlags::TRUNC).await?;
         if !opened.handle.is_privileged && parts.intake.truncate(&tree.tier, key, 0).await? {
-            return Ok(Opened {
-                attr: opened.attr.map(|attr| files.current_attr(tree, attr)),
-                keeps_pages: false,
-                ..opened
-            });
+            return Ok(Opened { attr: files.current_attr(tree, opened.attr), ..opened });
         }
     }
     let opened = open(flags).await?;
-    match opened.attr.filter(|_| !files.write_back.is_pending(key)) {
-        Some(attr) if parts.barriers.destage_lookalikes(tree, &attr).await? => open(flags).await,
-        _ => Ok(opened),
+    if !files.write_back.is_pending(key) && parts.barriers.destage_lookalikes(tree, &opened.attr).await? {
+        return open(flags).await;
     }
+    Ok(opened)
 }
 
 /// Wraps the descriptor of a file that has just been made.
@@ -92,9 +93,10 @@ pub fn adopt_created(files: &Arc<Files>, copy: &TierCopy, fd: TierFd, flags: OFl
     let content = Content::of(&files.cache, &tree.tier, attr.inode);
     // The file may have the inode number of a deleted file whose pages are still cached, or whose writes were lost.
     content.with_file(|file| file.has_lost_writes = false);
-    let _ = content.check(|| Ok(((), *attr)));
-    let (handle, keeps_pages) = new_handle(files, tree, tree.open_file(fd, attr, is_for_writing(flags)), content, attr);
-    Opened { handle: Arc::new(handle), keeps_pages, attr: Some(*attr) }
+    let signature = Signature::of(attr, tree.tier.fs.trust_of(attr.inode));
+    content.end_check(content.begin_check(), Occasion::Open, &tree.tier, (signature, attr.links), None);
+    let file = tree.open_file(fd, attr, is_for_writing(flags));
+    Opened { handle: Arc::new(new_handle(files, tree, (file, None), content, attr)), attr: *attr }
 }
 
 /// Call this once a file from `adopt_created` has its name `path`, and before the creator is answered.
@@ -114,11 +116,10 @@ pub async fn complete(handle: &Arc<Handle>) -> Result<()> {
 
 /// Resolves when a deferred file should be opened on its tier, although nothing has needed its descriptor.
 pub async fn until_due(handle: &Handle) {
-    /// Most programs close a small file within this time.
-    const MAX_DEFERRAL: Duration = Duration::from_millis(50);
-    sleep(if handle.reader.vouched.is_some() { TTL } else { MAX_DEFERRAL }).await;
-    while vouched::confirm(&handle.reader).await {
-        sleep(TTL).await;
+    let Some(lazy) = &handle.reader.lazy else { return };
+    sleep(lazy.lifetime()).await;
+    while handle.reader.is_still_lazy().await {
+        sleep(lazy.lifetime()).await;
     }
 }
 
@@ -156,25 +157,29 @@ async fn open_on_tier(files: &Arc<Files>, target: FileRef, flags: OFlags, drops_
     };
     let is_plain_read = flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY;
     let may_defer = is_plain_read && !tree.tier.is_ssd() && !files.has_pending_writes(&tree, target.identity.inode);
-    let vouched = if may_defer { vouched::open(files, &target, &content, flags).await } else { None };
-    let (is_vouched, may_defer) = (vouched.is_some(), may_defer && deferred::is_allowed_on(&tree.tier));
-    let (file, attr) = match vouched.or_else(|| may_defer.then(|| deferred::open(&target, &content, flags))?) {
-        Some(deferred) => deferred,
-        None if flags.contains(OFlags::NONBLOCK) => attempt().await?,
-        None => outwait_lease(attempt).await?,
+    let lazily = if may_defer { lazy::open(files, &target, &content, flags).await } else { None };
+    let (file, attr, lazy) = match lazily {
+        Some((file, lazy)) => (file, lazy.attr, Some(lazy)),
+        None => {
+            let (file, attr) =
+                if flags.contains(OFlags::NONBLOCK) { attempt().await? } else { outwait_lease(attempt).await? };
+            (file, attr, None)
+        }
     };
     // Laid over another program's bytes, the pending writes would make a file that nobody wrote.
     if files.write_back.is_in_conflict(&tree.tier, &attr) {
         drop(files.write_back.barrier(&tree, target.identity).await?);
     }
     let lease = target.path().and_then(|path| content.opened_by_path(&tree.tier, attr.inode, path));
-    if let Some(path) = target.path().filter(|_| is_plain_read && !is_vouched && tree.tier.config().index) {
-        tree.cache.index.note_read(path, attr.inode);
+    if is_plain_read
+        && lazy.is_none()
+        && tree.tier.config().index
+        && let Some(path) = target.path()
+    {
+        tree.table.index.note_read(path, attr.inode);
     }
-    let (mut handle, keeps_pages) = new_handle(files, &tree, file, content, &attr);
-    handle.reader.vouched = is_vouched.then(|| target.clone());
-    let handle = Arc::new(Handle { _lease: lease, ..handle });
-    Ok(Opened { handle, keeps_pages, attr: Some(files.current_attr(&tree, attr)) })
+    let handle = Handle { _lease: lease, ..new_handle(files, &tree, (file, lazy), content, &attr) };
+    Ok(Opened { handle: Arc::new(handle), attr: files.current_attr(&tree, attr) })
 }
 
 /// The tier sees one open with `O_TRUNC`, as the program made it. To a filesystem that uploads a file at each close, a
@@ -200,7 +205,7 @@ async fn open_truncated(
             found.reopen(access_flags(flags) | OFlags::TRUNC)
         })?;
         let file = tree.open_file(TierFd::new(&tree.tier, fd), &attr, is_for_writing(flags));
-        let ((), attr) = content.check(|| Ok(((), file.stat_from_server()?)))?;
+        let (_, attr) = content.check(Occasion::Open, || Ok((&file, file.stat_from_server()?)))?;
         Ok((file, attr))
     };
     tree.call(Class::Change, open).await
@@ -208,39 +213,29 @@ async fn open_truncated(
 
 /// Blocks.
 fn open_existing(target: &FileRef, content: &Content, flags: OFlags) -> Result<(TierFile, Attr)> {
-    let opened = content.check(|| target.open(flags))?;
+    let opened = content.check(Occasion::Open, || target.open(flags))?;
     if flags & OFlags::ACCMODE != OFlags::WRONLY {
         content.with_file(|file| file.readers = Readers::current());
     }
     Ok(opened)
 }
 
-fn open_offline(files: &Arc<Files>, tree: &Arc<Tree>, entry: OfflineEntry) -> Opened {
-    let file = tree.open_file(TierFd::absent(&tree.tier), &entry.attr, false);
-    let content = Content::of(&files.cache, &tree.tier, entry.attr.inode);
-    let (handle, _) = new_handle(files, tree, file, content, &entry.attr);
-    Opened { handle: Arc::new(Handle { offline: Some(entry), ..handle }), keeps_pages: false, attr: None }
-}
-
-/// Also returns whether the kernel may keep its pages of the file.
 fn new_handle(
     files: &Arc<Files>,
     tree: &Arc<Tree>,
-    file: TierFile,
+    (file, lazy): (TierFile, Option<Arc<LazyOpen>>),
     content: Arc<Content>,
     attr: &Attr,
-) -> (Handle, bool) {
-    let (file, (opened, keeps_pages)) = (Arc::new(file), content.epoch_at_open());
-    let handle = Handle {
+) -> Handle {
+    let (file, opened) = (Arc::new(file), content.epoch());
+    Handle {
         files: files.clone(),
         open: OpenFile { tree: tree.clone(), inode: attr.inode, file: file.clone(), cached: content.clone() },
-        reader: Reader { file, content, opened, vouched: None },
+        reader: Reader { file, content, opened, lazy },
         identity: attr.identity(),
         is_privileged: attr.is_privileged(),
-        offline: None,
         read_extent: 0.into(),
         expected_extent: 0.into(),
         _lease: None,
-    };
-    (handle, keeps_pages)
+    }
 }

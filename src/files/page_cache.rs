@@ -2,18 +2,19 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_channel::Receiver;
 
 use super::table::Table;
 use super::tap::{Access, Tap};
-use crate::backend::{Attr, Inode};
+use crate::backend::{Attr, Inode, Version};
 use crate::base::{PAGE, sys};
 use crate::cache::{Counters, FileId, Pattern};
 use crate::config::CacheConfig;
 use crate::runtime::sync::Mutex;
-use crate::ssd_cache::{self, Key, SsdCache, Version};
+use crate::ssd_cache::{self, Key, SsdCache};
 use crate::tier::Tier;
 
 pub struct PageCache {
@@ -69,17 +70,21 @@ impl PageCache {
         found.map_or(0, |(ssd, key)| ssd.bytes_held(&key, Version::of(attr)).min(attr.size))
     }
 
+    /// How many of a file's pages the RAM cache has for the next open.
+    fn usable_pages(&self, tier: &Tier, inode: Inode) -> u64 {
+        let table = self.table.lock();
+        let slot = table.slots.get(&(tier.id, inode)).filter(|slot| table.files[**slot].may_outlast_open(tier));
+        slot.map_or(0, |&slot| table.cache.pages_held(FileId(slot as u64)))
+    }
+
     /// How much of the file with `attr` the RAM cache has.
     pub fn bytes_in_ram(&self, tier: &Tier, attr: &Attr) -> u64 {
-        let table = self.table.lock();
-        let pages = table.slots.get(&(tier.id, attr.inode)).map(|&slot| table.cache.pages_held(FileId(slot as u64)));
-        (pages.unwrap_or(0) * PAGE).min(attr.size)
+        (self.usable_pages(tier, attr.inode) * PAGE).min(attr.size)
     }
 
     /// Whether the RAM cache has any page of a file.
     pub fn holds(&self, tier: &Tier, inode: Inode) -> bool {
-        let table = self.table.lock();
-        table.slots.get(&(tier.id, inode)).is_some_and(|&slot| table.cache.holds(FileId(slot as u64)))
+        self.usable_pages(tier, inode) > 0
     }
 
     /// Whether the SSD cache may have any page of the file that is at `path`.
@@ -94,19 +99,13 @@ impl PageCache {
         self.memory.load(Relaxed)
     }
 
-    /// Sets the RAM cache's budget, in bytes.
+    /// Sets the most bytes that the RAM cache may take.
     pub fn resize(&self, memory: u64) {
         self.with_table(|table| {
-            table.cache.resize(memory.min(table.ceiling.unwrap_or(memory)) / PAGE);
+            table.cache.resize(memory / PAGE);
             self.memory.store(table.cache.capacity() * PAGE, Relaxed);
         });
         sys::trim_heap();
-    }
-
-    /// Holds the RAM cache below its budget, which is `memory`, or with `None` lets it have all of that again.
-    pub(super) fn set_ceiling(&self, ceiling: Option<u64>, memory: u64) {
-        self.table.lock().ceiling = ceiling;
-        self.resize(memory);
     }
 
     pub(super) fn held_bytes(&self) -> u64 {

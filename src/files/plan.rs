@@ -77,7 +77,7 @@ impl Fetcher<'_> {
 /// `None` if the cache cannot answer for the file. Unless the file `was_just_checked` against its tier, that includes a
 /// file whose last check is older than the TTL.
 pub fn plan(table: &mut Table, slot: usize, read: &Read<'_>, was_just_checked: bool) -> Option<Plan> {
-    let file_size = trusted_size(&mut table.files[slot], read, was_just_checked)?;
+    let file_size = trusted_size(&table.files[slot], read, was_just_checked)?;
     let len = read.len.min(file_size.saturating_sub(read.offset));
     if len == 0 {
         return Some(Plan::default());
@@ -94,7 +94,10 @@ pub fn plan(table: &mut Table, slot: usize, read: &Read<'_>, was_just_checked: b
     let mut plan = Plan { bytes, is_sequential: pattern == Pattern::Sequential, ..Plan::default() };
 
     let (missing, missing_count) = join_fetches(&mut plan, file, &wanted);
-    let ssd = read.ssd.filter(|_| missing_count > 0 || !ahead.is_empty()).and_then(|ssd| Some((ssd, file.origin()?)));
+    let ssd = read
+        .ssd
+        .filter(|_| missing_count > 0 || !ahead.is_empty())
+        .and_then(|ssd| Some((ssd, file.trusted_origin(read.tier)?)));
     let fetcher = Fetcher { file_size, pattern, ssd };
     if missing_count > 0 {
         let widened = overlap(&cache.miss(source, pattern, &missing, missing_count), &in_file);
@@ -125,17 +128,11 @@ pub fn plan(table: &mut Table, slot: usize, read: &Read<'_>, was_just_checked: b
 }
 
 /// The file's size, if its cached pages and its signature can be trusted for this read.
-fn trusted_size(file: &mut File, read: &Read<'_>, was_just_checked: bool) -> Option<u64> {
-    if file.may_be_replaced(read.opened) {
-        // The kernel must not keep what this handle reads, either.
-        file.kernel_epoch = Epoch::NEVER;
+fn trusted_size(file: &File, read: &Read<'_>, was_just_checked: bool) -> Option<u64> {
+    if file.may_be_replaced(read.opened) || (read.is_deferred && file.epoch != read.opened) {
         return None;
     }
-    if read.is_deferred && file.epoch != read.opened {
-        return None;
-    }
-    file.kernel_epoch = file.kernel_epoch.max(read.opened);
-    let size = file.signature?.size;
+    let size = file.signature?.version.size;
     let needs_check = !was_just_checked && file.checked_at.is_none_or(|checked| checked.elapsed() >= TTL);
     // A short answer tells the kernel that the file ends there, which a change that is under way may have made untrue.
     let is_end_in_doubt =

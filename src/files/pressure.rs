@@ -84,7 +84,7 @@ pub async fn give_way(cache: Arc<PageCache>, backend: Arc<dyn Backend>, config: 
         let (limit, held) = (cache.memory(), cache.held_bytes());
         let next = governor.next_limit(&report, &config, limit, held);
         if next / PAGE != limit / PAGE {
-            cache.set_ceiling((next < config.memory).then_some(next), config.memory);
+            cache.resize(next);
         }
         if next < held && logged_at.replace(Instant::now()).is_none_or(|at| at.elapsed() >= 12 * CALM_TIME) {
             log::info!("memory is short, so the RAM cache shrinks from {} for now", bytes(held));

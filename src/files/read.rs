@@ -7,19 +7,18 @@ use futures_util::future::{Either, FutureExt};
 
 use super::bytes::Bytes;
 use super::content::Content;
-use super::fetch::{fetch_pages, read_uncached};
+use super::fetch::{check_after_read, fetch_pages, read_uncached};
 use super::plan::{FetchJob, Plan, Read, plan};
 use super::reader::Reader;
-use super::table::{Epoch, Fetched, throughput};
-use super::vouched;
+use super::table::{Fetched, throughput};
 use super::warm::warm_in_background;
-use crate::backend::Caller;
+use crate::backend::{Caller, Version};
 use crate::base::ranges::{overlap, pages_of};
 use crate::base::{Errno, Error, Result, errno};
 use crate::cache::Pattern;
-use crate::metadata::OfflineEntry;
+use crate::names::OfflineEntry;
 use crate::runtime::{Class, task};
-use crate::ssd_cache::{Origin, Version};
+use crate::ssd_cache::Origin;
 use crate::tier::Tier;
 
 /// Gives fewer than `len` bytes only at the end of the file.
@@ -65,17 +64,17 @@ pub async fn read(reader: &Reader, offset: u64, len: u64, may_read_ahead: bool) 
     if bytes.is_complete() { Ok(bytes) } else { read_uncached(file, offset, len).await }
 }
 
-/// Compares the caches with the file as it is now. Returns false if nothing can vouch for the cached pages any more.
+/// Compares the caches with the file as it is now. Returns false if the cached pages cannot be validated any more.
 async fn check(reader: &Reader) -> Result<bool> {
-    if vouched::confirm(reader).await {
+    if reader.is_still_lazy().await {
         return Ok(true);
     }
     let Reader { file, content, .. } = reader.clone();
-    let check = move |_: &Arc<Tier>| content.check(|| Ok(((), file.stat_by_handle()?)));
+    let check = move |_: &Arc<Tier>| content.check_in_use(&file);
     match reader.file.tier().call(Class::Query, check).await {
         Ok(_) => Ok(true),
         // The file has lost its name before it was opened on its tier. Its cached version is all that is left of it.
-        Err(errno!(STALE)) if reader.file.vouched_attr().is_some() => Ok(true),
+        Err(errno!(STALE)) if reader.file.is_deferred() => Ok(true),
         Err(error) if reader.file.has_lost_name(&error) => Ok(false),
         Err(error) => Err(error),
     }
@@ -88,13 +87,24 @@ fn start_fetch(reader: &Reader, job: FetchJob) -> impl Future<Output = (Range<u6
     let (reader, is_random) = (reader.clone(), pattern == Pattern::Random);
     let first_try = match reader.content.cache().ssd.as_ref().zip(on_ssd) {
         Some((ssd, location)) => Either::Left(ssd.read(location, class)),
-        None => Either::Right(fetch_pages(&reader.file, class, &fetch.pages, expected_len, is_random)),
+        None => Either::Right(fetch_pages(
+            &reader.file,
+            class,
+            &fetch.pages,
+            expected_len,
+            is_random,
+            check_after_read(&reader),
+        )),
     };
     Caller::carried().scope(async move {
         let (outcome, is_from_tier) = match first_try {
             Either::Left(from_ssd) => match from_ssd.await {
                 Ok(pages) => (Ok((pages, expected_len)), false),
-                Err(_) => (fetch_pages(&reader.file, class, &fetch.pages, expected_len, is_random).await, true),
+                Err(_) => (
+                    fetch_pages(&reader.file, class, &fetch.pages, expected_len, is_random, check_after_read(&reader))
+                        .await,
+                    true,
+                ),
             },
             Either::Right(from_tier) => (from_tier.await, true),
         };
@@ -110,7 +120,7 @@ fn start_fetch(reader: &Reader, job: FetchJob) -> impl Future<Output = (Range<u6
                 file.checked_at = None;
                 return None;
             }
-            if let Some((ssd, origin)) = ssd.and_then(|ssd| Some((ssd, file.origin()?))) {
+            if let Some((ssd, origin)) = ssd.and_then(|ssd| Some((ssd, file.trusted_origin(tier)?))) {
                 ssd.offer(&origin, fetch.pages.start, &pages, pattern, throughput(tier));
                 wants_whole_file = ssd.wants_whole(&origin, pattern) && !std::mem::replace(&mut file.is_warming, true);
             }
@@ -130,8 +140,6 @@ fn start_fetch(reader: &Reader, job: FetchJob) -> impl Future<Output = (Range<u6
 /// Reads a pinned file from the SSD cache alone, in the version that its offline `entry` describes.
 pub async fn read_offline(content: &Content, entry: &OfflineEntry, offset: u64, len: u64) -> Result<Bytes> {
     let fail = |problem: &str| Error::because(Errno::IO, format!("the tier is offline, and {problem}"));
-    // No check of the tier stands behind these pages, so the kernel must drop them at the next open.
-    content.with_file(|file| file.kernel_epoch = Epoch::NEVER);
     if content.differs_from(&entry.attr) {
         return Err(fail("the file has changed since its pinned copy was made"));
     }

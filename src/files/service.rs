@@ -7,11 +7,11 @@ use std::sync::Arc;
 use super::content::Content;
 use super::page_cache::PageCache;
 use super::prefetch_paths::PrefetchPaths;
-use crate::backend::{Attr, Identity, Inode};
+use crate::backend::{Attr, Identity, Inode, Version};
 use crate::base::{Errno, Result};
 use crate::config::CacheConfig;
-use crate::metadata::{Indexed, OfflineEntry, Tree, Trees};
-use crate::ssd_cache::{SsdCache, Version};
+use crate::names::{Indexed, OfflineEntry, Tree, Trees};
+use crate::ssd_cache::SsdCache;
 use crate::tier::Tier;
 use crate::writeback::WriteBack;
 

@@ -1,9 +1,9 @@
 //! The attributes by which the caches know that a file's bytes are still the ones they hold.
 
-use crate::backend::{Attr, Time, Trust};
+use crate::backend::{Attr, Time, Trust, Version};
 use crate::base::TTL;
 use crate::runtime::wall_clock;
-use crate::ssd_cache::{Key, Origin, Version};
+use crate::ssd_cache::{Key, Origin};
 
 /// How far a server's clock may be ahead of this machine's.
 const MAX_SKEW_SECONDS: f64 = 60.0;
@@ -14,10 +14,10 @@ const WRITE_OUT_SECONDS: f64 = 60.0;
 
 #[derive(Clone, Copy)]
 pub struct Signature {
-    pub size: u64,
-    /// The mtime, the ctime and the birth time.
-    times: (Time, Time, Option<Time>),
-    /// The last change was so recent that, by the tier's clock, another change might leave the same times.
+    pub version: Version,
+    ctime: Time,
+    /// The bytes might change and leave the same times: the last change was within a tick of the tier's clock, or a
+    /// write may still be under way.
     pub is_racy: bool,
 }
 
@@ -43,9 +43,15 @@ pub fn is_racy_after_own_change(attr: &Attr, trust: Trust) -> bool {
     has_long_tick && is_within_tick(attr, trust)
 }
 
+/// Whether the write that gave a local file its times may still be under way. The kernel sets the times first, and a
+/// direct write takes no lock that a reader could wait for. A mapping goes on changing a page until that is written out.
+pub fn may_be_unfinished(attr: &Attr) -> bool {
+    seconds_since(attr.ctime).abs() < WRITE_OUT_SECONDS
+}
+
 impl Signature {
     pub fn of(attr: &Attr, trust: Trust) -> Self {
-        Self { size: attr.size, times: (attr.mtime, attr.ctime, attr.born), is_racy: is_within_tick(attr, trust) }
+        Self { version: Version::of(attr), ctime: attr.ctime, is_racy: is_within_tick(attr, trust) }
     }
 
     /// The signature after the pool itself has changed the file, which now has `attr`.
@@ -54,12 +60,12 @@ impl Signature {
     }
 
     pub fn describes(&self, attr: &Attr) -> bool {
-        self.size == attr.size && self.times == (attr.mtime, attr.ctime, attr.born)
+        self.version.has_same_bytes(Version::of(attr))
     }
 
     /// This version of the file with `key`, as the SSD cache knows it. `None` if the signature is racy.
     pub fn origin(&self, key: Key) -> Option<Origin> {
-        let is_recent = seconds_since(self.times.1) < WRITE_OUT_SECONDS;
-        (!self.is_racy).then(|| Origin { key, version: Version::new(self.size, self.times), is_recent })
+        let is_recent = seconds_since(self.ctime) < WRITE_OUT_SECONDS;
+        (!self.is_racy).then(|| Origin { key, version: self.version, is_recent })
     }
 }

@@ -3,6 +3,7 @@
 use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use futures_channel::oneshot;
 use futures_util::future::Shared;
@@ -13,13 +14,14 @@ use super::signature::Signature;
 use super::tap::{Access, Tap};
 use crate::backend::{Attr, Caller, Inode, Numbers, Trust};
 use crate::base::ranges::WHOLE_FILE;
-use crate::base::{PAGE, Page};
+use crate::base::{PAGE, Page, TTL};
 use crate::cache::{Cache, FileId, Pattern, Shape, Source, Streams};
 use crate::config::{CacheConfig, Policy};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{AsyncLock, Instant};
 use crate::ssd_cache::{Key, Origin, is_path_key};
 use crate::tier::{Profile, Tier, TierId};
+use crate::watch::Watch;
 use crate::writeback::FileKey;
 
 /// Counts the times that the cache lost track of a file's bytes. Pages from an earlier epoch may be wrong.
@@ -30,6 +32,16 @@ impl Epoch {
     /// Earlier than any epoch that a file has.
     pub const NEVER: Self = Self(0);
     const FIRST: Self = Self(1);
+}
+
+/// On a filesystem with no true ctime, pages that were fetched ahead serve an open for this long.
+const FETCHED_AHEAD_LIFETIME: Duration = Duration::from_secs(2);
+
+/// A moment at which a file was not changing. It is still the file's if the bytes have stayed the same.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Steady {
+    change_count: u64,
+    epoch: Epoch,
 }
 
 /// A fetch's pages, or `None` if the fetch failed or its pages may be wrong.
@@ -77,6 +89,15 @@ pub struct FileLocks {
     pub barrier: AsyncLock,
 }
 
+/// What lets the pages of a file with no true ctime outlast an open.
+pub struct Proof {
+    /// No page is older.
+    pub since: Instant,
+    pub is_fetched_ahead: bool,
+    /// Has been on the file for as long as any page has been cached.
+    pub watch: Option<Watch>,
+}
+
 pub struct File {
     pub key: FileKey,
     pub source: Source,
@@ -96,10 +117,8 @@ pub struct File {
     pub epoch: Epoch,
     /// The epoch that began with the last outside change.
     pub outside_change_epoch: Epoch,
-    /// The kernel holds no pages from before this epoch.
-    pub kernel_epoch: Epoch,
-    /// Another program has changed the file, and the kernel has not been told.
-    pub has_unannounced_change: bool,
+    /// Set on a filesystem with no true ctime, where equal signatures do not prove equal bytes.
+    pub proof: Option<Box<Proof>>,
     /// Acknowledged writes were lost, and no `fsync` has reported that yet.
     pub has_lost_writes: bool,
     pub is_deleted: bool,
@@ -128,15 +147,35 @@ impl File {
         self.signature.is_none() && self.epoch == Epoch::FIRST && self.change_count == 0
     }
 
-    /// The change count and the epoch, if the cached pages are of the version with `attr`, and any change would show.
-    pub fn steady_version(&self, attr: &Attr) -> Option<(u64, Epoch)> {
-        let is_steady = self.signature.is_some_and(|signature| signature.describes(attr) && !signature.is_racy);
-        (is_steady && !self.is_changing()).then_some((self.change_count, self.epoch))
+    pub fn now(&self) -> Steady {
+        Steady { change_count: self.change_count, epoch: self.epoch }
     }
 
-    /// Whether the pool, and nobody else, has changed the file since it had this `steady_version`.
-    pub fn has_only_own_changes_since(&self, (change_count, epoch): (u64, Epoch)) -> bool {
-        self.change_count != change_count && self.outside_change_epoch <= epoch
+    /// `None` unless the cached pages are of the version with `attr`, and any change would show.
+    pub fn steady_as(&self, attr: &Attr) -> Option<Steady> {
+        let is_steady = self.signature.is_some_and(|signature| signature.describes(attr) && !signature.is_racy);
+        (is_steady && !self.is_changing()).then(|| self.now())
+    }
+
+    /// Whether the pool, and nobody else, has changed the file since `then`.
+    pub fn has_only_own_changes_since(&self, then: Steady) -> bool {
+        self.change_count != then.change_count && self.outside_change_epoch <= then.epoch
+    }
+
+    /// Whether the pages may serve a new open that finds the same signature.
+    pub fn may_outlast_open(&self, tier: &Tier) -> bool {
+        let is_proven = |proof: &Proof| {
+            let by_recheck = Some(tier.recheck().lifetime()).filter(|lifetime| *lifetime > TTL);
+            let lifetime = by_recheck.max(proof.is_fetched_ahead.then_some(FETCHED_AHEAD_LIFETIME));
+            lifetime.is_some_and(|lifetime| proof.since.elapsed() < lifetime)
+                || proof.watch.as_ref().is_some_and(Watch::is_intact)
+        };
+        self.trust.has_true_ctime || tier.trusts_versions(self.key.1) || self.proof.as_deref().is_some_and(is_proven)
+    }
+
+    /// Like `origin`, for sharing pages with the SSD cache unasked. A copy there outlasts every `Proof`.
+    pub fn trusted_origin(&self, tier: &Tier) -> Option<Origin> {
+        if tier.trusts_versions(self.key.1) { self.origin() } else { None }
     }
 
     /// The file's version for the SSD cache. `None` if its bytes are changing, or could change with no sign.
@@ -144,7 +183,10 @@ impl File {
         // A former path may now lead to another file, whose size and times can be the same.
         let is_former_path = |key: &Key| (self.is_deleted || self.has_lost_path) && is_path_key(key);
         let key = self.ssd_key.clone().filter(|key| !is_former_path(key))?;
-        self.signature.filter(|_| !self.is_changing())?.origin(key)
+        if self.is_changing() {
+            return None;
+        }
+        self.signature?.origin(key)
     }
 
     /// sshfs stats by name and reads by handle. So a handle that was `opened` before an outside change may lead to a
@@ -177,8 +219,6 @@ pub struct Table {
     pub slots: FxHashMap<FileKey, usize>,
     tiers: FxHashMap<TierId, TierCosts>,
     pub tap: Option<Tap>,
-    /// While memory is short, the most bytes that the cache may take.
-    pub ceiling: Option<u64>,
     /// `None` if the policy pays no heed to costs.
     pub repricing: Option<Repricing>,
 }
@@ -186,16 +226,8 @@ pub struct Table {
 impl Table {
     pub fn new(config: &CacheConfig) -> Self {
         let cache = Cache::new(config.memory / PAGE, config.policy, config.prefetch);
-        let (files, slots, tiers, tap, ceiling) = Default::default();
-        Self {
-            cache,
-            files,
-            slots,
-            tiers,
-            tap,
-            ceiling,
-            repricing: (config.policy != Policy::Lru).then(Repricing::default),
-        }
+        let (files, slots, tiers, tap) = Default::default();
+        Self { cache, files, slots, tiers, tap, repricing: (config.policy != Policy::Lru).then(Repricing::default) }
     }
 
     /// The slot of a file, which is added if it is not here.
@@ -220,8 +252,7 @@ impl Table {
             mismatch_count: 0,
             epoch: Epoch::FIRST,
             outside_change_epoch: Epoch::NEVER,
-            kernel_epoch: Epoch::NEVER,
-            has_unannounced_change: false,
+            proof: None,
             has_lost_writes: false,
             is_deleted: false,
             has_lost_path: false,
@@ -263,15 +294,9 @@ impl Table {
         if file.signature.take().is_some() {
             file.epoch.0 += 1;
         }
+        file.proof = None;
         file.fetches.clear();
         self.cache.invalidate(file.source, &WHOLE_FILE);
-    }
-
-    /// Like `discard`, where the kernel's pages of the file may be wrong too.
-    pub fn discard_after_outside_change(&mut self, slot: usize) {
-        let file = &mut self.files[slot];
-        file.has_unannounced_change |= file.signature.is_some();
-        self.discard(slot);
     }
 
     pub fn remove_if_unused(&mut self, slot: usize) {

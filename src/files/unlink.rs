@@ -16,7 +16,7 @@ use super::prefetch_paths::Exclusion;
 use super::service::Files;
 use crate::backend::{Attr, Kind, RenameFlags};
 use crate::base::Result;
-use crate::metadata::{TierCopy, Tree};
+use crate::names::{TierCopy, Tree};
 use crate::runtime::Class;
 use crate::tier::TierFd;
 
@@ -87,7 +87,7 @@ impl Movable {
         Box::pin(self.tree.tier.wait_for_closes()).await;
         let (cache, path, attr) = (self.cache.clone(), path.to_owned(), self.attr);
         let remove =
-            move |tree: &Arc<Tree>| take_name(&cache, tree, &path, &attr, || tree.names.remove(&path, attr.is_dir()));
+            move |tree: &Arc<Tree>| take_name(&cache, tree, &path, &attr, || tree.changes.remove(&path, attr.is_dir()));
         self.tree.call(Class::Change, remove).await
     }
 
@@ -112,7 +112,7 @@ impl Movable {
 
     /// Swaps this copy, at `own_path`, with `other`, which the same tier has at `other_path`.
     pub async fn exchange(&self, own_path: &Path, other: &Self, other_path: &Path) -> Result<()> {
-        let _changing = other.tree.cache.begin_change(other.attr.inode);
+        let _changing = other.tree.tier.begin_change(other.attr.inode);
         self.rename(own_path, other_path, RenameFlags::EXCHANGE, None).await.map(drop)
     }
 }
@@ -130,10 +130,10 @@ struct Rename {
 impl Rename {
     fn run(&self, tree: &Arc<Tree>) -> Result<Option<Remains>> {
         let Self { cache, from, to, moved, .. } = self;
-        let _changing = tree.cache.begin_change(moved.inode);
+        let _changing = tree.tier.begin_change(moved.inode);
         // Between two hard links of one file, a rename would do nothing.
         if self.replaced.is_some_and(|replaced| replaced.inode == moved.inode) {
-            return tree.names.remove(from, false).map(|()| None);
+            return tree.changes.remove(from, false).map(|()| None);
         }
         move_name(cache, &tree.tier, moved, from, Some(to), || match &self.replaced {
             Some(replaced) => take_name(cache, tree, to, replaced, || self.rename_keeping_pages(tree)).map(Some),
@@ -153,7 +153,7 @@ impl Rename {
 
     fn rename(&self, tree: &Tree) -> Result<()> {
         let Self { cache, from, to, .. } = self;
-        let rename = || tree.names.rename(from, to, self.flags);
+        let rename = || tree.changes.rename(from, to, self.flags);
         if self.flags != RenameFlags::EXCHANGE {
             return rename();
         }
@@ -180,7 +180,7 @@ fn take_name(
     let fd = if tier.fs.trust_of(inode).is_remote {
         // A network filesystem keeps a file that is in use under another name, and the directory is then not empty.
         drop(fd);
-        let _changing = tree.cache.begin_change(inode);
+        let _changing = tree.tier.begin_change(inode);
         work()?;
         None
     } else {

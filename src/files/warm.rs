@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::fetch::fetch_pages;
+use super::fetch::{check_after_read, fetch_pages};
 use super::reader::Reader;
 use super::table::File;
 use crate::backend::Caller;
@@ -36,7 +36,7 @@ async fn warm_piece(reader: &Reader, offset: u64) -> Result<u64> {
     let ssd = reader.content.cache().ssd_for(tier).ok_or(Errno::INVAL)?;
     let snapshot = |file: &mut File| {
         let origin = file.origin().filter(|_| !file.may_be_replaced(reader.opened))?;
-        Some(((origin.key.clone(), file.change_count, file.epoch), origin))
+        Some(((origin.key.clone(), file.now()), origin))
     };
     let (before, origin) = reader.content.with_file(snapshot).ok_or(Errno::AGAIN)?;
     let size = origin.version.size;
@@ -46,7 +46,8 @@ async fn warm_piece(reader: &Reader, offset: u64) -> Result<u64> {
     if pages.is_empty() || ssd.has(&origin, &pages) {
         return Ok(end);
     }
-    let (fetched, count) = fetch_pages(&reader.file, Class::Prefetch, &pages, expected_len, false).await?;
+    let (fetched, count) =
+        fetch_pages(&reader.file, Class::Prefetch, &pages, expected_len, false, check_after_read(reader)).await?;
     // The pages are queued under the cache's lock, so any later change finds them queued and cancels them.
     let inserted = reader.content.with_file(|file| {
         let is_unchanged = snapshot(file).is_some_and(|(after, _)| after == before) && count == expected_len;

@@ -11,7 +11,6 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::parking;
-use crate::pool::NodeId;
 use crate::runtime::{CORES, same_core};
 
 const POLL_TIMEOUT: Duration = Duration::from_micros(50);
@@ -55,21 +54,6 @@ impl Connection {
     /// Whether a request is waiting to be read.
     pub fn has_backlog(&self) -> bool {
         !self.events().is_empty()
-    }
-
-    /// Asks the kernel to forget `node` unless it is in use. False before Linux 6.18. fuser lacks this notice.
-    pub fn prune(&self, node: NodeId) -> bool {
-        const FUSE_NOTIFY_PRUNE: u32 = 9;
-        // The header has the length, the code and no request. The body has a count, padding and the nodes.
-        let words: [&[u8]; 6] = [
-            &40u32.to_ne_bytes(),
-            &FUSE_NOTIFY_PRUNE.to_ne_bytes(),
-            &[0; 8],
-            &1u32.to_ne_bytes(),
-            &[0; 12],
-            &node.0.to_ne_bytes(),
-        ];
-        rustix::io::write(&self.device, &words.concat()).is_ok()
     }
 
     fn events(&self) -> PollFlags {

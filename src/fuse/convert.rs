@@ -8,6 +8,7 @@ use fuser::{
 };
 
 use crate::backend::{Kind, NewTime, Time};
+use crate::kernel::Shown;
 use crate::pool::{NodeId, Stat};
 
 type Result<T> = std::result::Result<T, fuser::Errno>;
@@ -91,29 +92,27 @@ pub fn reply_absent(reply: ReplyEntry, lifetime: Duration) {
     reply.entry(&lifetime, &blank_attr(NodeId(0), Kind::RegularFile), Generation(0));
 }
 
-pub fn reply_entry(reply: ReplyEntry, outcome: Result<Stat>) {
+pub fn reply_entry(reply: ReplyEntry, outcome: Result<Shown>) {
     match outcome {
-        Ok(stat) => reply.entry_with_ttls(
-            &stat.lifetimes.attrs,
-            &stat.lifetimes.name,
-            &attr(&stat),
-            Generation(stat.generation.into()),
-        ),
+        Ok(Shown { stat, lifetimes }) => {
+            reply.entry_with_ttls(&lifetimes.attrs, &lifetimes.name, &attr(&stat), Generation(stat.generation.into()))
+        }
         Err(error) => reply.error(error),
     }
 }
 
-pub fn reply_attr(reply: ReplyAttr, outcome: Result<Stat>) {
+pub fn reply_attr(reply: ReplyAttr, outcome: Result<Shown>) {
     match outcome {
-        Ok(stat) => reply.attr(&stat.lifetimes.attrs, &attr(&stat)),
+        Ok(Shown { stat, lifetimes }) => reply.attr(&lifetimes.attrs, &attr(&stat)),
         Err(error) => reply.error(error),
     }
 }
 
-pub fn reply_statx(reply: ReplyStatx, outcome: Result<Stat>) {
+pub fn reply_statx(reply: ReplyStatx, outcome: Result<Shown>) {
     match outcome {
-        Ok(stat) => reply
-            .statx(&stat.lifetimes.attrs, &StatxAttr { btime: stat.attr.born.map(system_time), ..attr(&stat).into() }),
+        Ok(Shown { stat, lifetimes }) => {
+            reply.statx(&lifetimes.attrs, &StatxAttr { btime: stat.attr.born.map(system_time), ..attr(&stat).into() })
+        }
         Err(error) => reply.error(error),
     }
 }

@@ -36,9 +36,9 @@ pub struct FailureLog(Mutex<[Budget; CODES.len()]>);
 impl FailureLog {
     /// Logs that `operation` was answered with `error`, if its code is one of the three and the budget allows a line.
     pub fn note(&self, operation: &str, error: &Error, subject: impl FnOnce() -> Subject) {
-        let Some(line) = self.line(operation, error, subject, Instant::now()) else { return };
-        // The kernel repeats most calls that fail with ESTALE, so the program may never see that code.
-        log::log!(if error.errno == Errno::STALE { log::Level::Info } else { log::Level::Warn }, "{line}");
+        if let Some(line) = self.line(operation, error, subject, Instant::now()) {
+            log::warn!("{line}");
+        }
     }
 
     fn line(&self, operation: &str, error: &Error, subject: impl FnOnce() -> Subject, now: Instant) -> Option<String> {

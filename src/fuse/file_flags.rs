@@ -2,7 +2,8 @@
 
 use crate::base::{Errno, Result};
 use crate::files::Edit;
-use crate::pool::{NodeId, Pool, attrs};
+use crate::kernel::Kernel;
+use crate::pool::{NodeId, attrs};
 
 const GET_FLAGS: u32 = libc::FS_IOC_GETFLAGS as u32;
 const SET_FLAGS: u32 = libc::FS_IOC_SETFLAGS as u32;
@@ -16,11 +17,11 @@ const XFLAGS: [(u32, u32); 5] = [(0x8, 0x20), (0x10, 0x8), (0x20, 0x10), (0x40, 
 const CASEFOLD: u32 = 0x4000_0000;
 
 /// Returns the ioctl's output.
-pub async fn ioctl(pool: &Pool, node: NodeId, command: u32, input: &[u8]) -> Result<Vec<u8>> {
+pub async fn ioctl(kernel: &Kernel, node: NodeId, command: u32, input: &[u8]) -> Result<Vec<u8>> {
     if ![GET_FLAGS, SET_FLAGS, GET_XFLAGS, SET_XFLAGS].contains(&command) {
         return Err(Errno::NOTTY.into());
     }
-    let old = attrs::get_flags(pool, node).await?;
+    let old = attrs::get_flags(&kernel.pool, node).await?;
     let given = input.first_chunk().copied().map(u32::from_ne_bytes).ok_or(Errno::INVAL);
     let new = match command {
         GET_FLAGS => return Ok(old.to_ne_bytes().into()),
@@ -43,5 +44,5 @@ pub async fn ioctl(pool: &Pool, node: NodeId, command: u32, input: &[u8]) -> Res
     if new & !old & CASEFOLD != 0 {
         return Err(Errno::OPNOTSUPP.into());
     }
-    attrs::edit(pool, node, Edit::Flags { set: new & !old, clear: old & !new }).await.map(|()| Vec::new())
+    kernel.edit(node, Edit::Flags { set: new & !old, clear: old & !new }).await.map(|()| Vec::new())
 }

@@ -2,25 +2,20 @@
 
 mod connection;
 mod convert;
-mod data;
 mod descriptors;
-mod expiry;
 mod failure_log;
 mod file_flags;
 mod flags;
-mod growth;
 mod handles;
 mod listing;
 mod mount;
 mod mounted_names;
 mod opening;
 mod parking;
-mod refresh;
+mod port;
 mod requests;
-mod seek;
 mod server;
-mod small_files;
-mod snapshots;
+mod system_call;
 
 pub use flags::{current_flags, remount};
 pub use mount::{Mounted, check_mountpoint, unmount};

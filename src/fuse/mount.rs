@@ -13,8 +13,7 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::connection::Connection;
-use super::expiry::{send_expired_names, send_expiries};
-use super::refresh::watch_open_files;
+use super::port::FusePort;
 use super::requests::Adapter;
 use super::server::Server;
 use super::{flags, parking};
@@ -24,7 +23,7 @@ use crate::base::mounts::{Mount, MountTable};
 use crate::base::text::{cause, shown};
 use crate::config::Config;
 use crate::control;
-use crate::pool::{Notice, Pool};
+use crate::kernel::Kernel;
 use crate::runtime::{block_on, task};
 
 /// How long programs get to close their files after a signal.
@@ -37,6 +36,7 @@ const BUSY_RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 pub struct Mounted {
     server: Arc<Server>,
+    port: Arc<FusePort>,
     device: u64,
     is_stopped: AtomicBool,
     /// Disconnects when the kernel has let go of the pool. If the connection failed, the error comes first.
@@ -53,12 +53,12 @@ fn run_with_timeout<T: Send + 'static>(
 }
 
 impl Mounted {
-    /// Mounts `pool` and starts to serve it. `on_mount` gets the mount's device number before any request is served.
-    pub fn new(pool: Arc<Pool>, reload: control::Reload, on_mount: impl FnOnce(u64)) -> Result<Self, SetupError> {
-        let config = pool.config();
+    /// Mounts the pool of `kernel` and starts to serve it. `on_mount` gets the mount's device number before any request is served.
+    pub fn new(kernel: Arc<Kernel>, reload: control::Reload, on_mount: impl FnOnce(u64)) -> Result<Self, SetupError> {
+        let config = kernel.pool.config();
         let fail = |problem: String| SetupError(format!("cannot mount on {}: {problem}", shown(&config.mountpoint)));
         let listener = control::Listener::bind().map_err(|error| fail(format!("control socket: {}", cause(error))))?;
-        let server = Server::new(pool.clone(), listener.address.clone());
+        let server = Server::new(kernel.clone(), listener.address.clone());
         let mut options = flags::for_session(&config.kernel);
         options.n_threads = Some(parking::enable());
         let session = Session::new(Adapter(server.clone()), &config.mountpoint, &options);
@@ -69,22 +69,20 @@ impl Mounted {
         let device = mount.ok_or_else(|| fail("it is missing from the mount table".into()))?.device;
         on_mount(device);
 
-        let fuse_device = session.as_fd().try_clone_to_owned().map_err(|error| fail(cause(error)))?;
-        server.connection.get_or_init(|| Connection::new(fuse_device));
-        server.notifier.get_or_init(|| session.notifier());
-        let (notifier, watcher, notices) = (server.clone(), server.clone(), pool.nodes.notices());
-        let (for_attrs, for_names) = (server.clone(), server.clone());
+        let fuse_device = || session.as_fd().try_clone_to_owned().map_err(|error| fail(cause(error)));
+        let (connection, features) =
+            (Connection::new(fuse_device()?), server.features.get().copied().unwrap_or_default());
+        server.connection.get_or_init(|| connection);
+        let port = Arc::new(FusePort::new(session.notifier(), fuse_device()?, features.can_expire_names));
+        kernel.connect(port.clone(), features);
+
         let (end, ended) = bounded(1);
-        let thread = |name: &str| std::thread::Builder::new().name(name.into());
+        let serve_requests = move || session.run().map_err(|error| end.send(error));
         listener
-            .serve(pool, reload, server.files.allows_passthrough())
-            .and_then(|()| thread("notifier").spawn(move || notices.iter().for_each(|notice| notifier.notify(notice))))
-            .and_then(|_| thread("expire-attrs").spawn(move || send_expiries(&for_attrs)))
-            .and_then(|_| thread("expire-names").spawn(move || send_expired_names(&for_names)))
-            .and_then(|_| thread("open-files").spawn(move || watch_open_files(&watcher)))
-            .and_then(|_| thread("session").spawn(move || session.run().map_err(|error| end.send(error))))
+            .serve(kernel, reload)
+            .and_then(|()| std::thread::Builder::new().name("session".into()).spawn(serve_requests))
             .map_err(|error| fail(format!("cannot start a thread: {}", cause(error))))?;
-        Ok(Self { server, device, is_stopped: AtomicBool::new(false), ended })
+        Ok(Self { server, port, device, is_stopped: AtomicBool::new(false), ended })
     }
 
     /// Unmounts even if the pool is in use. Files that are still open fail once this process has ended.
@@ -92,7 +90,7 @@ impl Mounted {
         if self.is_stopped.swap(true, Ordering::Relaxed) {
             return Ok(());
         }
-        let mountpoint = &self.server.pool.config().mountpoint;
+        let mountpoint = &self.server.kernel.pool.config().mountpoint;
         let is_open = || self.server.connection.get().is_some_and(Connection::is_open);
         // An aborted connection leaves a dead mount behind, which is ours to clear. But once our connection has closed,
         // a mount with our device number that answers or hangs belongs to a later pool.
@@ -107,14 +105,8 @@ impl Mounted {
             unmount(mountpoint, true)?;
         }
         if self.ended.recv_timeout(CLOSE_TIMEOUT).is_err_and(|error| error.is_timeout()) {
-            let server = self.server.clone();
-            // When the kernel drops a file's pages, it first writes out the pages that a mapping has dirtied.
-            run_with_timeout(mountpoint, FLUSH_TIMEOUT, move || {
-                server.files.writable_nodes().into_iter().for_each(|node| server.notify(Notice::Pages(node)));
-            });
-            // The locks are never released, so no notice can be under way when the process ends.
-            std::mem::forget(self.server.expiring.try_lock_for(FLUSH_TIMEOUT));
-            std::mem::forget(self.server.notifying.try_lock_for(FLUSH_TIMEOUT));
+            block_on(task::timeout(FLUSH_TIMEOUT, self.server.kernel.write_out_mappings()));
+            self.port.close(FLUSH_TIMEOUT);
             // A thread that is stuck on a tier keeps this process, and so the connection, from ending.
             if is_open() {
                 let _ =
@@ -161,7 +153,7 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<(), SetupError> {
     let busy = || fail("it is busy; close what uses it (`fuser -vm` lists that), or use --lazy");
     let flags = UnmountFlags::NOFOLLOW | if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
     let mut outcome = rustix::mount::unmount(path, flags);
-    // The daemon's own `stat` of a file, in `refresh.rs`, may outlast the file's close by a moment.
+    // A request that the kernel has sent in the background may outlast its file's close by a moment.
     for _ in 0..BUSY_RETRIES {
         if outcome == Err(Errno::BUSY) {
             std::thread::sleep(BUSY_RETRY_INTERVAL);

@@ -1,51 +1,50 @@
 //! Answering the requests that open a file.
 
 use std::ffi::OsStr;
+use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use fuser::{Generation, INodeNo, ReplyCreate, ReplyOpen};
+use fuser::{BackingId, FileHandle, FopenFlags, Generation, INodeNo, ReplyCreate, ReplyOpen};
 
 use super::convert::{self, node};
-use super::refresh::{expire_attrs, refresh_attrs};
+use super::descriptors::Claim;
 use super::server::Server;
-use super::small_files::{fill_kernel_cache, store_walked_file};
-use crate::backend::OFlags;
+use crate::backend::{Caller, OFlags};
 use crate::base::Error;
-use crate::pool::create::{self, Permissions};
-use crate::pool::kept::KernelCopy;
-use crate::pool::{export, open};
+use crate::kernel::{Backing, Opened, Register};
+use crate::pool::create::Permissions;
+use crate::tier::TierFile;
 
-pub async fn open(server: &Arc<Server>, ino: INodeNo, flags: OFlags, drops_privileges: bool, reply: ReplyOpen) {
-    if open::wants_lookup_first(&server.pool, node(ino), flags) {
-        return reply.error(fuser::Errno::ESTALE);
+fn register(open_backing: impl FnOnce(BorrowedFd<'_>) -> io::Result<BackingId>) -> impl Register {
+    |file: &Arc<TierFile>, writer: Caller| {
+        let fd = file.os_fd().ok_or(io::ErrorKind::Unsupported)?;
+        let id = writer.as_lasting_writer(|| open_backing(fd)).map_err(|error| error.errno)??;
+        Ok(Arc::new(id) as Backing)
     }
+}
+
+/// Returns the handle's number, its flags and its backing file, for the reply.
+fn insert(server: &Server, opened: Opened, claim: Claim) -> (FileHandle, FopenFlags, Option<Arc<BackingId>>) {
+    let mut flags = FopenFlags::empty();
+    flags.set(FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES, opened.file.is_direct);
+    flags.set(FopenFlags::FOPEN_NOFLUSH, !opened.file.handle.file.needs_flush());
+    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keeps_pages);
+    let backing = opened.backing.and_then(|backing| backing.downcast().ok());
+    (server.files.insert((Arc::new(opened.file), claim)), flags, backing)
+}
+
+pub async fn open(server: &Server, ino: INodeNo, flags: OFlags, drops_privileges: bool, reply: ReplyOpen) {
     let open = async {
-        server.files.check_truncation(node(ino), flags)?;
         let claim = server.descriptors.claim(flags)?;
-        let open = || open::open(&server.pool, node(ino), flags, drops_privileges);
-        Ok::<_, Error>((export::following(&server.pool, node(ino), "open", open).await?, claim))
+        let opened =
+            server.kernel.open(node(ino), flags, drops_privileges, register(|fd| reply.open_backing(fd))).await?;
+        Ok::<_, Error>(insert(server, opened, claim))
     };
-    let (mut opened, claim) = match open.await {
-        Ok(opened) => opened,
-        Err(error) => return reply.error(server.fail("open", &[(ino, None)], error)),
-    };
-    if opened.has_grown {
-        Box::pin(server.growths.refresh_in_turn(node(ino), refresh_attrs(server, &[node(ino)]))).await;
-    } else {
-        server.growths.wait_for(node(ino)).await;
-    }
-    let (has_new_attrs, view) = (opened.has_new_attrs && !opened.has_grown, opened.handle.view.clone());
-    if opened.wants_handover {
-        opened.keeps_pages = store_walked_file(server, &opened);
-    }
-    let pages = fill_kernel_cache(server, &opened).await;
-    let inserted = server.files.insert(opened, pages, claim, |fd| reply.open_backing(fd));
-    if has_new_attrs || view.may_change_unseen() {
-        expire_attrs(server, node(ino));
-    }
-    match inserted {
-        (fh, flags, Some(backing)) => reply.opened_passthrough(fh, flags, &backing),
-        (fh, flags, None) => reply.opened(fh, flags),
+    match open.await {
+        Ok((fh, flags, Some(backing))) => reply.opened_passthrough(fh, flags, &backing),
+        Ok((fh, flags, None)) => reply.opened(fh, flags),
+        Err(error) => reply.error(server.fail("open", &[(ino, None)], error)),
     }
 }
 
@@ -60,15 +59,18 @@ pub async fn create(
 ) {
     let create = async {
         let claim = server.descriptors.claim(flags)?;
-        Ok::<_, Error>((create::create(&server.pool, node(parent), name, flags, mode).await?, claim))
+        let (shown, opened) =
+            server.kernel.create((node(parent), name), flags, mode, register(|fd| reply.open_backing(fd))).await?;
+        Ok::<_, Error>((shown, insert(server, opened, claim)))
     };
-    let ((stat, opened), claim) = match create.await {
+    let (shown, (fh, flags, backing)) = match create.await {
         Ok(created) => created,
         Err(error) => return reply.error(server.fail("create", &[(parent, name)], error)),
     };
-    let (attr, ttl, generation) = (convert::attr(&stat), stat.lifetimes.name, Generation(stat.generation.into()));
-    match server.files.insert(opened, KernelCopy::Drop, claim, |fd| reply.open_backing(fd)) {
-        (fh, flags, Some(backing)) => reply.created_passthrough(&ttl, &attr, generation, fh, flags, &backing),
-        (fh, flags, None) => reply.created(&ttl, &attr, generation, fh, flags),
+    let (attr, generation) = (convert::attr(&shown.stat), Generation(shown.stat.generation.into()));
+    let ttl = shown.lifetimes.name.min(shown.lifetimes.attrs);
+    match backing {
+        Some(backing) => reply.created_passthrough(&ttl, &attr, generation, fh, flags, &backing),
+        None => reply.created(&ttl, &attr, generation, fh, flags),
     }
 }

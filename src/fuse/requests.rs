@@ -1,4 +1,4 @@
-//! One method for each request: it unpacks the arguments, calls the pool, and packs the answer.
+//! One method for each request: it unpacks the arguments, calls `kernel/`, and packs the answer.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -14,15 +14,15 @@ use fuser::{
 
 use super::connection::{Connection, DISK_WAIT, MAX_SERIAL_BYTES};
 use super::convert::{self, node, reply_attr, reply_empty, reply_entry, reply_statx, reply_written, reply_xattr};
-use super::data::{self, WriteRequest};
 use super::server::Server;
-use super::{file_flags, listing, opening, refresh, seek};
+use super::{file_flags, listing, opening};
 use crate::backend::{Caller, FallocateFlags, Kind, NewObject, OFlags, RenameFlags, SeekFrom, XattrFlags};
-use crate::base::{PAGE, errno};
+use crate::base::{PAGE, Result, errno};
 use crate::files::change::WriteMode;
 use crate::files::{AttrChanges, Edit};
+use crate::kernel::WriteRequest;
 use crate::pool::create::Permissions;
-use crate::pool::{attrs, create, export, lookup, open, place, remove, rename, sync};
+use crate::pool::{place, sync};
 use crate::runtime::{task, with_caller_runs};
 
 pub struct Adapter(pub Arc<Server>);
@@ -77,7 +77,9 @@ impl Adapter {
     }
 
     fn note_disk_wait(&self) {
-        self.0.connection.get().into_iter().for_each(Connection::note_disk_wait);
+        if let Some(connection) = self.0.connection.get() {
+            connection.note_disk_wait();
+        }
     }
 
     fn make(
@@ -96,7 +98,7 @@ impl Adapter {
         };
         let name = name.to_owned();
         self.serve_as(req, Some(owner), async move |fs| {
-            let outcome = create::make(&fs.pool, node(parent), &name, what, mode).await;
+            let outcome = fs.kernel.make(node(parent), &name, what, mode).await;
             reply_entry(reply, outcome.map_err(|error| fs.fail(operation, &[(parent, Some(&name))], error)));
         });
     }
@@ -118,9 +120,7 @@ impl Adapter {
 
     fn edit_xattr(&self, req: &Request, operation: &'static str, ino: INodeNo, edit: Edit, reply: ReplyEmpty) {
         self.serve(req, async move |fs| {
-            let outcome =
-                export::following(&fs.pool, node(ino), operation, || attrs::edit(&fs.pool, node(ino), edit.clone()))
-                    .await;
+            let outcome = fs.kernel.edit(node(ino), edit).await;
             reply_empty(reply, outcome.map_err(|error| fs.fail(operation, &[(ino, None)], error)));
         });
     }
@@ -135,14 +135,10 @@ impl Filesystem for Adapter {
     fn lookup(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
         self.serve(req, async move |fs| {
-            // The kernel asks for `.` and `..` only on behalf of a file handle.
-            let outcome = match name.as_bytes() {
-                b"." => Box::pin(export::look_up_number(&fs.pool, node(parent))).await,
-                b".." => Box::pin(export::look_up_parent(&fs.pool, node(parent))).await,
-                _ => lookup::lookup(&fs.pool, node(parent), &name).await,
-            };
-            let is_absent = matches!(outcome, Err(errno!(NOENT))) && name != "." && name != "..";
-            match is_absent.then(|| lookup::grant_absence(&fs.pool, node(parent), &name)).flatten() {
+            let outcome = fs.kernel.lookup(node(parent), &name).await;
+            let absence =
+                if matches!(outcome, Err(errno!(NOENT))) { fs.kernel.grant_absence(node(parent), &name) } else { None };
+            match absence {
                 Some(lifetime) => convert::reply_absent(reply, lifetime),
                 None => reply_entry(reply, outcome.map_err(|error| fs.fail("lookup", &[(parent, Some(&name))], error))),
             }
@@ -150,19 +146,19 @@ impl Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        with_caller_runs(|| lookup::forget(&self.0.pool, node(ino), count));
+        with_caller_runs(|| self.0.kernel.forget(node(ino), count));
     }
 
     fn getattr(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         self.serve(req, async move |fs| {
-            let outcome = export::following(&fs.pool, node(ino), "getattr", || attrs::get(&fs.pool, node(ino))).await;
+            let outcome = fs.kernel.get_attr(node(ino)).await;
             reply_attr(reply, outcome.map_err(|error| fs.fail("getattr", &[(ino, None)], error)));
         });
     }
 
     fn statx(&self, req: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask, reply: ReplyStatx) {
         self.serve(req, async move |fs| {
-            let outcome = export::following(&fs.pool, node(ino), "getattr", || attrs::get(&fs.pool, node(ino))).await;
+            let outcome = fs.kernel.get_attr(node(ino)).await;
             reply_statx(reply, outcome.map_err(|error| fs.fail("getattr", &[(ino, None)], error)));
         });
     }
@@ -195,20 +191,17 @@ impl Filesystem for Adapter {
             mtime: mtime.map(convert::new_time),
             drops_privileges: kill_suid_gid && size.is_some(),
         };
-        let open = fh.and_then(|fh| self.0.files.get(fh).ok()).filter(|open| open.handle.node == node(ino));
+        let open = fh.and_then(|fh| self.0.file(fh).ok()).filter(|open| open.handle.node == node(ino));
         self.serve(req, async move |fs| {
-            let set = || attrs::set(&fs.pool, node(ino), open.as_ref().map(|open| &open.handle), changes);
-            let outcome = export::following(&fs.pool, node(ino), "setattr", set).await;
+            let outcome = fs.kernel.set_attrs(node(ino), open.as_deref(), changes).await;
             reply_attr(reply, outcome.map_err(|error| fs.fail("setattr", &[(ino, None)], error)));
         });
     }
 
     fn readlink(&self, req: &Request, ino: INodeNo, reply: ReplyData) {
-        self.serve(req, async move |fs| {
-            match export::following(&fs.pool, node(ino), "readlink", || attrs::read_link(&fs.pool, node(ino))).await {
-                Ok(target) => reply.data(target.as_bytes()),
-                Err(error) => reply.error(fs.fail("readlink", &[(ino, None)], error)),
-            }
+        self.serve(req, async move |fs| match fs.kernel.read_link(node(ino)).await {
+            Ok(target) => reply.data(target.as_bytes()),
+            Err(error) => reply.error(fs.fail("readlink", &[(ino, None)], error)),
         });
     }
 
@@ -279,8 +272,7 @@ impl Filesystem for Adapter {
     fn link(&self, req: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = name.to_owned();
         self.serve(req, async move |fs| {
-            let link = || create::link(&fs.pool, node(ino), node(parent), &name);
-            let outcome = export::following(&fs.pool, node(ino), "link", link).await;
+            let outcome = fs.kernel.link(node(ino), node(parent), &name).await;
             reply_entry(reply, outcome.map_err(|error| fs.fail("link", &[(ino, None), (parent, Some(&name))], error)));
         });
     }
@@ -288,7 +280,7 @@ impl Filesystem for Adapter {
     fn unlink(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
         self.serve(req, async move |fs| {
-            let outcome = remove::unlink(&fs.pool, node(parent), &name).await;
+            let outcome = fs.kernel.unlink(node(parent), &name).await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("unlink", &[(parent, Some(&name))], error)));
         });
     }
@@ -296,7 +288,7 @@ impl Filesystem for Adapter {
     fn rmdir(&self, req: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
         self.serve(req, async move |fs| {
-            let outcome = remove::rmdir(&fs.pool, node(parent), &name).await;
+            let outcome = fs.kernel.rmdir(node(parent), &name).await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("rmdir", &[(parent, Some(&name))], error)));
         });
     }
@@ -315,7 +307,7 @@ impl Filesystem for Adapter {
         let (name, new_name, flags) =
             (name.to_owned(), new_name.to_owned(), RenameFlags::from_bits_retain(flags.bits()));
         self.serve_as(req, owner, async move |fs| {
-            let outcome = rename::rename(&fs.pool, (node(parent), &name), (node(new_parent), &new_name), flags).await;
+            let outcome = fs.kernel.rename((node(parent), &name), (node(new_parent), &new_name), flags).await;
             let places = [(parent, Some(&*name)), (new_parent, Some(&*new_name))];
             reply_empty(reply, outcome.map_err(|error| fs.fail("rename", &places, error)));
         });
@@ -338,11 +330,16 @@ impl Filesystem for Adapter {
     ) {
         // One program can have many reads under way if they fill the kernel's cache, and so have no lock owner, or if
         // direct I/O is asynchronous.
-        let is_awaited = owner.is_some() && !self.0.has_async_direct;
+        let is_awaited = owner.is_some() && !self.0.kernel.features().has_async_direct;
         let is_serial = size as usize <= MAX_SERIAL_BYTES
             && (is_awaited || !self.0.connection.get().is_some_and(Connection::has_backlog));
         let started = Instant::now();
-        self.start(caller(req), async move |fs| data::read(&fs, ino, fh, offset, size.into(), reply).await);
+        self.start(caller(req), async move |fs| {
+            match async { fs.kernel.read(&*fs.file(fh)?, offset, size.into(), owner.is_none()).await }.await {
+                Ok(bytes) => bytes.with_slice(|bytes| reply.data(bytes)),
+                Err(error) => reply.error(fs.fail("read", &[(ino, None)], error)),
+            }
+        });
         if is_serial && started.elapsed() > DISK_WAIT {
             self.note_disk_wait();
         }
@@ -370,13 +367,21 @@ impl Filesystem for Adapter {
         let sync = (flags.0 & libc::O_DSYNC != 0).then_some(flags.0 & libc::O_SYNC != libc::O_SYNC);
         let has_direct_flag = flags.0 & libc::O_DIRECT != 0;
         let request = WriteRequest { offset, mode, is_of_mapping, has_direct_flag, sync };
-        with_caller_runs(|| caller(req).enter(|| data::write(&self.0, ino, fh, request, data, reply)));
+
+        let fs = self.0.clone();
+        let answer = move |outcome: Result<usize>| {
+            reply_written(reply, outcome.map_err(|error| fs.fail("write", &[(ino, None)], error)));
+        };
+        match self.0.file(fh) {
+            Ok(open) => with_caller_runs(|| caller(req).enter(|| self.0.kernel.write(&open, request, data, answer))),
+            Err(error) => answer(Err(error)),
+        }
         self.between_requests(Some(req.pid()), data.len() <= MAX_SERIAL_BYTES);
     }
 
     fn flush(&self, req: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
         self.serve(req, async move |fs| {
-            let outcome = async { fs.files.get(fh)?.handle.file.flush().await }.await;
+            let outcome = async { fs.file(fh)?.handle.file.flush().await }.await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("close", &[(ino, None)], error)));
         });
     }
@@ -392,8 +397,8 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         with_caller_runs(|| {
-            if let Some(file) = self.0.files.remove(fh) {
-                open::release(&self.0.pool, &file.handle);
+            if let Some((file, _descriptors)) = self.0.files.remove(fh) {
+                self.0.kernel.release(&file);
             }
             reply.ok();
         });
@@ -403,7 +408,7 @@ impl Filesystem for Adapter {
     fn fsync(&self, req: &Request, ino: INodeNo, fh: FileHandle, data_only: bool, reply: ReplyEmpty) {
         self.note_disk_wait();
         self.serve(req, async move |fs| {
-            let outcome = async { fs.files.get(fh)?.handle.file.sync(data_only).await }.await;
+            let outcome = async { fs.file(fh)?.handle.file.sync(data_only).await }.await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("fsync", &[(ino, None)], error)));
         });
     }
@@ -420,7 +425,7 @@ impl Filesystem for Adapter {
     ) {
         let flags = FallocateFlags::from_bits_retain(mode as u32);
         self.serve(req, async move |fs| {
-            let outcome = async { open::allocate(&fs.pool, &fs.files.get(fh)?.handle, offset, len, flags).await }.await;
+            let outcome = async { fs.kernel.allocate(&*fs.file(fh)?, offset, len, flags).await }.await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("fallocate", &[(ino, None)], error)));
         });
     }
@@ -431,11 +436,9 @@ impl Filesystem for Adapter {
             (libc::SEEK_HOLE, Ok(offset)) => SeekFrom::Hole(offset),
             _ => return reply.error(fuser::Errno::ENXIO),
         };
-        self.serve(req, async move |fs| {
-            match async { seek::seek(&fs, &fs.files.get(fh)?.handle, position).await }.await {
-                Ok(offset) => reply.offset(offset as i64),
-                Err(error) => reply.error(fs.fail("lseek", &[(ino, None)], error)),
-            }
+        self.serve(req, async move |fs| match async { fs.kernel.seek(&*fs.file(fh)?, position).await }.await {
+            Ok(offset) => reply.offset(offset as i64),
+            Err(error) => reply.error(fs.fail("lseek", &[(ino, None)], error)),
         });
     }
 
@@ -453,12 +456,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         self.serve(req, async move |fs| {
-            let copy = async {
-                let (source, target) = (fs.files.get(source)?, fs.files.get(target)?);
-                let outcome = open::copy_range(&fs.pool, (&source.handle, from), (&target.handle, to), len).await;
-                refresh::expire_privileges(&fs, &target.handle);
-                outcome
-            };
+            let copy = async { fs.kernel.copy_range((&*fs.file(source)?, from), (&*fs.file(target)?, to), len).await };
             let places = [(source_ino, None), (target_ino, None)];
             reply_written(reply, copy.await.map_err(|error| fs.fail("copy_file_range", &places, error)));
         });
@@ -478,14 +476,16 @@ impl Filesystem for Adapter {
     }
 
     fn releasedir(&self, _: &Request, ino: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        listing::close(&self.0, ino, fh);
+        if let Some(dir) = self.0.dirs.remove(fh) {
+            self.0.kernel.close_dir(node(ino), &dir);
+        }
         reply.ok();
         self.between_requests(None, true);
     }
 
     fn fsyncdir(&self, req: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         self.serve(req, async move |fs| {
-            let outcome = sync::sync_dir(&fs.pool, node(ino)).await;
+            let outcome = sync::sync_dir(&fs.kernel.pool, node(ino)).await;
             reply_empty(reply, outcome.map_err(|error| fs.fail("fsync", &[(ino, None)], error)));
         });
     }
@@ -494,7 +494,7 @@ impl Filesystem for Adapter {
         self.serve(req, async move |fs| {
             reply_empty(
                 reply,
-                sync::sync_all(&fs.pool).await.map_err(|error| fs.fail("syncfs", &[(ino, None)], error)),
+                sync::sync_all(&fs.kernel.pool).await.map_err(|error| fs.fail("syncfs", &[(ino, None)], error)),
             );
         });
     }
@@ -511,7 +511,7 @@ impl Filesystem for Adapter {
         reply: ReplyIoctl,
     ) {
         let input = input.to_owned();
-        self.serve(req, async move |fs| match file_flags::ioctl(&fs.pool, node(ino), command, &input).await {
+        self.serve(req, async move |fs| match file_flags::ioctl(&fs.kernel, node(ino), command, &input).await {
             Ok(output) => reply.ioctl(0, &output[..output.len().min(room as usize)]),
             Err(error) => reply.error(fs.fail("ioctl", &[(ino, None)], error)),
         });
@@ -519,7 +519,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, req: &Request, _: INodeNo, reply: ReplyStatfs) {
         self.serve(req, async move |fs| {
-            let space = place::space(&fs.pool).await;
+            let space = place::space(&fs.kernel.pool).await;
             let [total, free, available] = [space.total, space.free, space.available].map(|bytes| bytes / PAGE);
             let (block, longest_name) = (PAGE as u32, space.longest_name as u32);
             reply.statfs(total, free, available, space.files, space.files_free, block, longest_name, block);
@@ -529,12 +529,9 @@ impl Filesystem for Adapter {
     fn getxattr(&self, req: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = name.to_owned();
         self.serve(req, async move |fs| {
-            let value = match fs.control.answer(&fs.pool, node(ino), &name, fs.files.allows_passthrough()).await {
+            let value = match fs.control.answer(&fs.kernel, node(ino), &name).await {
                 Some(value) => value,
-                None => {
-                    export::following(&fs.pool, node(ino), "getxattr", || attrs::get_xattr(&fs.pool, node(ino), &name))
-                        .await
-                }
+                None => fs.kernel.get_xattr(node(ino), &name).await,
             };
             reply_xattr(reply, room, value.map_err(|error| fs.fail("getxattr", &[(ino, None)], error)));
         });
@@ -542,8 +539,7 @@ impl Filesystem for Adapter {
 
     fn listxattr(&self, req: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         self.serve(req, async move |fs| {
-            let names =
-                export::following(&fs.pool, node(ino), "listxattr", || attrs::list_xattrs(&fs.pool, node(ino))).await;
+            let names = fs.kernel.list_xattrs(node(ino)).await;
             reply_xattr(reply, room, names.map_err(|error| fs.fail("listxattr", &[(ino, None)], error)));
         });
     }

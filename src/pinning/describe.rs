@@ -9,7 +9,7 @@ use super::set::PinSet;
 use crate::backend::Attr;
 use crate::base::{Errno, Result};
 use crate::files::{Files, inspect};
-use crate::metadata::{TierCopy, Tree, Trees};
+use crate::names::{TierCopy, Tree, Trees};
 use crate::runtime::sync::Mutex;
 use crate::ssd_cache::Key;
 
@@ -41,7 +41,7 @@ pub async fn describe_file(files: &Files, set: &Mutex<PinSet>, path: &Path, copy
 async fn stays_empty(files: &Files, path: &Path, TierCopy { tree, attr }: &TierCopy) -> Result<bool> {
     // Writes from before the tier was last mounted are known only by their path.
     let is_pending = files.write_back.pending_now()(&tree.tier.fs.volume_name(), path, attr.inode);
-    if is_pending || tree.cache.has_writer(attr.inode) {
+    if is_pending || tree.tier.writers.has(attr.inode) {
         return Ok(false);
     }
     // A destage may have ended since `attr` was read.

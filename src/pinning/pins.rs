@@ -16,11 +16,11 @@ use crate::base::maps::beneath;
 use crate::base::text::{bytes, shown};
 use crate::base::{Errno, Error, Result};
 use crate::files::{FileRef, Files};
-use crate::metadata::TierCopy;
+use crate::names::TierCopy;
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Class, Signal};
 use crate::ssd_cache::SsdCache;
-use crate::tier::VolumeName;
+use crate::watch::Subscriber;
 
 /// See `Pins::are_many`.
 const MANY_FILES: usize = 4096;
@@ -48,7 +48,7 @@ pub struct Pins {
     /// These spare the pool's operations a lock when there is nothing to do.
     has_rules: AtomicBool,
     needs_saving: Arc<AtomicBool>,
-    pub(super) upkeep_wanted: Signal,
+    pub(super) upkeep_wanted: Arc<Signal>,
 }
 
 impl Pins {
@@ -61,16 +61,22 @@ impl Pins {
             needs_saving: Arc::default(),
             set: Arc::new(Mutex::new(saved.set)),
             log: Arc::new(Mutex::new(saved.log)),
-            upkeep_wanted: Signal::default(),
+            upkeep_wanted: Arc::default(),
         };
-        pins.note_new_tiers();
+        pins.subscribe();
         pins
     }
 
-    /// Call this after a reload.
-    pub fn note_new_tiers(&self) {
-        let view = Arc::new(PinnedView(self.set.clone()));
-        self.namespace.trees().iter().for_each(|tree| tree.lookups.set_offline_view(view.clone()));
+    /// Starts to follow the tiers, if there is anything to follow. Call this after a reload too.
+    pub fn subscribe(&self) {
+        if !self.has_rules() {
+            return;
+        }
+        for tree in self.namespace.trees().iter() {
+            let (watcher, upkeep_wanted) = (tree.tier.fs.watcher.clone(), self.upkeep_wanted.clone());
+            watcher.subscribe(Subscriber::Pins, upkeep_wanted.clone());
+            tree.lookups.set_offline_view(Arc::new(PinnedView { set: self.set.clone(), watcher, upkeep_wanted }));
+        }
     }
 
     pub(super) fn ssd(&self) -> Result<&Arc<SsdCache>, String> {
@@ -81,19 +87,15 @@ impl Pins {
         self.has_rules.load(Ordering::Relaxed)
     }
 
-    /// A tier that has only just gone may have taken the change that is being noted, so it does not count.
-    pub(super) fn away_volumes(&self) -> Vec<VolumeName> {
-        let trees = self.namespace.trees();
-        trees
-            .iter()
-            .filter(|tree| tree.tier.health.is_offline() && !tree.names.has_just_changed())
-            .map(|tree| tree.tier.fs.volume_name())
-            .collect()
-    }
-
-    /// Runs `edit` on the set, and tells the SSD cache which files that has pinned or unpinned.
+    /// Runs `edit` on the set, once that has all events so far. Tells the SSD cache which files have been pinned or unpinned.
     pub(super) fn edit<T>(&self, edit: impl FnOnce(&mut PinSet) -> T) -> T {
         let mut set = self.set.lock();
+        for tree in self.namespace.trees().iter() {
+            let volume = tree.tier.fs.volume_name();
+            for event in tree.tier.fs.watcher.take(Subscriber::Pins) {
+                set.note_event(&volume, &event);
+            }
+        }
         let output = edit(&mut set);
         if let Ok(ssd) = self.ssd() {
             ssd.change_pins(std::mem::take(&mut set.key_changes));
@@ -105,7 +107,13 @@ impl Pins {
 
     /// Stores the changes so far.
     pub async fn save(&self, durably: bool) -> Result<()> {
-        let Some(ssd) = self.ssd().ok().filter(|_| self.needs_saving.load(Ordering::Relaxed)) else { return Ok(()) };
+        let Ok(ssd) = self.ssd() else { return Ok(()) };
+        if self.has_rules() {
+            self.edit(|_| {});
+        }
+        if !self.needs_saving.load(Ordering::Relaxed) {
+            return Ok(());
+        }
         let (dir, set, log, needs_saving) =
             (ssd.dir().clone(), self.set.clone(), self.log.clone(), self.needs_saving.clone());
         let save = move |_: &_| {
@@ -122,7 +130,7 @@ impl Pins {
         self.save(true).await.map_err(|error| format!("cannot save the pins: {error}"))
     }
 
-    /// Whether so many files are pinned that the metadata cache should not hold a second copy of their names and
+    /// Whether so many files are pinned that a tier's table of names should not hold a second copy of their names and
     /// attributes.
     pub fn are_many(&self) -> bool {
         self.set.lock().files.len() > MANY_FILES
@@ -144,14 +152,14 @@ impl Pins {
 
     /// Pins all of `folders` and `files`, or none. `files` includes those in the folders. The caller then warms them.
     pub async fn pin(&self, folders: &[PathBuf], files: &[PathBuf]) -> Result<(), String> {
-        let (capacity, change_count) = (self.ssd()?.capacity(), self.set.lock().change_count);
+        let (capacity, change_count) = (self.ssd()?.capacity(), self.edit(|set| set.change_count));
         let mut changes: Vec<Change> = Vec::new();
         for path in files {
             let describe = async {
                 let copy = self.destaged_copy(path).await?;
                 let changes = describe_file(&self.files, &self.set, path, &copy).await;
                 if files.len() > MANY_FILES {
-                    copy.tree.cache.evict_file(path);
+                    copy.tree.table.evict_file(path);
                 }
                 changes
             };
@@ -188,6 +196,7 @@ impl Pins {
             set.dirty.extend(dirs.chain(changed).map(Arc::from));
             Ok(())
         })?;
+        self.subscribe();
         self.upkeep_wanted.raise();
         self.save_for_user().await
     }
@@ -215,6 +224,7 @@ impl Pins {
     /// `is_missing` says whether a name is known to have no file.
     pub(super) fn list(&self, mountpoint: &Path, is_missing: impl Fn(&Path) -> bool) -> Vec<PinStatus> {
         let is_pending = self.files.write_back.pending_now();
+        self.edit(|_| {});
         let set = self.set.lock();
         let status = |(path, rule): (&Arc<Path>, &Rule)| {
             let is_folder = *rule == Rule::Folder;
@@ -246,7 +256,6 @@ impl Pins {
             let is_concerned = paths.iter().any(|path| set.concerns(path));
             if is_concerned {
                 set.change_count += 1;
-                set.away = self.away_volumes();
                 change(set);
                 paths.iter().for_each(|path| set.mark_dirty(path));
                 self.upkeep_wanted.raise();
@@ -264,29 +273,6 @@ impl Pins {
         }
     }
 
-    /// The pool may have made, changed or removed what is at `path`. This never blocks.
-    pub fn note_change(&self, path: &Path) {
-        self.follow(&[path], |_| {});
-    }
-
-    /// The pool has made `path`, so any record there is of a file that has gone. A rename must not take that record along.
-    pub fn note_creation(&self, path: &Path) {
-        self.follow(&[path], |set| {
-            if set.files.contains_key(path) {
-                set.change(Change::File(path.to_owned(), None));
-            }
-        });
-    }
-
-    /// Like `note_change`, where the name `path` itself is as it was.
-    pub fn note_content_change(&self, path: &Path) {
-        let mut set = self.set.lock();
-        if set.covers(path) || set.dirs.contains_key(path) {
-            set.dirty.insert(path.into());
-            self.upkeep_wanted.raise();
-        }
-    }
-
     /// `file` can now be written. The SSD cache holds nothing of an empty file, and so could not tell that its records
     /// have become out of date. The file may be pinned under other names than the one that it was reached by.
     pub async fn note_writer(&self, file: &FileRef) {
@@ -296,6 +282,7 @@ impl Pins {
         let names: Vec<PathBuf> = {
             let (set, volume) = (self.set.lock(), file.tree.tier.fs.volume_name());
             let pinned = set.records_of(file.identity.inode, &volume).map(|(path, _)| path);
+            let pinned = pinned.chain(set.empty_files_numbered(file.identity.inode.number, &volume));
             pinned.chain(file.path().filter(|path| set.covers(path))).map(Path::to_owned).collect()
         };
         let drop_if_empty = |set: &mut PinSet| {
@@ -315,22 +302,6 @@ impl Pins {
 
     pub async fn note_removal(&self, path: &Path) {
         self.follow_and_save(&[path], |set| _ = set.remove(path)).await;
-    }
-
-    /// Call this before the directory `dir` is renamed, or made on a tier. A record may be of a file that its tier has
-    /// since reported gone. Only the metadata cache knows that, and the change makes the cache forget it.
-    pub fn drop_vanished(&self, dir: &Path) {
-        if !self.has_rules() {
-            return;
-        }
-        let recorded: Vec<(Arc<Path>, VolumeName)> =
-            beneath(&self.set.lock().files, dir).map(|(path, file)| (path.clone(), file.volume.clone())).collect();
-        let trees = self.namespace.trees();
-        for (path, volume) in recorded {
-            if trees.iter().any(|tree| tree.tier.fs.volume_name() == volume && tree.lookups.was_seen_absent(&path)) {
-                self.follow(&[&path], |set| set.change(Change::File(path.to_path_buf(), None)));
-            }
-        }
     }
 
     pub async fn note_rename(&self, from: &Path, to: &Path, is_dir: bool) {

@@ -4,11 +4,11 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use crate::backend::{Attr, Inode, Kind, Time};
+use crate::backend::{Attr, Inode, Kind, Time, Version};
 use crate::base::PAGE;
 use crate::base::hash::stable_hash;
-use crate::metadata::OfflineEntry;
-use crate::ssd_cache::{Key, Version};
+use crate::names::OfflineEntry;
+use crate::ssd_cache::Key;
 use crate::tier::VolumeName;
 
 /// What the user has said of a name. For a file, the nearest rule at or above it counts.
@@ -60,7 +60,7 @@ impl Record {
     }
 
     pub fn version(&self) -> Version {
-        Version::new(self.size, (self.mtime, self.ctime, self.born))
+        Version::of_bytes(self.size, self.mtime, self.ctime, self.born)
     }
 
     /// The room that a file takes in the SSD cache. Even the smallest takes a slot, which is worth four pages.

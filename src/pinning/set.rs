@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::BuildHasher;
+use std::ops::Bound;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use crate::backend::Inode;
 use crate::base::maps::{beneath, paths_beneath};
 use crate::ssd_cache::{Key, renamed_key};
 use crate::tier::{Entry, VolumeName};
+use crate::watch::{self, Event};
 
 type PathMap<T> = BTreeMap<Arc<Path>, T>;
 
@@ -29,6 +31,8 @@ pub struct PinSet {
     pub dirs: PathMap<Vec<Dir>>,
     /// Each file and directory, by a hash of the inode that it shows.
     by_inode: BTreeSet<(u64, Arc<Path>)>,
+    /// Each empty file, by the inode number that it had on its tier.
+    empty_files: BTreeSet<(u64, Arc<Path>)>,
     /// The bytes of the SSD cache that all files take.
     pub room: u64,
     /// The names that may no longer be as their records say.
@@ -38,8 +42,6 @@ pub struct PinSet {
     /// Counts the pool's changes to names that concern the pins. What was learnt of a tier before one may be out of
     /// date.
     pub change_count: u64,
-    /// The volumes of the tiers that are offline. Nothing can change in their listings.
-    pub away: Vec<VolumeName>,
     /// Changes that the stored list lacks.
     pub unsaved: Vec<Change>,
     /// The keys that have gained or lost a pin, of which the SSD cache has not been told.
@@ -48,6 +50,22 @@ pub struct PinSet {
 
 fn inode_hash(record: &Record, path: &Path) -> u64 {
     FxBuildHasher.hash_one(record.shown_inode(path))
+}
+
+/// The keys of `map` that are directly in `dir`. This skips what lies deeper, so it takes no longer for a large tree.
+fn children<'a, T>(map: &'a PathMap<T>, dir: &Path) -> Vec<&'a Path> {
+    let (mut found, mut after) = (Vec::new(), dir.to_owned());
+    while let Some((path, _)) = map.range::<Path, _>((Bound::Excluded(&*after), Bound::Unbounded)).next()
+        && let Some(name) = path.strip_prefix(dir).ok().and_then(|inside| inside.iter().next())
+    {
+        if path.parent() == Some(dir) {
+            found.push(&**path);
+        }
+        // No name has a NUL, so this sorts after all that is beneath `name`, and before the next name.
+        after = dir.join(name);
+        after.as_mut_os_string().push("\0");
+    }
+    found
 }
 
 /// What `path` becomes when `from` is renamed to `to`.
@@ -87,6 +105,15 @@ impl PinSet {
         file.or_else(|| Some(&self.dir(path, volume)?.record))
     }
 
+    /// The records of `volume` that are directly in `dir`.
+    pub fn records_in(&self, dir: &Path, volume: &VolumeName) -> Vec<(&Path, &Record)> {
+        let paths = children(&self.files, dir).into_iter().chain(children(&self.dirs, dir));
+        let mut records: Vec<_> = paths.filter_map(|path| Some((path, self.record(path, volume)?))).collect();
+        records.sort_by_key(|(path, _)| *path);
+        records.dedup_by_key(|(path, _)| *path);
+        records
+    }
+
     /// A file has a record for each of its pinned names.
     pub fn records_of(&self, inode: Inode, volume: &VolumeName) -> impl Iterator<Item = (&Path, &Record)> {
         let hash = FxBuildHasher.hash_one(inode);
@@ -94,6 +121,13 @@ impl PinSet {
             self.by_inode.range((hash, Path::new("").into())..).take_while(move |(other, _)| *other == hash);
         let records = candidates.filter_map(|(_, path)| Some((&**path, self.record(path, volume)?)));
         records.filter(move |(path, record)| record.shown_inode(path) == inode)
+    }
+
+    /// The empty files of `volume` that had the inode `number` at any mount.
+    pub fn empty_files_numbered(&self, number: u64, volume: &VolumeName) -> impl Iterator<Item = &Path> {
+        let candidates =
+            self.empty_files.range((number, Path::new("").into())..).take_while(move |(other, _)| *other == number);
+        candidates.map(|(_, path)| &**path).filter(|path| self.record(path, volume).is_some())
     }
 
     /// Changes that add up to all rules and records.
@@ -144,8 +178,16 @@ impl PinSet {
                 (path, old.map(|dir| dir.record), new)
             }
         };
-        old.iter().for_each(|old| _ = self.by_inode.remove(&(inode_hash(old, &path), path.clone())));
-        self.by_inode.extend(new.iter().map(|new| (inode_hash(new, &path), path.clone())));
+        if let Some(old) = &old {
+            self.by_inode.remove(&(inode_hash(old, &path), path.clone()));
+            self.empty_files.remove(&(old.inode.number, path.clone()));
+        }
+        if let Some(new) = &new {
+            self.by_inode.insert((inode_hash(new, &path), path.clone()));
+            if new.kind().is_file() && new.size == 0 {
+                self.empty_files.insert((new.inode.number, path.clone()));
+            }
+        }
         old.is_some() != new.is_some() || old.zip(new).is_some_and(|(old, new)| !old.is_stored_as(&new))
     }
 
@@ -171,16 +213,58 @@ impl PinSet {
 
 /// Changes to a name and all beneath it.
 impl PinSet {
-    /// Has `path` looked at again, with all that is known beneath it, and the listing of its directory.
+    /// Has `path` looked at again, with its directory and all that is known beneath it.
     pub fn mark_dirty(&mut self, path: &Path) {
         let known =
             [paths_beneath(&self.files, path), paths_beneath(&self.dirs, path), paths_beneath(&self.rules, path)];
         self.dirty.extend(known.into_iter().flatten().chain(self.covers(path).then(|| path.into())));
-        let Some((parent, dirs)) = path.parent().and_then(|parent| Some((parent, self.dirs.get_mut(parent)?))) else {
-            return;
-        };
-        dirs.iter_mut().filter(|dir| !self.away.contains(&dir.record.volume)).for_each(|dir| dir.listing = None);
-        self.dirty.insert(parent.into());
+        self.dirty.extend(path.parent().filter(|parent| self.dirs.contains_key(*parent)).map(Arc::from));
+    }
+
+    /// Takes in an event of the tier that has `volume`.
+    pub fn note_event(&mut self, volume: &VolumeName, event: &Event) {
+        match &event.change {
+            watch::Change::Name(path, _) if !event.is_own || self.concerns(path) => {
+                self.change_count += u64::from(event.is_own);
+                self.mark_dirty(path);
+                self.set_listing(path.parent().unwrap_or(path), volume, None);
+            }
+            watch::Change::Entry(path) | watch::Change::Closed(path) | watch::Change::Dir(path)
+                if self.record(path, volume).is_some() =>
+            {
+                self.dirty.insert(path.as_path().into());
+            }
+            watch::Change::File(inode) => {
+                let names: Vec<Arc<Path>> = self.records_of(*inode, volume).map(|(path, _)| path.into()).collect();
+                self.dirty.extend(names);
+            }
+            watch::Change::Lost => {
+                self.change_count += 1;
+                self.mark_dirty(Path::new(""));
+                for dir in paths_beneath(&self.dirs, Path::new("")) {
+                    self.set_listing(&dir, volume, None);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Removes the records of `volume` at and beneath `top`, where that volume has nothing. Returns whether there were any.
+    pub fn note_absent(&mut self, volume: &VolumeName, top: &Path) -> bool {
+        if self.record(top, volume).is_none() {
+            return false;
+        }
+        self.change_count += 1;
+        self.mark_dirty(top);
+        for path in paths_beneath(&self.files, top) {
+            if self.files.get(&path).is_some_and(|file| file.volume == *volume) {
+                self.change(Change::File(path.to_path_buf(), None));
+            }
+        }
+        for path in paths_beneath(&self.dirs, top) {
+            self.change(Change::Dir(path.to_path_buf(), volume.clone(), None));
+        }
+        true
     }
 
     /// Removes the records at and beneath `top`, and returns how many files that was.

@@ -20,10 +20,10 @@ use crate::base::maps::beneath;
 use crate::base::ranges::WHOLE_FILE;
 use crate::base::{Errno, Result, TTL, errno, sys};
 use crate::files::{FileRef, open};
-use crate::metadata::{TierCopy, Tree, is_reserved_name};
+use crate::names::{TierCopy, Tree};
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Instant, sleep, task};
-use crate::tier::TierId;
+use crate::tier::{TierId, is_reserved_name};
 
 const ROUND_INTERVAL: Duration = Duration::from_secs(15);
 /// What one round looks at: names of each kind, and the pages whose checksums it verifies.
@@ -91,7 +91,7 @@ impl Upkeep {
             self.check_dirty(pins).await;
             // On a coarse clock, a file that has just been written cannot be cached for a few seconds.
             while !self.0.lock().later.is_empty()
-                && !pins.namespace.trees().iter().any(|tree| tree.cache.is_being_written())
+                && !pins.namespace.trees().iter().any(|tree| !tree.tier.is_ssd() && !tree.tier.writers.is_empty())
             {
                 sleep(SETTLE_TIME).await;
                 self.collect_changes(pins);
@@ -112,9 +112,7 @@ impl Upkeep {
     fn collect_changes(&self, pins: &Pins) {
         let trees = pins.namespace.trees();
         let slow = trees.iter().filter(|tree| !tree.tier.is_ssd() && !tree.tier.health.is_offline());
-        let online: FxHashMap<TierId, u32> =
-            slow.clone().map(|tree| (tree.tier.id, tree.tier.fs.generation())).collect();
-        let changed_names: Vec<_> = slow.flat_map(|tree| tree.cache.take_changed_paths()).collect();
+        let online: FxHashMap<TierId, u32> = slow.map(|tree| (tree.tier.id, tree.tier.fs.generation())).collect();
         let changed_keys = pins.ssd().map(|ssd| ssd.coherence.take_changed_pins()).unwrap_or_default();
         let (has_tier_come, later) = {
             let mut state = self.0.lock();
@@ -123,14 +121,6 @@ impl Upkeep {
             (has_tier_come, std::mem::take(&mut state.later))
         };
         pins.edit(|set| {
-            set.away = pins.away_volumes();
-            for (path, is_of_name) in changed_names {
-                if is_of_name {
-                    set.mark_dirty(&path);
-                } else if set.files.contains_key(&*path) || set.dirs.contains_key(&*path) {
-                    set.dirty.insert(path.into());
-                }
-            }
             if has_tier_come {
                 set.mark_dirty(Path::new(""));
                 set.dirty.append(&mut set.postponed);
@@ -215,7 +205,7 @@ impl Upkeep {
 
     /// EAGAIN if the name must be looked at again soon. After any other error, a later round gets to it.
     async fn check(&self, pins: &Pins, path: &Arc<Path>) -> Result<()> {
-        let change_count = pins.set.lock().change_count;
+        let change_count = pins.edit(|set| set.change_count);
         // Makes `changes`, unless the pool has changed a pinned name since the tier was asked.
         let commit = |changes: &mut dyn FnMut(&mut PinSet)| {
             pins.edit(|set| {
@@ -242,7 +232,7 @@ impl Upkeep {
                 self.0.lock().missing_since.remove(path);
                 let outcome = self.check_file(pins, path, &copy, commit).await;
                 if pins.are_many() {
-                    copy.tree.cache.evict_file(path);
+                    copy.tree.table.evict_file(path);
                 }
                 return outcome;
             }
@@ -272,7 +262,7 @@ impl Upkeep {
 
     async fn check_file(&self, pins: &Pins, path: &Path, copy: &TierCopy, commit: impl Commit) -> Result<()> {
         let TierCopy { tree, attr } = copy;
-        if attr.size == 0 && tree.cache.has_writer(attr.inode) {
+        if attr.size == 0 && tree.tier.writers.has(attr.inode) {
             return Err(Errno::AGAIN.into());
         }
         let mut changes = describe_file(&pins.files, &pins.set, path, copy).await?;
@@ -330,7 +320,7 @@ impl Upkeep {
         let entries = if is_in_folder || needs_listing { tree.lookups.list(path).await? } else { None };
         let entries: Option<Arc<[_]>> = entries.filter(|_| !tree.tier.health.is_offline()).map(Arc::from);
         if let Some(entries) = entries.as_ref().filter(|_| is_in_folder && pins.are_many()) {
-            entries.iter().for_each(|entry| tree.cache.evict_file(&path.join(&*entry.name)));
+            entries.iter().for_each(|entry| tree.table.evict_file(&path.join(&*entry.name)));
         }
         Ok(commit(&mut |set| {
             changes.drain(..).for_each(|change| set.change(change));

@@ -48,7 +48,7 @@ impl Arrivals {
     }
 
     /// The two oldest nodes of each line that is over its limit. The kernel may decline to forget them, so they go to the back.
-    pub fn take_turns(&mut self, is_in_line: impl Fn(NodeId, Line) -> bool) -> NodeIds {
+    pub fn take_surplus(&mut self, is_in_line: impl Fn(NodeId, Line) -> bool) -> NodeIds {
         let mut due = NodeIds::new();
         for (line, limit) in LIMITS {
             let (order, count) = &mut self.0[line as usize];

@@ -8,7 +8,6 @@ use super::node_table::Want;
 use super::number::NodeId;
 use super::open::{Opened, attach};
 use super::place::{choose_tier, log_passed_rules};
-use super::stale_names::check_names;
 use super::state::{Pool, Stat, as_callers_own};
 use super::sync::sync_name;
 use super::target::{Prefer, Target, find_target};
@@ -17,8 +16,8 @@ use crate::base::{Errno, Error, Result, errno};
 use crate::config::Mode;
 use crate::files::change::{self, Change};
 use crate::files::{Route, access_flags, dirs, open};
-use crate::metadata::{StrictGuard, TierCopy, Tree, is_reserved_name};
-use crate::tier::TierFd;
+use crate::names::{StrictGuard, TierCopy, Tree};
+use crate::tier::{TierFd, is_reserved_name};
 
 /// The permissions that a program asks for in a new object, and the program's umask.
 #[derive(Clone, Copy)]
@@ -36,7 +35,7 @@ pub async fn make(
     permissions: Permissions,
 ) -> Result<Stat> {
     let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
-    let _strict = check_free(pool, parent, &path).await?;
+    let _strict = check_free(pool, &path).await?;
     let (copy, _) = make_on_best_tier(pool, &path, &what, permissions).await.map_err(as_bare_error)?;
     sync_name(pool, &path).await?;
     Ok(pool.add_reference(parent, &path, &copy.into()))
@@ -54,7 +53,7 @@ pub async fn create(
     let access = access_flags(flags);
     let what = if name.is_some() { NewObject::File(access) } else { NewObject::Unnamed(access) };
     let make = async {
-        let _strict = if name.is_some() { check_free(pool, parent, &path).await? } else { pool.be_strict() };
+        let _strict = if name.is_some() { check_free(pool, &path).await? } else { pool.be_strict() };
         make_on_best_tier(pool, &path, &what, permissions).await
     };
     let (copy, fd) = match make.await {
@@ -72,7 +71,7 @@ pub async fn create(
         None => pool.nodes.lock().reference_file(None, &copy.tree, &copy.attr),
     };
     let generation = pool.nodes.lock().file(node).map_or(0, |file| file.generation());
-    let opened = attach(pool, node, open::adopt_created(&pool.files, &copy, fd, flags), flags);
+    let opened = attach(pool, node, open::adopt_created(&pool.files, &copy, fd, flags));
     opened.handle.file.prepare_appends(flags).await;
     if name.is_some() {
         open::note_created(&opened.handle.file, &path, &copy.attr).await;
@@ -81,10 +80,9 @@ pub async fn create(
 }
 
 /// Gives the file `node` a further name, on the file's own tier.
-pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Result<Stat> {
-    check_names(pool, node).await?;
+pub async fn link(pool: &Pool, node: NodeId, prefer: Prefer, parent: NodeId, name: &OsStr) -> Result<Stat> {
     // Both paths must be locked at once, so the lock that this takes is given up again.
-    let (_, Target::File(mut file)) = find_target(pool, node, Prefer::OpenFile).await? else {
+    let (_, Target::File(mut file)) = find_target(pool, node, prefer).await? else {
         return Err(Errno::PERM.into());
     };
     file.tree.tier.check_writable()?;
@@ -95,14 +93,9 @@ pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Re
         file.route = Route::Path(from);
     }
     check_name(&path)?;
-    let _strict = check_free(pool, parent, &path).await?;
+    let _strict = check_free(pool, &path).await?;
     let link = || change::apply(&pool.files, &file, Change::Link(path.clone()));
     let outcome = with_dir(pool, &file.tree, path.parent().unwrap_or(&path), link).await;
-    if outcome.is_ok() {
-        pool.pins.note_creation(&path)
-    } else {
-        pool.pins.note_change(&path)
-    }
     let attr = outcome.map_err(as_bare_error)?.attr.ok_or(Errno::IO)?;
     sync_name(pool, &path).await?;
     Ok(pool.add_reference(parent, &path, &TierCopy { tree: file.tree, attr }.into()))
@@ -110,10 +103,9 @@ pub async fn link(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Re
 
 /// The kernel has looked `path` up before making it. Where `recheck` lets that answer be old, this asks again, so that a
 /// new file hides no other. Hold the result until the name is made.
-async fn check_free(pool: &Pool, parent: NodeId, path: &Path) -> Result<Vec<StrictGuard>> {
+async fn check_free(pool: &Pool, path: &Path) -> Result<Vec<StrictGuard>> {
     let strict = pool.be_strict();
     if !strict.is_empty() && Box::pin(pool.resolver.find(path)).await?.is_some() {
-        pool.nodes.lock().grants.revoke_absence((parent, path.file_name().unwrap_or_default().into()));
         return Err(Errno::EXIST.into());
     }
     Ok(strict)
@@ -129,9 +121,6 @@ pub(super) async fn make_on_best_tier(
     let dir = path.parent().filter(|_| !matches!(what, NewObject::Unnamed(_))).unwrap_or(path);
     check_name(path)?;
     pool.files.reconcile_name(|| pool.trees(), path).await?;
-    if matches!(what, NewObject::Dir) {
-        pool.pins.drop_vanished(path);
-    }
     let (mut tried, mut first_failure) = (Vec::new(), None);
     // A file with no name is placed as one in its directory whose name only `*` matches.
     let unnamed = (dir == path).then(|| dir.join("\0"));
@@ -140,12 +129,9 @@ pub(super) async fn make_on_best_tier(
         let tree = choice.tree;
         let outcome =
             with_dir(pool, &tree, dir, || dirs::make(&tree, path, what, permissions.mode, permissions.umask)).await;
-        if !tree.tier.is_ssd() && dir != path {
-            if outcome.is_ok() { pool.pins.note_creation(path) } else { pool.pins.note_change(path) }
-        }
         match outcome {
             Ok((fd, attr)) => {
-                if tree.cache.is_making_tree() {
+                if tree.table.is_making_tree() {
                     Box::pin(tree.prepare_next_name(dir)).await;
                 }
                 return Ok((TierCopy { tree, attr }, fd));
@@ -204,8 +190,7 @@ async fn copy_dirs(pool: &Pool, tree: &Arc<Tree>, dir: &Path) -> Result<()> {
     for dir in missing.into_iter().rev() {
         let mut original = pool.resolver.find_dir(dir).await?.ok_or(Errno::NOENT)?.copy;
         original.attr = as_callers_own(&original.tree, original.attr).unwrap_or(original.attr);
-        pool.pins.drop_vanished(dir);
-        dirs::copy(original, tree, dir).await.inspect(|()| pool.pins.note_change(dir))?;
+        dirs::copy(original, tree, dir).await?;
     }
     Ok(())
 }

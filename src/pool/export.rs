@@ -9,11 +9,10 @@ use std::sync::Arc;
 
 use super::attrs;
 use super::lookup::{forget, look_up_name};
-use super::nodes::Body;
 use super::number::NodeId;
 use super::state::{Pool, Stat};
 use super::target::{Prefer, Target, find_target};
-use crate::backend::{Caller, Kind};
+use crate::backend::Kind;
 use crate::base::{Errno, Error, Result, errno};
 use crate::files::inspect;
 use crate::runtime::Class;
@@ -27,39 +26,11 @@ pub async fn look_up_number(pool: &Pool, node: NodeId) -> Result<Stat> {
     search(pool, node).await
 }
 
-/// Runs `attempt`, which is an `operation` on `node`. If another program has renamed the file, and the caller has come by
-/// a file handle, the file is searched for and `attempt` runs again.
-pub async fn following<T, F>(pool: &Pool, node: NodeId, operation: &'static str, attempt: impl Fn() -> F) -> Result<T>
-where
-    F: Future<Output = Result<T>>,
-{
-    // The first use of a file that has been found again may be refused too: see `stale_names.rs`.
-    const MAX_REPEATS: u32 = 2;
-    let mut repeats = 0;
-    loop {
-        match attempt().await {
-            Err(errno!(STALE)) if repeats < MAX_REPEATS && (repeats > 0 || is_by_handle(pool, node, operation)) => {}
-            outcome => return outcome,
-        }
-        Box::pin(find_again(pool, node)).await?;
-        repeats += 1;
-    }
-}
-
-/// For a request that has just found `node` stale. No request says how its caller has reached the node, but a caller who
-/// came by a name is led elsewhere by the kernel's retry. The kernel's NFS server makes no retry.
-fn is_by_handle(pool: &Pool, node: NodeId, operation: &'static str) -> bool {
-    let names =
-        pool.nodes.lock().get(node).ok().filter(|node| matches!(node.body, Body::File(_))).map(|node| node.links.len());
-    let is_repeated = || pool.retries.note_stale(node, operation);
-    names.is_some_and(|names| (names <= 1 && is_repeated()) || Caller::carried().is_kernel_thread())
-}
-
 /// Gives the file `node` the name that it has now, if the last known one has stopped leading to it.
-async fn find_again(pool: &Pool, node: NodeId) -> Result<()> {
+pub async fn find_again(pool: &Pool, node: NodeId) -> Result<()> {
     // A file that is open can say that it has been deleted, which spares a search of the whole pool.
     if let Ok((None, Target::File(open))) = find_target(pool, node, Prefer::OpenFile).await
-        && inspect::peek_attr(&pool.files, open, Class::Query).await?.links == 0
+        && inspect::file_attr(&pool.files, &open, Class::Query).await?.links == 0
     {
         return Err(gone());
     }

@@ -4,11 +4,8 @@ use std::ffi::OsStr;
 use std::sync::Arc;
 
 use futures_util::future::{join, join_all};
-
 use rustc_hash::FxHashSet;
 
-use super::kept::{note_listed, tier_bit};
-use super::merge::{self, Part};
 use super::node_table::Want;
 use super::number::NodeId;
 use super::resolver::dir_is_gone;
@@ -16,8 +13,10 @@ use super::state::{Pool, Stat};
 use crate::backend::{Attr, Kind};
 use crate::base::paths::child;
 use crate::base::{Errno, Result, errno};
-use crate::metadata::{TierCopy, Tree, is_reserved_name};
+use crate::names::order::{self, Part};
+use crate::names::{TierCopy, Tree};
 use crate::runtime::Class;
+use crate::tier::{TierId, is_reserved_name};
 
 /// The node table is locked for this many entries at a time.
 const NUMBERING_BATCH: usize = 256;
@@ -50,10 +49,11 @@ impl PartialEq for Listed {
 pub type Listing = Arc<[Listed]>;
 
 /// The listing is complete, or an error: with a tier's files left out, it would look as if they had been deleted.
-pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
+/// It comes with the tiers that have a copy of the directory.
+pub async fn list(pool: &Pool, node: NodeId) -> Result<(Listing, Vec<TierId>)> {
     let (_guard, [path]) = pool.lock_paths([Want::Node(node)]).await?;
     pool.walker.wait_for_listing(&path).await;
-    let trees = pool.resolver.trees_live_first();
+    let trees = pool.resolver.trees.live_first();
     let parts = join_all(trees.iter().map(|tree| tree.lookups.list(&path))).await;
     let mut parts = match parts.into_iter().collect::<Result<Vec<Part>>>() {
         // libc would take ENOENT for the end of the listing.
@@ -63,9 +63,9 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     if parts.iter().all(Option::is_none) && node != NodeId::ROOT {
         return Err(dir_is_gone());
     }
-    let listed_tiers = trees.iter().zip(&parts).filter(|(_, part)| part.is_some());
-    note_listed(pool, node, listed_tiers.fold(0, |bits, (tree, _)| bits | tier_bit(tree)));
-    merge::sort(&trees, &mut parts);
+    let listed_tiers =
+        trees.iter().zip(&parts).filter(|(_, part)| part.is_some()).map(|(tree, _)| tree.tier.id).collect();
+    order::sort(&trees, &mut parts);
     pool.walker.note_listing(&path, &trees, &parts);
     let may_repeat = parts.iter().flatten().filter(|part| !part.is_empty()).count() > 1;
     let mut seen = FxHashSet::default();
@@ -81,11 +81,11 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
     // A program that needs 32-bit inode numbers needs 32-bit offsets too, so its offsets just count the entries.
     let (has_wide_offsets, mut offset) = (!pool.config().inode32, 2);
     for (position, (tree, part)) in (1..).zip(trees.iter().zip(&parts)) {
-        let rank = merge::ranker(tree);
+        let rank = order::ranker(tree);
         for batch in part.iter().flat_map(|part| part.chunks(NUMBERING_BATCH)) {
             let nodes = pool.nodes.lock();
             for entry in batch.iter().filter(|e| !is_reserved_name(&e.name) && (!may_repeat || seen.insert(&*e.name))) {
-                let number = match entry.kind == Kind::Directory || merge::lacks_number(&tree.tier, entry) {
+                let number = match entry.kind == Kind::Directory || order::lacks_number(&tree.tier, entry) {
                     true => nodes.number_of_name(node, &path, &entry.name),
                     false => nodes.number_of_file(tree, entry.inode),
                 };
@@ -103,25 +103,27 @@ pub async fn list(pool: &Pool, node: NodeId) -> Result<Listing> {
             }
         }
     }
-    Ok(listing.into())
+    Ok((listing.into(), listed_tiers))
+}
+
+/// How many entries of the `listing` of the directory `node` to give with their attributes at first, out of `max_len`.
+pub fn first_reply_len(pool: &Pool, node: NodeId, listing: &[Listed], max_len: usize) -> usize {
+    let Ok(dir) = pool.nodes.lock().path_of(node) else { return max_len };
+    pool.stat_ahead.first_reply_len(
+        &dir,
+        listing.iter().map(|entry| (&entry.name, entry.kind, entry.tree.as_ref())),
+        max_len,
+    )
 }
 
 /// The attributes of `entries` of the directory `node`, each counted as a lookup. `None` where they cannot be had,
-/// or where the kernel has them already.
-pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed]) -> Vec<Option<Stat>> {
+/// and for each file that `is_held` by the kernel already.
+pub async fn look_up_listed(pool: &Pool, node: NodeId, entries: &[Listed], is_held: &[bool]) -> Vec<Option<Stat>> {
     let mut stats = vec![None; entries.len()];
     let Ok((_guard, [dir])) = pool.lock_paths([Want::Node(node)]).await else { return stats };
     // Files are asked for in batches from their own tiers. Each subdirectory has to be merged from all tiers.
     let mut batches: Vec<(&Arc<Tree>, Vec<usize>)> = Vec::new();
     let mut subdirs = Vec::new();
-    // New attributes would have the kernel drop the file's cached ACL, which `ls -l` then asks for again.
-    let is_held: Vec<bool> = {
-        let nodes = pool.nodes.lock();
-        let is_held = |entry: &Listed| {
-            nodes.grants.is_held_long(entry.number) && nodes.child(node, &entry.name) == Some(entry.number)
-        };
-        entries.iter().map(is_held).collect()
-    };
     for (index, entry) in entries.iter().enumerate() {
         match (&entry.tree, batches.last_mut()) {
             (None, _) => {}

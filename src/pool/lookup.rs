@@ -4,28 +4,21 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::grant_terms;
 use super::node_table::Want;
 use super::nodes::Body;
 use super::number::NodeId;
-use super::stale_names::note_lookup;
-use super::stat_ahead;
 use super::state::{Pool, Stat};
+use super::target::{Prefer, Target, find_target};
 use crate::base::hash::stable_hash;
 use crate::base::{Errno, Result};
-use crate::metadata::{TierCopy, Tree, is_reserved_name};
+use crate::names::{TierCopy, Tree};
+use crate::tier::{TierFd, is_reserved_name};
 
 const MAX_NAME_LEN: usize = 255;
 
-pub async fn lookup(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
-    let outcome = look_up_name(pool, parent, name).await;
-    note_lookup(pool, outcome.as_ref().ok()).await;
-    outcome
-}
-
-pub(super) async fn look_up_name(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
+/// Counts as a reference from the kernel.
+pub async fn look_up_name(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<Stat> {
     if name.len() > MAX_NAME_LEN && !may_fit_a_tier(pool, name) {
         return Err(Errno::NAMETOOLONG.into());
     }
@@ -34,15 +27,24 @@ pub(super) async fn look_up_name(pool: &Pool, parent: NodeId, name: &OsStr) -> R
     }
     let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
     pool.files.reconcile_name(|| pool.trees(), &path).await?;
-    stat_ahead::before_lookup(pool, parent, &path).await;
+    pool.stat_ahead.before_lookup(&pool.trees(), &path).await;
     // The node of a name that is gone stays in the table: a program may be working in it, and the name may come back.
     let found = pool.resolver.find(&path).await?.ok_or(Errno::NOENT)?;
     Ok(pool.add_reference(parent, &path, &found))
 }
 
-/// Call this when a lookup has found nothing. Returns how long the kernel may remember that, if at all.
-pub fn grant_absence(pool: &Pool, parent: NodeId, name: &OsStr) -> Option<Duration> {
-    grant_terms::grant_absence(&mut pool.nodes.lock(), &pool.trees(), parent, name)
+/// Keeps the file `node` within reach of `Prefer::OpenFile` for as long as the result lives, whatever happens to its name.
+/// `None` on a server, where a descriptor would make a removal leave a hidden file behind.
+pub async fn hold(pool: &Pool, node: NodeId) -> Result<Option<Arc<TierFd>>> {
+    let (_guard, Target::File(file)) = find_target(pool, node, Prefer::Path).await? else { return Ok(None) };
+    if file.tree.tier.fs.has_remote_part() || file.path().is_none() {
+        return Ok(None);
+    }
+    let fd = Arc::new(file.descriptor().await?);
+    if let Some(file) = pool.nodes.lock().file(node) {
+        file.held = Arc::downgrade(&fd);
+    }
+    Ok(Some(fd))
 }
 
 /// Filesystems from Windows count a name's characters, and not its bytes.

@@ -1,34 +1,17 @@
-//! The nodes behind their lock, the path locks on them, and the notices that the kernel is sent about them.
+//! The nodes behind their lock, and the path locks on them.
 
 use std::ffi::OsStr;
-use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crossbeam_channel::{Receiver, Sender};
 use futures_channel::oneshot;
 
-use super::grant_table::{Expiry, Link};
 use super::nodes::Nodes;
 use super::number::{NodeId, Numbering};
 use super::path_lock::NodeIds;
 use crate::base::Result;
 use crate::runtime::Signal;
 use crate::runtime::sync::{Mutex, MutexGuard};
-
-const MAX_NOTICES: usize = 4096;
-
-/// What the kernel should drop from its caches.
-#[derive(Clone)]
-pub enum Notice {
-    Pages(NodeId),
-    /// The pages of these bytes.
-    Range(NodeId, Range<u64>),
-    /// A name in a directory that no longer leads to what the kernel has there.
-    Name(NodeId, Arc<OsStr>),
-    /// A node, unless it is in use. A file comes with its names.
-    Node(NodeId, Vec<Link>),
-}
 
 /// A path to lock.
 #[derive(Clone, Copy)]
@@ -42,9 +25,8 @@ pub enum Want<'a> {
 }
 
 pub struct NodeTable {
-    /// Never held across I/O. The RAM cache's lock may be taken under it.
+    /// Never held across I/O. No other lock is taken under it.
     nodes: Mutex<Nodes>,
-    notices: (Sender<Notice>, Receiver<Notice>),
 }
 
 /// Holds path locks until it is dropped.
@@ -71,10 +53,10 @@ impl Drop for PathGuard {
 
 impl NodeTable {
     pub(super) fn new(numbering: Numbering) -> Arc<Self> {
-        Arc::new(Self { nodes: Mutex::new(Nodes::new(numbering)), notices: crossbeam_channel::bounded(MAX_NOTICES) })
+        Arc::new(Self { nodes: Mutex::new(Nodes::new(numbering)) })
     }
 
-    pub(super) fn lock(&self) -> MutexGuard<'_, Nodes> {
+    pub fn lock(&self) -> MutexGuard<'_, Nodes> {
         self.nodes.lock()
     }
 
@@ -107,19 +89,6 @@ impl NodeTable {
         }
     }
 
-    /// Queues a notice without waiting. The notice is dropped if the kernel is too far behind.
-    pub(super) fn notify(&self, notice: Notice) {
-        // Notices that only save memory must leave room for the others.
-        if !matches!(notice, Notice::Node(..)) || self.notices.0.len() < MAX_NOTICES / 2 {
-            let _ = self.notices.0.try_send(notice);
-        }
-    }
-
-    /// The kernel will send a forget for `node` that stands for no reference.
-    pub fn expect_spare_forget(&self, node: NodeId) {
-        self.lock().expect_spare_forget(node);
-    }
-
     /// Raised whenever `encode_first_paths` would give something new.
     pub fn first_paths_changed(&self) -> Arc<Signal> {
         self.lock().first_paths.changed.clone()
@@ -134,28 +103,6 @@ impl NodeTable {
         self.lock().first_paths.load(bytes)
     }
 
-    pub fn notices(&self) -> Receiver<Notice> {
-        self.notices.1.clone()
-    }
-
-    /// Lets the kernel keep answers for longer than the TTL. It must then be sent `expiries` and `expired_names`.
-    pub fn enable_grants(&self) {
-        self.lock().grants.is_enabled = true;
-    }
-
-    pub fn expiries(&self) -> Receiver<Expiry> {
-        self.lock().grants.expiries.1.clone()
-    }
-
-    pub fn expired_names(&self) -> Receiver<Link> {
-        self.lock().grants.expired_names.1.clone()
-    }
-
-    /// Call this when the tiers have changed in a way that no watch reports.
-    pub fn revoke_all_grants(&self) {
-        self.lock().grants.alarm.note_tiers_changed();
-    }
-
     pub fn count(&self) -> usize {
         self.lock().len()
     }
@@ -163,7 +110,7 @@ impl NodeTable {
     /// For a log line: a node's path if it still has one, and its tier's name if the node is a file.
     pub fn describe(&self, node: NodeId) -> (Option<PathBuf>, Option<String>) {
         let mut nodes = self.lock();
-        let path = nodes.path(node, &mut NodeIds::new()).ok();
+        let path = nodes.path_of(node).ok();
         (path, nodes.file(node).map(|file| file.tree.tier.name()))
     }
 }

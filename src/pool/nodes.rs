@@ -1,10 +1,9 @@
 //! The files and directories that the kernel knows, and their names.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
@@ -12,23 +11,23 @@ use smallvec::SmallVec;
 
 use super::arrivals::{Arrivals, Line};
 use super::first_paths::FirstPaths;
-use super::grant_table::{GrantTable, Link};
-use super::kernel_view::{KernelView, Mappings};
 use super::number::{NodeId, Numbering};
 use super::path_lock::{NodeIds, PathLocks};
-use super::top_acl::TopAcl;
 use super::whereabouts::Whereabouts;
-use crate::backend::{Attr, Identity, Inode, Time};
+use crate::backend::{Attr, Identity, Inode, Version};
 use crate::base::hash::stable_hash;
 use crate::base::maps::shrink_if_sparse;
 use crate::base::{Errno, Error, Result};
-use crate::files::{Content, FileRef, Remains, Route};
-use crate::metadata::Tree;
+use crate::files::{FileRef, Handle, Remains, Route};
+use crate::names::Tree;
 use crate::runtime::Instant;
 use crate::tier::{TierFd, TierFile, TierId};
 
 /// Longer than the kernel can go on checking callers against an owner that it was shown.
 const OWNER_SETTLE_TIME: Duration = Duration::from_secs(3);
+
+/// A directory, and a name in it.
+pub type Link = (NodeId, Arc<OsStr>);
 
 pub struct Node {
     /// How many references the kernel holds.
@@ -56,74 +55,27 @@ pub enum Body {
 pub struct FileNode {
     pub tree: Arc<Tree>,
     pub identity: Identity,
-    /// A digest of the attributes that the kernel last got.
-    shown: u64,
-    /// The size that the kernel last got, or the most that it can have made the file since.
-    pub shown_size: u64,
-    /// The least and the greatest size that the kernel may have, as of the last close. `None` if the kernel has
-    /// written the file by itself, and has got no attributes since.
-    pub possible_sizes: Option<(u64, u64)>,
-    /// Set while the file is open.
-    pub view: Option<Arc<KernelView>>,
-    /// Set from the first open on. The kernel keeps a file's pages for as long as it keeps the node, so the cache must
-    /// remember for just as long whether those pages are right.
-    pub content: Option<Arc<Content>>,
+    /// As the file was last seen.
+    pub version: Version,
     /// The file's open handles.
-    pub open: Vec<Arc<TierFile>>,
+    pub open: Vec<Arc<Handle>>,
     /// Leads to a file that has lost its last known name while the kernel may still use it.
     pub orphan: Option<Arc<TierFd>>,
-    /// Set while the kernel may be reaching the file by several names.
-    pub names: Option<Box<SeveralNames>>,
-    /// As of the last close.
-    pub mappings: Mappings,
-}
-
-/// See `stale_names.rs`.
-pub struct SeveralNames {
-    /// When the kernel was last given a name other than the one before, or a name was last found to be stale.
-    pub changed_at: Instant,
-    /// How many names that the kernel may still have no longer lead to the file.
-    pub stale_count: u32,
+    /// Leads to the file for as long as someone keeps the result of `lookup::hold`.
+    pub held: Weak<TierFd>,
 }
 
 pub struct Nodes {
     nodes: FxHashMap<NodeId, Box<Node>>,
     by_inode: FxHashMap<(TierId, Inode), NodeId>,
     arrivals: Arrivals,
-    /// How many forgets the kernel will send for each number beyond its references.
-    spare_forgets: FxHashMap<NodeId, u64>,
-    last_warmed: Option<NodeId>,
     numbering: Numbering,
     pub first_paths: FirstPaths,
     pub whereabouts: Whereabouts,
     pub path_locks: PathLocks,
-    pub grants: GrantTable,
-    pub top_acl: TopAcl,
-    /// The HDD files that a passed-through writer has closed last, and when, unless they have been opened since.
-    pub just_written: VecDeque<(NodeId, Instant)>,
 }
 
 impl FileNode {
-    /// Notes that the kernel is getting `attr`.
-    pub fn show(&mut self, attr: &Attr) {
-        let (min, max) = self.possible_sizes.unwrap_or((attr.size, attr.size));
-        self.possible_sizes = Some((min.min(attr.size), max.max(attr.size)));
-        self.shown_size = attr.size;
-        if let Some(view) = &self.view {
-            view.offer_size(attr.size);
-            view.is_privileged.store(attr.is_privileged(), Ordering::Relaxed);
-        }
-        if let Some(content) = &self.content {
-            content.compare(attr);
-        }
-        self.shown = digest(attr);
-    }
-
-    /// Whether the kernel may keep the attributes that it gets.
-    pub fn has_steady_attrs(&self) -> bool {
-        !self.view.as_ref().is_some_and(|view| view.may_change_unseen())
-    }
-
     /// Tells the file from an earlier one with the same number, in a file handle.
     pub fn generation(&self) -> u32 {
         self.identity.born.map_or(0, |born| stable_hash(&[&born.as_nanos().to_le_bytes()]) as u32)
@@ -133,37 +85,14 @@ impl FileNode {
         FileRef { tree: self.tree.clone(), identity: self.identity, route }
     }
 
-    /// Whether the file is open, and not passed through.
-    pub fn is_read_from_kernel_pages(&self) -> bool {
-        self.view.as_ref().is_some_and(|view| !view.is_passed_through())
-    }
-
-    /// Whether the kernel has another size for the file. A writer moves that size with no word from the daemon.
-    pub fn is_new_size(&self, size: u64) -> bool {
-        match self.is_open_for_writing() {
-            true => self.view.as_ref().is_some_and(|view| !view.sizes().contains(&size)),
-            false => size != self.shown_size,
-        }
-    }
-
     pub fn is_open_for_writing(&self) -> bool {
-        self.open.iter().any(|open| open.is_writable())
+        self.open.iter().any(|open| open.file().is_writable())
     }
 
     /// The newest of the open files that has a descriptor.
     pub fn open_on_tier(&self) -> Option<&Arc<TierFile>> {
-        self.open.iter().rfind(|open| !open.is_deferred())
+        self.open.iter().map(|open| open.file()).rfind(|open| !open.is_deferred())
     }
-
-    /// Whether `attr` is of another version of the file than the kernel last got.
-    pub fn differs_from_shown(&self, attr: &Attr) -> bool {
-        self.shown != digest(attr)
-    }
-}
-
-fn digest(attr: &Attr) -> u64 {
-    let time = |time: Time| (time.seconds << 30 ^ i64::from(time.nanos)).to_le_bytes();
-    stable_hash(&[&attr.size.to_le_bytes(), &time(attr.mtime), &time(attr.ctime)])
 }
 
 impl Nodes {
@@ -173,15 +102,10 @@ impl Nodes {
             nodes: [(NodeId::ROOT, Box::new(root))].into_iter().collect(),
             by_inode: FxHashMap::default(),
             arrivals: Arrivals::default(),
-            spare_forgets: FxHashMap::default(),
-            last_warmed: None,
             first_paths: FirstPaths::default(),
             whereabouts: Whereabouts::default(),
             numbering,
             path_locks: PathLocks::default(),
-            grants: GrantTable::default(),
-            top_acl: TopAcl::default(),
-            just_written: VecDeque::new(),
         }
     }
 
@@ -191,10 +115,6 @@ impl Nodes {
 
     pub fn len(&self) -> usize {
         self.nodes.len()
-    }
-
-    pub fn ids(&self) -> Vec<NodeId> {
-        self.nodes.keys().copied().collect()
     }
 
     pub fn get(&self, id: NodeId) -> Result<&Node> {
@@ -211,6 +131,32 @@ impl Nodes {
 
     pub fn child(&self, parent: NodeId, name: &OsStr) -> Option<NodeId> {
         if let Body::Dir { children, .. } = &self.nodes.get(&parent)?.body { children.get(name).copied() } else { None }
+    }
+
+    /// The known entries of the directory `id`, in the order of their numbers.
+    pub fn children(&self, id: NodeId) -> Vec<NodeId> {
+        let Ok(Node { body: Body::Dir { children, .. }, .. }) = self.get(id) else { return Vec::new() };
+        let mut children: Vec<NodeId> = children.values().copied().collect();
+        children.sort_unstable();
+        children
+    }
+
+    /// The known names of `id`, the most recently used first.
+    pub fn links(&self, id: NodeId) -> &[Link] {
+        self.get(id).map_or(&[], |node| &node.links)
+    }
+
+    /// The node at `path`, if each name on the way is known.
+    pub fn at(&self, path: &Path) -> Option<NodeId> {
+        path.iter().try_fold(NodeId::ROOT, |dir, name| self.child(dir, name))
+    }
+
+    pub fn of_inode(&self, tier: TierId, inode: Inode) -> Option<NodeId> {
+        self.by_inode.get(&(tier, inode)).copied()
+    }
+
+    pub fn path_of(&self, id: NodeId) -> Result<PathBuf> {
+        self.path(id, &mut NodeIds::new())
     }
 
     /// The path of `id`. Each node on the path, apart from the root, is added to `chain`.
@@ -274,32 +220,15 @@ impl Nodes {
         let known = self.by_inode.get(&(tree.tier.id, attr.inode)).copied();
         let known = known.filter(|&id| self.file(id).is_some_and(|file| file.identity.matches(attr)));
         let id = known.unwrap_or_else(|| {
-            let identity = attr.identity();
-            let file = FileNode {
-                tree: tree.clone(),
-                identity,
-                shown: 0,
-                shown_size: 0,
-                possible_sizes: None,
-                view: None,
-                content: None,
-                open: Vec::new(),
-                orphan: None,
-                names: None,
-                mappings: Mappings::default(),
-            };
+            let (identity, version) = (attr.identity(), Version::of(attr));
+            let file =
+                FileNode { tree: tree.clone(), identity, version, open: Vec::new(), orphan: None, held: Weak::new() };
             let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file), tree);
             self.by_inode.insert((tree.tier.id, attr.inode), id);
             id
         });
-        let last_name = self.get(id).ok().and_then(|node| node.links.first());
-        let is_other_name = last_name.zip(link).is_some_and(|(last, new)| (last.0, &*last.1) != new);
         if let Some(file) = self.file(id) {
-            file.show(attr);
-            if is_other_name {
-                let new = || Box::new(SeveralNames { changed_at: Instant::now(), stale_count: 0 });
-                file.names.get_or_insert_with(new).changed_at = Instant::now();
-            }
+            file.version = Version::of(attr);
         }
         self.reference(id, link)
     }
@@ -311,10 +240,10 @@ impl Nodes {
         let (tier, old) = (file.tree.tier.id, file.identity.inode);
         let is_alike = file.identity.kind == attr.kind
             && Inode { number: attr.inode.number, ..old } == attr.inode
-            && !file.differs_from_shown(attr);
+            && file.version.has_same_bytes(Version::of(attr));
         let is_idle = file.open.is_empty() && file.orphan.is_none();
         if has_one_name && is_alike && is_idle && !self.by_inode.contains_key(&(tier, attr.inode)) {
-            (file.identity, file.content) = (attr.identity(), None);
+            file.identity = attr.identity();
             if self.by_inode.get(&(tier, old)) == Some(&id) {
                 self.by_inode.remove(&(tier, old));
             }
@@ -376,9 +305,7 @@ impl Nodes {
         let Some(Body::Dir { children, .. }) = self.body(parent) else { return };
         let name: Arc<OsStr> = name.into();
         children.insert(name.clone(), id);
-        let link = (parent, name);
-        self.grants.note_link(&link, id);
-        self.nodes.entry(id).and_modify(|node| node.links.insert(0, link));
+        self.nodes.entry(id).and_modify(|node| node.links.insert(0, (parent, name)));
     }
 
     /// Removes a name, and returns the node that the name led to.
@@ -407,23 +334,8 @@ impl Nodes {
         }
     }
 
-    /// Notes that the file `id` is being warmed. Returns the one before, if the kernel has no pages of it to lose.
-    pub fn swap_last_warmed(&mut self, id: NodeId) -> Option<NodeId> {
-        let before = self.last_warmed.replace(id).filter(|before| *before != id)?;
-        self.file(before)?.content.is_none().then_some(before)
-    }
-
-    /// The kernel will send a forget for `id` that stands for no reference.
-    pub fn expect_spare_forget(&mut self, id: NodeId) {
-        *self.spare_forgets.entry(id).or_default() += 1;
-    }
-
     /// Drops `count` references. If none is left, returns the node for the caller to drop once the table is unlocked.
-    pub fn forget(&mut self, id: NodeId, mut count: u64) -> Option<Box<Node>> {
-        if let Some(spare) = self.spare_forgets.remove(&id) {
-            self.spare_forgets.extend((spare > count).then(|| (id, spare - count)));
-            count = count.saturating_sub(spare);
-        }
+    pub fn forget(&mut self, id: NodeId, count: u64) -> Option<Box<Node>> {
         let node = self.nodes.get_mut(&id)?;
         node.lookups = node.lookups.saturating_sub(count);
         if self.is_unused(id) { self.remove(id) } else { None }
@@ -443,8 +355,9 @@ impl Nodes {
     /// Removes a node, and the directories above it that were known only for its sake.
     fn remove(&mut self, id: NodeId) -> Option<Box<Node>> {
         let links = std::mem::take(&mut self.nodes.get_mut(&id)?.links);
-        let parent = links.first().map(|link| link.0).filter(|_| self.whereabouts.is_in_use());
-        if let Some(dir) = parent.and_then(|parent| self.path(parent, &mut NodeIds::new()).ok()) {
+        if self.whereabouts.is_in_use()
+            && let Some(Ok(dir)) = links.first().map(|link| self.path_of(link.0))
+        {
             self.whereabouts.note_seen(id, dir.into());
         }
         links.iter().for_each(|(parent, name)| _ = self.unlink(*parent, name));
@@ -465,7 +378,6 @@ impl Nodes {
     fn remove_nameless(&mut self, id: NodeId) -> Option<Box<Node>> {
         let node = self.nodes.remove(&id)?;
         self.arrivals.remove(node.line);
-        self.grants.remove(id);
         shrink_if_sparse(&mut self.nodes);
         shrink_if_sparse(&mut self.by_inode);
         match &node.body {
@@ -483,17 +395,19 @@ impl Nodes {
         Some(node)
     }
 
-    /// If there are too many files or directories, has `evict` ask the kernel to forget some old ones that are not in
-    /// use. `evict` gets each one's number and, for a file, its names.
-    pub fn prune(&mut self, mut evict: impl FnMut(NodeId, &[Link])) {
-        for id in self.arrivals.take_turns(|id, line| self.nodes.get(&id).is_some_and(|node| node.line == line)) {
+    /// If there are too many files or directories, some old ones that are not in use, for the kernel to forget. A file
+    /// comes with its names.
+    pub fn take_surplus(&mut self) -> Vec<(NodeId, Vec<Link>)> {
+        let mut surplus = Vec::new();
+        for id in self.arrivals.take_surplus(|id, line| self.nodes.get(&id).is_some_and(|node| node.line == line)) {
             let Some(node) = self.nodes.get(&id) else { continue };
             match &node.body {
-                Body::File(file) if file.open.is_empty() => evict(id, &node.links),
+                Body::File(file) if file.open.is_empty() => surplus.push((id, node.links.to_vec())),
                 Body::Dir { children, .. } if children.is_empty() && node.lookups == 0 => drop(self.remove(id)),
-                Body::Dir { children, .. } if children.is_empty() => evict(id, &[]),
+                Body::Dir { children, .. } if children.is_empty() => surplus.push((id, Vec::new())),
                 _ => {}
             }
         }
+        surplus
     }
 }

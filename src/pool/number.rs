@@ -7,12 +7,11 @@ use std::path::Path;
 
 use crate::backend::Inode;
 use crate::base::hash::stable_hash;
-use crate::metadata::Tree;
+use crate::names::Tree;
+use crate::names::order::{HASHED, hashed_number};
 
 /// A file's own inode number is kept in this many low bits, if it fits.
 const OWN_NUMBER_BITS: u32 = 40;
-/// This bit is set in a number that is a hash.
-const HASHED: u64 = 1 << 52;
 
 /// Names a file or directory to the kernel. It is also the inode number that programs see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -49,8 +48,7 @@ impl Numbering {
     }
 
     fn hashed(self, parts: &[&[u8]]) -> NodeId {
-        let hash = stable_hash(parts);
-        NodeId(if self.only_32_bits { (hash >> 32).max(2) } else { hash >> 12 | HASHED })
+        NodeId(if self.only_32_bits { (stable_hash(parts) >> 32).max(2) } else { hashed_number(parts) })
     }
 }
 

@@ -11,7 +11,7 @@ use super::state::Pool;
 use crate::backend::Space;
 use crate::base::TTL;
 use crate::config::{Mode, Placement, matching_rules};
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::random;
 use crate::tier::TierId;
 

@@ -11,7 +11,7 @@ use super::sync::sync_name;
 use crate::base::{Errno, Result};
 use crate::config::Duplicates;
 use crate::files::{self, Movable, Remains};
-use crate::metadata::TierCopy;
+use crate::names::TierCopy;
 
 pub async fn unlink(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<()> {
     let (_guard, [path]) = pool.lock_paths([Want::Exclusive(parent, name)]).await?;
@@ -58,7 +58,7 @@ async fn remove_on_tiers(pool: &Pool, path: &Path, copies: Vec<TierCopy>) -> Res
 async fn remove_copies(pool: &Pool, parent: NodeId, path: &Path, copies: Vec<TierCopy>) -> Result<()> {
     copies.iter().try_for_each(|copy| copy.tree.tier.check_writable())?;
     let is_dir = copies.iter().any(|copy| copy.attr.is_dir());
-    let mut remains = remove_on_tiers(pool, path, copies).await.inspect_err(|_| pool.pins.note_change(path))?;
+    let mut remains = remove_on_tiers(pool, path, copies).await?;
     {
         let mut nodes = pool.nodes.lock();
         if is_dir {

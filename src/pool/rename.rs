@@ -19,7 +19,7 @@ use crate::base::text::shown;
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::Mode;
 use crate::files::{Movable, Remains, dirs, rename_pending};
-use crate::metadata::TierCopy;
+use crate::names::TierCopy;
 
 /// One rename, with all the copies at its two paths in search order.
 struct Rename<'a> {
@@ -50,33 +50,32 @@ pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), f
     }
     sources.iter().chain(&targets).try_for_each(|copy| copy.tree.tier.check_writable())?;
 
-    if is_dir {
-        pool.pins.drop_vanished(&from);
-    }
     let (is_free, is_target_dir) = (targets.is_empty(), targets.first().is_some_and(|target| target.attr.is_dir()));
     let (outcome, is_exchange) =
         (rename_on_tiers(pool, (&from, sources), (&to, targets), flags).await, flags == RenameFlags::EXCHANGE);
     if is_free && matches!(outcome, Err(errno!(TIMEDOUT))) {
         pool.pins.note_possible_rename(&from, &to, is_dir).await;
     }
-    let mut remains = outcome.inspect_err(|_| [&from, &to].into_iter().for_each(|path| pool.pins.note_change(path)))?;
+    let mut remains = outcome?;
     {
         let mut nodes = pool.nodes.lock();
         let first_paths = &mut nodes.first_paths;
         let (source, target) = (is_dir.then(|| first_paths.take(&from)), is_target_dir.then(|| first_paths.take(&to)));
-        source.into_iter().for_each(|source| first_paths.put(&to, source));
-        target.into_iter().filter(|_| is_exchange).for_each(|target| first_paths.put(&from, target));
+        if let Some(source) = source {
+            first_paths.put(&to, source);
+        }
+        if is_exchange && let Some(target) = target {
+            first_paths.put(&from, target);
+        }
+
         let (moved, replaced) = (nodes.unlink(old.0, old.1), nodes.child(new.0, new.1));
         nodes.orphan(new.0, new.1, &mut remains);
         if let Some(moved) = moved {
             nodes.link(moved, new.0, new.1);
         }
-        if let Some(swapped) = replaced.filter(|_| is_exchange) {
+        if is_exchange && let Some(swapped) = replaced {
             nodes.link(swapped, old.0, old.1);
         }
-        // A directory's listing has the number of its parent.
-        let dirs = [moved.filter(|_| is_dir), replaced.filter(|_| is_exchange && is_target_dir)];
-        dirs.into_iter().flatten().filter(|_| old.0 != new.0).for_each(|dir| nodes.grants.revoke_listing(dir));
     }
     if is_exchange {
         pool.pins.note_exchange(&from, &to).await

@@ -11,10 +11,10 @@ use smallvec::SmallVec;
 use crate::backend::{Attr, Kind};
 use crate::base::{Errno, Error, Result};
 use crate::config::Medium;
-use crate::metadata::{Age, Cached, TierCopy, Tree, Trees, is_reserved_name};
+use crate::names::{Age, Cached, TierCopy, Tree, TreeList, Trees};
 use crate::pinning::Namespace;
 use crate::runtime::sleep;
-use crate::runtime::sync::RwLock;
+use crate::tier::is_reserved_name;
 
 /// How long a directory's attributes wait for a slower tier's copy, if that copy's cached attributes are merely old.
 const OLD_COPY_TIMEOUT: Duration = Duration::from_millis(5);
@@ -45,31 +45,17 @@ pub fn dir_is_gone() -> Error {
 }
 
 pub struct Resolver {
-    trees: RwLock<Trees>,
+    pub(super) trees: Arc<TreeList>,
 }
 
 impl Resolver {
-    pub fn new(trees: Trees) -> Arc<Self> {
-        Arc::new(Self { trees: RwLock::new(trees) })
+    pub fn new(trees: Arc<TreeList>) -> Arc<Self> {
+        Arc::new(Self { trees })
     }
 
     /// In search order.
     pub fn trees(&self) -> Trees {
-        self.trees.read().clone()
-    }
-
-    /// In search order, except that optional tiers which are away come last. A pinned copy never hides a live file.
-    pub fn trees_live_first(&self) -> Trees {
-        let trees = self.trees();
-        if !trees.iter().any(|tree| tree.tier.is_left_out()) {
-            return trees;
-        }
-        let (away, live): (Vec<_>, Vec<_>) = trees.iter().cloned().partition(|tree| tree.tier.is_left_out());
-        live.into_iter().chain(away).collect()
-    }
-
-    pub fn set_trees(&self, trees: Trees) {
-        *self.trees.write() = trees;
+        self.trees.get()
     }
 
     /// In the order in which the tiers' copies of a directory are shown.
@@ -81,7 +67,7 @@ impl Resolver {
 
     /// The first tier that has `path` decides what is there. A tier that cannot say gives an error, never an absence.
     pub async fn find(&self, path: &Path) -> Result<Option<Found>> {
-        let trees = self.trees_live_first();
+        let trees = self.trees.live_first();
         // Slow tiers that lacked the path when last asked. If a later tier has the path, their absences are confirmed
         // only in the background.
         let mut passed: SmallVec<[(&Arc<Tree>, Age); 4]> = SmallVec::new();
@@ -196,7 +182,7 @@ impl Resolver {
 
     /// Every copy of `path`, in search order.
     pub async fn copies(&self, path: &Path) -> Result<Vec<TierCopy>> {
-        let trees = self.trees_live_first();
+        let trees = self.trees.live_first();
         let attrs = join_all(trees.iter().map(|tree| tree.lookups.stat_thoroughly(path))).await;
         collect_copies(&trees, attrs)
     }
@@ -234,7 +220,7 @@ pub async fn check_empty(trees: Vec<&Arc<Tree>>, path: &Path) -> Result<()> {
     let check = async |tree: &&Arc<Tree>| {
         for _ in 0..HIDDEN_FILE_ATTEMPTS {
             tree.tier.wait_for_closes().await;
-            let mut entries = tree.lookups.list_uncached(path).await?.unwrap_or_default();
+            let mut entries = tree.lookups.list_from_tier(path).await?.unwrap_or_default();
             entries.retain(|entry| !is_reserved_name(&entry.name));
             if entries.is_empty() {
                 return Ok(());
@@ -286,18 +272,14 @@ fn has_fresh_dir(trees: &[Arc<Tree>], path: &Path) -> bool {
 /// What a tier has at `path`, as far as the tier says within a moment, and whether that answer is up to date.
 async fn stat_briefly(tree: &Tree, path: &Path) -> (Option<Attr>, bool) {
     match tree.lookups.peek_dir(path) {
-        Cached::Present { attr: Some(attr), age: Age::Fresh, .. } => return (Some(attr), true),
+        Cached::Present { attr: Some(attr), age: Age::Fresh, .. } => (Some(attr), true),
         Cached::Absent { age, .. } => {
             if age != Age::Fresh {
                 tree.lookups.refresh_absence(path).await;
             }
-            return (None, true);
+            (None, true)
         }
-        Cached::Present { attr: Some(_), age: Age::Old, .. } => tree.lookups.refresh(path, OLD_COPY_TIMEOUT).await,
-        _ => tree.lookups.refresh(path, UNKNOWN_COPY_TIMEOUT).await,
-    }
-    match tree.lookups.peek(path) {
-        Cached::Present { attr, age, .. } => (attr, age == Age::Fresh),
-        cached => (None, matches!(cached, Cached::Absent { .. })),
+        Cached::Present { attr: Some(_), age: Age::Old, .. } => tree.lookups.stat_briefly(path, OLD_COPY_TIMEOUT).await,
+        _ => tree.lookups.stat_briefly(path, UNKNOWN_COPY_TIMEOUT).await,
     }
 }

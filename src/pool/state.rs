@@ -3,34 +3,28 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::grant_terms::{Lifetimes, grant};
-use super::node_table::{NodeTable, Notice, PathGuard, Want};
-use super::nodes::Nodes;
+use super::node_table::{NodeTable, PathGuard, Want};
 use super::number::{NodeId, Numbering};
-use super::omitted::Omitted;
 use super::resolver::{Found, Resolver};
-use super::retries::Retries;
-use super::walker::Walker;
 use crate::backend::{Attr, Caller};
-use crate::base::{Result, TTL};
+use crate::base::Result;
 use crate::config::{Config, Prefetch, Recheck};
 use crate::files::Files;
-use crate::metadata::{StrictGuard, Tree, Trees};
+use crate::names::{StrictGuard, Tree, TreeList, Trees};
 use crate::pinning::{Pins, SavedPins, Upkeep};
+use crate::prefetch::{StatAhead, Walker};
+use crate::runtime::AsyncLock;
 use crate::runtime::sync::{Mutex, RwLock};
-use crate::runtime::{AsyncLock, sleep};
 
 pub struct Pool {
     pub nodes: Arc<NodeTable>,
-    pub(super) resolver: Arc<Resolver>,
+    pub resolver: Arc<Resolver>,
     pub files: Arc<Files>,
     pub pins: Pins,
     pub pin_upkeep: Upkeep,
-    pub retries: Retries,
     pub walker: Arc<Walker>,
-    pub(super) omitted: Mutex<Omitted>,
+    pub(super) stat_ahead: StatAhead,
     /// The lines of the placement rules that the log has said cannot be followed.
     pub(super) passed_rules: Mutex<BTreeSet<usize>>,
     /// Held across a search for the file that a file handle names.
@@ -39,28 +33,29 @@ pub struct Pool {
 }
 
 /// A node's attributes. If the reply gives the kernel a name for the node, it counts as a reference until `forget`.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone)]
 pub struct Stat {
     pub node: NodeId,
     pub attr: Attr,
     /// Set along with a reference. See `FileNode::generation`.
     pub generation: u32,
-    pub lifetimes: Lifetimes,
+    /// The tier of the copy that is shown. `None` for a directory that has been removed.
+    pub tree: Option<Arc<Tree>>,
+    /// False if a slow tier's copy of a directory is still being asked for.
+    pub is_complete: bool,
+    /// Another user would get other attributes.
+    pub depends_on_caller: bool,
 }
 
 impl Stat {
-    /// `attr` is from `tree`. Unless it `is_complete`, the kernel must not cache it: a slow tier's copy of a directory is
-    /// still being asked for, or a mapping may change a file unseen.
-    pub(super) fn new(node: NodeId, tree: &Tree, attr: Attr, is_complete: bool) -> Self {
+    pub(super) fn new(node: NodeId, tree: &Arc<Tree>, attr: Attr, is_complete: bool) -> Self {
         let as_owned = as_callers_own(tree, attr);
-        // If the attributes depend on who has asked, the kernel must ask again each time that it uses the name.
-        let [name, attrs] =
-            [as_owned.is_none(), is_complete].map(|may_keep| if may_keep { TTL } else { Duration::ZERO });
-        Self { node, generation: 0, attr: as_owned.unwrap_or(attr), lifetimes: Lifetimes { name, attrs } }
+        let (attr, depends_on_caller) = (as_owned.unwrap_or(attr), as_owned.is_some());
+        Self { node, attr, generation: 0, tree: Some(tree.clone()), is_complete, depends_on_caller }
     }
 
     pub(super) fn of_removed_dir(node: NodeId, attr: Attr) -> Self {
-        Self { node, generation: 0, attr, lifetimes: Lifetimes::SHORT }
+        Self { node, attr, generation: 0, tree: None, is_complete: true, depends_on_caller: false }
     }
 }
 
@@ -73,29 +68,20 @@ pub(super) fn as_callers_own(tree: &Tree, attr: Attr) -> Option<Attr> {
 
 impl Pool {
     pub fn new(config: Config, trees: Trees, files: Arc<Files>, pins: SavedPins) -> Arc<Self> {
-        let resolver = Resolver::new(trees);
-        let pool = Arc::new(Self {
+        let trees = TreeList::new(trees);
+        let resolver = Resolver::new(trees.clone());
+        Arc::new(Self {
             nodes: NodeTable::new(Numbering { only_32_bits: config.inode32 }),
             pins: Pins::new(files.clone(), resolver.clone(), pins),
             pin_upkeep: Upkeep::default(),
-            retries: Retries::default(),
-            walker: Walker::new(config.cache.prefetch == Prefetch::Segment, files.clone(), resolver.clone()),
-            omitted: Mutex::default(),
+            walker: Walker::new(config.cache.prefetch == Prefetch::Segment, files.clone(), trees),
+            stat_ahead: StatAhead::default(),
             passed_rules: Mutex::default(),
             searching: AsyncLock::default(),
             resolver,
             files,
             config: RwLock::new(Arc::new(config)),
-        });
-        pool.observe_tiers();
-        pool
-    }
-
-    fn observe_tiers(&self) {
-        for tree in self.trees().iter() {
-            let alarm = self.nodes.lock().grants.alarm.clone();
-            tree.tier.health.set_observer(move || alarm.note_tiers_changed());
-        }
+        })
     }
 
     pub fn config(&self) -> Arc<Config> {
@@ -108,12 +94,10 @@ impl Pool {
     }
 
     pub fn reconfigure(&self, config: Config, trees: Trees) {
-        self.resolver.set_trees(trees);
-        self.pins.note_new_tiers();
+        self.resolver.trees.replace(trees);
+        self.pins.subscribe();
         *self.config.write() = Arc::new(config);
         self.passed_rules.lock().clear();
-        self.observe_tiers();
-        self.nodes.revoke_all_grants();
     }
 
     /// Forgets what is known of `path` and all beneath it, which another program has changed on a tier.
@@ -122,14 +106,13 @@ impl Pool {
             // The directories on the way may be new too.
             let mut top = path;
             for dir in path.ancestors().skip(1) {
-                top = if tree.lookups.is_known_dir(dir).await { break } else { dir };
+                if tree.lookups.is_known_dir(dir).await {
+                    break;
+                }
+                top = dir;
             }
-            tree.cache.invalidate(top);
+            tree.table.invalidate(top);
         }
-        self.pins.note_change(path);
-        self.nodes.revoke_all_grants();
-        // The kernel is told in the background.
-        sleep(TTL / 4).await;
     }
 
     /// Whether a request in the directory `dir` may be waiting for a tier that does not answer.
@@ -142,15 +125,7 @@ impl Pool {
     /// empty if no tier's `recheck` relaxes anything.
     pub(super) fn be_strict(&self) -> Vec<StrictGuard> {
         let trees = self.trees();
-        trees.iter().filter(|tree| tree.tier.recheck() != Recheck::Open).map(|tree| tree.cache.be_strict()).collect()
-    }
-
-    /// Gives `stat`, which is from `tree`, the longest lifetimes that it may have. With `has_name`, a name goes with it.
-    pub(super) fn with_grant(&self, nodes: &mut Nodes, tree: &Tree, stat: Stat, has_name: bool) -> Stat {
-        if stat.lifetimes != Lifetimes::SHORT {
-            return stat;
-        }
-        Stat { lifetimes: grant(nodes, &self.trees(), (stat.node, has_name), (tree, &stat.attr)), ..stat }
+        trees.iter().filter(|tree| tree.tier.recheck() != Recheck::Open).map(|tree| tree.table.be_strict()).collect()
     }
 
     /// Locks each path that is wanted, and returns the paths. Every operation on a name starts here.
@@ -177,17 +152,13 @@ impl Pool {
             false => nodes.reference_file(path.file_name().map(|name| (parent, name)), tree, &attr),
         };
         nodes.show_dir_owner(node, attr.uid, false);
-        let (generation, is_steady) =
-            nodes.file(node).map_or((0, true), |file| (file.generation(), file.has_steady_attrs()));
-        nodes.prune(|old, names| self.nodes.notify(Notice::Node(old, names.into())));
-        let stat = Stat { generation, ..Stat::new(node, tree, attr, found.is_complete && is_steady) };
-        let stat = self.with_grant(&mut nodes, tree, stat, true);
+        let generation = nodes.file(node).map_or(0, |file| file.generation());
         drop(nodes);
         // Where numbers follow names, a pinned file may merely have a new number, since its directory was renamed.
         let replaced = before.filter(|old| *old != attr.inode && old.generation == attr.inode.generation);
         if let Some(old) = replaced.filter(|_| !self.pins.is_pinned_as(path, attr.inode)) {
             self.files.forget_replaced(tree, old, attr.inode, path);
         }
-        stat
+        Stat { generation, ..Stat::new(node, tree, attr, found.is_complete) }
     }
 }

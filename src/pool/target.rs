@@ -22,7 +22,7 @@ pub enum Target {
 pub enum Prefer {
     /// An open file is the same file whatever has happened to its names.
     OpenFile,
-    /// A path shows whether another program has replaced the file.
+    /// A path shows whether another program has replaced the file. The error is then ESTALE, even if the file is open.
     Path,
 }
 
@@ -34,7 +34,7 @@ pub async fn find_target(pool: &Pool, node: NodeId, prefer: Prefer) -> Result<(O
     // The node may lose or gain a name during the wait for the lock, so it is looked at again afterwards.
     let (guard, [path]) = match pool.lock_paths([Want::Node(node)]).await {
         Ok(locked) => locked,
-        Err(error) => return Ok((None, without_path(pool, node, true, true)?.ok_or(error)?)),
+        Err(error) => return Ok((None, without_path(pool, node, prefer == Prefer::OpenFile, true)?.ok_or(error)?)),
     };
     let target = match &pool.nodes.lock().get(node)?.body {
         Body::Dir { remains: Some(attr), .. } => Target::RemovedDir(**attr),
@@ -49,9 +49,13 @@ fn without_path(pool: &Pool, node: NodeId, by_open_file: bool, by_orphan: bool) 
     Ok(match &pool.nodes.lock().get(node)?.body {
         Body::Dir { remains, .. } => remains.as_deref().copied().map(Target::RemovedDir),
         Body::File(file) => {
-            let open = file.open_on_tier().filter(|_| by_open_file).cloned().map(Route::Open);
-            let orphan = || file.orphan.as_ref().filter(|_| by_orphan).cloned().map(Route::Orphan);
-            open.or_else(orphan).map(|route| Target::File(file.reached_by(route)))
+            let open = if by_open_file {
+                file.open_on_tier().cloned().map(Route::Open).or_else(|| file.held.upgrade().map(Route::Orphan))
+            } else {
+                None
+            };
+            let orphan = if by_orphan { file.orphan.clone().map(Route::Orphan) } else { None };
+            open.or(orphan).map(|route| Target::File(file.reached_by(route)))
         }
     })
 }

@@ -40,6 +40,11 @@ impl Drop for Busy {
     }
 }
 
+/// Whether this thread takes requests from the kernel.
+pub fn is_request_thread() -> bool {
+    THREAD.with(|thread| thread.may_run_job.get())
+}
+
 /// Runs `start`, which starts a request, and then each job that was left for this thread to run.
 pub fn with_caller_runs(start: impl FnOnce()) {
     THREAD.with(|thread| thread.may_run_job.set(true));

@@ -15,7 +15,7 @@ mod thread_state;
 mod turn;
 mod waiting;
 
-pub use caller_runs::{Busy, with_caller_runs};
+pub use caller_runs::{Busy, is_request_thread, with_caller_runs};
 pub use clock::{Instant, boot_id, random, sleep, wall_clock};
 #[cfg(test)]
 pub use current::{install, preemption_point};

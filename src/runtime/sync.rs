@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-pub use parking_lot::{MutexGuard, RwLockReadGuard, RwLockWriteGuard};
+pub use parking_lot::{MappedMutexGuard, MutexGuard, RwLockReadGuard, RwLockWriteGuard};
 
 #[derive(Default)]
 pub struct Mutex<T>(parking_lot::Mutex<T>);

@@ -6,11 +6,11 @@ use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::machine::{Call, DiskId, Interest, Machine, ProcessId, WatchList};
+use super::machine::{Call, DiskId, Machine, ProcessId, WatchList};
 use super::volume::{Object, ObjectId, ROOT, Volume};
 use crate::backend::{
-    Advice, Attr, Backend, Descriptor, FallocateFlags, Fd, Freshness, Kind, MountId, NewObject, NewTime, OFlags,
-    OpenedDir, RawEntry, RenameFlags, SeekFrom, Space, WatchEvent, WatchId, Watcher, XattrFlags,
+    Advice, Attr, Backend, Descriptor, EventSource, FallocateFlags, Fd, Freshness, Interest, Kind, MountId, NewObject,
+    NewTime, OFlags, OpenedDir, RawEntry, RawEvent, RenameFlags, SeekFrom, Space, WatchId, XattrFlags,
 };
 use crate::base::mounts::{Mount, MountTable};
 use crate::base::{Errno, PAGE, Result, errno, fstab};
@@ -71,7 +71,7 @@ impl Backend for SimBackend {
         unreachable!("every simulated tier has `media` set")
     }
 
-    fn new_watcher(&self) -> Option<Box<dyn Watcher>> {
+    fn new_watcher(&self) -> Option<Box<dyn EventSource>> {
         let mut state = self.machine.state();
         state.last_id += 1;
         let id = state.last_id;
@@ -79,7 +79,11 @@ impl Backend for SimBackend {
         Some(Box::new(SimWatcher { machine: self.machine.clone(), id }))
     }
 
-    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn Watcher>> {
+    fn watch_limit(&self) -> usize {
+        self.machine.state().max_watches
+    }
+
+    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn EventSource>> {
         let mut state = self.machine.state();
         state.last_id += 1;
         let id = Some(state.last_id).filter(|_| state.has_fanotify)?;
@@ -175,11 +179,14 @@ impl Drop for SimFd {
 }
 
 impl Descriptor for SimFd {
-    fn stat_at(&self, name: &OsStr, _: Freshness) -> Result<Attr> {
+    fn stat_at(&self, name: &OsStr, freshness: Freshness) -> Result<Attr> {
         if self.machine.state().mount_on_the_way(self.disk, self.id, name.as_ref()).is_some() {
             return self.step(name, false)?.stat_at("".as_ref(), Freshness::Normal);
         }
-        self.call(Call::Lookup, |volume| volume.stat(volume.walk(self.id, name.as_ref())?, device_number(self.disk)))
+        let is_from_memory = name.is_empty() && matches!(freshness, Freshness::Cached);
+        self.call_from(Call::Lookup, is_from_memory, |volume| {
+            volume.stat(volume.walk(self.id, name.as_ref())?, device_number(self.disk))
+        })
     }
 
     fn reopen(&self, flags: OFlags) -> Result<Fd> {
@@ -202,7 +209,7 @@ impl Descriptor for SimFd {
     fn chown(&self, uid: Option<u32>, gid: Option<u32>) -> Result<()> {
         self.set_attrs(|object| {
             object.uid = uid.unwrap_or(object.uid);
-            object.gid = gid.unwrap_or(object.gid);
+            object.groups.extend(gid);
         })
     }
 
@@ -213,9 +220,8 @@ impl Descriptor for SimFd {
         })
     }
 
-    /// The simulated disks have only files and directories.
     fn read_link(&self) -> Result<OsString> {
-        Err(Errno::INVAL.into())
+        self.call(Call::Lookup, |volume| Ok(volume.object(self.id)?.target.clone()))
     }
 
     fn get_xattr(&self, name: &OsStr) -> Result<Vec<u8>> {
@@ -285,6 +291,19 @@ impl Descriptor for SimFd {
         !state.drops_names || volume.walk(self.id, path).is_ok_and(|id| volume.is_in_use(id))
     }
 
+    fn stat_in_memory(&self, path: &Path) -> Option<Attr> {
+        if !self.is_in_memory(path) || self.machine.state().mount_on_the_way(self.disk, self.id, path).is_some() {
+            return None;
+        }
+        let volume = &mut self.machine.state().disks[self.disk].volume;
+        volume.stat(volume.walk(self.id, path).ok()?, device_number(self.disk)).ok()
+    }
+
+    /// A simulated program from outside makes each change at once.
+    fn may_have_writer(&self) -> bool {
+        false
+    }
+
     fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {
         let mut state = self.machine.state();
         let Some((disk, mount_id)) = state.mount_on_the_way(self.disk, self.id, name.as_ref()) else {
@@ -312,6 +331,9 @@ impl Descriptor for SimFd {
             NewObject::File(flags) => self.open_at(name, *flags | OFlags::CREATE | OFlags::EXCL, permissions).map(Some),
             NewObject::Dir => {
                 self.call(Call::Change, |volume| volume.make(self.id, name, Kind::Directory, permissions).map(|_| None))
+            }
+            NewObject::Symlink(target) => {
+                self.call(Call::Change, |volume| volume.make_symlink(self.id, name, target.as_ref()).map(|()| None))
             }
             _ => Err(Errno::OPNOTSUPP.into()),
         }
@@ -426,41 +448,20 @@ impl SimWatcher {
     fn with_list<T>(&self, work: impl FnOnce(&mut WatchList) -> T) -> T {
         work(self.machine.state().watchers.get_mut(&self.id).expect("a watcher's list lives as long as the watcher"))
     }
-
-    fn watch(&self, object: (DiskId, ObjectId), interest: Interest) -> Option<WatchId> {
-        if self.with_list(|list| list.whole_disk.is_some()) {
-            return self.machine.state().disks[object.0]
-                .volume
-                .object(object.1)
-                .ok()
-                .map(|object| object.number as WatchId);
-        }
-        let max_watches = self.capacity();
-        self.with_list(|list| {
-            list.last_id += 1;
-            let has_room = list.watches.len() < max_watches || list.watches.contains_key(&object);
-            let entry = list.watches.entry(object).and_modify(|watch| watch.1 = interest);
-            has_room.then(|| entry.or_insert((list.last_id, interest)).0)
-        })
-    }
 }
 
-impl Watcher for SimWatcher {
-    fn add(&self, dir: &dyn Descriptor) -> Option<WatchId> {
-        self.watch((as_sim(dir).disk, as_sim(dir).id), Interest::Everything)
-    }
-
-    fn add_names(&self, dir: &dyn Descriptor, with_attrs: bool) -> Option<WatchId> {
-        self.watch((as_sim(dir).disk, as_sim(dir).id), if with_attrs { Interest::Everything } else { Interest::Names })
-    }
-
-    fn add_file(&self, dir: &dyn Descriptor, name: &OsStr) -> Option<WatchId> {
-        let file = dir.step(name, false).ok()?;
-        self.watch((as_sim(&*file).disk, as_sim(&*file).id), Interest::FirstChange)
-    }
-
-    fn capacity(&self) -> usize {
-        if self.with_list(|list| list.whole_disk.is_some()) { usize::MAX } else { self.machine.state().max_watches }
+impl EventSource for SimWatcher {
+    fn add(&self, object: &dyn Descriptor, interest: Interest) -> Option<WatchId> {
+        let (disk, id) = (as_sim(object).disk, as_sim(object).id);
+        if self.with_list(|list| list.whole_disk.is_some()) {
+            return Some(self.machine.state().disks[disk].volume.object(id).ok()?.number);
+        }
+        self.with_list(|list| {
+            list.last_id += 1;
+            let watch = list.watches.entry((disk, id)).or_insert((list.last_id, interest));
+            watch.1 = interest;
+            Some(watch.0)
+        })
     }
 
     fn raise_at_next_event(&self, signal: &Arc<Signal>) {
@@ -471,7 +472,7 @@ impl Watcher for SimWatcher {
         self.with_list(|list| list.watches.retain(|_, (other, _)| *other != id));
     }
 
-    fn drain(&self) -> Vec<WatchEvent> {
+    fn drain(&self) -> Vec<RawEvent> {
         self.with_list(|list| std::mem::take(&mut list.events))
     }
 }

@@ -59,6 +59,8 @@ kinds! {
     ChangeWhileDown = "change-while-down",
     /// Placement rules send some names to the last tier.
     PlaceRules = "place-rules",
+/// Every other run has several programs at once, which use the kernel's caches, in place of accidents.
+Crowd = "crowd",
 }
 
 /// The kinds that are on.

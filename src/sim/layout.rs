@@ -9,6 +9,7 @@ use super::events::{Kind, Kinds};
 use super::personality::{ALL, EXFAT, EXT3, EXT4, NFS, RCLONE, SSHFS, XFS};
 use super::world::World;
 use crate::config::{Amount, Glob, Medium, PlaceRule, Recheck};
+use crate::kernel::Features;
 
 /// So little that a record stays in RAM only while it is in use, and no single answer is kept.
 const TINY_METADATA_MEMORY: u64 = 3 << 10;
@@ -25,6 +26,11 @@ pub struct Layout {
     has_fanotify: bool,
     drops_names: bool,
     has_place_rule: bool,
+    #[serde(default)]
+    pub has_passthrough: bool,
+    /// The kernel can neither expire a name nor keep direct handles in step with its pages.
+    #[serde(default)]
+    is_old_kernel: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -38,6 +44,7 @@ struct TierLayout {
     optional: bool,
     index: bool,
     never_rechecks: bool,
+    trust_mtime: bool,
     has_tiny_memory: bool,
 }
 
@@ -92,7 +99,23 @@ impl Layout {
         }
         let (has_fanotify, drops_names) = (rng.bool(), rng.bool());
         let has_place_rule = rng.u8(..3) == 0 && kinds.has(Kind::PlaceRules);
-        Self { tiers, ssd_cache, memory, policy, create, duplicates, has_fanotify, drops_names, has_place_rule }
+        for tier in &mut tiers {
+            tier.trust_mtime = rng.bool();
+        }
+        let (has_passthrough, is_old_kernel) = (false, rng.u8(..8) == 0);
+        Self {
+            tiers,
+            ssd_cache,
+            memory,
+            policy,
+            create,
+            duplicates,
+            has_fanotify,
+            drops_names,
+            has_place_rule,
+            has_passthrough,
+            is_old_kernel,
+        }
     }
 
     /// Gives `world` its tiers and its config.
@@ -103,6 +126,7 @@ impl Layout {
             tier.timeout = Duration::from_secs(2);
             tier.min_free = Amount::Percent(0.0);
             (tier.write_back, tier.optional, tier.index) = (layout.write_back, layout.optional, layout.index);
+            tier.trust_mtime = layout.trust_mtime;
             if layout.never_rechecks {
                 tier.recheck = Recheck::Never;
             }
@@ -117,6 +141,13 @@ impl Layout {
             (ssd.journal_size, ssd.evict) = (layout.journal_size, layout.evict.parse().unwrap());
         }
 
+        let is_recent = !self.is_old_kernel;
+        world.features = Features {
+            can_expire_names: is_recent,
+            has_coherent_direct_io: is_recent,
+            has_passthrough: is_recent && self.has_passthrough,
+            ..Features::default()
+        };
         let config = &mut world.config;
         (config.cache.memory, config.cache.policy) = (self.memory, self.policy.parse().unwrap());
         (config.create, config.duplicates) = (self.create.parse().unwrap(), self.duplicates.parse().unwrap());
@@ -137,12 +168,20 @@ impl std::fmt::Display for Layout {
                 (tier.optional, ", optional"),
                 (tier.index, ", index"),
                 (tier.never_rechecks, ", never"),
+                (tier.trust_mtime, ", trust_mtime"),
                 (tier.has_tiny_memory, ", tiny metadata_memory"),
             ];
             let flags = flags.map(|(is_on, text)| if is_on { text } else { "" }).concat();
             write!(formatter, "{} ({}{flags}); ", tier.name, tier.fs_type)?;
         }
         let ssd = self.ssd_cache.as_ref().map(|ssd| (ssd.size, ssd.journal_size));
-        write!(formatter, "RAM cache {}; SSD cache and journal {ssd:?}", self.memory)
+        let kernel = if self.is_old_kernel {
+            "; an old kernel"
+        } else if self.has_passthrough {
+            "; passthrough"
+        } else {
+            ""
+        };
+        write!(formatter, "RAM cache {}; SSD cache and journal {ssd:?}{kernel}", self.memory)
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::host::SimHost;
 use super::personality::{Personality, XFS};
 use super::volume::{ObjectId, ROOT, Volume};
-use crate::backend::{Kind, NameChange, WatchEvent, WatchId};
+use crate::backend::{Interest, Kind, RawEvent, WatchId};
 use crate::base::hash::stable_hash;
 use crate::base::mounts::MountTable;
 use crate::base::{Errno, Result};
@@ -83,14 +83,6 @@ pub struct Disk {
     pub head: (ObjectId, u64),
 }
 
-/// What a watch reports.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Interest {
-    Everything,
-    Names,
-    FirstChange,
-}
-
 #[derive(Default)]
 pub struct WatchList {
     /// Set for a watcher of every object on this disk.
@@ -98,7 +90,7 @@ pub struct WatchList {
     pub watches: BTreeMap<(DiskId, ObjectId), (WatchId, Interest)>,
     /// Raised at the next event.
     pub signal: Option<Arc<Signal>>,
-    pub events: Vec<WatchEvent>,
+    pub events: Vec<RawEvent>,
     pub last_id: WatchId,
 }
 
@@ -114,8 +106,9 @@ pub struct State {
     /// Counts the power cuts. A descriptor from before one leads nowhere.
     pub boot: u64,
     pub watchers: BTreeMap<u64, WatchList>,
-    /// The limits of each watcher. Events beyond `max_events` are lost.
+    /// How many watches a daemon may have in all.
     pub max_watches: usize,
+    /// A watcher's events beyond this many are lost.
     pub max_events: usize,
     pub has_fanotify: bool,
     pub memory: Option<crate::backend::MemoryReport>,
@@ -306,25 +299,26 @@ impl State {
         for change in std::mem::take(&mut self.disks[disk].volume.changes) {
             let number = self.disks[disk].volume.object(change.dir).map(|object| object.number as WatchId).ok();
             for watcher in self.watchers.values_mut() {
-                let by_number =
-                    number.filter(|_| watcher.whole_disk == Some(disk)).map(|id| (id, Interest::Everything));
+                let by_number = number.filter(|_| watcher.whole_disk == Some(disk)).map(|id| (id, Interest::Entries));
                 let Some((id, interest)) = by_number.or(watcher.watches.get(&(disk, change.dir)).copied()) else {
                     continue;
                 };
-                let event = match change.name.clone() {
-                    Some(name) if change.is_of_name => WatchEvent::Name(id, name, NameChange::Made),
+                let event = match (change.name.clone(), change.of_name) {
+                    (Some(name), Some(change)) => RawEvent::Name(id, name, change),
                     _ if interest == Interest::Names => continue,
-                    name => WatchEvent::Attr(id, name),
+                    (name, _) => RawEvent::Attr(id, name),
                 };
                 match watcher.events.len().cmp(&self.max_events) {
                     Ordering::Less => watcher.events.push(event),
-                    Ordering::Equal => watcher.events.push(WatchEvent::Overflow),
+                    Ordering::Equal => watcher.events.push(RawEvent::Overflow),
                     Ordering::Greater => {}
                 }
                 if interest == Interest::FirstChange {
                     watcher.watches.remove(&(disk, change.dir));
                 }
-                watcher.signal.take().into_iter().for_each(|signal| signal.raise());
+                if let Some(signal) = watcher.signal.take() {
+                    signal.raise();
+                }
             }
         }
         output

@@ -173,7 +173,9 @@ async fn create(session: &mut Session, path: &Path, accesses: &[Access]) -> Chec
 async fn open(session: &mut Session, pick: Pick) -> Check<Option<(File, FileId)>> {
     let Some((path, id)) = pick.among(&session.model.certain_files()) else { return Ok(None) };
     let outcome = session.world.kernel().open(&path, OFlags::RDWR).await;
-    Ok(session.judge(format!("open {}, which is File({id})", path.display()), outcome)?.map(|file| (file, id)))
+    Ok(session
+        .judge_at(&path, format!("open {}, which is File({id})", path.display()), outcome)?
+        .map(|file| (file, id)))
 }
 
 async fn close(session: &mut Session, file: File, id: FileId) -> Check {
@@ -189,26 +191,30 @@ async fn use_file(session: &mut Session, file: &File, id: FileId, accesses: &[Ac
             Access::Write { at, len } => {
                 let (tag, bytes) = (session.model.new_tag(), at * CELL..(at + len) * CELL);
                 let outcome = kernel.write(file, bytes.start, bytes_of(tag, bytes.clone())).await;
-                let written = session.judge(format!("write {tag} to {bytes:?} of File({id})"), outcome)?;
+                let written = session.judge_open(file, format!("write {tag} to {bytes:?} of File({id})"), outcome)?;
                 let end = written.map_or(bytes.end, |count| bytes.start + count as u64);
                 session.model.files[id].write(bytes.start..end, tag, written.is_some());
             }
             Access::Read { at, len } => {
                 let (offset, len) = (at * CELL, len * CELL);
                 let outcome = kernel.read(file, offset, len).await;
-                if let Some(bytes) = session.judge(format!("read {:?} of File({id})", offset..offset + len), outcome)? {
+                if let Some(bytes) =
+                    session.judge_open(file, format!("read {:?} of File({id})", offset..offset + len), outcome)?
+                {
                     session.model.files[id].check_read(offset, len, &bytes)?;
                 }
             }
             Access::Truncate(cells) => {
                 let outcome = kernel.truncate(file, cells * CELL).await;
-                let is_certain = session.judge(format!("truncate File({id}) to {}", cells * CELL), outcome)?.is_some();
+                let is_certain =
+                    session.judge_open(file, format!("truncate File({id}) to {}", cells * CELL), outcome)?.is_some();
                 session.model.files[id].truncate(cells * CELL, is_certain);
             }
             Access::PunchHole { at, len } => {
                 let (outcome, bytes) =
                     (kernel.punch_hole(file, at * CELL, len * CELL).await, at * CELL..(at + len) * CELL);
-                let is_certain = session.judge(format!("punch a hole in {bytes:?} of File({id})"), outcome)?.is_some();
+                let is_certain =
+                    session.judge_open(file, format!("punch a hole in {bytes:?} of File({id})"), outcome)?.is_some();
                 session.model.files[id].fill(bytes, 0, is_certain);
             }
             Access::Sync => {
@@ -216,12 +222,14 @@ async fn use_file(session: &mut Session, file: &File, id: FileId, accesses: &[Ac
                     Err(errno!(IO)) if session.may_have_lost_writes => kernel.sync(file).await,
                     outcome => outcome,
                 };
-                if session.judge(format!("fsync File({id})"), outcome)?.is_some() {
+                if session.judge_open(file, format!("fsync File({id})"), outcome)?.is_some() {
                     session.model.files[id].sync();
                 }
             }
             Access::Stat => {
-                let Some(attr) = session.judge(format!("fstat File({id})"), kernel.get_attr(file.node).await)? else {
+                let Some(attr) =
+                    session.judge_open(file, format!("fstat File({id})"), kernel.get_attr(file.node).await)?
+                else {
                     continue;
                 };
                 if binding_of(&attr) != Binding::File(id) {

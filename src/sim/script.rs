@@ -8,6 +8,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use serde::{Deserialize, Serialize};
 
+use super::crowd::{Action, random_actions};
 use super::events::{Kind, Kinds};
 use super::layout::Layout;
 use super::machine::Fault;
@@ -29,7 +30,23 @@ pub struct Script {
 impl Script {
     pub fn random(seed: u64, events: &str) -> Self {
         let kinds = Kinds::default().with(events);
-        let (layout, steps) = (Layout::random(seed, &kinds), steps(seed, &kinds));
+        let mut layout = Layout::random(seed, &kinds);
+        let steps = if seed % 2 == 1 && kinds.has(Kind::Crowd) {
+            let rng = &mut Rng::with_seed(!seed);
+            layout.has_passthrough = rng.bool();
+            let has_outside_changes = rng.u8(..3) > 0 && kinds.has(Kind::OutsideChange);
+            let tier = Step::CrowdOn(pick(rng), rng.bool());
+            [tier]
+                .into_iter()
+                .chain(
+                    random_actions(rng, has_outside_changes)
+                        .into_iter()
+                        .map(|(program, action)| Step::Action(program, action)),
+                )
+                .collect()
+        } else {
+            steps(seed, &kinds)
+        };
         Self { fault: String::new(), seed, events: events.into(), layout, steps }
     }
 }
@@ -177,6 +194,10 @@ pub enum Accident {
 pub enum Step {
     Operation(Operation),
     Accident(Accident),
+    /// The first step of a run that has only actions: the tier of its files, and whether those are old by its start.
+    CrowdOn(Pick, bool),
+    /// What the program with this number does next. The programs run at once.
+    Action(u8, Action),
 }
 
 fn steps(seed: u64, kinds: &Kinds) -> Vec<Step> {

@@ -11,6 +11,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::time::Instant;
 
+use super::crowd::run_together;
 use super::events::Kinds;
 use super::host::{SimHost, take_log};
 use super::model::Check;
@@ -19,7 +20,7 @@ use super::session::Session;
 use super::world::World;
 use super::{accidents, programs};
 
-const DEFAULT_SEEDS: u64 = 400;
+const DEFAULT_SEEDS: u64 = 800;
 const SCHEDULES_OF_KEPT_SCRIPTS: u64 = 3;
 /// Scripts that have found faults, one on each line. A failure prints its line.
 const KEPT_SCRIPTS: &str = include_str!("kept.jsonl");
@@ -46,6 +47,11 @@ impl Drop for Recording {
 }
 
 async fn follow(session: &mut Session, steps: &[Step]) -> Check {
+    if let [Step::CrowdOn(tier, are_files_old), rest @ ..] = steps {
+        let action =
+            |step: &Step| if let Step::Action(program, action) = *step { Some((program, action)) } else { None };
+        return run_together(session, *tier, *are_files_old, &rest.iter().filter_map(action).collect::<Vec<_>>()).await;
+    }
     session.world.start().await?;
     for step in steps {
         if session.world.is_dead() {
@@ -54,6 +60,7 @@ async fn follow(session: &mut Session, steps: &[Step]) -> Check {
         match step {
             Step::Operation(operation) => programs::carry_out(session, operation).await?,
             Step::Accident(accident) => accidents::cause(session, accident).await?,
+            Step::CrowdOn(..) | Step::Action(..) => unreachable!("an action is among other steps"),
         }
     }
     accidents::heal(session).await
@@ -80,7 +87,7 @@ fn run(script: &Script) -> Run {
 /// Leaves out ever shorter stretches of the steps, for as long as the run still fails.
 fn shorten(mut script: Script) -> Script {
     for stretch in [32, 16, 8, 4, 2, 1, 1] {
-        let mut start = 0;
+        let mut start = usize::from(matches!(script.steps.first(), Some(Step::CrowdOn(..))));
         while start < script.steps.len() {
             let mut shorter = script.clone();
             shorter.steps.drain(start..script.steps.len().min(start + stretch));

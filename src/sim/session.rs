@@ -35,6 +35,10 @@ impl Trouble {
         !self.full_disks.is_empty() || self.faults.iter().any(|(fault, _)| *fault != Fault::Noise)
     }
 
+    pub fn is_on(&self, disk: DiskId) -> bool {
+        self.full_disks.contains(&disk) || self.faults.iter().any(|(fault, on)| *fault != Fault::Noise && *on == disk)
+    }
+
     pub fn has(&self, wanted: Fault) -> bool {
         self.faults.iter().any(|(fault, _)| *fault == wanted)
     }
@@ -126,7 +130,36 @@ impl Session {
     /// Judges the outcome of a system call that has no reason of its own to fail. `None` if the call has failed in a
     /// way that the trouble excuses, or the daemon has died. The call may then have had its effect or not.
     pub fn judge<T>(&mut self, call: impl AsRef<str>, outcome: Result<T>) -> Check<Option<T>> {
-        let (is_troubled, may_lack_a_tier) = (self.trouble().is_any(), self.may_lack_a_tier());
+        self.judge_on(&self.world.disks.clone(), call, outcome)
+    }
+
+    /// Like `judge`, for a call on an open `file`, which needs no other tier than its own.
+    pub fn judge_open<T>(
+        &mut self,
+        file: &kernel::File,
+        call: impl AsRef<str>,
+        outcome: Result<T>,
+    ) -> Check<Option<T>> {
+        let name = file.open.handle.file.tier().name();
+        let tier = self.world.config.tiers.iter().position(|tier| tier.name == name).unwrap();
+        self.judge_on(&[self.world.disks[tier]], call, outcome)
+    }
+
+    /// Like `judge`, for a call that only reads the name `path`. That needs no tier after the first one that has the name.
+    pub fn judge_at<T>(&mut self, path: &Path, call: impl AsRef<str>, outcome: Result<T>) -> Check<Option<T>> {
+        let first =
+            self.world.copies(path).first().map(|(tier, _)| *tier).filter(|_| self.model.certain(path).is_some());
+        self.judge_on(
+            &self.world.disks[..first.map_or(self.world.disks.len(), |tier| tier + 1)].to_vec(),
+            call,
+            outcome,
+        )
+    }
+
+    /// Only trouble on `disks`, or on the cache's disk, excuses a failure.
+    fn judge_on<T>(&mut self, disks: &[DiskId], call: impl AsRef<str>, outcome: Result<T>) -> Check<Option<T>> {
+        let is_troubled = disks.iter().copied().chain(self.world.cache_disk).any(|disk| self.trouble().is_on(disk));
+        let may_lack_a_tier = self.may_lack_a_tier();
         let failure = outcome.as_ref().err().map(|error| format!(": {error}"));
         self.note(format!("{}{}", call.as_ref(), failure.unwrap_or_default()));
         match outcome {
@@ -145,7 +178,7 @@ impl Session {
             Err(errno!(NOENT)) if !self.may_lack_a_tier() => Ok(None),
             outcome => outcome.map(Some),
         };
-        let Some(attr) = self.judge(format!("stat {shown}"), attr)? else { return Ok(None) };
+        let Some(attr) = self.judge_at(path, format!("stat {shown}"), attr)? else { return Ok(None) };
         let binding = attr.as_ref().map_or(Binding::Absent, binding_of);
         self.model.check_binding(path, binding)?;
         let (Binding::File(id), Some(attr)) = (binding, attr) else { return Ok(Some((binding, Vec::new()))) };
@@ -157,7 +190,7 @@ impl Session {
         if self.model.certain(path).is_none() && self.trouble().is_any() {
             return Ok(None);
         }
-        let Some(bytes) = self.judge(format!("read all of {shown}"), kernel.read_file(path).await)? else {
+        let Some(bytes) = self.judge_at(path, format!("read all of {shown}"), kernel.read_file(path).await)? else {
             return Ok(None);
         };
         self.model.files[id].check_read(0, u64::MAX, &bytes)?;
@@ -258,7 +291,7 @@ impl Session {
             };
             let path = if self.world.machine.outside(self.world.disks[tier], has_links) { Path::new("") } else { path };
             self.note(format!("rescan /{}", path.display()));
-            self.world.pool().rescan(path).await;
+            self.world.daemon().kernel.rescan(path).await.unwrap();
         }
     }
 

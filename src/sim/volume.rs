@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 use super::content::Content;
 use super::personality::{Numbers, Personality};
-use crate::backend::{Attr, Inode, Kind, RawEntry, RenameFlags, Time, stat_sequence};
+use crate::backend::{Attr, Inode, Kind, NameChange, RawEntry, RenameFlags, Time, stat_sequence};
 use crate::base::hash::stable_hash;
 use crate::base::{Errno, PAGE, Result};
 use crate::runtime::wall_clock;
@@ -25,7 +25,10 @@ pub struct Object {
     pub kind: Kind,
     pub permissions: u16,
     pub uid: u32,
-    pub gid: u32,
+    /// Every group that the object has had, the current one last.
+    pub groups: Vec<u32>,
+    /// Of a symlink.
+    pub target: OsString,
     pub size: u64,
     pub mtime: Time,
     pub xattrs: BTreeMap<OsString, Vec<u8>>,
@@ -52,7 +55,8 @@ pub struct Change {
     pub dir: ObjectId,
     /// `None` for a change to the directory itself.
     pub name: Option<OsString>,
-    pub is_of_name: bool,
+    /// `None` for a change of content or attributes.
+    pub of_name: Option<NameChange>,
 }
 
 pub struct Volume {
@@ -163,7 +167,7 @@ impl Volume {
             // As on btrfs, a directory's link count says nothing of its subdirectories.
             links: if is_dir { object.links.min(1) } else { object.links },
             uid: object.uid,
-            gid: object.gid,
+            gid: object.groups.last().copied().unwrap_or(0),
             rdev: 0,
             size: object.size,
             blocks: self.contents.get(&id).map_or(0, Content::page_count) * PAGE / 512,
@@ -218,7 +222,8 @@ impl Volume {
             kind,
             permissions,
             uid: 0,
-            gid: 0,
+            groups: Vec::new(),
+            target: OsString::new(),
             size: 0,
             mtime: now,
             xattrs: BTreeMap::new(),
@@ -254,11 +259,12 @@ impl Volume {
         if let Some(id) = target {
             self.update(id, |object| object.links += 1);
         }
-        let relinked = old.iter().map(|(_, id)| *id).chain(target).filter(|id| self.objects[id].kind.is_file());
-        self.changes.extend(relinked.map(|id| Change { dir: id, name: None, is_of_name: false }));
+        let relinked = old.iter().map(|(_, id)| *id).chain(target).filter(|id| !self.objects[id].kind.is_dir());
+        self.changes.extend(relinked.map(|id| Change { dir: id, name: None, of_name: None }));
         self.update(dir, |dir| dir.mtime = now);
         self.log.push((self.transaction, Undo::Entry(key, old)));
-        self.changes.push(Change { dir, name: Some(name.into()), is_of_name: true });
+        let change = if target.is_some() { NameChange::Arrived } else { NameChange::Removed };
+        self.changes.push(Change { dir, name: Some(name.into()), of_name: Some(change) });
     }
 
     /// Changes an object's attributes, in a transaction of its own.
@@ -270,9 +276,9 @@ impl Volume {
         self.changes.extend(names.map(|((dir, _), (name, _))| Change {
             dir: *dir,
             name: Some(name.clone()),
-            is_of_name: false,
+            of_name: None,
         }));
-        self.changes.push(Change { dir: id, name: None, is_of_name: false });
+        self.changes.push(Change { dir: id, name: None, of_name: None });
         Ok(())
     }
 
@@ -290,6 +296,12 @@ impl Volume {
         let id = self.new_object(kind, permissions);
         self.set_entry(dir, name, Some(id));
         Ok(id)
+    }
+
+    pub fn make_symlink(&mut self, dir: ObjectId, name: &OsStr, target: &OsStr) -> Result<()> {
+        let id = self.make(dir, name, Kind::Symlink, 0o777)?;
+        self.update(id, |link| link.target = target.into());
+        Ok(())
     }
 
     pub fn link(&mut self, dir: ObjectId, name: &OsStr, id: ObjectId) -> Result<()> {

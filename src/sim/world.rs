@@ -15,6 +15,7 @@ use crate::backend::Kind;
 use crate::config::{Config, Medium, SsdConfig, TierConfig};
 use crate::control::Status;
 use crate::daemon::Daemon;
+use crate::kernel::Features;
 use crate::pool::Pool;
 use crate::runtime::task;
 
@@ -26,6 +27,8 @@ pub struct World {
     /// The disk of each of the config's tiers.
     pub disks: Vec<DiskId>,
     pub cache_disk: Option<DiskId>,
+    /// Of the simulated kernel, from the next start on.
+    pub features: Features,
     running: Option<(Arc<Daemon>, Rc<Kernel>)>,
 }
 
@@ -40,6 +43,7 @@ impl World {
             config,
             disks: Vec::new(),
             cache_disk: None,
+            features: Features { can_expire_names: true, has_coherent_direct_io: true, ..Features::default() },
             running: None,
         }
     }
@@ -110,7 +114,9 @@ impl World {
             }
         };
         task::spawn_service("mounts", watch_mounts).unwrap();
-        let kernel = Rc::new(Kernel::new(self.host.clone(), daemon.pool.clone()));
+        let features =
+            Features { opens_dirs: self.features.can_expire_names && self.config.never_rechecks(), ..self.features };
+        let kernel = Rc::new(Kernel::new(self.host.clone(), daemon.kernel.clone(), features));
         self.running = Some((daemon, kernel));
         Ok(())
     }

@@ -10,13 +10,12 @@ use super::coherence::Coherence;
 use super::disk::{Disk, OpenError};
 use super::format::{FileRecord, Snapshot};
 use super::index::Index;
-use super::key::{Key, Origin, Version, hash, tier_of};
+use super::key::{Key, Origin, hash, tier_of};
 use super::segments::{SEGMENT_PAGES, numbers, within};
 use super::state::State;
 use super::store::Store;
 use super::writer;
-use crate::backend::{Backend, PrivateDir};
-use crate::base::buffer::prefault_pages;
+use crate::backend::{Backend, PrivateDir, Version};
 use crate::base::{Errno, Error, PAGE, Page, Result, fstab};
 use crate::cache::{Ghost, Pattern};
 use crate::config::{Evict, Medium, Policy, SsdConfig, TierConfig};
@@ -120,7 +119,7 @@ impl SsdCache {
     /// Like `locate`, for a version that may be out of date. This leaves any other version in the cache.
     pub fn locate_unchecked(&self, origin: &Origin, pages: &Range<u64>, pattern: Pattern) -> Option<Location> {
         let state = &mut *self.store.state.lock();
-        state.index.entry(&origin.key).filter(|entry| entry.record.version == origin.version)?;
+        state.index.entry(&origin.key).filter(|entry| entry.record.version.has_same_bytes(origin.version))?;
         self.locate_in(state, origin, pages, pattern)
     }
 
@@ -146,7 +145,7 @@ impl SsdCache {
     /// Like `has`, but this leaves another version of the file in the cache.
     pub fn holds(&self, origin: &Origin, pages: &Range<u64>) -> bool {
         let index = &mut self.store.state.lock().index;
-        index.entry(&origin.key).is_some_and(|entry| entry.record.version == origin.version)
+        index.entry(&origin.key).is_some_and(|entry| entry.record.version.has_same_bytes(origin.version))
             && index.locate(&origin.key, origin.version, pages).is_some()
     }
 
@@ -167,7 +166,11 @@ impl SsdCache {
 
     pub fn bytes_held(&self, key: &[u8], version: Version) -> u64 {
         let state = self.store.state.lock();
-        state.index.entry(key).filter(|entry| entry.record.version == version).map_or(0, |entry| entry.pages * PAGE)
+        state
+            .index
+            .entry(key)
+            .filter(|entry| entry.record.version.has_same_bytes(version))
+            .map_or(0, |entry| entry.pages * PAGE)
     }
 
     /// Fails if a page is damaged, or if its slot has since gone to another segment.
@@ -179,10 +182,7 @@ impl SsdCache {
     /// Like `read`, for each of `locations`, in one call. Gives `None` for each that fails.
     pub async fn read_each(&self, locations: Vec<Location>, class: Class) -> Vec<Option<Arc<[Page]>>> {
         let (store, count) = (self.store.clone(), locations.len());
-        let read = move |_: &_| {
-            prefault_pages(locations.iter().map(|location| location.pages.end - location.pages.start).sum());
-            Ok(locations.iter().map(|location| location.read(&store).ok()).collect())
-        };
+        let read = move |_: &_| Ok(locations.iter().map(|location| location.read(&store).ok()).collect());
         self.device.call(class, read).await.unwrap_or_else(|_| vec![None; count])
     }
 

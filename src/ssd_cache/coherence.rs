@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::key::{Key, Version, moved, tier_of, tier_tag};
+use super::key::{Key, moved, tier_of, tier_tag};
 use super::store::Store;
+use crate::backend::Version;
 use crate::base::Result;
 use crate::base::ranges::WHOLE_FILE;
 use crate::runtime::{Class, Instant, boot_id};
@@ -55,7 +56,7 @@ impl Coherence {
         let state = &mut *self.store.state.lock();
         state.queue.cancel(key);
         state.note_if_pinned(key);
-        let is_current = state.index.entry(key).is_some_and(|entry| entry.record.version == before);
+        let is_current = state.index.entry(key).is_some_and(|entry| entry.record.version.has_same_bytes(before));
         // The segments are freed first, so that no prefix of the index file has them under the new version.
         state.index.drop_pages(key, if is_current { pages } else { &WHOLE_FILE });
         state.index.amend(key, |record| record.version = after);

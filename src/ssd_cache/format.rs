@@ -2,13 +2,21 @@
 
 use std::collections::BTreeMap;
 
-use super::key::{Key, Version, hash};
+use super::key::{Key, hash};
+use crate::backend::Version;
 
 pub const FORMAT_PREFIX: &str = "tierfs ssd cache ";
 pub const FORMAT: &str = "tierfs ssd cache 1\n";
 pub const INDEX_HEADER: &[u8] = b"tierfs index 1\n\0";
 
-#[derive(Clone, Debug, PartialEq)]
+impl PartialEq for FileRecord {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.key, self.unsynced_boot) == (&other.key, other.unsynced_boot)
+            && self.version.has_same_bytes(other.version)
+    }
+}
+
+#[derive(Clone, Debug)]
 pub struct FileRecord {
     pub key: Key,
     pub version: Version,
@@ -86,7 +94,7 @@ impl Chain {
         let field = |place: usize| Some(u64::from_le_bytes(*body.get(8 * place..)?.first_chunk()?));
         Some(match kind {
             1 => {
-                let version = Version { size: field(0)?, times: field(1)? };
+                let version = Version::stored(field(0)?, field(1)?);
                 Record::File(id, FileRecord { version, unsynced_boot: field(2)?, key: body.get(24..)?.into() })
             }
             2 => Record::Forget(id),

@@ -8,10 +8,11 @@ use std::sync::Weak;
 use slab::Slab;
 
 use super::format::{FileRecord, Record, Slot, Snapshot};
-use super::key::{Key, Version, hash, tier_of};
+use super::key::{Key, hash, tier_of};
 use super::segments::{SEGMENT_PAGES, mask, numbers};
 use super::sizes::{self, Candidate};
 use super::slot_map::SlotMap;
+use crate::backend::Version;
 use crate::base::PAGE;
 use crate::base::ranges::WHOLE_FILE;
 use crate::cache::{Cache, FileId, Pattern, Shape, Source};
@@ -148,7 +149,7 @@ impl Index {
 
     /// The file's id, if this `version` of the file is held. Any other version is dropped.
     fn current(&mut self, key: &[u8], version: Version) -> Option<u32> {
-        if self.entry(key)?.record.version != version {
+        if !self.entry(key)?.record.version.has_same_bytes(version) {
             self.forget(key);
         }
         self.by_key.get(key).copied()

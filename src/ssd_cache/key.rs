@@ -4,21 +4,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use smallvec::SmallVec;
 use twox_hash::XxHash3_64;
 
-use crate::backend::{Attr, Inode, Time};
+use crate::backend::{Inode, Version};
 use crate::tier::Tier;
 
 /// A tier's tag, and then either `i` and an inode number, or `p` and a path that ends in a slash.
 pub type Key = Arc<[u8]>;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Version {
-    pub size: u64,
-    /// A hash of the mtime, the ctime and the birth time.
-    pub times: u64,
-}
 
 /// The version of a file that some pages were read from.
 #[derive(Clone)]
@@ -32,18 +24,6 @@ pub struct Origin {
 /// The hash that all of the cache's stored formats use.
 pub fn hash(seed: u64, bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot_with_seed(seed, bytes)
-}
-
-impl Version {
-    pub fn new(size: u64, (mtime, ctime, born): (Time, Time, Option<Time>)) -> Self {
-        let bytes = |time: Time| time.seconds.to_le_bytes().into_iter().chain(time.nanos.to_le_bytes());
-        let times: SmallVec<[u8; 36]> = [mtime, ctime, born.unwrap_or_default()].into_iter().flat_map(bytes).collect();
-        Self { size, times: hash(0, &times) }
-    }
-
-    pub fn of(attr: &Attr) -> Self {
-        Self::new(attr.size, (attr.mtime, attr.ctime, attr.born))
-    }
 }
 
 /// The number that starts the key of each file of the tier's present volume.

@@ -23,4 +23,4 @@ mod writer;
 pub use cache::{Location, SsdCache};
 pub use cmf::Monitor;
 pub use disk::OpenError;
-pub use key::{Key, Origin, Version, hash, is_path_key, key_of, moved, path_key, renamed_key, tier_tag};
+pub use key::{Key, Origin, hash, is_path_key, key_of, moved, path_key, renamed_key, tier_tag};

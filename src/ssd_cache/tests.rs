@@ -8,6 +8,7 @@ use super::format::{Chain, FileRecord, INDEX_HEADER, Record, Slot, Snapshot};
 use super::index::Index;
 use super::segments::{mask, numbers, within};
 use super::*;
+use crate::backend::Version;
 use crate::backend::linux::Linux;
 use crate::base::{PAGE, Page};
 use crate::cache::Pattern;
@@ -32,7 +33,7 @@ fn open(dir: &Path) -> Arc<SsdCache> {
 fn origin(name: &str, times: u64) -> Origin {
     Origin {
         key: format!("tier-tagp{name}/").as_bytes().into(),
-        version: Version { size: 1 << 30, times },
+        version: Version::stored(1 << 30, times),
         is_recent: false,
     }
 }
@@ -69,7 +70,7 @@ fn a_cache_of_format_1_opens_whole() {
     let cache = open(dir.path());
     assert!(serves(&cache, &origin("a", 1), 64..66) && !serves(&cache, &origin("b", 1), 0..1));
     let time = |seconds| crate::backend::Time { seconds, nanos: 5 };
-    assert_eq!(Version::new(7, (time(1), time(2), None)).times, 3903619732658031677);
+    assert_eq!(Version::of_bytes(7, time(1), time(2), None).times, 3903619732658031677);
 }
 
 #[test]
@@ -140,7 +141,7 @@ fn no_run_of_records_breaks_the_index() {
                 [(); 4].map(|()| if random.u8(..8) == 0 { u64::MAX >> random.u32(..64) } else { random.u64(..5) });
             let file = FileRecord {
                 key: vec![b as u8; c as usize % 12].into(),
-                version: Version { size: c, times: d },
+                version: Version::stored(c, d),
                 unsynced_boot: d / 4,
             };
             let slot = Slot { file: b as u32, pages: random.u32(..) >> random.u32(..32), number: c, nonce: d };
@@ -174,8 +175,7 @@ fn the_monitor_pauses_below_its_threshold_and_tries_again() {
 /// Reads a whole file of `size` pages. Returns how many had to be fetched.
 fn read_whole(index: &mut Index, name: usize, size: u64) -> u64 {
     let Origin { key, .. } = origin(&name.to_string(), 0);
-    let (file, mut fetched) =
-        (FileRecord { key, version: Version { size: size * PAGE, times: 0 }, unsynced_boot: 0 }, 0);
+    let (file, mut fetched) = (FileRecord { key, version: Version::stored(size * PAGE, 0), unsynced_boot: 0 }, 0);
     for (number, pages) in numbers(&(0..size)).map(|number| (number, within(number, &(0..size)))) {
         if index.locate(&file.key, file.version, &pages).is_some() {
             index.touch(&file.key, &pages, Pattern::Sequential);

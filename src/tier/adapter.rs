@@ -24,6 +24,9 @@ use crate::backend::{
 use crate::base::{Errno, Error, Result, errno};
 use crate::runtime::{Instant, random};
 
+/// The top directory of each btrfs subvolume has this inode number, and a link count of 1.
+const SUBVOLUME_TOP: u64 = 256;
+
 pub struct Adapted {
     inner: Fd,
     volume: Arc<Volume>,
@@ -31,6 +34,8 @@ pub struct Adapted {
     /// These two are kept up only on a volume that `needs_each_name`.
     place: Place,
     number: u64,
+    /// What `Inode::volume` is for the object. It is not the volume's id in a subvolume that a server hides.
+    part: u64,
     /// Whether the volume's numbering counts this as an open file.
     is_counted: bool,
 }
@@ -68,11 +73,12 @@ fn clash() -> Error {
 impl Adapted {
     /// `fd` is the top of `volume`, as far as the tier reaches.
     pub fn root(fd: Fd, volume: Arc<Volume>, volumes: Arc<Volumes>) -> Self {
-        Self { inner: fd, volume, volumes, place: Place(0), number: ROOT_NUMBER, is_counted: false }
+        Self { inner: fd, part: volume.id, volume, volumes, place: Place(0), number: ROOT_NUMBER, is_counted: false }
     }
 
     fn with(&self, inner: Fd, place: Place, number: u64) -> Self {
-        Self { inner, volume: self.volume.clone(), volumes: self.volumes.clone(), place, number, is_counted: false }
+        let (volume, volumes) = (self.volume.clone(), self.volumes.clone());
+        Self { inner, volume, volumes, place, number, part: self.part, is_counted: false }
     }
 
     fn opened(mut self) -> Fd {
@@ -92,14 +98,28 @@ impl Adapted {
     }
 
     fn needs_each_name(&self) -> bool {
-        self.is_renumbered() || self.may_fold()
+        self.is_renumbered() || self.may_fold() || self.volume.trust.hides_subvolumes
+    }
+
+    fn is_hidden_subvolume(&self, attr: &Attr) -> bool {
+        self.volume.trust.hides_subvolumes && attr.is_dir() && (attr.inode.number, attr.links) == (SUBVOLUME_TOP, 1)
     }
 
     /// Wraps `fd`, which is this directory's entry `name`.
     fn child(&self, name: &OsStr, fd: Fd) -> Result<Self> {
         let place = Place::new(self.number, name);
-        let attr = self.is_renumbered().then(|| fd.stat_at("".as_ref(), Freshness::Cached)).transpose()?;
-        Ok(self.with(fd, place, attr.map_or(place.0, |attr| self.volume.numbering.lock().number(place, &attr))))
+        if !self.is_renumbered() && !self.volume.trust.hides_subvolumes {
+            return Ok(self.with(fd, place, place.0));
+        }
+
+        let attr = fd.stat_at("".as_ref(), Freshness::Cached)?;
+        let number = if self.is_renumbered() { self.volume.numbering.lock().number(place, &attr) } else { place.0 };
+        let mut child = self.with(fd, place, number);
+        if self.is_hidden_subvolume(&attr) {
+            let parent = self.inner.stat_at("".as_ref(), Freshness::Cached)?.inode.number;
+            child.part = self.volumes.add_part(&self.volume, self.part, Place::new(parent, name).0);
+        }
+        Ok(child)
     }
 
     /// EBADMSG from a local filesystem is damage, and no refusal.
@@ -269,7 +289,9 @@ impl Descriptor for Adapted {
     fn stat_at(&self, name: &OsStr, freshness: Freshness) -> Result<Attr> {
         let (volume, mut attr) = (&self.volume, self.absent_if_refused(self.inner.stat_at(name, freshness))?);
         let id = match attr.inode.volume {
-            device if device == volume.mount.device => volume.id,
+            device if device == volume.mount.device && (name.is_empty() || !self.is_hidden_subvolume(&attr)) => {
+                self.part
+            }
             device if name.is_empty() => self.volumes.id_of_part(volume, device, &*self.inner)?,
             _ => return self.descend(name, false)?.stat_at("".as_ref(), freshness),
         };
@@ -296,6 +318,16 @@ impl Descriptor for Adapted {
             return Ok(Box::new(self.walk(path, true)?));
         }
         Ok(Box::new(found))
+    }
+
+    fn stat_in_memory(&self, path: &Path) -> Option<Attr> {
+        if self.is_renumbered() {
+            return None;
+        }
+        let volume = &self.volume;
+        let attr = self.inner.stat_in_memory(path).filter(|attr| attr.inode.volume == volume.mount.device)?;
+        let inode = Inode { volume: self.part, number: attr.inode.number, generation: volume.generation };
+        Some(Attr { inode, born: attr.born.filter(|_| volume.trust.has_steady_birth_times), ..attr })
     }
 
     fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {
@@ -446,6 +478,7 @@ impl Descriptor for Adapted {
         fn cached_pages(offset: u64, len: u64) -> Option<u64>;
         fn first_block() -> Option<u64>;
         fn has_write_lease() -> bool;
+        fn may_have_writer() -> bool;
         fn flags() -> Result<u32>;
         fn set_flags(flags: u32) -> Result<()>;
     }

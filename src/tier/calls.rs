@@ -1,8 +1,8 @@
 //! A tier, and making calls to it: in which thread, under which deadline, and as which user.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_channel::oneshot;
@@ -13,14 +13,14 @@ use super::fs::TierFs;
 use super::health::{Health, Role};
 use super::meter::Meter;
 use super::survey::Survey;
-use crate::backend::{Backend, Caller, Inode};
+use super::writers::Writers;
+use crate::backend::{Attr, Backend, Caller, Inode};
 use crate::base::text::shown;
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::{Medium, Mode, Recheck, TierConfig};
 use crate::runtime::sync::{Mutex, RwLock};
-use crate::runtime::{Busy, CallerRuns, Class, Job, Limits, Rejection, WorkQueue, sleep, task};
-
-const CLOSE_DELAY: Duration = Duration::from_millis(2);
+use crate::runtime::{Busy, CallerRuns, Class, Job, Limits, Rejection, WorkQueue, is_request_thread, sleep};
+use crate::watch::{Budget, Change};
 
 /// Identifies a tier for as long as the daemon runs. A tier that a reload adds gets a new id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -32,6 +32,9 @@ pub struct Tier {
     pub fs: Arc<TierFs>,
     pub health: Arc<Health>,
     pub meter: Meter,
+    pub writers: Writers,
+    /// Called at each change that is announced, before that change is made. It may block.
+    pub before_change: OnceLock<Box<dyn Fn() + Send + Sync>>,
     /// Set once the kernel has refused to pass a file of this tier through.
     pub passthrough_refused: AtomicBool,
     /// Set once a file of this tier has been written through because its filesystem cannot have write-back.
@@ -40,9 +43,16 @@ pub struct Tier {
     role: Role,
     queue: Arc<WorkQueue>,
     call_count: AtomicU64,
-    /// How many files `close_soon` has been given, and how many of those it has dropped.
-    delays_begun: AtomicU64,
-    delays_ended: AtomicU64,
+}
+
+/// While this lives, its file counts among the tier's `writers`.
+pub struct ChangeGuard(Arc<Tier>, Inode);
+
+impl Drop for ChangeGuard {
+    fn drop(&mut self) {
+        self.0.writers.remove(self.1);
+        self.0.announce(Change::File(self.1));
+    }
 }
 
 /// A call that a worker runs.
@@ -88,13 +98,14 @@ impl Tier {
         config: TierConfig,
         survey: Survey,
         catalog: Option<Arc<Catalog>>,
+        watches: Arc<Budget>,
     ) -> Arc<Self> {
         let role = if survey.medium == Medium::Ssd { Role::SsdTier } else { Role::SlowTier };
-        Self::with_role(backend, id, config, survey, catalog, role)
+        Self::with_role(backend, id, config, survey, catalog, watches, role)
     }
 
     pub fn for_cache_disk(backend: Arc<dyn Backend>, id: TierId, config: TierConfig, survey: Survey) -> Arc<Self> {
-        Self::with_role(backend, id, config, survey, None, Role::CacheDisk)
+        Self::with_role(backend, id, config, survey, None, Budget::new(0), Role::CacheDisk)
     }
 
     fn with_role(
@@ -103,6 +114,7 @@ impl Tier {
         config: TierConfig,
         survey: Survey,
         catalog: Option<Arc<Catalog>>,
+        watches: Arc<Budget>,
         role: Role,
     ) -> Arc<Self> {
         let limits = match survey.medium {
@@ -115,7 +127,7 @@ impl Tier {
         let queue = WorkQueue::new(format!("tier-{}", id.0), survey.path.clone(), limits);
         let last_seen = catalog.as_ref().and_then(|catalog| catalog.last_at(&config.path));
         let name = last_seen.map_or_else(|| config.path.as_os_str().into(), |(name, _)| name);
-        let fs = Arc::new(TierFs::new(backend, survey.path, name));
+        let fs = Arc::new(TierFs::new(backend, survey.path, name, watches));
         let config = Arc::new(RwLock::new(Arc::new(config)));
         Arc::new(Self {
             id,
@@ -124,13 +136,13 @@ impl Tier {
             role,
             fs,
             meter: Meter::new(survey.medium),
+            writers: Writers::default(),
+            before_change: OnceLock::new(),
             passthrough_refused: AtomicBool::new(false),
             write_back_refused: AtomicBool::new(false),
             config,
             queue,
             call_count: AtomicU64::new(0),
-            delays_begun: AtomicU64::new(0),
-            delays_ended: AtomicU64::new(0),
         })
     }
 
@@ -152,6 +164,28 @@ impl Tier {
 
     pub fn is_ssd(&self) -> bool {
         self.medium == Medium::Ssd
+    }
+
+    /// Whether equal versions of the file `inode` are taken to have equal bytes. While the tier is away, nothing better
+    /// can be had.
+    pub fn trusts_versions(&self, inode: Inode) -> bool {
+        self.fs.trust_of(inode).has_true_ctime || self.config.read().trusts_mtime() || self.health.is_offline()
+    }
+
+    /// Tells all who keep anything of the tier of a change that the pool makes, or has come to know of.
+    pub fn announce(&self, change: Change) {
+        self.writers.note_change();
+        self.fs.watcher.announce(change);
+        if let Some(before_change) = self.before_change.get() {
+            before_change();
+        }
+    }
+
+    /// Hold the result across any change to the file `inode`. Its attributes are not cached meanwhile.
+    pub fn begin_change(self: &Arc<Self>, inode: Inode) -> ChangeGuard {
+        self.writers.add(inode);
+        self.announce(Change::File(inode));
+        ChangeGuard(self.clone(), inode)
     }
 
     /// Whether the tier is optional and offline, and so counts as empty.
@@ -215,13 +249,17 @@ impl Tier {
         Either::Right(outcome.map(|outcome| outcome.unwrap_or(Err(Errno::IO.into()))))
     }
 
-    /// Whether a brief call would run in this thread now, with no deadline. That is so on an SSD, but even an SSD can
-    /// stall, and must not take the last request thread with it. A server that is mounted inside one needs a deadline.
+    /// Whether a brief call would run in this thread now, with no deadline. That is so on an SSD. But even an SSD can
+    /// stall, and must not take the last request thread with it, nor the timer or another tier's worker. A server that is
+    /// mounted inside an SSD needs a deadline.
     pub fn runs_inline(&self) -> bool {
-        self.role == Role::SsdTier && !self.fs.has_remote_inside() && Busy::would_leave_one_free()
+        self.role == Role::SsdTier
+            && !self.fs.has_remote_inside()
+            && is_request_thread()
+            && Busy::would_leave_one_free()
     }
 
-    /// Runs `work` in this thread. Outside a job, use this only for an SSD tier.
+    /// Runs `work` in this thread. Outside a job, use this only if the tier `runs_inline`.
     pub fn call_here<T>(self: &Arc<Self>, mut work: impl FnMut(&Arc<Tier>) -> Result<T>) -> Result<T> {
         if self.health.is_offline() {
             return Err(self.health.offline_error());
@@ -262,8 +300,20 @@ impl Tier {
         // A walk from memory also fails at a directory whose ACL is not in memory, and when it meets a rename.
         let next = path.ancestors().find(|path| path.parent() == Some(deepest));
         let is_unused = next.is_some_and(|next| is_in_memory(&deepest.join(".")) && !is_in_memory(next));
-        Arc::into_inner(root).into_iter().for_each(|last| self.health.dispose(last));
+        if let Some(last) = Arc::into_inner(root) {
+            self.health.dispose(last);
+        }
         is_unused
+    }
+
+    /// The attributes of `path` on a local tier, if the kernel has them in its memory. This never blocks, and wakes no disk.
+    pub fn stat_in_memory(&self, path: &Path) -> Option<Attr> {
+        let root = self.fs.root().ok().filter(|root| !root.trust.is_remote)?;
+        let attr = root.fd.stat_in_memory(path);
+        if let Some(last) = Arc::into_inner(root) {
+            self.health.dispose(last);
+        }
+        attr
     }
 
     /// Runs a write in this thread, which spares `work` a copy of the data that it borrows. `answer` gets the outcome,
@@ -291,26 +341,11 @@ impl Tier {
         None
     }
 
-    /// Drops `file` after `CLOSE_DELAY`. A server takes requests in turn, so a close would hold up the open that the
-    /// program sends right after it.
-    pub fn close_soon(self: &Arc<Self>, file: impl Send + 'static) {
-        self.delays_begun.fetch_add(1, Ordering::SeqCst);
-        let tier = self.clone();
-        task::spawn(async move {
-            sleep(CLOSE_DELAY).await;
-            drop(file);
-            tier.delays_ended.fetch_add(1, Ordering::SeqCst);
-        });
-    }
-
     /// Waits up to half a second for files that programs have closed to be closed on the tier too. A network filesystem
     /// renames a file that is unlinked while open, and the file's directory is then not empty.
     pub async fn wait_for_closes(&self) {
-        // A walk may have a delayed close at every moment, so later ones do not count.
-        let delays_begun = self.delays_begun.load(Ordering::SeqCst);
         for _ in 0..500 {
-            let has_closes = self.delays_ended.load(Ordering::SeqCst) < delays_begun || self.queue.holds_closed_files();
-            if !self.fs.has_remote_part() || !has_closes || self.health.is_unresponsive() {
+            if !self.fs.has_remote_part() || !self.queue.holds_closed_files() || self.health.is_unresponsive() {
                 return;
             }
             sleep(Duration::from_millis(1)).await;

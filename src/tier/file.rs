@@ -18,18 +18,13 @@ const MAX_FOLIO_BYTES: u64 = 2 << 20;
 /// A descriptor that any thread may drop. A close can block, so the close itself is left to the tier's workers.
 pub struct TierFd {
     tier: Arc<Tier>,
-    /// `None` for a deferred file, and for a pinned file that was opened while its tier was away.
+    /// `None` for a deferred file.
     fd: Option<Fd>,
 }
 
 impl TierFd {
     pub fn new(tier: &Arc<Tier>, fd: Fd) -> Self {
         Self { tier: tier.clone(), fd: Some(fd) }
-    }
-
-    /// Stands in for a file that could not be opened on its tier.
-    pub fn absent(tier: &Arc<Tier>) -> Self {
-        Self { tier: tier.clone(), fd: None }
     }
 
     pub fn get(&self) -> Result<&dyn Descriptor> {
@@ -59,8 +54,6 @@ pub type Opener = Box<dyn Fn() -> Result<TierFile> + Send>;
 /// The state of a file that is opened on its tier only when its descriptor is first needed.
 struct Deferred {
     trust: Trust,
-    /// The attributes that the tier's index has vouched for, if it has.
-    vouched_attr: Option<Attr>,
     /// Held while the file is being opened. ESTALE is final, and any other failure leaves the opener for another try.
     opener: Mutex<Result<Opener>>,
     fd: OnceLock<TierFd>,
@@ -129,19 +122,14 @@ impl TierFile {
     }
 
     /// A file for reading, on a filesystem with `trust`, that `opener` will open when its descriptor is first needed.
-    pub fn deferred(tier: &Arc<Tier>, trust: Trust, opener: Opener, vouched_attr: Option<Attr>) -> Self {
-        let deferred = Deferred { trust, vouched_attr, opener: Mutex::new(Ok(opener)), fd: OnceLock::new() };
-        Self { deferred: Some(Box::new(deferred)), ..Self::new(TierFd::absent(tier), None) }
+    pub fn deferred(tier: &Arc<Tier>, trust: Trust, opener: Opener) -> Self {
+        let deferred = Deferred { trust, opener: Mutex::new(Ok(opener)), fd: OnceLock::new() };
+        Self { deferred: Some(Box::new(deferred)), ..Self::new(TierFd { tier: tier.clone(), fd: None }, None) }
     }
 
     /// Whether the file has yet to be opened on its tier.
     pub fn is_deferred(&self) -> bool {
         self.deferred.as_ref().is_some_and(|deferred| deferred.fd.get().is_none())
-    }
-
-    /// The attributes at the open, of a file that was opened on the word of its tier's index, and is still deferred.
-    pub fn vouched_attr(&self) -> Option<Attr> {
-        self.deferred.as_ref().filter(|_| self.is_deferred())?.vouched_attr
     }
 
     pub fn tier(&self) -> &Arc<Tier> {
@@ -252,7 +240,9 @@ impl TierFile {
     }
 
     fn note_path(&self) {
-        self.path.iter().for_each(|path| self.tier().fs.wakes.note_path(path));
+        if let Some(path) = &self.path {
+            self.tier().fs.wakes.note_path(path);
+        }
     }
 
     fn read_at_least(&self, fd: &dyn Descriptor, offset: u64, buffer: &mut [u8], wanted: usize) -> Result<usize> {

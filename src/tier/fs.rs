@@ -8,13 +8,16 @@ use std::sync::{Arc, OnceLock};
 use super::adapter::{Adapted, trust_at};
 use super::catalog::VolumeName;
 use super::root::Root;
-use super::volumes::{ROOT_VOLUME, Volume, Volumes};
+use super::volumes::{Volume, Volumes};
 use super::wakes::Wakes;
-use crate::backend::{Attr, Backend, Descriptor, Fd, Freshness, Inode, Kind, Numbers, OFlags, Space, Trust};
+use crate::backend::{
+    Attr, Backend, Descriptor, EventSource, Fd, Freshness, Inode, Kind, Numbers, OFlags, ROOT_VOLUME, Space, Trust,
+};
 use crate::base::mounts::MountTable;
 use crate::base::{Errno, Error, Result, errno};
 use crate::config::Atime;
 use crate::runtime::sync::RwLock;
+use crate::watch::{Budget, Watcher};
 
 /// A name in a directory of a tier.
 #[derive(Clone, Debug)]
@@ -48,11 +51,13 @@ pub struct TierFs {
     hidden: OnceLock<PathBuf>,
     volumes: Arc<Volumes>,
     pub wakes: Wakes,
+    pub watcher: Arc<Watcher>,
 }
 
 impl TierFs {
-    pub(super) fn new(backend: Arc<dyn Backend>, path: PathBuf, volume_name: VolumeName) -> Self {
+    pub(super) fn new(backend: Arc<dyn Backend>, path: PathBuf, volume_name: VolumeName, watches: Arc<Budget>) -> Self {
         Self {
+            watcher: Watcher::new(backend.clone(), watches),
             volumes: Volumes::new(backend.clone()),
             backend,
             path,
@@ -173,13 +178,18 @@ impl TierFs {
         self.root.read().clone().ok_or_else(|| Error::because(Errno::IO, "the tier's filesystem is not mounted"))
     }
 
-    /// A new root starts a new mount generation. Returns the old root, which may block when it is dropped.
-    pub(super) fn replace_root(&self, root: Option<(Root, VolumeName)>) -> Option<Arc<Root>> {
+    /// A new root starts a new mount generation. It may come with a source of events for its whole filesystem. Returns the
+    /// old root, which may block when it is dropped.
+    pub(super) fn replace_root(
+        &self,
+        root: Option<(Root, VolumeName, Option<Box<dyn EventSource>>)>,
+    ) -> Option<Arc<Root>> {
         // One lock is held across both changes, so whoever has seen the new generation resolves beneath the new root.
         let mut current = self.root.write();
-        let adapt = |(mut root, volume_name): (Root, VolumeName)| {
+        let adapt = |(mut root, volume_name, events): (Root, VolumeName, _)| {
             let mut latest = self.latest.write();
             latest.generation = latest.generation.wrapping_add(1);
+            self.watcher.restart(latest.generation, events);
             latest.trust = root.trust;
             latest.volume_name = volume_name;
             latest.volume_id = root.volume_id();

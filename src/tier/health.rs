@@ -17,7 +17,9 @@ use crate::base::text::shown;
 use crate::base::{Errno, Error};
 use crate::config::{Recheck, TierConfig};
 use crate::runtime::sync::{Mutex, RwLock};
-use crate::runtime::{Admission, Busy, CallerRuns, Class, Instant, Job, Signal, WorkQueue, sleep, task};
+use crate::runtime::{
+    Admission, Busy, CallerRuns, Class, Instant, Job, Signal, WorkQueue, is_request_thread, sleep, task,
+};
 
 const WATCHDOG_INTERVAL: Duration = Duration::from_millis(100);
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
@@ -114,7 +116,9 @@ impl Health {
     }
 
     fn tell_observer(&self) {
-        self.observer.get().into_iter().for_each(|observer| observer());
+        if let Some(observer) = self.observer.get() {
+            observer();
+        }
         self.changed.raise();
     }
 
@@ -165,6 +169,7 @@ impl Health {
     pub fn retire(self: &Arc<Self>) {
         self.is_retired.store(true, Ordering::Relaxed);
         self.changed.raise();
+        self.fs.watcher.close();
         self.dispose(self.fs.replace_root(None));
     }
 
@@ -193,7 +198,8 @@ impl Health {
 
     /// Drops `value`, whose drop may block on the tier, in a thread that may wait for the tier.
     pub(super) fn dispose(self: &Arc<Self>, value: impl Send + 'static) {
-        if (self.role == Role::SsdTier && !self.fs.has_remote_inside()) || self.queue.is_in_job() {
+        let is_brief = self.role == Role::SsdTier && !self.fs.has_remote_inside();
+        if (is_brief && is_request_thread()) || self.queue.is_in_job() {
             let _busy = Busy::unless_in_job();
             return drop(value);
         }
@@ -229,7 +235,12 @@ impl Health {
         let name =
             self.catalog.as_ref().map_or_else(|| path.as_os_str().into(), |catalog| catalog.claim(path, &mut root));
         self.state.lock().mountpoint = Some(root.mount.point.clone());
-        self.dispose(self.fs.replace_root(Some((root, name))));
+        let wants_every_event = self.role == Role::SlowTier
+            && config.index
+            && root.trust.reports_changes
+            && root.trust.keeps_inode_numbers();
+        let events = if wants_every_event { self.fs.backend.watch_filesystem(&*root.fd) } else { None };
+        self.dispose(self.fs.replace_root(Some((root, name, events))));
         if let Ok(table) = self.fs.backend.mount_table() {
             self.fs.note_mounts(&table);
         }

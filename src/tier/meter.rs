@@ -58,7 +58,6 @@ struct Miss {
 
 /// What has passed between the daemon and a tier.
 #[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
-#[serde(default)]
 pub struct Totals {
     pub reads: u64,
     pub read_bytes: u64,

@@ -9,7 +9,7 @@ use std::path::Path;
 
 use rustc_hash::FxHashMap;
 
-use crate::backend::Attr;
+use crate::backend::{Attr, Trust};
 use crate::base::hash::stable_hash;
 
 /// Beyond this many exceptions, all files get new numbers. Programs that have one open keep using it under the old one.
@@ -51,13 +51,15 @@ pub struct Numbering {
     /// How many times the exceptions have been dropped.
     epoch: u64,
     vacated_count: u64,
+    /// A file that has one name gets a number that does not depend on the filesystem's own.
     is_by_path: bool,
+    /// Two names with one number of the filesystem's may be of two files, so hard links count as two files too.
+    repeats_numbers: bool,
 }
 
 impl Numbering {
-    /// With `is_by_path`, a file that has one name gets a number that does not depend on the filesystem's own.
-    pub fn new(is_by_path: bool) -> Self {
-        Self { is_by_path, ..Self::default() }
+    pub fn new(trust: Trust) -> Self {
+        Self { is_by_path: trust.is_numbered_by_path, repeats_numbers: trust.repeats_numbers, ..Self::default() }
     }
 
     /// The number of the object at `place`, of which its filesystem says `attr`.
@@ -70,7 +72,7 @@ impl Numbering {
         let (place, salt) = match self.exceptions.get(&place) {
             Some(Exception::Holds(number)) => return *number,
             // Only the filesystem can say which names are of one file.
-            _ if !is_dir && links > 1 => (0, 0),
+            _ if !is_dir && links > 1 && !self.repeats_numbers => (0, 0),
             Some(Exception::Vacated(salt)) => (place.0, *salt),
             None => (place.0, 0),
         };

@@ -51,7 +51,7 @@ impl Root {
         if mount.fs_type == "autofs" {
             return Err(format!("{} has not been automounted; mount it first", shown(&mount.point)));
         }
-        let trust = Trust::of(&mount, &table, backend.has_fine_clock());
+        let trust = Trust::of(&mount, &table, backend.has_fine_clock()).examined(&mount, &*fd);
         let (bottom_device, lower_dir) = (table.bottom(&mount).device, table.lower(&mount).map(|(_, dir)| dir));
         let inside: PathBuf = mount.root.iter().chain(path.strip_prefix(&mount.point).unwrap_or(&path)).collect();
         let identity = match backend.identify(&mount, &*fd) {

@@ -7,15 +7,13 @@ use rustc_hash::FxHashMap;
 
 use super::numbering::Numbering;
 use super::spellings::Spellings;
-use crate::backend::{Backend, Descriptor, MountId, Spelling, Trust};
+use crate::backend::{Backend, Descriptor, MountId, ROOT_VOLUME, Spelling, Trust};
 use crate::base::hash::stable_hash;
 use crate::base::mounts::MountTable;
 use crate::base::{Errno, Result};
 use crate::runtime::random;
 use crate::runtime::sync::{Mutex, RwLock};
 
-/// The id of the volume at a tier's root.
-pub const ROOT_VOLUME: u64 = 0;
 /// What was known of volumes that are no longer mounted is dropped once there are this many.
 const MAX_KNOWN: usize = 4096;
 
@@ -63,7 +61,7 @@ impl Volume {
             trust,
             spelling: RwLock::new(trust.spelling),
             spellings,
-            numbering: Mutex::new(Numbering::new(trust.is_numbered_by_path)),
+            numbering: Mutex::new(Numbering::new(trust)),
             parts,
         })
     }
@@ -104,7 +102,8 @@ impl Volumes {
         }
         let table = self.backend.mount_table()?;
         let entry = table.all().find(|entry| mount.id.map_or(entry.device == mount.device, |id| entry.id == id));
-        let trust = entry.map_or(Trust::LEAST, |entry| Trust::of(entry, &table, self.backend.has_fine_clock()));
+        let trust = entry
+            .map_or(Trust::LEAST, |entry| Trust::of(entry, &table, self.backend.has_fine_clock()).examined(entry, fd));
         let identity = entry.and_then(|entry| self.backend.identify(entry, fd));
         let tag = identity.map_or_else(random, |identity| as_id(&[identity.as_bytes()]));
         let id = if trust.keeps_inode_numbers() { tag } else { as_id(&[&random().to_le_bytes()]) };
@@ -124,11 +123,17 @@ impl Volumes {
             return Ok(*id);
         }
         let lasting = volume.trust.keeps_inode_numbers().then(|| fd.filesystem_id()).transpose()?;
-        let id = as_id(&[&volume.id.to_le_bytes(), &lasting.unwrap_or(device).to_le_bytes()]);
-        let tag = if volume.id == ROOT_VOLUME { ROOT_VOLUME } else { self.known(volume.id).tag };
-        self.known.write().insert(id, Known { trust: volume.trust, tag });
+        let id = self.add_part(volume, volume.id, lasting.unwrap_or(device));
         volume.parts.lock().insert(device, id);
         Ok(id)
+    }
+
+    /// Gives an id to a part of `volume` whose files are numbered apart. `key` tells it from the other parts within `outer`.
+    pub fn add_part(&self, volume: &Volume, outer: u64, key: u64) -> u64 {
+        let id = as_id(&[&outer.to_le_bytes(), &key.to_le_bytes()]);
+        let tag = if volume.id == ROOT_VOLUME { ROOT_VOLUME } else { self.known(volume.id).tag };
+        self.known.write().insert(id, Known { trust: volume.trust, tag });
+        id
     }
 
     /// Forgets the inner mounts that `table` lacks. Before Linux 6.8, their ids may go to new mounts.

@@ -50,6 +50,11 @@ impl Wakes {
         (state.count, state.last.clone())
     }
 
+    /// Whether the pool has used the disk so lately that it will not have spun down.
+    pub fn is_awake(&self) -> bool {
+        self.state.lock().used_at.elapsed() < IDLE_TIME
+    }
+
     /// Call this before a call to the disk. If it returns the call's start, pass that to `end_call`.
     pub(super) fn begin_call(&self) -> Option<Instant> {
         let (now, state) = (Instant::now(), self.state.lock());

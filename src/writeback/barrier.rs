@@ -11,7 +11,7 @@ use super::pending::Place;
 use super::store::Store;
 use crate::backend::{Attr, Inode};
 use crate::base::Result;
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::{AsyncLockGuard, sleep};
 
 /// A file that cannot be destaged keeps its reservation, so the attempts to free the tier of reservations must end.

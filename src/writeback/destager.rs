@@ -17,7 +17,7 @@ use super::store::Store;
 use crate::backend::{Attr, Trust};
 use crate::base::text::{bytes, shown};
 use crate::base::{Errno, Error, Result, errno};
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::{Class, Instant};
 
 #[derive(Clone, Copy, PartialEq)]

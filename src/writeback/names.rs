@@ -20,7 +20,7 @@ use super::state::{Event, Phase};
 use super::store::Store;
 use crate::backend::{Attr, Caller, Inode, Kind};
 use crate::base::{Error, Result, errno};
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::{Class, Instant, wall_clock};
 use crate::tier::Tier;
 

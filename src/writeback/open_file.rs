@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::backend::{Inode, Time};
 use crate::base::Result;
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::AsyncLock;
 use crate::tier::{Tier, TierFile, TierId};
 

@@ -8,10 +8,9 @@ use super::open_file::OpenFile;
 use super::state::FileState;
 use crate::backend::Caller;
 use crate::base::text::shown;
-use crate::metadata::Reservation;
 use crate::runtime::AsyncLock;
 use crate::runtime::sync::{Mutex, MutexGuard, RwLock};
-use crate::tier::{Tier, VolumeName};
+use crate::tier::{Reservation, Tier, VolumeName};
 
 /// Where a pending file is, as far as the daemon knows. Another program may have renamed the file.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]

@@ -12,7 +12,7 @@ use super::state::Event;
 use super::store::Store;
 use crate::backend::{Attr, Fd, NewObject, OFlags, RenameFlags};
 use crate::base::{Errno, Error, Result, errno};
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::Instant;
 use crate::tier::trust_at;
 
@@ -53,7 +53,7 @@ pub fn reopen(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Result<(Fd,
     let found = match (fs.resolve_fresh(path), remade_with) {
         (Err(errno!(NOENT)), Some(mode)) => {
             check_volume(tree, pending)?;
-            tree.names.make(path, &NewObject::File(OFlags::WRONLY), mode, 0).map(|(fd, _)| fd)
+            tree.changes.make(path, &NewObject::File(OFlags::WRONLY), mode, 0).map(|(fd, _)| fd)
         }
         (found, _) => found,
     };
@@ -102,8 +102,8 @@ fn rename_again(store: &Store, tree: &Tree, pending: &Pending, can_remake: bool)
     // A newer file that has been made again under the old name may have been given the same number.
     let is_newer = |attr: &Attr| store.find((tree.tier.id, attr.inode)).is_some();
     let outcome = match find(tree, from, &record.base)?.filter(|attr| !is_newer(attr)) {
-        Some(_) => tree.names.rename(from, path, RenameFlags::empty()),
-        None if can_remake && occupant.is_some() => tree.names.remove(path, false),
+        Some(_) => tree.changes.rename(from, path, RenameFlags::empty()),
+        None if can_remake && occupant.is_some() => tree.changes.remove(path, false),
         None => Ok(()),
     };
     match outcome {
@@ -134,7 +134,7 @@ pub fn unlink_if_left(store: &Store, tree: &Tree, pending: &Arc<Pending>) -> Res
         if is_written_since(&base, &attr) && !was_written_by_daemon {
             return Err(Failure::Conflict);
         }
-        match tree.names.remove(path, false) {
+        match tree.changes.remove(path, false) {
             Err(errno!(PERM | ACCESS)) => return Ok(false),
             outcome => outcome?,
         }

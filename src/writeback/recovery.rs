@@ -13,7 +13,7 @@ use super::search::{Sightings, search};
 use super::state::{Event, Phase};
 use super::store::{Store, on_tier};
 use crate::base::{Errno, Error, Result};
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::Class;
 use crate::runtime::sync::Mutex;
 use crate::tier::{Tier, TierFd, TierId};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::journal::FileRecord;
 use super::reconcile::find;
 use crate::backend::Backend;
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::tier::Catalog;
 
 /// Blocks. Changes `record` to name the tier that has the file now, and the file's path there.

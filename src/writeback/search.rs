@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::backend::Kind;
 use crate::base::{Result, errno};
-use crate::metadata::Tree;
+use crate::names::Tree;
 
 /// The paths at which each inode number was seen. Two subvolumes can both have a number.
 pub type Sightings = FxHashMap<u64, Vec<PathBuf>>;
@@ -25,7 +25,7 @@ pub async fn search(tree: &Arc<Tree>, start: &Path, wanted: &FxHashSet<u64>, max
             if !listed.insert(dir.clone()) {
                 continue;
             }
-            let entries = match tree.lookups.list_uncached(&dir).await {
+            let entries = match tree.lookups.list_from_tier(&dir).await {
                 Err(errno!(ACCESS | LOOP)) => None,
                 entries => entries?,
             };

@@ -21,7 +21,7 @@ use super::state::FileState;
 use super::store::{Report, Store};
 use crate::backend::{Attr, Identity, Inode, Kind};
 use crate::base::Result;
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::sync::Mutex;
 use crate::runtime::{Instant, Signal, sleep, task};
 use crate::ssd_cache::SsdCache;

@@ -15,7 +15,7 @@ use super::state::{Action, Actions, Event};
 use crate::backend::Attr;
 use crate::base::text::shown;
 use crate::base::{Error, Result};
-use crate::metadata::Tree;
+use crate::names::Tree;
 use crate::runtime::sync::{Mutex, MutexGuard};
 use crate::runtime::{Class, Signal, task};
 use crate::ssd_cache::SsdCache;

@@ -219,6 +219,16 @@ impl Descriptor for LinuxFd {
         rustix::fs::openat2(&self.0, path, HANDLE_ONLY, Mode::empty(), rules).err() != Some(Errno::AGAIN)
     }
 
+    fn stat_in_memory(&self, path: &Path) -> Option<Attr> {
+        let rules = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV | ResolveFlags::CACHED;
+        let found = Self(rustix::fs::openat2(&self.0, path, HANDLE_ONLY, Mode::empty(), rules).ok()?);
+        found.stat_at("".as_ref(), Freshness::Cached).ok()
+    }
+
+    fn may_have_writer(&self) -> bool {
+        !sys::can_lease_for_reading(self.0.as_fd())
+    }
+
     fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {
         if name == ".." || name.as_bytes().contains(&b'/') {
             return Err(Errno::INVAL.into());

@@ -11,7 +11,7 @@ use super::descriptor::LinuxFd;
 use super::fanotify::Fanotify;
 use super::inotify::Inotify;
 use super::{identity, medium};
-use crate::backend::interface::{Backend, Descriptor, OpenedDir, Watcher};
+use crate::backend::interface::{Backend, Descriptor, EventSource, OpenedDir};
 use crate::base::mounts::{MOUNTINFO, Mount, MountTable};
 use crate::base::text::shown;
 use crate::base::{Errno, Result, SetupError, fstab, sys};
@@ -75,11 +75,15 @@ impl Backend for Linux {
         medium::detect(mount, Path::new("/sys"))
     }
 
-    fn new_watcher(&self) -> Option<Box<dyn Watcher>> {
+    fn new_watcher(&self) -> Option<Box<dyn EventSource>> {
         Some(Box::new(Inotify::new()?))
     }
 
-    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn Watcher>> {
+    fn watch_limit(&self) -> usize {
+        super::inotify::watch_limit()
+    }
+
+    fn watch_filesystem(&self, dir: &dyn Descriptor) -> Option<Box<dyn EventSource>> {
         Some(Box::new(Fanotify::new(dir)?))
     }
 

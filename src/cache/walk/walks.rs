@@ -164,10 +164,6 @@ impl<F> Walks<F> {
         self.walks.iter().any(|walk| walk.ahead.front().is_some_and(is_ready))
     }
 
-    pub fn has_started(&self, walk: WalkId) -> bool {
-        self.started(walk).is_some()
-    }
-
     fn started(&self, walk: WalkId) -> Option<&FileWalk<F>> {
         self.walks.iter().find(|known| known.id == walk && known.window > 0)
     }

@@ -11,7 +11,7 @@ use crate::backend::linux::{Linux, resolve_mountpoint};
 use crate::base::mounts::MountTable;
 use crate::base::text::{cause, shown};
 use crate::cli::calibrate::measure_medium;
-use crate::cli::output::{Outcome, print, print_error};
+use crate::cli::output::{Outcome, no_ctime_line, print, print_error};
 use crate::config::Config;
 use crate::runtime::block_on;
 use crate::tier::survey_all;
@@ -77,6 +77,10 @@ pub fn run(arguments: &Arguments) -> Outcome {
                 disk.medium.to_string().to_uppercase()
             );
         }
+        if !disk.has_true_ctime {
+            print(&no_ctime_line(&tier.name))?;
+            disk.trusts_mtime = ask("Some tag editors and disk-image tools keep both. Set it?");
+        }
         tiers.push((tier, disk));
     }
     write_new_file(&arguments.config, &render(&config, &tiers, &mounts)?).map_err(refuse)?;
@@ -92,15 +96,22 @@ pub fn run(arguments: &Arguments) -> Outcome {
     ))
 }
 
-/// Asks the user, if there is one to ask.
 fn wants_measuring(path: &Path, disk: &Disk) -> bool {
+    ask(&format!(
+        "{}: {}. Virtual and USB disks often misreport that.\n\
+         Measure it, for ten seconds, with a temporary file of up to 512 MiB?",
+        shown(path),
+        disk.evidence
+    ))
+}
+
+/// Whether the user answers `question` with yes. False if there is nobody to ask.
+fn ask(question: &str) -> bool {
     if !std::io::stdin().is_terminal() || !std::io::stdout().is_terminal() || !std::io::stderr().is_terminal() {
         return false;
     }
-    let (path, evidence, mut answer) = (shown(path), &disk.evidence, String::new());
-    let question = "Measure it, for ten seconds, with a temporary file of up to 512 MiB? [y/N]";
-    let _ = write!(std::io::stderr(), "{path}: {evidence}. Virtual and USB disks often misreport that.\n{question} ");
-    let stdin = std::io::stdin();
+    let _ = write!(std::io::stderr(), "{question} [y/N] ");
+    let (stdin, mut answer) = (std::io::stdin(), String::new());
     if poll(&mut [PollFd::new(&stdin, PollFlags::IN)], Some(&ANSWER_TIMEOUT)) != Ok(1) {
         let _ = writeln!(std::io::stderr(), "no");
         return false;

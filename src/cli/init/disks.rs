@@ -28,6 +28,9 @@ pub struct Disk {
     pub free: Option<u64>,
     /// Whether the filesystem could hold an SSD cache, which needs holes and private files.
     pub suits_cache: bool,
+    pub has_true_ctime: bool,
+    /// The user has said that no program changes a file there and keeps its size and mtime.
+    pub trusts_mtime: bool,
 }
 
 impl Disk {
@@ -44,6 +47,8 @@ impl Disk {
             is_doubtful: is_local && hardware.has_doubtful_flag,
             is_removable: is_local && (hardware.is_removable || mount.point.starts_with(REMOVABLE_DIRS[1])),
             free: space.map(|space| space.f_bavail.saturating_mul(space.f_frsize)),
+            has_true_ctime: trust.has_true_ctime,
+            trusts_mtime: false,
             suits_cache: trust.keeps_inode_numbers() && !trust.is_remote && !mount.is_read_only,
         }
     }

@@ -81,15 +81,17 @@ fn tier_choices(text: &mut String, tier: &TierConfig, disk: &Disk, has_later_tie
         Medium::Hdd => {
             setting(text, "index", true, "keeps its names at hand, so that browsing is fast and the disk can sleep")?
         }
-        Medium::Network => {
-            setting(
-                text,
-                "recheck",
-                string("5s"),
-                "spares most round trips; another machine's change takes that long to show",
-            )?;
-            setting(text, "optional", true, "the pool goes on while the server is away")?;
-        }
+        Medium::Network => setting(text, "optional", true, "the pool goes on while the server is away")?,
+    }
+    if disk.trusts_mtime {
+        setting(text, "trust_mtime", true, "a file with the same size and mtime is taken to have the same bytes")?;
+    } else if !disk.has_true_ctime {
+        setting(
+            text,
+            "# trust_mtime",
+            true,
+            "keeps files cached; safe if no program changes one and keeps its size and mtime",
+        )?;
     }
     if disk.is_removable {
         setting(text, "optional", true, "it is removable, and the pool goes on while it is unplugged")?;

@@ -167,7 +167,9 @@ fn eviction_by_size_stores_a_whole_file_after_one_byte_is_read() {
         files.iter().for_each(|(name, size)| put_zeros(world, 0, name, size * MIB));
         start(world).await;
         for (name, size) in files {
-            world.kernel().read(&open(world, name).await, 0, 1).await.unwrap();
+            let file = open(world, name).await;
+            world.kernel().read(&file, 0, 1).await.unwrap();
+            world.kernel().close(file).await.unwrap();
             assert!(
                 world
                     .within(SOON, async || world.kernel().bytes_in_ssd_cache(Path::new(name)).await == size * MIB)

@@ -10,7 +10,7 @@ use super::support::*;
 use crate::backend::{OFlags, RenameFlags};
 use crate::base::{Errno, errno};
 use crate::config::{Medium, Prefetch, Recheck};
-use crate::files::{candidate, ssd_prefetch};
+use crate::prefetch::{candidate, from_ssd};
 use crate::sim::machine::Fault;
 use crate::sim::personality::{EXFAT, EXT4, NFS, Personality, SSHFS, XFS};
 use crate::sim::volume::ROOT;
@@ -234,7 +234,7 @@ fn a_fetch_from_the_ssd_cache_that_ends_after_a_write_brings_no_old_bytes_back()
         let (files, tree) = (&world.pool().files, world.pool().trees()[0].clone());
         let found = candidate::stat_cached(files, &tree, Path::new("a"), &[OsStr::new("one").into()]).await;
         let wanted = [(&*found[0].as_ref().unwrap().file, 4096)];
-        let mut fetch = pin!(ssd_prefetch::fetch(files, &wanted));
+        let mut fetch = pin!(from_ssd::fetch(files, &wanted));
         // The SSD is read meanwhile, but the pages reach the RAM cache only when `fetch` is awaited.
         assert!(fetch.as_mut().now_or_never().is_none());
         world.host.sleep(seconds(1.0)).await;
@@ -267,7 +267,8 @@ fn without_the_key_an_ssd_cache_keeps_what_was_listed() {
 fn names_beyond_the_budget_of_the_metadata_cache_are_kept_compactly() {
     simulate(1, async |world| {
         world.add_tier("hdd", Medium::Hdd, XFS).metadata_memory = 256 << 10;
-        world.machine.state().drops_names = true;
+        // The checks of grants would count as calls.
+        world.features.can_expire_names = false;
         (0..1200).for_each(|number| world.put(0, format!("{}/{number}", number / 100), 0o644, b""));
         start(world).await;
         let walk = async || {
@@ -382,7 +383,7 @@ fn rescan_shows_what_a_tier_that_never_rechecks_has_gained() {
         start_warm(world).await;
         world.put(0, "a/new/deep/file", 0o644, b"new");
         assert_eq!(text(world, "a/new/deep/file").await, None);
-        world.pool().rescan(Path::new("a/new/deep/file")).await;
+        world.daemon().kernel.rescan(Path::new("a/new/deep/file")).await.unwrap();
         assert_eq!(text(world, "a/new/deep/file").await.unwrap(), "new");
     });
 }
@@ -414,11 +415,11 @@ fn an_optional_tier_is_browsed_while_it_is_away() {
     for personality in [EXT4, EXFAT, SSHFS] {
         simulate(2, async move |world| {
             add_indexed(world, personality, Recheck::Open);
-            world.config.tiers[0].optional = true;
+            (world.config.tiers[0].optional, world.config.tiers[0].trust_mtime) = (true, true);
             world.add_tier("ssd", Medium::Ssd, EXT4);
             start_warm(world).await;
             world.put(0, "c/uncached", 0o644, b"on the disk alone");
-            world.pool().rescan(Path::new("c/uncached")).await;
+            world.daemon().kernel.rescan(Path::new("c/uncached")).await.unwrap();
             until_indexed(world).await;
             world.machine.strike(Fault::Unmount, world.disks[0]);
             world.host.sleep(seconds(2.0)).await;
@@ -477,7 +478,7 @@ fn a_file_that_is_read_from_the_caches_outlives_its_name() {
         let open = async |path: &str| kernel.open(Path::new(path), OFlags::RDONLY).await.unwrap();
         let files = [open("top").await, open("a/b/two").await, open("c/three").await];
         world.host.sleep(SOON).await;
-        assert!(files.iter().all(|file| file.file.file().is_deferred()));
+        assert!(files.iter().all(|file| file.open.handle.file.file().is_deferred()));
         kernel.remove(Path::new("top"), false).await.unwrap();
         kernel.rename(Path::new("a"), Path::new("z")).await.unwrap();
         world

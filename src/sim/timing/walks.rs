@@ -96,27 +96,6 @@ fn most_files_of_a_servers_walk_are_handed_over_until_the_program_stops_reading(
 }
 
 #[test]
-fn a_removal_waits_for_the_close_that_a_walk_has_delayed_and_for_no_later_one() {
-    simulate(3, async |world| {
-        let paths = start_with_tree(world, Medium::Network, NFS, Recheck::Open).await;
-        walk(world, &paths[..24]).await;
-        let (tier, started) = (world.pool().trees()[0].tier.clone(), world.host.now());
-        let wait = async {
-            tier.wait_for_closes().await;
-            world.host.now() - started
-        };
-        let close_more = async {
-            for _ in 0..100 {
-                world.host.sleep(Duration::from_millis(1)).await;
-                tier.close_soon(());
-            }
-        };
-        let (waited, ()) = futures_util::future::join(wait, close_more).await;
-        assert!((2..10).contains(&waited.as_millis()), "{waited:?}");
-    });
-}
-
-#[test]
 fn a_second_walk_within_recheck_asks_the_server_nothing() {
     simulate(3, async |world| {
         let paths = start_with_tree(world, Medium::Network, SSHFS, Recheck::After(RECHECK)).await;
@@ -191,10 +170,10 @@ fn a_file_whose_open_was_deferred_outlasts_its_name() {
         walk(world, &paths).await;
         let (kernel, [renamed, removed]) = (world.kernel(), [&paths[0], &paths[20]].map(Path::new));
         let first = kernel.open(renamed, OFlags::RDONLY).await.unwrap();
-        assert!(first.file.file().is_deferred());
+        assert!(first.open.handle.file.file().is_deferred());
         kernel.rename(Path::new("t/00"), Path::new("moved")).await.unwrap();
         let second = kernel.open(removed, OFlags::RDONLY).await.unwrap();
-        assert!(second.file.file().is_deferred());
+        assert!(second.open.handle.file.file().is_deferred());
         kernel.remove(removed, false).await.unwrap();
         world.host.sleep(seconds(2.0)).await;
         assert_eq!(kernel.read(&first, 0, 100).await.unwrap(), paths[0].as_bytes());

@@ -1,0 +1,105 @@
+//! The real kernel's side of `kernel::Port`.
+
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use fuser::{INodeNo, Notifier};
+use futures_util::future::{BoxFuture, FutureExt};
+use parking_lot::{Mutex, RwLock};
+
+use super::mounted_names::MountedNames;
+use super::system_call;
+use crate::base::sys;
+use crate::kernel::{Call, Notice, Port, Reach};
+use crate::pool::{Link, NodeId};
+
+/// The codes of the two notices that fuser cannot send.
+const NOTIFY_STORE: u32 = 4;
+const NOTIFY_PRUNE: u32 = 9;
+
+pub struct FusePort {
+    notifier: Notifier,
+    device: OwnedFd,
+    can_expire_names: bool,
+    mounted_names: Mutex<MountedNames>,
+    /// Read-locked during each notice that can wait for a request. A process that ended then could never be reaped.
+    notifying: RwLock<()>,
+}
+
+impl FusePort {
+    pub fn new(notifier: Notifier, device: OwnedFd, can_expire_names: bool) -> Self {
+        Self { notifier, device, can_expire_names, mounted_names: Mutex::default(), notifying: RwLock::default() }
+    }
+
+    /// Waits up to `timeout` for the notices that are under way, and holds all later ones back for good.
+    pub fn close(&self, timeout: Duration) {
+        std::mem::forget(self.notifying.try_write_for(timeout));
+    }
+
+    /// The kernel refuses a notice about something that it does not have, which is as good as acting on it.
+    fn send(&self, notice: Notice) {
+        let _notifying = self.notifying.read();
+        match notice {
+            Notice::Pages(node, bytes) => {
+                // A length of 0 reaches to the end of the file.
+                let len = if i64::try_from(bytes.end).is_ok() { bytes.end - bytes.start } else { 0 };
+                let _ = self.notifier.inval_inode(INodeNo(node.0), bytes.start as i64, len as i64);
+            }
+            Notice::Grow(node, size) => self.grow(node, size),
+            Notice::Name((dir, name)) if self.can_expire_names => _ = self.notifier.expire_entry(INodeNo(dir.0), &name),
+            Notice::Name(link) => self.drop_name(&link),
+            // Before Linux 6.18, the kernel can only be told that a name is gone.
+            Notice::Prune(node, links) => {
+                if !self.prune(node) {
+                    links.iter().for_each(|link| self.drop_name(link));
+                }
+            }
+        }
+    }
+
+    fn drop_name(&self, (dir, name): &Link) {
+        if !self.mounted_names.lock().contains(name) {
+            let _ = self.notifier.inval_entry(INodeNo(dir.0), name);
+        }
+    }
+
+    fn prune(&self, node: NodeId) -> bool {
+        // A count, padding, and the nodes.
+        let body = [&1u32.to_ne_bytes()[..], &[0; 12], &node.0.to_ne_bytes()].concat();
+        rustix::io::write(&self.device, &with_header(NOTIFY_PRUNE, &body, 0)).is_ok()
+    }
+}
+
+/// A notice's header and `body`, which `data_len` further bytes will follow.
+fn with_header(code: u32, body: &[u8], data_len: usize) -> Vec<u8> {
+    const HEADER_LEN: usize = 16;
+    let (len, request) = ((HEADER_LEN + body.len() + data_len) as u32, 0u64);
+    [&len.to_ne_bytes()[..], &code.to_ne_bytes(), &request.to_ne_bytes(), body].concat()
+}
+
+impl Port for FusePort {
+    fn notify(&self, notice: Notice) -> BoxFuture<'_, ()> {
+        async move { self.send(notice) }.boxed()
+    }
+
+    fn expire_attrs(&self, node: NodeId) {
+        let _ = self.notifier.inval_inode(INodeNo(node.0), -1, 0);
+    }
+
+    /// FUSE has no notice for a size. But the kernel extends a file for a store beyond its end before it copies the bytes,
+    /// so a store of the last byte from an unreadable address sets the size and changes no page.
+    fn grow(&self, node: NodeId, size: u64) {
+        let Some(last_byte) = size.checked_sub(1) else { return };
+        // The node, the offset, the length, and padding.
+        let body = [&node.0.to_ne_bytes()[..], &last_byte.to_ne_bytes(), &1u32.to_ne_bytes(), &[0; 4]].concat();
+        sys::write_with_unreadable_byte(self.device.as_fd(), &with_header(NOTIFY_STORE, &body, 1));
+    }
+
+    fn store(&self, node: NodeId, bytes: &[u8]) -> bool {
+        self.notifier.store(INodeNo(node.0), 0, bytes).is_ok()
+    }
+
+    fn reach(&self, pid: u32, call: Call) -> Option<Reach> {
+        system_call::reach(pid, call)
+    }
+}

@@ -1,0 +1,208 @@
+//! Reads and writes, and keeping the kernel's pages and sizes right across them.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::passthrough::OpenFile;
+use super::state::Kernel;
+use crate::backend::{Caller, FallocateFlags};
+use crate::base::{PAGE, Result, TTL};
+use crate::files::change::WriteMode;
+use crate::files::{Bytes, Epoch};
+use crate::pool::open;
+use crate::runtime::task;
+
+/// How long the answer to a write waits for the kernel to drop the page that the write ends in. If the kernel has only a
+/// part of that page, it keeps the page locked until the answer, and serves no read from it.
+const LAST_PAGE_TIMEOUT: Duration = Duration::from_millis(5);
+
+/// What a write's flags ask for.
+#[derive(Clone, Copy, Default)]
+pub struct WriteRequest {
+    pub offset: u64,
+    pub mode: WriteMode,
+    /// The write is of a page that a mapping has changed, and no program waits for it.
+    pub is_of_mapping: bool,
+    /// The descriptor has `O_DIRECT`.
+    pub has_direct_flag: bool,
+    /// Set for `O_SYNC` and `O_DSYNC`, to whether the data alone must be durable.
+    pub sync: Option<bool>,
+}
+
+impl Kernel {
+    /// With `is_fill`, the kernel keeps the answer in its page cache.
+    pub async fn read(&self, open: &OpenFile, offset: u64, len: u64, is_fill: bool) -> Result<Bytes> {
+        let (node, file) = (open.handle.node, &open.handle.file);
+        loop {
+            let overtaken_before =
+                if is_fill { self.begin_fill(open, offset..offset.saturating_add(len)) } else { None };
+            let bytes = if open.skips_caches {
+                Box::pin(file.read_past_caches(offset, len)).await?
+            } else {
+                file.read(offset, len).await?
+            };
+            if !is_fill {
+                return Ok(bytes);
+            }
+
+            let mut table = self.table.lock();
+            let Some(known) = table.get(node) else { return Ok(bytes) };
+            // The kernel takes a short fill for the end of the file.
+            if (bytes.len as u64) < len {
+                known.sizes.offer(known.sizes.min.min(offset + bytes.len as u64));
+            }
+            if known.file.as_ref().map(|file| file.pages.overtaken_count) == overtaken_before {
+                return Ok(bytes);
+            }
+        }
+    }
+
+    /// Returns the file's `overtaken_count`.
+    fn begin_fill(&self, open: &OpenFile, bytes: Range<u64>) -> Option<u32> {
+        let epoch = open.handle.file.epoch_of_reads();
+        let mut table = self.table.lock();
+        let pages = &mut table.file(open.handle.node)?.pages;
+        if let Some(drop) = open.drop {
+            pages.end_drop(drop);
+        }
+        pages.note_fill(bytes, Caller::carried().pid, epoch);
+        Some(pages.overtaken_count)
+    }
+
+    /// Calls `answer` with the count of bytes written, in this thread or later in another.
+    pub fn write(
+        self: &Arc<Self>,
+        open: &Arc<OpenFile>,
+        how: WriteRequest,
+        data: &[u8],
+        answer: impl FnOnce(Result<usize>) + Send + 'static,
+    ) {
+        let mut writer = Caller::carried();
+        if writer.uid == Caller::UNKNOWN_ID || how.is_of_mapping {
+            writer = Caller { pid: writer.pid, ..open.opener };
+        }
+        let mode = WriteMode { append: how.mode.append && self.is_append(open, &how), ..how.mode };
+        let epoch = open.handle.file.epoch_of_reads();
+
+        let (kernel, written, len) = (self.clone(), open.clone(), data.len() as u64);
+        let finish = move |outcome: Result<usize>| {
+            let count = outcome.as_ref().map_or(0, |count| *count as u64);
+            let stale = kernel.end_write(&written, &how, (len, count), writer.pid, epoch);
+            // After any other write, the kernel sends an fsync by itself.
+            let sync = if written.is_direct && outcome.is_ok() { how.sync } else { None };
+            if stale.is_none() && sync.is_none() {
+                return answer(outcome);
+            }
+            task::spawn(writer.scope(async move {
+                if let Some(bytes) = stale {
+                    kernel.drop_written_pages(&written, bytes).await;
+                }
+                match sync {
+                    Some(data_only) => answer(written.handle.file.sync(data_only).await.and(outcome)),
+                    None => answer(outcome),
+                }
+            }));
+        };
+        writer.enter(|| open::write(&self.pool, &open.handle, how.offset, data, mode, finish));
+    }
+
+    /// Whether a write through a descriptor with `O_APPEND` belongs at the file's end, and not at its own offset.
+    fn is_append(&self, open: &OpenFile, how: &WriteRequest) -> bool {
+        // With `async_direct`, the parts of a large append come in any order, and nothing marks a request as such a part.
+        let may_be_out_of_order = self.features().has_async_direct && (open.is_direct || how.has_direct_flag);
+        if may_be_out_of_order && !open.handle.file.file().is_append_only {
+            return false;
+        }
+        // The kernel puts an append at the end that it knows. Any other offset is from `RWF_NOAPPEND`.
+        let sizes = self.table.lock().get(open.handle.node).map(|known| known.sizes);
+        sizes.is_none_or(|sizes| (sizes.min_for_writes..=sizes.max).contains(&how.offset))
+    }
+
+    /// Notes that `count` of `len` bytes have been written by `thread`, to a file that was in `epoch` before. Returns the
+    /// bytes of which the kernel may now have wrong pages.
+    fn end_write(
+        &self,
+        open: &OpenFile,
+        how: &WriteRequest,
+        (len, count): (u64, u64),
+        thread: u32,
+        epoch: Epoch,
+    ) -> Option<Range<u64>> {
+        let (node, bytes) = (open.handle.node, how.offset..how.offset.saturating_add(len));
+        let is_buffered = !open.is_direct && !how.has_direct_flag && !how.is_of_mapping;
+        let mut table = self.table.lock();
+        let known = table.get(node)?;
+        // The kernel's size does not move for a page that a mapping has changed.
+        if count > 0 && !how.is_of_mapping {
+            known.sizes.note_write(how.offset + count);
+        }
+        let (is_privileged, file) = (known.is_privileged, known.file.as_mut()?);
+        file.was_written = true;
+
+        let is_stale = if is_buffered {
+            file.pages.add(epoch);
+            // Linux 7.3 keeps the new bytes in its pages even if the write fails.
+            file.pages.take_crossing_fills(&bytes, thread) || count < len
+        } else if open.is_direct && !open.has_backing && !how.is_of_mapping {
+            let has_old_pages = file.pages.may_exist() && !self.features().has_coherent_direct_io;
+            file.pages.take_crossing_fills(&bytes, thread) || has_old_pages
+        } else {
+            false
+        };
+        drop(table);
+
+        // The write may have cleared a setuid or setgid bit.
+        if is_privileged {
+            self.expire_attrs(node);
+        }
+        is_stale.then_some(bytes)
+    }
+
+    /// Has the kernel drop its pages of `bytes`, whose write has yet to be answered.
+    async fn drop_written_pages(&self, open: &OpenFile, bytes: Range<u64>) {
+        let (node, tier) = (open.handle.node, open.handle.file.tier().id);
+        let may_hold_last_page = !open.is_direct && (bytes.end % PAGE != 0 || bytes.end - bytes.start < PAGE);
+        let split = if may_hold_last_page { ((bytes.end - 1) / PAGE * PAGE).max(bytes.start) } else { bytes.end };
+        for (part, timeout) in [(bytes.start..split, TTL), (split..bytes.end, LAST_PAGE_TIMEOUT)] {
+            if !part.is_empty()
+                && task::timeout(timeout, self.lanes.drop_pages(tier, node, part)).await.is_none()
+                && let Some(file) = self.table.lock().file(node)
+            {
+                // The drop goes on. Until it ends, no new open keeps the pages, and no fill answers with what it has read.
+                file.pages.distrust();
+                file.pages.overtaken_count = file.pages.overtaken_count.wrapping_add(1);
+            }
+        }
+    }
+
+    pub async fn allocate(&self, open: &OpenFile, offset: u64, len: u64, flags: FallocateFlags) -> Result<()> {
+        open::allocate(&self.pool, &open.handle, offset, len, flags).await?;
+        let end = if flags.contains(FallocateFlags::KEEP_SIZE) { 0 } else { offset.saturating_add(len) };
+        self.end_change(open, end);
+        Ok(())
+    }
+
+    /// Copies up to `len` bytes from an offset of one file to an offset of another, and returns how many that was.
+    pub async fn copy_range(&self, source: (&OpenFile, u64), target: (&OpenFile, u64), len: u64) -> Result<usize> {
+        let outcome =
+            open::copy_range(&self.pool, (&source.0.handle, source.1), (&target.0.handle, target.1), len).await;
+        let end = match outcome {
+            Ok(copied) if copied > 0 => target.1 + copied as u64,
+            _ => 0,
+        };
+        self.end_change(target.0, end);
+        outcome
+    }
+
+    /// For a change after which the kernel drops the changed pages by itself, and takes the file to be at least `end` long.
+    fn end_change(&self, open: &OpenFile, end: u64) {
+        let is_privileged = self.table.lock().get(open.handle.node).is_some_and(|known| {
+            known.sizes.note_write(end);
+            known.is_privileged
+        });
+        if is_privileged {
+            self.expire_attrs(open.handle.node);
+        }
+    }
+}

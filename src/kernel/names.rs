@@ -1,0 +1,114 @@
+//! The requests that look a name up or change one.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use super::grants::grant_absence;
+use super::port::Call;
+use super::state::{Giving, Kernel, Shown, note_name};
+use crate::backend::{NewObject, RenameFlags};
+use crate::base::{Result, TTL, errno};
+use crate::pool::create::{self, Permissions};
+use crate::pool::{NodeId, export, lookup, remove, rename};
+use crate::runtime::task;
+
+impl Kernel {
+    pub async fn lookup(&self, parent: NodeId, name: &OsStr) -> Result<Shown> {
+        // The kernel asks for `.` and `..` only on behalf of a file handle.
+        match name.as_bytes() {
+            b"." => {
+                return Ok(self.show(Box::pin(export::look_up_number(&self.pool, parent)).await?, Giving::Reference));
+            }
+            b".." => {
+                return Ok(self.show(Box::pin(export::look_up_parent(&self.pool, parent)).await?, Giving::Reference));
+            }
+            _ if self.retries.is_walking() => return Box::pin(self.look_up_for_retry(parent, name)).await,
+            _ => {}
+        }
+        Ok(self.show(lookup::look_up_name(&self.pool, parent, name).await?, Giving::Name(parent, name)))
+    }
+
+    /// Call this when a lookup has found nothing. Returns how long the kernel may remember that, if at all.
+    pub fn grant_absence(&self, parent: NodeId, name: &OsStr) -> Option<Duration> {
+        if name == "." || name == ".." {
+            return None;
+        }
+        grant_absence(&mut self.table.lock().grants, &self.pool.trees(), parent, name)
+    }
+
+    /// Drops `count` of the kernel's references to a node.
+    pub fn forget(&self, node: NodeId, count: u64) {
+        let (count, record) = self.table.lock().forget(node, count);
+        drop(record);
+        if count > 0 {
+            lookup::forget(&self.pool, node, count);
+        }
+    }
+
+    /// Makes anything that is not opened at the same time.
+    pub async fn make(&self, parent: NodeId, name: &OsStr, what: NewObject, mode: Permissions) -> Result<Shown> {
+        let outcome = create::make(&self.pool, parent, name, what, mode).await;
+        let stat = self.after_name_change(parent, name, outcome).await?;
+        Ok(self.show(stat, Giving::Name(parent, name)))
+    }
+
+    pub async fn link(&self, node: NodeId, parent: NodeId, name: &OsStr) -> Result<Shown> {
+        let outcome =
+            self.by_name(node, Call::Link, |prefer| create::link(&self.pool, node, prefer, parent, name)).await;
+        let stat = self.after_name_change(parent, name, outcome).await?;
+        // A file with several names gets no grant, so the first name must be looked up like the others.
+        self.revoke(&mut self.table.lock(), node);
+        Ok(self.show(stat, Giving::Name(parent, name)))
+    }
+
+    pub async fn unlink(&self, parent: NodeId, name: &OsStr) -> Result<()> {
+        self.after_name_change(parent, name, remove::unlink(&self.pool, parent, name).await).await
+    }
+
+    pub async fn rmdir(&self, parent: NodeId, name: &OsStr) -> Result<()> {
+        self.after_name_change(parent, name, remove::rmdir(&self.pool, parent, name).await).await
+    }
+
+    /// `old` and `new` are each a directory and a name in it.
+    pub async fn rename(&self, old: (NodeId, &OsStr), new: (NodeId, &OsStr), flags: RenameFlags) -> Result<()> {
+        let outcome = rename::rename(&self.pool, old, new, flags).await;
+        let outcome = self.after_name_change(new.0, new.1, outcome).await;
+        self.after_name_change(old.0, old.1, outcome).await?;
+
+        // After an exchange, both names lead to something that has moved.
+        for (parent, name) in [new, old] {
+            let table = &mut *self.table.lock();
+            let mut nodes = self.pool.nodes.lock();
+            let Some(moved) = nodes.child(parent, name) else { continue };
+            let is_dir = nodes.file(moved).is_none();
+            drop(nodes);
+
+            if let Some(known) = table.get(moved) {
+                known.last_name = None;
+            }
+            note_name(table, moved, parent, name);
+            table.grants.note_new_name(moved);
+            self.check_again(table, moved);
+            // A directory's listing has the number of its parent.
+            if is_dir && old.0 != new.0 {
+                drop(table.grants.revoke_listing(moved));
+            }
+        }
+        Ok(())
+    }
+
+    /// Passes on the `outcome` of a change to `name` in `parent`, once the kernel holds nothing that contradicts it.
+    pub(super) async fn after_name_change<T>(&self, parent: NodeId, name: &OsStr, outcome: Result<T>) -> Result<T> {
+        if matches!(outcome, Err(errno!(EXIST | STALE))) {
+            self.table.lock().grants.revoke_absence((parent, name.into()));
+        }
+        // A reader that is half way through the directory would complete the old listing, and the kernel would keep that.
+        let is_listed = self.features().opens_dirs
+            && self.table.lock().get(parent).is_none_or(|dir| std::mem::take(&mut dir.is_listed));
+        if is_listed {
+            Box::pin(task::timeout(TTL, self.lanes.drop_listing(parent))).await;
+        }
+        outcome
+    }
+}

@@ -1,0 +1,97 @@
+//! Following the one retry that the kernel makes of a system call after ESTALE.
+//!
+//! The retry looks each name of its path up afresh. So the file that it reaches has had the name during the call, and is the
+//! right one whatever has happened since.
+
+use std::time::Duration;
+
+use super::port::Call;
+use crate::backend::Caller;
+use crate::base::TTL;
+use crate::pool::NodeId;
+use crate::runtime::Instant;
+use crate::runtime::sync::{Mutex, MutexGuard};
+
+/// A retry whose path has no end in sight is forgotten after this long. Slow tiers can make a walk take seconds.
+const MAX_WALK: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy)]
+pub struct Retry {
+    thread: u32,
+    since: Instant,
+    /// The request that has failed. `None` if it may have been part of any system call.
+    failed: Option<(Call, NodeId)>,
+    has_looked_up: bool,
+    /// The thread has not yet come to the end of its path. Its later lookups belong to other system calls.
+    is_walking: bool,
+    /// The file at the end of the path, and how many of the file's names had been found stale by then.
+    pub reached: Option<(NodeId, u32)>,
+}
+
+impl Retry {
+    /// Whether a `call` on `node` is the retry itself, which has just looked the file up.
+    pub fn has_led_to(&self, call: Call, node: NodeId) -> bool {
+        self.failed.is_some_and(|(failed, _)| failed == call)
+            && self.reached.is_some_and(|(reached, _)| reached == node)
+    }
+
+    /// Whether a `call` on `node` repeats the failed one with no lookup in between, as one through `/proc/self/fd` does.
+    pub fn is_bare_repeat(&self, call: Call, node: NodeId) -> bool {
+        self.failed == Some((call, node)) && !self.has_looked_up && self.since.elapsed() < TTL
+    }
+}
+
+/// The threads that have just been answered ESTALE.
+#[derive(Default)]
+pub struct Retries(Mutex<Vec<Retry>>);
+
+impl Retries {
+    /// The caller is being answered ESTALE, for the request that has `failed` if that is known.
+    pub fn begin(&self, failed: Option<(Call, NodeId)>) {
+        self.end();
+        let thread = Caller::carried().pid;
+        // The threads that the daemon cannot see cannot be told apart.
+        let failed = if thread == 0 { None } else { failed };
+        self.0.lock().push(Retry {
+            thread,
+            since: Instant::now(),
+            failed,
+            has_looked_up: false,
+            is_walking: true,
+            reached: None,
+        });
+    }
+
+    /// The caller's retry, if it has one.
+    pub fn own(&self) -> Option<Retry> {
+        let thread = Caller::carried().pid;
+        self.unexpired().iter().find(|retry| retry.thread == thread).copied()
+    }
+
+    /// Whether a lookup by the caller is part of a retry.
+    pub fn is_walking(&self) -> bool {
+        self.own().is_some_and(|retry| retry.is_walking)
+    }
+
+    /// A lookup of the caller's retry has found a file or, with `None`, nothing or a directory.
+    pub fn step(&self, reached: Option<(NodeId, u32)>, may_go_on: bool) {
+        let thread = Caller::carried().pid;
+        if let Some(retry) = self.unexpired().iter_mut().find(|retry| retry.thread == thread) {
+            (retry.reached, retry.is_walking, retry.has_looked_up) = (reached, may_go_on, true);
+            retry.since = Instant::now();
+        }
+    }
+
+    /// Ends the caller's retry, if any, and returns it.
+    pub fn end(&self) -> Option<Retry> {
+        let (thread, mut retries) = (Caller::carried().pid, self.unexpired());
+        let position = retries.iter().position(|retry| retry.thread == thread)?;
+        Some(retries.swap_remove(position))
+    }
+
+    fn unexpired(&self) -> MutexGuard<'_, Vec<Retry>> {
+        let mut retries = self.0.lock();
+        retries.retain(|retry| retry.since.elapsed() < if retry.is_walking { MAX_WALK } else { TTL });
+        retries
+    }
+}

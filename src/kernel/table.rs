@@ -1,0 +1,264 @@
+//! What the kernel believes of each node that it knows, as far as the daemon can tell. No I/O.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::grants::GrantTable;
+use super::pages::Pages;
+use super::port::Backing;
+use crate::backend::{Attr, Version};
+use crate::base::maps::shrink_if_sparse;
+use crate::files::Content;
+use crate::pool::NodeId;
+use crate::runtime::Instant;
+use crate::tier::TierId;
+
+/// The kernel counts a lifetime from when it gets the answer, and in ticks.
+pub const KERNEL_SLACK: Duration = Duration::from_millis(100);
+
+/// The least and the greatest size that the kernel may have for a file. It ignores a size that crosses a change.
+#[derive(Clone, Copy)]
+pub struct Sizes {
+    pub min: u64,
+    pub max: u64,
+    /// The least size that the next write may go by. A notice can raise `min` in the middle of a write, and a write raises
+    /// the kernel's size only some time after its answer.
+    pub min_for_writes: u64,
+}
+
+impl Sizes {
+    /// The `max` of a file that the kernel has written by itself.
+    pub const UNKNOWN: u64 = u64::MAX;
+
+    /// The kernel is sure to take `size`, as after a truncation.
+    pub fn set(&mut self, size: u64) {
+        (self.min, self.min_for_writes) = (size, size);
+        if self.max != Self::UNKNOWN {
+            self.max = size;
+        }
+    }
+
+    /// The kernel may take `size`, or keep the size that it has.
+    pub fn offer(&mut self, size: u64) {
+        (self.min, self.max) = (self.min.min(size), self.max.max(size));
+        self.min_for_writes = self.min_for_writes.min(size);
+    }
+
+    /// A write that ends at `end` is being answered. The kernel sends a file's writes one at a time.
+    pub fn note_write(&mut self, end: u64) {
+        self.settle();
+        (self.min_for_writes, self.max) = (self.min_for_writes.max(end), self.max.max(end));
+    }
+
+    /// The kernel has taken in each write that has been answered.
+    pub fn settle(&mut self) {
+        self.min = self.min.max(self.min_for_writes);
+    }
+}
+
+/// See `by_name.rs`.
+pub struct SeveralNames {
+    /// When the kernel was last given a name other than the one before, or a name was last found to be stale.
+    pub changed_at: Instant,
+    /// How many names that the kernel may still have no longer lead to the file.
+    pub stale_count: u32,
+}
+
+/// Counts a file's open handles.
+#[derive(Default)]
+pub struct Handles {
+    pub all: u32,
+    pub writers: u32,
+    /// Open for both reading and writing, as a mapping needs in order to change the file.
+    pub mappable_writers: u32,
+    /// Opened by the kernel to run the file.
+    pub executing: u32,
+    /// Direct handles of a passed-through file. `splice` fills pages through those, which a passed-through write leaves as
+    /// they are.
+    pub splicing: u32,
+}
+
+/// What is known of a regular file from its first open on.
+pub struct OpenedFile {
+    pub tier: TierId,
+    /// The kernel keeps a file's pages for as long as it keeps the node, so the file's epoch must last just as long.
+    pub content: Arc<Content>,
+    pub pages: Pages,
+    pub handles: Handles,
+    /// Set while the file is passed through, along with the user as whom the kernel writes to it. The kernel fails an
+    /// open unless either none of a file's handles is passed through, or all are to the same backing file.
+    pub backing: Option<(Backing, u32)>,
+    /// A program may have mapped the tier's own file through the pool. Such a mapping outlasts its handle, and only the
+    /// kernel's forgetting the node shows that there is none.
+    pub may_be_mapped: bool,
+    pub may_be_mapped_for_writing: bool,
+    /// The version for whose sake the kernel's attributes were last expired.
+    pub expired_for: Option<Version>,
+    /// The daemon has served a write since the last look for outside changes.
+    pub was_written: bool,
+    /// When a passed-through writer closed the file, unless the file has been opened since.
+    pub passed_through_write_at: Option<Instant>,
+}
+
+impl OpenedFile {
+    pub fn new(tier: TierId, content: Arc<Content>) -> Self {
+        Self {
+            tier,
+            content,
+            pages: Pages::default(),
+            handles: Handles::default(),
+            backing: None,
+            may_be_mapped: false,
+            may_be_mapped_for_writing: false,
+            expired_for: None,
+            was_written: false,
+            passed_through_write_at: None,
+        }
+    }
+
+    /// Whether the file is open, and not passed through.
+    pub fn is_read_from_pages(&self) -> bool {
+        self.handles.all > 0 && self.backing.is_none()
+    }
+
+    /// Whether the kernel may hold changed pages that the tier lacks.
+    pub fn may_have_dirty_pages(&self) -> bool {
+        self.handles.mappable_writers > 0 && self.backing.is_none()
+    }
+
+    /// Whether a mapping may move the times of the tier's file, with no word to the kernel's copy of them.
+    pub fn may_change_unseen(&self) -> bool {
+        self.handles.mappable_writers > 0 && self.backing.is_some()
+    }
+}
+
+pub struct Known {
+    /// How many references the kernel holds.
+    lookups: u64,
+    /// The attributes that the kernel was last given.
+    pub shown: Version,
+    pub sizes: Sizes,
+    /// Whether the file had setuid or setgid when it was last seen.
+    pub is_privileged: bool,
+    /// For a directory: the kernel has read some of its listing since the listing was last dropped.
+    pub is_listed: bool,
+    /// A hash of the name that the kernel was last given for the node.
+    pub last_name: Option<u32>,
+    /// From then on, the kernel looks up each name of the node before it uses that name.
+    pub names_expire_at: Instant,
+    /// Set while the kernel may be reaching the file by several names.
+    pub several_names: Option<Box<SeveralNames>>,
+    pub file: Option<Box<OpenedFile>>,
+}
+
+impl Known {
+    fn new(attr: &Attr) -> Self {
+        Self {
+            lookups: 0,
+            shown: Version::of(attr),
+            sizes: Sizes { min: attr.size, max: attr.size, min_for_writes: attr.size },
+            is_privileged: false,
+            is_listed: false,
+            last_name: None,
+            names_expire_at: Instant::now(),
+            several_names: None,
+            file: None,
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.file.as_ref().is_some_and(|file| file.handles.all > 0)
+    }
+
+    /// Notes that the kernel is getting `attr`.
+    pub fn show(&mut self, attr: &Attr) {
+        // With no handle, no write can cross the reply.
+        if self.sizes.max == Sizes::UNKNOWN && !self.is_open() {
+            self.sizes.max = attr.size;
+        }
+        self.sizes.offer(attr.size);
+        self.shown = Version::of(attr);
+        self.is_privileged = attr.is_privileged();
+        if let Some(file) = &mut self.file {
+            file.expired_for.take_if(|version| !version.has_same_attrs(self.shown));
+            file.content.compare(attr);
+        }
+    }
+
+    /// The open file has been found in `version`. Returns whether the kernel's attributes must be expired for that. An
+    /// expiry makes the kernel ignore the replies that are under way, so each version gets only one.
+    pub fn take_expiry(&mut self, version: Version) -> bool {
+        let Some(file) = &mut self.file else { return false };
+        let is_expired = file.expired_for.is_some_and(|expired| expired.has_same_attrs(version));
+        let is_due = !is_expired && !self.shown.has_same_attrs(version);
+        if is_due {
+            file.expired_for = Some(version);
+        }
+        is_due
+    }
+}
+
+pub struct Table {
+    known: FxHashMap<NodeId, Box<Known>>,
+    /// How many forgets the kernel will send for each number beyond its references.
+    spare_forgets: FxHashMap<NodeId, u64>,
+    /// The open files of each tier on which `held_open.rs` is at work.
+    pub open_files: FxHashMap<TierId, FxHashSet<NodeId>>,
+    pub last_warmed: Option<NodeId>,
+    pub grants: GrantTable,
+}
+
+impl Table {
+    pub fn new(grants: GrantTable) -> Self {
+        let (known, spare_forgets, open_files) = Default::default();
+        Self { known, spare_forgets, open_files, last_warmed: None, grants }
+    }
+
+    pub fn get(&mut self, node: NodeId) -> Option<&mut Known> {
+        self.known.get_mut(&node).map(Box::as_mut)
+    }
+
+    pub fn file(&mut self, node: NodeId) -> Option<&mut OpenedFile> {
+        self.get(node)?.file.as_deref_mut()
+    }
+
+    /// The root is among them, although no lookup gives it.
+    pub fn nodes(&self) -> Vec<NodeId> {
+        self.known.keys().copied().filter(|node| *node != NodeId::ROOT).chain([NodeId::ROOT]).collect()
+    }
+
+    /// The record of a node that the kernel is being told of, with `references` more.
+    pub fn add(&mut self, node: NodeId, attr: &Attr, references: u64) -> &mut Known {
+        let known = self.known.entry(node).or_insert_with(|| Box::new(Known::new(attr)));
+        known.lookups += references;
+        known
+    }
+
+    /// The kernel will send a forget for `node` that stands for no reference.
+    pub fn expect_spare_forget(&mut self, node: NodeId) {
+        *self.spare_forgets.entry(node).or_default() += 1;
+    }
+
+    /// Takes a forget of `count`. Returns how many references that stands for and, if they were the last ones, the node's
+    /// record, for the caller to drop once the table is unlocked.
+    pub fn forget(&mut self, node: NodeId, mut count: u64) -> (u64, Option<Box<Known>>) {
+        if let Some(spare) = self.spare_forgets.remove(&node) {
+            if spare > count {
+                self.spare_forgets.insert(node, spare - count);
+            }
+            count = count.saturating_sub(spare);
+        }
+        let Some(known) = self.get(node) else { return (count, None) };
+        known.lookups = known.lookups.saturating_sub(count);
+        if known.lookups > 0 || node == NodeId::ROOT {
+            return (count, None);
+        }
+
+        self.grants.remove(node);
+        let removed = self.known.remove(&node);
+        shrink_if_sparse(&mut self.known);
+        (count, removed)
+    }
+}
