@@ -161,7 +161,8 @@ Entry = tuple[dict[str, Target], Workload]
 
 def command(name: str, binary: str | None, scratch: Path, tiers: tuple[str, ...]) -> list[str]:
     paths, pool = [str(scratch / tier) for tier in tiers], str(scratch / "pool")
-    mount = ["mount", "--foreground", ":".join(paths), pool]
+    # The NAS is an sshfs, whose files are not kept without `trust_mtime`. The peers go by the mtime too.
+    mount = ["mount", "--foreground", ":".join(paths), pool, "-o", "trust_mtime"]
     if name == "tierfs-user":
         return [str(scratch / "tierfs"), *mount]
     if binary:

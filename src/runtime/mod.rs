@@ -1,6 +1,6 @@
 //! The seam for time and threads: the clock, timers, randomness, the boot id, and worker queues with deadlines.
 //!
-//! Code from `pool/` down to `tier/` gets all of these here and nowhere else, so the simulator can replace them.
+//! Code from `kernel/` down to `watch/` gets all of these here and nowhere else, so the simulator can replace them.
 
 mod caller_runs;
 mod clock;

@@ -24,7 +24,7 @@ pub use adapter::trust_at;
 pub use calls::{Tier, TierId};
 pub use catalog::{Catalog, VolumeName};
 pub use file::{TierFd, TierFile, reopen_for_reads};
-pub use fs::{Entry, TierFs};
+pub use fs::Entry;
 pub use meter::{Meter, Profile, Totals};
 pub use name_changes::{NameChanges, is_reserved_name};
 pub use numbering::number_by_path;

@@ -101,7 +101,7 @@ impl Usable {
 impl Records {
     fn usable(&mut self, path: &Path, purpose: Purpose) -> Result<Usable, Miss> {
         let dir = self.dirs.get_mut(path).ok_or_else(Miss::default)?;
-        // A watch whose events are ignored vouches only for how the directory was last seen.
+        // A watch whose events are ignored shows only how the directory was last seen.
         let has_lapsed = self.ignores_events
             && dir.basis == Basis::Watched
             && matches!(purpose, Purpose::Reading | Purpose::Changing);

@@ -27,7 +27,7 @@ pub struct Storage {
     /// The log's length when it was last found to be at least half alive.
     checked_len: u64,
     failed_at: Option<Instant>,
-    /// Whether an old seal may still be there, which would vouch for a log that lacks the pool's changes.
+    /// Whether an old seal may still be there, which would validate a log that lacks the pool's changes.
     may_be_sealed: bool,
 }
 

@@ -159,7 +159,7 @@ fn outside_changes_of_every_kind_show_within_a_second_in_a_busy_pool() {
                     let names = world.kernel().cached_list(Path::new(dir)).await;
                     assert_eq!(names.unwrap(), names_on_tiers(world, dir), "{dir}");
                 }
-                // With no watch, an HDD's answer lasts a second in the metadata cache, and another in the kernel.
+                // With no watch, an HDD's answer lasts a second in the table of names, and another in the kernel.
                 world.host.sleep(seconds(if limit == 0 && tier == 1 { 2.05 } else { 1.05 })).await;
             };
             join(keep_busy, change_outside).await;
