@@ -139,7 +139,7 @@ fn a_network_files_pages_outlive_the_kernels_memory_of_it() {
     rig.tier("nas", "nas");
     put(rig.path("nas.server/d/f"), noise(1, MIB));
     rig.sh("touch -d yesterday nas.server/d/f");
-    let pool = rig.mount("nas", "");
+    let pool = rig.mount("nas", "trust_mtime");
     read_through(pool.at("d/f"));
     let misses = pool.count(0, "misses");
     drop_kernel_caches();
@@ -163,7 +163,7 @@ fn an_idle_or_cached_pool_lets_the_hdd_sleep() {
     let before = rig.disk_work("hdd");
     rig.sh(&format!("echo 1 >/proc/sys/vm/drop_caches; {look}; cat pool/*/* | cksum; echo new >pool/new"));
     assert_eq!(rig.disk_work("hdd"), before);
-    // Listings come from the metadata cache even once the kernel has forgotten the disk's inodes.
+    // Listings come from the table of names even once the kernel has forgotten the disk's inodes.
     drop_kernel_caches();
     outlast_ttl();
     rig.sh(look);

@@ -16,7 +16,7 @@ fn init_turns_on_what_suits_each_medium_and_the_config_mounts() {
     assert_eq!([0, 1, 2].map(|tier| status["tiers"][tier]["index"].is_object()), [false, true, false]);
     assert!(status["journal"].is_null());
     let (_, nas) = config.split_once("name = \"nas\"").unwrap();
-    assert!(nas.contains("recheck = \"5s\"") && nas.contains("optional = true"), "{config}");
+    assert!(!nas.contains("recheck") && nas.contains("optional = true") && nas.contains("# trust_mtime"), "{config}");
     assert_eq!(
         rig.sh("touch pool/{a.mkv,b.txt}; ls -A pool hdd/*.mkv ssd/*.txt | xargs"),
         "hdd/a.mkv ssd/b.txt pool: a.mkv b.txt\n"

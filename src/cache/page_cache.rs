@@ -106,7 +106,7 @@ impl<P> Cache<P> {
     pub fn cost(&self, tier: usize, pattern: Pattern, tiers: &[usize]) -> f64 {
         let groups = tiers.iter().flat_map(|&tier| &self.tiers[tier].groups);
         let fastest = groups.map(|group| group.throughput).fold(0.0, f64::max);
-        fastest / self.tiers[tier].throughput(pattern)
+        fastest / self.tiers[tier].refetch_throughput(pattern)
     }
 
     /// The statistics of the group of `tier` and `pattern`.

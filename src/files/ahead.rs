@@ -137,7 +137,7 @@ fn fetch_piece(
             ssd.offer(&origin, range.start, &pages, Pattern::Random, throughput(file.tier()));
         }
         table.cache.fill_for_walk(known.source, &range, false, |number| pages[(number - range.start) as usize].clone());
-        table.update_costs(file.tier());
+        table.note_fetch(file.tier());
         true
     }))
 }

@@ -126,7 +126,7 @@ fn start_fetch(reader: &Reader, job: FetchJob) -> impl Future<Output = (Range<u6
             }
             let page = |number: u64| pages[(number - fetch.pages.start) as usize].clone();
             table.cache.fill(file.source, pattern, &fetch.pages, &asked, !is_from_tier, page);
-            table.update_costs(tier);
+            table.note_fetch(tier);
             Some(pages)
         });
         let _ = finish.send(fetched.clone());

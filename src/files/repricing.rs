@@ -10,14 +10,14 @@ use crate::cache::FileId;
 const SEGMENTS_PER_STEP: u32 = 4096;
 
 impl PageCache {
-    /// Takes one step of a pass. A new pass begins only once the SSD cache's content has changed.
+    /// Takes one step of a pass. A new pass begins only once the content of either cache has changed.
     pub fn reprice(&self) {
         let Some(ssd) = &self.ssd else { return };
         let Table { cache, files, repricing, .. } = &mut *self.table.lock();
         let Some(Repricing { next_place, ssd_version }) = repricing else { return };
         cache.set_ssd_throughput(throughput(&ssd.device));
         let version = ssd.content_version();
-        if *next_place == 0 && std::mem::replace(ssd_version, version) == version {
+        if *next_place == 0 && ssd_version.replace(version) == Some(version) {
             return;
         }
         let is_on_ssd = |FileId(slot), pages: Range<u64>| {

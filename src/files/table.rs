@@ -208,8 +208,8 @@ pub struct TierCosts {
 #[derive(Default)]
 pub struct Repricing {
     pub next_place: u32,
-    /// The SSD cache's `content_version` when the pass began.
-    pub ssd_version: [u64; 2],
+    /// The SSD cache's `content_version` when the pass began. `None` if pages have come from a tier since.
+    pub ssd_version: Option<[u64; 2]>,
 }
 
 pub struct Table {
@@ -275,6 +275,14 @@ impl Table {
             }
             TierCosts { index, miss_seconds: [0.0; 2], saved_seconds: [0.0; 2] }
         })
+    }
+
+    /// Call this when pages have come from `tier`. The SSD cache may have them too, which lowers their price.
+    pub fn note_fetch(&mut self, tier: &Tier) {
+        self.update_costs(tier);
+        if let Some(repricing) = &mut self.repricing {
+            repricing.ssd_version = None;
+        }
     }
 
     /// Brings a tier's costs up to date with its measurements.

@@ -1,20 +1,26 @@
 //! The requests that read or change attributes and xattrs.
 
 use std::ffi::{OsStr, OsString};
+use std::sync::Arc;
 
 use super::passthrough::OpenFile;
 use super::port::{Call, Reach};
 use super::state::{Giving, Kernel, Shown};
 use crate::backend::Version;
-use crate::base::{Errno, Result, errno};
+use crate::base::{Errno, Result, TTL, errno};
 use crate::files::{AttrChanges, Edit};
 use crate::names::is_common_xattr;
 use crate::pool::{NodeId, Prefer, attrs, export};
-use std::sync::Arc;
+use crate::runtime::task;
 
 impl Kernel {
     pub async fn get_attr(self: &Arc<Self>, node: NodeId) -> Result<Shown> {
         let stat = self.by_descriptor(node, Call::GetAttr, || attrs::get(&self.pool, node)).await?;
+        let growth = self.table.lock().get(node).and_then(|known| known.growth_under_pages(stat.attr.size));
+        if let Some(sizes) = growth {
+            Box::pin(task::spawn_and_wait(TTL, self.clone().grow(node, sizes))).await;
+        }
+
         // A new size or mtime has the kernel drop its pages by itself. A notice could then cross the reply, and the kernel
         // would ignore the size and cut the next read short.
         let version = Version::of(&stat.attr);
@@ -41,7 +47,7 @@ impl Kernel {
         if let Some(size) = changes.size
             && let Some(known) = self.table.lock().get(node)
         {
-            known.sizes.set(size);
+            known.note_truncation(size);
         }
         Ok(self.show(stat, Giving::AttrsAlone))
     }

@@ -9,17 +9,16 @@
 //! file's names is checked, and any stale one leads to one ESTALE.
 
 use std::ffi::OsStr;
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::port::{Call, Reach};
-use super::retries::Retry;
-use super::state::{Giving, Kernel, Shown};
-use super::table::KERNEL_SLACK;
 use crate::backend::{Caller, Kind};
 use crate::base::{Errno, Error, Result, TTL, errno};
 use crate::pool::{FileNode, NodeId, Prefer, export, lookup};
 use crate::runtime::{Instant, sleep, task};
+use super::port::{Call, Reach};
+use super::retries::Retry;
+use super::state::{Giving, Kernel, Shown};
+use super::table::{KERNEL_SLACK, Known};
 
 /// Of a file's other names, only this many of the most recently used are checked.
 const MAX_CHECKED_NAMES: usize = 8;
@@ -35,8 +34,7 @@ impl Kernel {
     where
         F: Future<Output = Result<T>>,
     {
-        // A symlink may be read on the way to the end of a path.
-        let retry = if call == Call::ReadLink { self.retries.own() } else { self.retries.end() };
+        let retry = self.retries.end_at(call);
         let is_retry = retry.is_some_and(|retry| retry.has_led_to(call, node));
 
         let is_open_on_server = |file: &mut FileNode| !file.open.is_empty() && file.tree.tier.fs.has_remote_part();
@@ -146,17 +144,16 @@ impl Kernel {
         shown
     }
 
-    /// How many of the names that the kernel may still trust have stopped leading to the file `node`.
+    /// A count of the names that have stopped leading to the file `node`. 0 if the kernel can be trusting none of them.
     async fn count_stale_names(&self, node: NodeId) -> u32 {
-        if self.table.lock().get(node).is_none_or(|known| known.several_names.is_none()) {
-            return 0;
+        let has_other_names = |known: &mut Known| known.other_names_expire_at.is_some_and(|at| Instant::now() < at);
+        if self.table.lock().get(node).is_some_and(has_other_names) {
+            Box::pin(self.drop_stale_names(node)).await;
         }
-        Box::pin(self.drop_stale_names(node)).await;
-
-        let mut table = self.table.lock();
-        let Some(known) = table.get(node) else { return 0 };
-        known.several_names.take_if(|names| names.changed_at.elapsed() >= TTL + KERNEL_SLACK);
-        known.several_names.as_ref().map_or(0, |names| names.stale_count)
+        match self.pool.nodes.lock().file(node).and_then(|file| file.stale_names) {
+            Some((count, found_at)) if found_at.elapsed() < TTL + KERNEL_SLACK => count,
+            _ => 0,
+        }
     }
 
     async fn drop_stale_names(&self, node: NodeId) {
@@ -165,17 +162,13 @@ impl Kernel {
             if !file.has_left_its_path().await {
                 continue;
             }
-            let mut table = self.table.lock();
             let mut nodes = self.pool.nodes.lock();
             // The pool itself may have renamed the file meanwhile.
             if nodes.child(parent, &name) != Some(node) {
                 continue;
             }
-            nodes.unlink(parent, &name);
-            if let Some(names) = table.get(node).and_then(|known| known.several_names.as_mut()) {
-                (names.stale_count, names.changed_at) = (names.stale_count + 1, Instant::now());
-            }
-            drop(self.lanes.expire_name((parent, Arc::clone(&name))));
+            nodes.unlink_stale(parent, &name);
+            drop(self.lanes.expire_name((parent, name)));
         }
     }
 }

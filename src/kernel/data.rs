@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use super::passthrough::OpenFile;
 use super::state::Kernel;
+use super::table::Known;
 use crate::backend::{Caller, FallocateFlags};
 use crate::base::{PAGE, Result, TTL};
 use crate::files::change::WriteMode;
 use crate::files::{Bytes, Epoch};
-use crate::pool::open;
+use crate::pool::{NodeId, open};
 use crate::runtime::task;
 
 /// How long the answer to a write waits for the kernel to drop the page that the write ends in. If the kernel has only a
@@ -97,6 +98,7 @@ impl Kernel {
             task::spawn(writer.scope(async move {
                 if let Some(bytes) = stale {
                     kernel.drop_written_pages(&written, bytes).await;
+                    kernel.end_change(&written, if count > 0 { how.offset + count } else { 0 });
                 }
                 match sync {
                     Some(data_only) => answer(written.handle.file.sync(data_only).await.and(outcome)),
@@ -120,7 +122,7 @@ impl Kernel {
     }
 
     /// Notes that `count` of `len` bytes have been written by `thread`, to a file that was in `epoch` before. Returns the
-    /// bytes of which the kernel may now have wrong pages.
+    /// bytes of which the kernel may now have wrong pages, if any. The caller must then drop those, and call `end_change`.
     fn end_write(
         &self,
         open: &OpenFile,
@@ -133,11 +135,7 @@ impl Kernel {
         let is_buffered = !open.is_direct && !how.has_direct_flag && !how.is_of_mapping;
         let mut table = self.table.lock();
         let known = table.get(node)?;
-        // The kernel's size does not move for a page that a mapping has changed.
-        if count > 0 && !how.is_of_mapping {
-            known.sizes.note_write(how.offset + count);
-        }
-        let (is_privileged, file) = (known.is_privileged, known.file.as_mut()?);
+        let file = known.file.as_mut()?;
         file.was_written = true;
 
         let is_stale = if is_buffered {
@@ -150,13 +148,12 @@ impl Kernel {
         } else {
             false
         };
-        drop(table);
-
-        // The write may have cleared a setuid or setgid bit.
-        if is_privileged {
-            self.expire_attrs(node);
+        if is_stale {
+            return Some(bytes);
         }
-        is_stale.then_some(bytes)
+        // The kernel's size does not move for a page that a mapping has changed.
+        self.note_change(node, known, if count > 0 && !how.is_of_mapping { how.offset + count } else { 0 });
+        None
     }
 
     /// Has the kernel drop its pages of `bytes`, whose write has yet to be answered.
@@ -195,14 +192,18 @@ impl Kernel {
         outcome
     }
 
-    /// For a change after which the kernel drops the changed pages by itself, and takes the file to be at least `end` long.
     fn end_change(&self, open: &OpenFile, end: u64) {
-        let is_privileged = self.table.lock().get(open.handle.node).is_some_and(|known| {
-            known.sizes.note_write(end);
-            known.is_privileged
-        });
-        if is_privileged {
-            self.expire_attrs(open.handle.node);
+        if let Some(known) = self.table.lock().get(open.handle.node) {
+            self.note_change(open.handle.node, known, end);
+        }
+    }
+
+    /// A change is being answered, after which the kernel takes the file to be at least `end` long.
+    fn note_change(&self, node: NodeId, known: &mut Known, end: u64) {
+        known.sizes.note_write(end);
+        // The change may have cleared a setuid or setgid bit.
+        if known.is_privileged {
+            self.expire_attrs(node);
         }
     }
 }

@@ -11,14 +11,14 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rustc_hash::FxHashSet;
 
-use super::state::Kernel;
-use super::table::{OpenedFile, Table};
 use crate::backend::{Attr, Version};
 use crate::base::TTL;
 use crate::base::ranges::WHOLE_FILE;
 use crate::pool::{NodeId, attrs};
 use crate::runtime::{Instant, sleep, task};
 use crate::tier::TierId;
+use super::state::Kernel;
+use super::table::{Known, OpenedFile, Table};
 
 /// An answer that takes longer than this has not come from this machine's memory.
 const SLOW_ANSWER: Duration = Duration::from_micros(200);
@@ -79,9 +79,7 @@ impl Kernel {
             self.drop_stale_pages(node, file);
         }
         if attr.size > if is_being_written { known.sizes.max } else { known.sizes.min } {
-            let (kernel, tier, sizes) = (self.clone(), file.tier, known.sizes.min..attr.size);
-            known.sizes.offer(attr.size);
-            task::spawn(async move { kernel.grow(tier, node, sizes).await });
+            task::spawn(self.clone().grow(node, known.sizes.min..attr.size));
         }
         if !is_being_written && known.take_expiry(Version::of(attr)) {
             drop(self.lanes.expire_attrs(node));
@@ -89,13 +87,24 @@ impl Kernel {
     }
 
     /// Tells the kernel that an open file, which it may take to be `sizes.start` long, has grown to `sizes.end`.
-    pub(super) async fn grow(&self, tier: TierId, node: NodeId, sizes: Range<u64>) {
-        let is_done = self.lanes.grow(tier, node, sizes.clone()).await.is_ok();
-        if is_done
-            && let Some(known) = self.table.lock().get(node)
-            && known.sizes.min == sizes.start
-        {
+    /// The future must be run to its end.
+    pub(super) async fn grow(self: Arc<Self>, node: NodeId, sizes: Range<u64>) {
+        let begin = |known: &mut Known| {
+            known.sizes.offer(sizes.end);
+            let file = known.file.as_mut()?;
+            file.growths += 1;
+            Some(self.lanes.grow(file.tier, node, sizes.clone()))
+        };
+        let Some(done) = self.table.lock().get(node).and_then(begin) else { return };
+        let is_done = done.await.is_ok();
+
+        let mut table = self.table.lock();
+        let Some(known) = table.get(node) else { return };
+        if is_done && known.sizes.min == sizes.start {
             known.sizes.min = sizes.end;
+        }
+        if let Some(file) = &mut known.file {
+            file.growths = file.growths.saturating_sub(1);
         }
     }
 

@@ -45,7 +45,7 @@ impl Kernel {
 
         let (opened, growth) = self.attach(file, &attr, small, register);
         if let Some(sizes) = growth {
-            Box::pin(task::timeout(TTL, self.grow(opened.file.handle.file.tier().id, node, sizes))).await;
+            Box::pin(task::spawn_and_wait(TTL, self.clone().grow(node, sizes))).await;
         }
         Ok(opened)
     }
@@ -99,10 +99,12 @@ impl Kernel {
         let _opens = self.lock_opens(node);
         let (is_first, mut backing, may_be_mapped, expects_writes, old_size) = {
             let mut table = self.table.lock();
-            let (file, sizes) = record_of(&mut table, &open, attr);
-            if open.flags.contains(OFlags::TRUNC) {
-                sizes.set(0);
+            if open.flags.contains(OFlags::TRUNC)
+                && let Some(known) = table.get(node)
+            {
+                known.note_truncation(0);
             }
+            let (file, sizes) = record_of(&mut table, &open, attr);
             if file.handles.all == 0 {
                 sizes.settle();
             }

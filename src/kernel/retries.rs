@@ -82,8 +82,14 @@ impl Retries {
         }
     }
 
-    /// Ends the caller's retry, if any, and returns it.
-    pub fn end(&self) -> Option<Retry> {
+    /// Returns the caller's retry, which `call` ends. The retry of another call may read a symlink on its way, and go on.
+    pub fn end_at(&self, call: Call) -> Option<Retry> {
+        let retry = self.own()?;
+        let goes_on = call == Call::ReadLink && retry.failed.is_none_or(|(failed, _)| failed != call);
+        if goes_on { Some(retry) } else { self.end() }
+    }
+
+    fn end(&self) -> Option<Retry> {
         let (thread, mut retries) = (Caller::carried().pid, self.unexpired());
         let position = retries.iter().position(|retry| retry.thread == thread)?;
         Some(retries.swap_remove(position))

@@ -12,7 +12,7 @@ use super::lanes::Lanes;
 use super::port::{Features, Port};
 use super::retries::Retries;
 use super::snapshots::Snapshots;
-use super::table::{KERNEL_SLACK, SeveralNames, Table};
+use super::table::{KERNEL_SLACK, Table};
 use crate::base::TTL;
 use crate::pool::{NodeId, Pool, Stat};
 use crate::runtime::Instant;
@@ -78,7 +78,7 @@ impl Kernel {
         self.lanes.port.get().map(|port| &**port)
     }
 
-    /// This takes no lock that a request holds, so it may come before a reply.
+    /// This never blocks, so it may come before a reply, and under any lock.
     pub(super) fn expire_attrs(&self, node: NodeId) {
         if let Some(port) = self.port() {
             port.expire_attrs(node);
@@ -94,6 +94,10 @@ impl Kernel {
     pub(super) fn show(&self, stat: Stat, giving: Giving<'_>) -> Shown {
         let (node, table) = (stat.node, &mut *self.table.lock());
         let known = table.add(node, &stat.attr, u64::from(!matches!(giving, Giving::AttrsAlone)));
+        if known.growth_under_pages(stat.attr.size).is_some() {
+            // The kernel then ignores these attributes, and `get_attr` sets the size.
+            self.expire_attrs(node);
+        }
         known.show(&stat.attr);
         let file = known.file.as_deref();
         let may_change_unseen = file.is_some_and(|file| file.may_change_unseen());
@@ -131,8 +135,7 @@ pub(super) fn note_name(table: &mut Table, node: NodeId, parent: NodeId, name: &
     let Some(known) = table.get(node) else { return };
     let hash = FxBuildHasher.hash_one((parent, name)) as u32;
     if known.last_name.replace(hash).is_some_and(|last| last != hash) {
-        let stale_count = known.several_names.as_ref().map_or(0, |names| names.stale_count);
-        known.several_names = Some(Box::new(SeveralNames { changed_at: Instant::now(), stale_count }));
+        known.other_names_expire_at = Some(Instant::now() + TTL + KERNEL_SLACK);
         table.grants.note_new_name(node);
     }
 }

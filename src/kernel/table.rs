@@ -1,5 +1,6 @@
 //! What the kernel believes of each node that it knows, as far as the daemon can tell. No I/O.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,7 +33,7 @@ impl Sizes {
     /// The `max` of a file that the kernel has written by itself.
     pub const UNKNOWN: u64 = u64::MAX;
 
-    /// The kernel is sure to take `size`, as after a truncation.
+    /// The kernel is sure to take `size`, as after a truncation, and no notice of a greater one is under way.
     pub fn set(&mut self, size: u64) {
         (self.min, self.min_for_writes) = (size, size);
         if self.max != Self::UNKNOWN {
@@ -56,14 +57,6 @@ impl Sizes {
     pub fn settle(&mut self) {
         self.min = self.min.max(self.min_for_writes);
     }
-}
-
-/// See `by_name.rs`.
-pub struct SeveralNames {
-    /// When the kernel was last given a name other than the one before, or a name was last found to be stale.
-    pub changed_at: Instant,
-    /// How many names that the kernel may still have no longer lead to the file.
-    pub stale_count: u32,
 }
 
 /// Counts a file's open handles.
@@ -94,6 +87,8 @@ pub struct OpenedFile {
     /// kernel's forgetting the node shows that there is none.
     pub may_be_mapped: bool,
     pub may_be_mapped_for_writing: bool,
+    /// How many notices of a new size are under way.
+    pub growths: u32,
     /// The version for whose sake the kernel's attributes were last expired.
     pub expired_for: Option<Version>,
     /// The daemon has served a write since the last look for outside changes.
@@ -112,6 +107,7 @@ impl OpenedFile {
             backing: None,
             may_be_mapped: false,
             may_be_mapped_for_writing: false,
+            growths: 0,
             expired_for: None,
             was_written: false,
             passed_through_write_at: None,
@@ -148,8 +144,8 @@ pub struct Known {
     pub last_name: Option<u32>,
     /// From then on, the kernel looks up each name of the node before it uses that name.
     pub names_expire_at: Instant,
-    /// Set while the kernel may be reaching the file by several names.
-    pub several_names: Option<Box<SeveralNames>>,
+    /// Until then, the kernel may be reaching the file by an earlier name than `last_name`.
+    pub other_names_expire_at: Option<Instant>,
     pub file: Option<Box<OpenedFile>>,
 }
 
@@ -163,13 +159,29 @@ impl Known {
             is_listed: false,
             last_name: None,
             names_expire_at: Instant::now(),
-            several_names: None,
+            other_names_expire_at: None,
             file: None,
         }
     }
 
     pub fn is_open(&self) -> bool {
         self.file.as_ref().is_some_and(|file| file.handles.all > 0)
+    }
+
+    /// The kernel is getting the answer to a truncation.
+    pub fn note_truncation(&mut self, size: u64) {
+        let max = self.sizes.max;
+        self.sizes.set(size);
+        if self.file.as_ref().is_some_and(|file| file.growths > 0) {
+            self.sizes.offer(max);
+        }
+    }
+
+    /// If the file is `size` long: the size that the kernel has, and this one, if the kernel may be reading a last page that has
+    /// zeros for the new bytes. Given new attributes, the kernel would take the size first, and drop that page only afterwards.
+    pub fn growth_under_pages(&self, size: u64) -> Option<Range<u64>> {
+        let has_pages = self.file.as_ref().is_some_and(|file| file.is_read_from_pages() && file.pages.may_exist());
+        (has_pages && size > self.sizes.min.max(self.sizes.min_for_writes)).then_some(self.sizes.min..size)
     }
 
     /// Notes that the kernel is getting `attr`.

@@ -275,7 +275,11 @@ impl NameTable {
 
     fn store(&self, path: &Path, stamp: Stamp, found: Option<&Attr>) {
         let has_writer = || found.is_some_and(|attr| self.tier.writers.has(attr.inode));
-        if self.with_overlay(|overlay| overlay.store(path, stamp, found, has_writer())).is_some() {
+        let store = |overlay: &mut Overlay| {
+            overlay.sees_every_file = self.tier.fs.watcher.sees_every_file();
+            overlay.store(path, stamp, found, has_writer());
+        };
+        if self.with_overlay(store).is_some() {
             self.index.compare(path, found);
         }
     }

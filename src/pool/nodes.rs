@@ -61,6 +61,8 @@ pub struct FileNode {
     pub open: Vec<Arc<Handle>>,
     /// Leads to a file that has lost its last known name while the kernel may still use it.
     pub orphan: Option<Arc<TierFd>>,
+    /// How many of the file's names have been found to lead elsewhere, and when the last one was.
+    pub stale_names: Option<(u32, Instant)>,
     /// Leads to the file for as long as someone keeps the result of `lookup::hold`.
     pub held: Weak<TierFd>,
 }
@@ -221,8 +223,15 @@ impl Nodes {
         let known = known.filter(|&id| self.file(id).is_some_and(|file| file.identity.matches(attr)));
         let id = known.unwrap_or_else(|| {
             let (identity, version) = (attr.identity(), Version::of(attr));
-            let file =
-                FileNode { tree: tree.clone(), identity, version, open: Vec::new(), orphan: None, held: Weak::new() };
+            let file = FileNode {
+                tree: tree.clone(),
+                identity,
+                version,
+                open: Vec::new(),
+                orphan: None,
+                stale_names: None,
+                held: Weak::new(),
+            };
             let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file), tree);
             self.by_inode.insert((tree.tier.id, attr.inode), id);
             id
@@ -291,6 +300,9 @@ impl Nodes {
     fn reference(&mut self, id: NodeId, link: Option<(NodeId, &OsStr)>) -> NodeId {
         self.nodes.entry(id).and_modify(|node| node.lookups += 1);
         if let Some((parent, name)) = link {
+            if self.child(parent, name).is_some_and(|old| old != id) {
+                self.unlink_stale(parent, name);
+            }
             self.link(id, parent, name);
         }
         id
@@ -315,6 +327,16 @@ impl Nodes {
         shrink_if_sparse(children);
         self.nodes.get_mut(&id)?.links.retain(|link| link.0 != parent || *link.1 != *name);
         Some(id)
+    }
+
+    /// Removes a name that another program has taken from its node.
+    pub fn unlink_stale(&mut self, parent: NodeId, name: &OsStr) {
+        if let Some(id) = self.unlink(parent, name)
+            && let Some(file) = self.file(id)
+        {
+            file.stale_names =
+                Some((file.stale_names.map_or(1, |(count, _)| count.wrapping_add(1).max(1)), Instant::now()));
+        }
     }
 
     /// Removes a name whose file or directory has been removed. The node takes from `remains` what it needs to stay

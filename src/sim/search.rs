@@ -21,7 +21,10 @@ use super::world::World;
 use super::{accidents, programs};
 
 const DEFAULT_SEEDS: u64 = 800;
+const STACK_BYTES: usize = 8 << 20;
 const SCHEDULES_OF_KEPT_SCRIPTS: u64 = 3;
+/// A script of several programs at once is short, and may fail with only one schedule in 50.
+const SCHEDULES_OF_KEPT_CROWDS: u64 = 200;
 /// Scripts that have found faults, one on each line. A failure prints its line.
 const KEPT_SCRIPTS: &str = include_str!("kept.jsonl");
 
@@ -66,7 +69,13 @@ async fn follow(session: &mut Session, steps: &[Step]) -> Check {
     accidents::heal(session).await
 }
 
+/// A run that fails may leave work in its thread's queues, so each has a thread of its own.
 fn run(script: &Script) -> Run {
+    let builder = std::thread::Builder::new().stack_size(STACK_BYTES);
+    std::thread::scope(|scope| builder.spawn_scoped(scope, || run_here(script)).unwrap().join().unwrap())
+}
+
+fn run_here(script: &Script) -> Run {
     let result = Rc::new(RefCell::new(Run { layout: script.layout.to_string(), ..Run::default() }));
     let (recorded, script) = (result.clone(), script.clone());
     let simulate = move || {
@@ -156,7 +165,8 @@ fn sim_scripts_that_have_found_faults_agree_with_the_model() {
     for (number, line) in (1..).zip(KEPT_SCRIPTS.lines()) {
         let mut script: Script = serde_json::from_str(line).unwrap();
         // A fault may have needed one order of the background work, and any change to the daemon changes that order.
-        for _ in 0..SCHEDULES_OF_KEPT_SCRIPTS {
+        let is_crowd = matches!(script.steps.first(), Some(Step::CrowdOn(..)));
+        for _ in 0..if is_crowd { SCHEDULES_OF_KEPT_CROWDS } else { SCHEDULES_OF_KEPT_SCRIPTS } {
             let run = run(&script);
             assert!(run.failure.is_none(), "line {number} of kept.jsonl, with seed {}:\n{run}", script.seed);
             script.seed += 1;

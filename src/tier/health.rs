@@ -235,10 +235,8 @@ impl Health {
         let name =
             self.catalog.as_ref().map_or_else(|| path.as_os_str().into(), |catalog| catalog.claim(path, &mut root));
         self.state.lock().mountpoint = Some(root.mount.point.clone());
-        let wants_every_event = self.role == Role::SlowTier
-            && config.index
-            && root.trust.reports_changes
-            && root.trust.keeps_inode_numbers();
+        let wants_every_event =
+            self.role == Role::SlowTier && root.trust.reports_changes && root.trust.keeps_inode_numbers();
         let events = if wants_every_event { self.fs.backend.watch_filesystem(&*root.fd) } else { None };
         self.dispose(self.fs.replace_root(Some((root, name, events))));
         if let Ok(table) = self.fs.backend.mount_table() {

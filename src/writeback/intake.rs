@@ -164,6 +164,10 @@ impl Intake {
     /// Returns false, having done nothing, unless the file is pending already and the journal takes the write.
     async fn append(&self, key: FileKey, write: &Write<'_>) -> Result<bool> {
         let Some(pending) = self.store.find(key) else { return Ok(false) };
+        // The kernel has yet to hear of another program's append, so only the tier knows where this one belongs.
+        if write.append && write.offset != pending.lock().state.size() {
+            return Ok(false);
+        }
         let (monitors, offset, data) = (self.monitors.clone(), write.offset, write.data.clone());
         let append = self.store.on_ssd(Class::Change, move |store| {
             let Some(is_hit) = append_to_journal(store, &pending, offset, &data)? else { return Ok(false) };

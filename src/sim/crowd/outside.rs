@@ -43,12 +43,11 @@ impl Stage<'_> {
             Outside::Replace if has_own_numbers && self.files.borrow().len() < MAX_FILES => {
                 names[name] = Some(self.add_file(SPARE_NAME, size / 2 + 5000));
                 self.rename_outside(SPARE_NAME, NAMES[name]);
-                file.has_lost_name.set(true);
+                file.may_fail_lazy_reader.set(true);
             }
             Outside::Rename(to) if has_own_numbers && names[to.0].is_none() => {
                 names.swap(name, to.0);
                 self.rename_outside(NAMES[name], NAMES[to.0]);
-                file.has_lost_name.set(true);
             }
             Outside::Link(to) if self.personality.has_hard_links && names[to.0].is_none() => {
                 names[to.0] = Some(id);
@@ -72,6 +71,7 @@ impl Stage<'_> {
         }
 
         if self.config().recheck == Recheck::Never {
+            file.may_fail_lazy_reader.set(true);
             self.world
                 .daemon()
                 .kernel

@@ -163,13 +163,13 @@ impl Program<'_> {
             .oldest_allowed(descriptor.due_at_open.max(self.stage.due_anyhow()))
     }
 
-    /// `None` if the call has failed on a file that was opened without its tier, and has then lost its name there.
+    /// `None` if the call has failed on a file that was opened without its tier, as docs/index.md allows.
     fn judge<T>(&self, descriptor: &Descriptor, outcome: Result<T>) -> Check<Option<T>> {
         let config = self.stage.config();
         let may_be_lazy = descriptor.mode == Mode::Read && (config.index || config.recheck != Recheck::Open);
         match outcome {
             Ok(output) => Ok(Some(output)),
-            Err(errno!(STALE)) if may_be_lazy && self.stage.file(descriptor.id).has_lost_name.get() => Ok(None),
+            Err(errno!(STALE)) if may_be_lazy && self.stage.file(descriptor.id).may_fail_lazy_reader.get() => Ok(None),
             Err(error) => Err(format!("a call on File({}) fails for no reason: {error}", descriptor.id)),
         }
     }

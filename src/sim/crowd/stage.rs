@@ -30,8 +30,8 @@ pub struct SharedFile {
     pub history: RefCell<History<Vec<u8>>>,
     /// Held by the one program that is changing the file.
     pub turn: Mutex<()>,
-    /// Another program has taken a name from the file.
-    pub has_lost_name: Cell<bool>,
+    /// Another program has done something to the file that may fail a reader who has opened it without its tier.
+    pub may_fail_lazy_reader: Cell<bool>,
 }
 
 pub struct Stage<'a> {
@@ -57,7 +57,7 @@ fn make_file(world: &World, tier: usize, name: &str, id: FileId, bytes: &[u8]) -
     world.put(tier, path_of(name), mode_of(id), bytes);
     let object = world.machine.outside(world.disks[tier], |volume| volume.walk(ROOT, &path_of(name))).unwrap();
     let history = RefCell::new(History::new(bytes.to_vec()));
-    Rc::new(SharedFile { object, history, turn: Mutex::default(), has_lost_name: false.into() })
+    Rc::new(SharedFile { object, history, turn: Mutex::default(), may_fail_lazy_reader: false.into() })
 }
 
 /// Puts the files of the first two names on `tier`.

@@ -27,7 +27,7 @@ pub struct Kernel {
     pub(super) caches: Arc<Caches>,
     pub(super) caller: Caller,
     /// The program shares the machine with others, and can lose its core at any step.
-    is_preemptible: bool,
+    pub(super) is_preemptible: bool,
     /// The system call is being repeated after ESTALE, and trusts no cached name.
     pub(super) is_retry: bool,
 }

@@ -267,8 +267,7 @@ fn without_the_key_an_ssd_cache_keeps_what_was_listed() {
 fn names_beyond_the_budget_of_the_metadata_cache_are_kept_compactly() {
     simulate(1, async |world| {
         world.add_tier("hdd", Medium::Hdd, XFS).metadata_memory = 256 << 10;
-        // The checks of grants would count as calls.
-        world.features.can_expire_names = false;
+        world.machine.state().drops_names = true;
         (0..1200).for_each(|number| world.put(0, format!("{}/{number}", number / 100), 0o644, b""));
         start(world).await;
         let walk = async || {
