@@ -39,6 +39,7 @@ fn reach_by(line: &str, call: Call) -> Reach {
         | (Call::RemoveXattr, libc::SYS_fremovexattr) => Reach::Descriptor,
         (Call::SetAttr, libc::SYS_utimensat) if has_null_path => Reach::Descriptor,
         (Call::Open | Call::GetAttr | Call::GetXattr, libc::SYS_open_by_handle_at) => Reach::FileHandle,
+        (Call::GetAttr | Call::GetXattr, libc::SYS_openat | libc::SYS_openat2) => Reach::Opening,
         _ => Reach::Unknown,
     }
 }

@@ -103,10 +103,14 @@ impl Kernel {
             let outcome = attempt().await;
             let is_lost =
                 may_search && matches!(outcome, Err(errno!(STALE))) && self.pool.nodes.lock().file(node).is_some();
-            if !is_lost || Box::pin(self.reach(call)).await != Reach::FileHandle {
-                return outcome;
+            match if is_lost { Box::pin(self.reach(call)).await } else { Reach::Unknown } {
+                Reach::FileHandle => Box::pin(export::find_again(&self.pool, node)).await?,
+                Reach::Opening => {
+                    self.retries.begin(Some((Call::Open, node)));
+                    return outcome;
+                }
+                Reach::Unknown | Reach::Descriptor => return outcome,
             }
-            Box::pin(export::find_again(&self.pool, node)).await?;
             may_search = false;
         }
     }

@@ -11,14 +11,14 @@
 use std::ffi::OsStr;
 use std::time::Duration;
 
-use crate::backend::{Caller, Kind};
-use crate::base::{Errno, Error, Result, TTL, errno};
-use crate::pool::{FileNode, NodeId, Prefer, export, lookup};
-use crate::runtime::{Instant, sleep, task};
 use super::port::{Call, Reach};
 use super::retries::Retry;
 use super::state::{Giving, Kernel, Shown};
 use super::table::{KERNEL_SLACK, Known};
+use crate::backend::{Caller, Kind};
+use crate::base::{Errno, Error, Result, TTL, errno};
+use crate::pool::{FileNode, NodeId, Prefer, export, lookup};
+use crate::runtime::{Instant, sleep, task};
 
 /// Of a file's other names, only this many of the most recently used are checked.
 const MAX_CHECKED_NAMES: usize = 8;

@@ -90,15 +90,22 @@ impl Kernel {
         let finish = move |outcome: Result<usize>| {
             let count = outcome.as_ref().map_or(0, |count| *count as u64);
             let stale = kernel.end_write(&written, &how, (len, count), writer.pid, epoch);
+            // The kernel takes an append to have landed at the end that it knew, which another program may have moved.
+            let true_end = if mode.append { written.handle.file.file().take_end_after_append() } else { 0 };
+            let has_grown = true_end > how.offset + count;
             // After any other write, the kernel sends an fsync by itself.
             let sync = if written.is_direct && outcome.is_ok() { how.sync } else { None };
-            if stale.is_none() && sync.is_none() {
+            if stale.is_none() && !has_grown && sync.is_none() {
                 return answer(outcome);
             }
             task::spawn(writer.scope(async move {
                 if let Some(bytes) = stale {
                     kernel.drop_written_pages(&written, bytes).await;
                     kernel.end_change(&written, if count > 0 { how.offset + count } else { 0 });
+                }
+                if has_grown {
+                    let timeout = if written.is_direct { TTL } else { LAST_PAGE_TIMEOUT };
+                    task::spawn_and_wait(timeout, kernel.grow(written.handle.node, how.offset..true_end)).await;
                 }
                 match sync {
                     Some(data_only) => answer(written.handle.file.sync(data_only).await.and(outcome)),

@@ -11,14 +11,14 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use rustc_hash::FxHashSet;
 
+use super::state::Kernel;
+use super::table::{Known, OpenedFile, Table};
 use crate::backend::{Attr, Version};
 use crate::base::TTL;
 use crate::base::ranges::WHOLE_FILE;
 use crate::pool::{NodeId, attrs};
 use crate::runtime::{Instant, sleep, task};
 use crate::tier::TierId;
-use super::state::Kernel;
-use super::table::{Known, OpenedFile, Table};
 
 /// An answer that takes longer than this has not come from this machine's memory.
 const SLOW_ANSWER: Duration = Duration::from_micros(200);

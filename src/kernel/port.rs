@@ -56,6 +56,8 @@ pub enum Call {
 pub enum Reach {
     /// By a path, or in a way that cannot be found out.
     Unknown,
+    /// By a path that is being opened. The call is one that the kernel makes beforehand, to check permissions.
+    Opening,
     Descriptor,
     /// By an NFS file handle.
     FileHandle,

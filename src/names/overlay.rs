@@ -11,13 +11,13 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 
+use super::attr_store::{Age, AttrStore, Stamp};
 use crate::backend::{Attr, Inode, Kind, ROOT_VOLUME};
 use crate::base::TTL;
 use crate::base::maps::{PathMap, shrink_if_sparse};
 use crate::runtime::Instant;
 use crate::tier::Entry;
 use crate::watch::{Change, Watch};
-use super::attr_store::{Age, AttrStore, Stamp};
 
 /// The RAM that a name takes with its attributes, apart from its own bytes, and that a directory takes with its watch.
 const NAME_OVERHEAD: usize = 440;
@@ -283,10 +283,11 @@ impl Overlay {
         if let Some(attr) = found
             && !has_writer
         {
+            let dir = if attr.is_dir() { path } else { path.parent().unwrap_or(path) };
             // The watch on a directory misses a change to a file that comes through a new hard link elsewhere.
             let is_seen = attr.is_dir() || (self.sees_every_file && attr.inode.volume == ROOT_VOLUME);
             let is_changed = attr.is_dir() && self.dirs.get(path).is_some_and(|dir| dir.last_change > stamp);
-            self.attrs.store(attr, stamp, is_seen && self.is_watched(path), is_changed);
+            self.attrs.store(attr, stamp, is_seen && self.is_watched(dir), is_changed);
         }
         self.keep_in_bounds();
     }

@@ -96,6 +96,8 @@ pub struct TierFile {
     is_direct: Mutex<Option<bool>>,
     /// See `open_appender`.
     appender: OnceLock<Appender>,
+    /// See `take_end_after_append`.
+    end_after_append: AtomicU64,
     /// The file's path has been seen to lead to another file, or to none.
     has_left_its_path: AtomicBool,
     has_been_read: AtomicBool,
@@ -116,6 +118,7 @@ impl TierFile {
             appender: OnceLock::new(),
             has_left_its_path: false.into(),
             has_been_read: false.into(),
+            end_after_append: AtomicU64::new(0),
             is_append_only: false,
             path: None,
         }
@@ -307,8 +310,18 @@ impl TierFile {
             Some(appender) => _ = appender.own_size.fetch_max(offset + count as u64, Relaxed),
             None => {}
         }
+        if append {
+            // A server would have to be asked.
+            let end = if self.trust().is_remote { 0 } else { fd.seek(SeekFrom::End(0)).unwrap_or(0) };
+            self.end_after_append.store(end, Relaxed);
+        }
         self.tier().meter.note_written(count);
         Ok(count)
+    }
+
+    /// The file's size just after the last append, once. 0 if that is not known.
+    pub fn take_end_after_append(&self) -> u64 {
+        self.end_after_append.swap(0, Relaxed)
     }
 
     /// Has the kernel start to write a range of dirty bytes to the device.

@@ -23,6 +23,8 @@ impl Stage<'_> {
         let Some(id) = names[name] else { return Ok(()) };
         let file = self.file(id);
         let _turn = file.turn.lock().await;
+        let may_grow = matches!(change, Outside::Write { .. } | Outside::Append(_) | Outside::AppendBesidePool(_));
+        let _size_turn = if may_grow { Some(self.size_turn.lock().await) } else { None };
         // An outside change conflicts with a pending write, and leaves no sign within one tick of the last change.
         self.world.flush().await?;
         self.world.host.sleep(self.personality.tick).await;

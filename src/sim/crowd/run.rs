@@ -248,6 +248,7 @@ impl Program<'_> {
     }
 
     async fn chown(&self, name: usize) -> Check {
+        let _size_turn = self.stage.size_turn.lock().await;
         let ((changes, find), oldest) =
             (self.new_group(), self.stage.names.borrow().oldest_allowed(self.stage.due_by_name()));
         self.note(format!("chown {}", NAMES[name]));
@@ -258,6 +259,7 @@ impl Program<'_> {
 
     async fn fchown(&self) -> Check {
         let Some(descriptor) = &self.descriptor else { return Ok(()) };
+        let _size_turn = self.stage.size_turn.lock().await;
         let (changes, find) = self.new_group();
         self.note(format!("fchown File({})", descriptor.id));
         let outcome = self

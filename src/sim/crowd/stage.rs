@@ -44,6 +44,9 @@ pub struct Stage<'a> {
     pub target: RefCell<History<Option<Tag>>>,
     /// Held by the one program that is changing names. Take it before a file's turn.
     pub names_turn: Mutex<()>,
+    /// Held across a `chown`, and across an outside write. Linux takes the size in the answer to a `chown` however old that is
+    /// by then, and no notice can be ordered after it. docs/semantics.md lists this. Take it last.
+    pub size_turn: Mutex<()>,
     pub trace: RefCell<Vec<String>>,
     last_tag: Cell<Tag>,
 }
@@ -79,6 +82,7 @@ impl<'a> Stage<'a> {
             names: RefCell::new(History::new([Some(0), Some(1), None])),
             target: RefCell::new(History::new(None)),
             names_turn: Mutex::default(),
+            size_turn: Mutex::default(),
             trace: RefCell::default(),
         }
     }

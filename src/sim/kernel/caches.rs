@@ -50,8 +50,8 @@ pub struct State {
     /// The names that were looked up, each with when it expires. A name with no node is absent.
     pub names: BTreeMap<Name, (Option<NodeId>, Duration)>,
     pub attr_version: u64,
-    /// The threads that are inside a call on a descriptor.
-    pub descriptor_callers: Vec<u32>,
+    /// What /proc would show of the system calls that threads are in.
+    pub reaches: BTreeMap<u32, Reach>,
     pub last_stored: Option<Vec<u8>>,
     pub request_count: u64,
     pub calls_under_way: u32,
@@ -226,6 +226,6 @@ impl Port for Caches {
     }
 
     fn reach(&self, pid: u32, _: Call) -> Option<Reach> {
-        Some(if self.state().descriptor_callers.contains(&pid) { Reach::Descriptor } else { Reach::Unknown })
+        Some(self.state().reaches.get(&pid).copied().unwrap_or(Reach::Unknown))
     }
 }

@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::caches::{Page, State};
-use super::requests::{Daemon, Kernel};
 use crate::backend::{Attr, Caller, FallocateFlags, OFlags};
+use crate::base::{Errno, Error, PAGE, Result};
 use crate::base::ranges::{WHOLE_FILE, overlap, pages_of};
-use crate::base::{PAGE, Result};
 use crate::files::AttrChanges;
 use crate::files::change::WriteMode;
-use crate::kernel::{Backing, OpenFile, Opened, WriteRequest};
+use crate::kernel::{Backing, OpenFile, Opened, Reach, WriteRequest};
 use crate::pool::NodeId;
 use crate::tier::TierFile;
+use super::caches::{Page, State};
+use super::requests::{Daemon, Kernel};
 
 const MAX_READ: u64 = 128 << 10;
 /// A fill covers up to this many missing pages.
@@ -118,10 +118,7 @@ impl Kernel {
 
     /// `fchmod` and the like, whose requests name no handle.
     pub async fn set_attrs_by_descriptor(&self, file: &File, changes: AttrChanges) -> Result<()> {
-        self.caches.state().descriptor_callers.push(self.caller.pid);
-        let outcome = self.set_attrs_of(file.node, None, changes).await;
-        self.caches.state().descriptor_callers.retain(|pid| *pid != self.caller.pid);
-        outcome
+        self.reaching(Reach::Descriptor, self.set_attrs_of(file.node, None, changes)).await
     }
 
     pub async fn truncate(&self, file: &File, size: u64) -> Result<()> {
@@ -339,7 +336,7 @@ impl Kernel {
         for number in pages_of(offset, data.len() as u64) {
             let (in_page, in_data) = part_of(number, &bytes);
             let dirty = loop {
-                self.page(file, number).await?.expect("a mapped write is within the file");
+                self.page(file, number).await?.ok_or_else(|| Error::because(Errno::FAULT, "SIGBUS within the file"))?;
                 let mut state = self.caches.state();
                 let inode = state.inode(file.node);
                 if let Some(Page { bytes: Some(page), is_locked }) = inode.pages.get_mut(&number) {

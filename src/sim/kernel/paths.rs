@@ -10,7 +10,7 @@ use super::requests::{Daemon, Kernel};
 use crate::backend::{Attr, NewObject, OFlags, RenameFlags, Space};
 use crate::base::{Errno, Result, errno};
 use crate::files::AttrChanges;
-use crate::kernel::{KeptListing, OpenDir, Shown};
+use crate::kernel::{KeptListing, OpenDir, Reach, Shown};
 use crate::pool::create::Permissions;
 use crate::pool::{NodeId, lookup, place, sync};
 use crate::runtime::sync::Mutex;
@@ -220,7 +220,7 @@ impl Kernel {
             let node = kernel.walk(path).await?;
             // The check of permissions needs attributes. The tests of a lone program count the daemon's calls without it.
             if kernel.is_preemptible {
-                kernel.cached_attr(node).await?;
+                kernel.reaching(Reach::Opening, kernel.cached_attr(node)).await?;
             }
             kernel.open_node(node, flags).await
         };

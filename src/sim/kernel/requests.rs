@@ -10,7 +10,7 @@ use futures_util::future::{Either, select};
 use super::caches::Caches;
 use crate::backend::{Attr, Caller};
 use crate::base::{Result, errno};
-use crate::kernel::{self, Features, Shown};
+use crate::kernel::{self, Features, Reach, Shown};
 use crate::pool::NodeId;
 use crate::runtime::{random, task};
 use crate::sim::host::SimHost;
@@ -124,6 +124,14 @@ impl Kernel {
             Some(attr) => Ok(attr),
             None => self.get_attr(node).await,
         }
+    }
+
+    /// Runs `work`, during which the daemon can find out that this program has named its file by `reach`.
+    pub(super) async fn reaching<T>(&self, reach: Reach, work: impl Future<Output = T>) -> T {
+        self.caches.state().reaches.insert(self.caller.pid, reach);
+        let output = work.await;
+        self.caches.state().reaches.remove(&self.caller.pid);
+        output
     }
 
     /// At ESTALE, the kernel repeats a system call that takes a path, once.

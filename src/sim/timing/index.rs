@@ -264,7 +264,7 @@ fn without_the_key_an_ssd_cache_keeps_what_was_listed() {
 }
 
 #[test]
-fn names_beyond_the_budget_of_the_metadata_cache_are_kept_compactly() {
+fn names_beyond_the_budget_of_the_overlay_are_kept_compactly() {
     simulate(1, async |world| {
         world.add_tier("hdd", Medium::Hdd, XFS).metadata_memory = 256 << 10;
         world.machine.state().drops_names = true;
