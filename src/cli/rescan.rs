@@ -28,7 +28,7 @@ pub fn run(arguments: &Arguments) -> Outcome {
         }
         for (client, path) in targets {
             client.rescan(&path)?;
-            print(&format!("{} now shows what its tiers have. Their indexes follow in the background.", shown(&path)))?;
+            print(&format!("{} now shows what its tiers have.", shown(&path)))?;
         }
     }
     Ok(())

@@ -66,6 +66,6 @@ impl Signature {
     /// This version of the file with `key`, as the SSD cache knows it. `None` if the signature is racy.
     pub fn origin(&self, key: Key) -> Option<Origin> {
         let is_recent = seconds_since(self.ctime) < WRITE_OUT_SECONDS;
-        (!self.is_racy).then(|| Origin { key, version: self.version, is_recent })
+        (!self.is_racy).then_some(Origin { key, version: self.version, is_recent })
     }
 }

@@ -1,14 +1,17 @@
 //! The real kernel's side of `kernel::Port`.
 
+use std::ops::Range;
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 use futures_util::future::{BoxFuture, FutureExt};
 use parking_lot::{Mutex, RwLock};
+use rustix::process::Pid;
 
 use super::mounted_names::MountedNames;
 use super::system_call;
+use crate::base::ranges::pages_of;
 use crate::base::sys;
 use crate::kernel::{Call, Notice, Port, Reach};
 use crate::pool::{Link, NodeId};
@@ -22,13 +25,16 @@ pub struct FusePort {
     device: OwnedFd,
     can_expire_names: bool,
     mounted_names: Mutex<MountedNames>,
+    /// The notices about pages that are under way, each with its thread.
+    dropping: Mutex<Vec<(NodeId, Range<u64>, Pid)>>,
     /// Read-locked during each notice that can wait for a request. A process that ended then could never be reaped.
     notifying: RwLock<()>,
 }
 
 impl FusePort {
     pub fn new(notifier: Notifier, device: OwnedFd, can_expire_names: bool) -> Self {
-        Self { notifier, device, can_expire_names, mounted_names: Mutex::default(), notifying: RwLock::default() }
+        let (mounted_names, dropping, notifying) = Default::default();
+        Self { notifier, device, can_expire_names, mounted_names, dropping, notifying }
     }
 
     /// Waits up to `timeout` for the notices that are under way, and holds all later ones back for good.
@@ -43,7 +49,10 @@ impl FusePort {
             Notice::Pages(node, bytes) => {
                 // A length of 0 reaches to the end of the file.
                 let len = if i64::try_from(bytes.end).is_ok() { bytes.end - bytes.start } else { 0 };
+                let thread = rustix::thread::gettid();
+                self.dropping.lock().push((node, bytes.clone(), thread));
                 let _ = self.notifier.inval_inode(INodeNo(node.0), bytes.start as i64, len as i64);
+                self.dropping.lock().retain(|(.., other)| *other != thread);
             }
             Notice::Grow(node, size) => self.grow(node, size),
             Notice::Name((dir, name)) if self.can_expire_names => _ = self.notifier.expire_entry(INodeNo(dir.0), &name),
@@ -80,6 +89,16 @@ fn with_header(code: u32, body: &[u8], data_len: usize) -> Vec<u8> {
 impl Port for FusePort {
     fn notify(&self, notice: Notice) -> BoxFuture<'_, ()> {
         async move { self.send(notice) }.boxed()
+    }
+
+    fn is_stuck_at(&self, node: NodeId, offset: u64) -> bool {
+        let is_about_page = |(other, bytes, _): &&(NodeId, Range<u64>, Pid)| {
+            *other == node && pages_of(bytes.start, bytes.end - bytes.start) == pages_of(offset, 1)
+        };
+        let Some(&(.., thread)) = self.dropping.lock().iter().find(is_about_page) else { return false };
+        // The thread's state follows its name. A wait for a page cannot be interrupted, which shows as D.
+        let stat = std::fs::read_to_string(format!("/proc/self/task/{}/stat", thread.as_raw_nonzero()));
+        stat.is_ok_and(|stat| stat.contains(") D "))
     }
 
     fn expire_attrs(&self, node: NodeId) {

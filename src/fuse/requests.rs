@@ -463,7 +463,7 @@ impl Filesystem for Adapter {
     }
 
     fn opendir(&self, req: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        listing::open(&self.0, ino, reply);
+        with_caller_runs(|| listing::open(&self.0, ino, reply));
         self.between_requests(Some(req.pid()), true);
     }
 

@@ -11,11 +11,15 @@ use crate::base::{Errno, Result, TTL, errno};
 use crate::files::{AttrChanges, Edit};
 use crate::names::is_common_xattr;
 use crate::pool::{NodeId, Prefer, attrs, export};
-use crate::runtime::task;
+use crate::runtime::{Instant, task};
 
 impl Kernel {
     pub async fn get_attr(self: &Arc<Self>, node: NodeId) -> Result<Shown> {
-        let stat = self.by_descriptor(node, Call::GetAttr, || attrs::get(&self.pool, node)).await?;
+        let mut stat = self.by_descriptor(node, Call::GetAttr, || attrs::get(&self.pool, node)).await?;
+        // The kernel refuses to link a file with no links, although it may have reached that by a name which is another's now.
+        if stat.attr.links == 0 && self.may_be_reached_by_name(node) {
+            (stat.attr.links, stat.is_complete) = (1, false);
+        }
         let growth = self.table.lock().get(node).and_then(|known| known.growth_under_pages(stat.attr.size));
         if let Some(sizes) = growth {
             Box::pin(task::spawn_and_wait(TTL, self.clone().grow(node, sizes))).await;
@@ -35,9 +39,18 @@ impl Kernel {
         Ok(self.show(stat, Giving::AttrsAlone))
     }
 
+    fn may_be_reached_by_name(&self, node: NodeId) -> bool {
+        let is_cached = self.table.lock().get(node).is_some_and(|known| Instant::now() < known.names_expire_at);
+        let mut nodes = self.pool.nodes.lock();
+        is_cached && nodes.file(node).is_some() && !nodes.links(node).is_empty()
+    }
+
     /// `open` is the handle that the change came through, if the request names one.
     pub async fn set_attrs(&self, node: NodeId, open: Option<&OpenFile>, changes: AttrChanges) -> Result<Shown> {
-        let set = |prefer| attrs::set(&self.pool, node, prefer, open.map(|open| &open.handle), changes);
+        let handle = open.map(|open| &open.handle);
+        let set = |prefer| {
+            self.truncating(node, changes.size.is_some(), attrs::set(&self.pool, node, prefer, handle, changes))
+        };
         // Before a write, the kernel clears a file's privileges by a request that changes nothing else.
         let stat = if open.is_some() || changes == AttrChanges::default() {
             self.by_descriptor(node, Call::SetAttr, || set(Prefer::OpenFile)).await?

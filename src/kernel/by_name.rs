@@ -140,7 +140,11 @@ impl Kernel {
             Some(file) if !file.attr.is_dir() => Some((file.node, self.count_stale_names(file.node).await)),
             _ => None,
         };
-        self.retries.step(reached, stat.is_some_and(|stat| matches!(stat.attr.kind, Kind::Directory | Kind::Symlink)));
+        self.retries.step(
+            (parent, name),
+            reached,
+            stat.is_some_and(|stat| matches!(stat.attr.kind, Kind::Directory | Kind::Symlink)),
+        );
         shown
     }
 

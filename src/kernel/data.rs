@@ -1,9 +1,13 @@
 //! Reads and writes, and keeping the kernel's pages and sizes right across them.
 
 use std::ops::Range;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::{Either, select};
+
+use super::pages::Crossings;
 use super::passthrough::OpenFile;
 use super::state::Kernel;
 use super::table::Known;
@@ -12,11 +16,14 @@ use crate::base::{PAGE, Result, TTL};
 use crate::files::change::WriteMode;
 use crate::files::{Bytes, Epoch};
 use crate::pool::{NodeId, open};
-use crate::runtime::task;
+use crate::runtime::{sleep, task};
 
-/// How long the answer to a write waits for the kernel to drop the page that the write ends in. If the kernel has only a
-/// part of that page, it keeps the page locked until the answer, and serves no read from it.
-const LAST_PAGE_TIMEOUT: Duration = Duration::from_millis(5);
+/// How often a change that waits for a notice looks how that is getting on.
+const STUCK_CHECK_INTERVAL: Duration = Duration::from_micros(100);
+/// How long the answer to a write waits for a notice that the write itself may be holding up.
+const BRIEF_WAIT: Duration = Duration::from_millis(5);
+/// The kernel has normally taken in the answer to a truncation after this long.
+const TRUNCATION_DELAY: Duration = Duration::from_millis(2);
 
 /// What a write's flags ask for.
 #[derive(Clone, Copy, Default)]
@@ -36,31 +43,66 @@ impl Kernel {
     pub async fn read(&self, open: &OpenFile, offset: u64, len: u64, is_fill: bool) -> Result<Bytes> {
         let (node, file) = (open.handle.node, &open.handle.file);
         loop {
-            let overtaken_before =
-                if is_fill { self.begin_fill(open, offset..offset.saturating_add(len)) } else { None };
+            let before = if is_fill { self.begin_fill(open, offset..offset.saturating_add(len)) } else { None };
             let bytes = if open.skips_caches {
                 Box::pin(file.read_past_caches(offset, len)).await?
             } else {
                 file.read(offset, len).await?
             };
-            if !is_fill {
-                return Ok(bytes);
-            }
+            let Some(before) = before else { return Ok(bytes) };
 
-            let mut table = self.table.lock();
-            let Some(known) = table.get(node) else { return Ok(bytes) };
-            // The kernel takes a short fill for the end of the file.
-            if (bytes.len as u64) < len {
-                known.sizes.offer(known.sizes.min.min(offset + bytes.len as u64));
+            let is_short = (bytes.len as u64) < len;
+            let Some(after) = self.end_fill(node, is_short.then_some(offset + bytes.len as u64)) else {
+                return Ok(bytes);
+            };
+            // The kernel fills the rest with zeros, which a reader would get until the kernel has the truncated size.
+            if is_short && after.truncations_begun != before.truncations_ended {
+                Box::pin(task::timeout(TTL, self.outwait_truncations(node, after.truncations_begun))).await;
             }
-            if known.file.as_ref().map(|file| file.pages.overtaken_count) == overtaken_before {
+            if after.overtaken == before.overtaken {
                 return Ok(bytes);
             }
         }
     }
 
-    /// Returns the file's `overtaken_count`.
-    fn begin_fill(&self, open: &OpenFile, bytes: Range<u64>) -> Option<u32> {
+    /// The kernel takes a short fill for the `end` of the file.
+    fn end_fill(&self, node: NodeId, end: Option<u64>) -> Option<Crossings> {
+        let mut table = self.table.lock();
+        let known = table.get(node)?;
+        if let Some(end) = end {
+            known.sizes.offer(known.sizes.min.min(end));
+        }
+        Some(known.file.as_ref()?.pages.crossings)
+    }
+
+    /// Runs `work`, which `truncates` the file `node` or not. A notice of a greater size must not follow the answer.
+    pub(super) async fn truncating<T>(&self, node: NodeId, truncates: bool, work: impl Future<Output = T>) -> T {
+        let count = |counter: fn(&mut Crossings) -> &mut u64| {
+            self.table.lock().file(node).map(|file| *counter(&mut file.pages.crossings) += 1).is_some()
+        };
+        let is_counted = truncates && count(|crossings| &mut crossings.truncations_begun);
+        let output = work.await;
+        if is_counted {
+            count(|crossings| &mut crossings.truncations_ended);
+            let outwait_growths = async {
+                while self.table.lock().file(node).is_some_and(|file| file.growths > 0) {
+                    sleep(STUCK_CHECK_INTERVAL).await;
+                }
+            };
+            Box::pin(task::timeout(TTL, outwait_growths)).await;
+        }
+        output
+    }
+
+    /// Ends once the kernel is likely to have the size from the first `count` truncations. It sends no word of that.
+    async fn outwait_truncations(&self, node: NodeId, count: u64) {
+        while self.table.lock().file(node).is_some_and(|file| file.pages.crossings.truncations_ended < count) {
+            sleep(TRUNCATION_DELAY).await;
+        }
+        sleep(TRUNCATION_DELAY).await;
+    }
+
+    fn begin_fill(&self, open: &OpenFile, bytes: Range<u64>) -> Option<Crossings> {
         let epoch = open.handle.file.epoch_of_reads();
         let mut table = self.table.lock();
         let pages = &mut table.file(open.handle.node)?.pages;
@@ -68,7 +110,7 @@ impl Kernel {
             pages.end_drop(drop);
         }
         pages.note_fill(bytes, Caller::carried().pid, epoch);
-        Some(pages.overtaken_count)
+        Some(pages.crossings)
     }
 
     /// Calls `answer` with the count of bytes written, in this thread or later in another.
@@ -104,7 +146,7 @@ impl Kernel {
                     kernel.end_change(&written, if count > 0 { how.offset + count } else { 0 });
                 }
                 if has_grown {
-                    let timeout = if written.is_direct { TTL } else { LAST_PAGE_TIMEOUT };
+                    let timeout = if written.is_direct { TTL } else { BRIEF_WAIT };
                     task::spawn_and_wait(timeout, kernel.grow(written.handle.node, how.offset..true_end)).await;
                 }
                 match sync {
@@ -166,17 +208,32 @@ impl Kernel {
     /// Has the kernel drop its pages of `bytes`, whose write has yet to be answered.
     async fn drop_written_pages(&self, open: &OpenFile, bytes: Range<u64>) {
         let (node, tier) = (open.handle.node, open.handle.file.tier().id);
-        let may_hold_last_page = !open.is_direct && (bytes.end % PAGE != 0 || bytes.end - bytes.start < PAGE);
+        let may_hold_last_page = !open.is_direct && (!bytes.end.is_multiple_of(PAGE) || bytes.end - bytes.start < PAGE);
         let split = if may_hold_last_page { ((bytes.end - 1) / PAGE * PAGE).max(bytes.start) } else { bytes.end };
-        for (part, timeout) in [(bytes.start..split, TTL), (split..bytes.end, LAST_PAGE_TIMEOUT)] {
-            if !part.is_empty()
-                && task::timeout(timeout, self.lanes.drop_pages(tier, node, part)).await.is_none()
-                && let Some(file) = self.table.lock().file(node)
-            {
-                // The drop goes on. Until it ends, no new open keeps the pages, and no fill answers with what it has read.
-                file.pages.distrust();
-                file.pages.overtaken_count = file.pages.overtaken_count.wrapping_add(1);
-            }
+        let mut is_done = true;
+        if split > bytes.start {
+            is_done = task::timeout(TTL, self.lanes.drop_written_pages(tier, node, bytes.start..split, false))
+                .await
+                .is_some();
+        }
+        if split < bytes.end {
+            // If the kernel has only a part of this page, it keeps the page locked until the answer, and serves no read from it.
+            let until_stuck = async {
+                loop {
+                    sleep(STUCK_CHECK_INTERVAL).await;
+                    if self.port().is_none_or(|port| port.is_stuck_at(node, split)) {
+                        break;
+                    }
+                }
+            };
+            let dropped = self.lanes.drop_written_pages(tier, node, split..bytes.end, true);
+            is_done &= matches!(select(dropped, pin!(task::timeout(TTL, until_stuck))).await, Either::Left(_));
+        }
+
+        if !is_done && let Some(file) = self.table.lock().file(node) {
+            // The drop goes on. Until it ends, no new open keeps the pages, and no fill answers with what it has read.
+            file.pages.distrust();
+            file.pages.crossings.overtaken += 1;
         }
     }
 

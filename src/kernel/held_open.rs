@@ -88,15 +88,20 @@ impl Kernel {
 
     /// Tells the kernel that an open file, which it may take to be `sizes.start` long, has grown to `sizes.end`.
     /// The future must be run to its end.
-    pub(super) async fn grow(self: Arc<Self>, node: NodeId, sizes: Range<u64>) {
-        let begin = |known: &mut Known| {
-            known.sizes.offer(sizes.end);
-            let file = known.file.as_mut()?;
+    pub(super) async fn grow(self: Arc<Self>, node: NodeId, mut sizes: Range<u64>) {
+        let begin = |file: &mut OpenedFile| {
             file.growths += 1;
-            Some(self.lanes.grow(file.tier, node, sizes.clone()))
+            (file.tier, file.pages.crossings.truncations_begun > 0)
         };
-        let Some(done) = self.table.lock().get(node).and_then(begin) else { return };
-        let is_done = done.await.is_ok();
+        let Some((tier, was_truncated)) = self.table.lock().file(node).map(begin) else { return };
+        // The size may be from before a truncation. From now on, a truncation is answered only after the notice.
+        if was_truncated && let Some(attr) = Box::pin(attrs::check_open_file(&self.pool, node)).await {
+            sizes.end = attr.size;
+        }
+        if let Some(known) = self.table.lock().get(node) {
+            known.sizes.offer(sizes.end);
+        }
+        let is_done = !sizes.is_empty() && self.lanes.grow(tier, node, sizes.clone()).await.is_ok();
 
         let mut table = self.table.lock();
         let Some(known) = table.get(node) else { return };

@@ -35,6 +35,9 @@ pub type Done = oneshot::Receiver<()>;
 enum LaneId {
     /// The pages and sizes of one tier's files.
     Files(TierId),
+    /// The pages that a write waits for. These must not queue behind a notice which waits for that same write.
+    WrittenPages(TierId),
+    LastWrittenPages(TierId),
     /// Attributes and listings, for which the kernel waits for no request.
     Metadata,
     Names,
@@ -122,6 +125,18 @@ impl Lanes {
     /// Expires the file's attributes too.
     pub fn drop_pages(self: &Arc<Self>, tier: TierId, node: NodeId, bytes: Range<u64>) -> Done {
         self.add(LaneId::Files(tier), node, |work| work.add_pages(bytes))
+    }
+
+    /// For a write that has yet to be answered. With `is_last_page`, that write may hold the lock of the page.
+    pub fn drop_written_pages(
+        self: &Arc<Self>,
+        tier: TierId,
+        node: NodeId,
+        bytes: Range<u64>,
+        is_last_page: bool,
+    ) -> Done {
+        let lane = if is_last_page { LaneId::LastWrittenPages(tier) } else { LaneId::WrittenPages(tier) };
+        self.add(lane, node, |work| work.add_pages(bytes))
     }
 
     /// Makes a file `sizes.end` long. The page at its old end goes first, since that page has zeros for the new bytes.

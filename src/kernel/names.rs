@@ -23,7 +23,9 @@ impl Kernel {
             b".." => {
                 return Ok(self.show(Box::pin(export::look_up_parent(&self.pool, parent)).await?, Giving::Reference));
             }
-            _ if self.retries.is_walking() => return Box::pin(self.look_up_for_retry(parent, name)).await,
+            _ if self.retries.includes_lookup((parent, name)) => {
+                return Box::pin(self.look_up_for_retry(parent, name)).await;
+            }
             _ => {}
         }
         Ok(self.show(lookup::look_up_name(&self.pool, parent, name).await?, Giving::Name(parent, name)))

@@ -38,7 +38,13 @@ impl Kernel {
         register: impl Register,
     ) -> Result<Opened> {
         self.check_open(node, flags)?;
-        let attempt = |prefer| open::open(&self.pool, node, prefer, flags, drops_privileges);
+        let attempt = |prefer| {
+            self.truncating(
+                node,
+                flags.contains(OFlags::TRUNC),
+                open::open(&self.pool, node, prefer, flags, drops_privileges),
+            )
+        };
         let open::Opened { handle, attr, is_read_whole } = self.by_name(node, Call::Open, attempt).await?;
         let file = OpenFile::new(handle, flags);
         let small = self.prepare_small_file(&file, &attr, is_read_whole).await;

@@ -22,6 +22,15 @@ const ANY_THREAD: u32 = 0;
 #[derive(Clone, Copy, PartialEq)]
 pub struct DropId(u64);
 
+/// Counts the changes that a fill must look out for while it is under way.
+#[derive(Clone, Copy, Default)]
+pub struct Crossings {
+    /// The writes that were answered before their pages had been dropped.
+    pub overtaken: u64,
+    pub truncations_begun: u64,
+    pub truncations_ended: u64,
+}
+
 #[derive(Default)]
 pub struct Pages {
     /// No page is from an earlier epoch. `None` if there is no page.
@@ -31,8 +40,7 @@ pub struct Pages {
     drop_count: u64,
     /// The fills since the last write, each with the thread that caused it.
     recent_fills: SmallVec<[(Range<u64>, u32); 1]>,
-    /// Counts the writes that were answered while a fill of their pages may still have been under way.
-    pub overtaken_count: u32,
+    pub crossings: Crossings,
 }
 
 fn is_current(oldest: Option<Epoch>, now: Epoch) -> bool {

@@ -70,6 +70,9 @@ pub trait Port: Send + Sync {
     /// Ends when the kernel has acted. This may block its thread, so only a lane calls it.
     fn notify(&self, notice: Notice) -> BoxFuture<'_, ()>;
 
+    /// Whether a notice about the page of `node` at `offset` is asleep, waiting for a lock. Never blocks.
+    fn is_stuck_at(&self, node: NodeId, offset: u64) -> bool;
+
     /// Never blocks. The kernel also ignores the attributes in each reply that is under way.
     fn expire_attrs(&self, node: NodeId);
 

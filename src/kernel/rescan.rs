@@ -11,7 +11,7 @@ use super::state::Kernel;
 use super::table::KERNEL_SLACK;
 use crate::backend::Kind;
 use crate::base::ranges::WHOLE_FILE;
-use crate::base::{Errno, Error, Result};
+use crate::base::{Errno, Error, Result, TTL};
 use crate::pool::{NodeId, attrs};
 use crate::runtime::{sleep, task};
 
@@ -22,10 +22,15 @@ const BATCH: usize = 1024;
 impl Kernel {
     /// Ends once every change so far at and beneath `path` shows through the pool.
     pub async fn rescan(self: &Arc<Self>, path: &Path) -> Result<()> {
+        // The client of a server keeps its answers for a second, and the pool would keep such an answer for much longer.
+        if self.pool.trees().iter().any(|tree| tree.tier.fs.has_remote_part()) {
+            sleep(TTL + KERNEL_SLACK).await;
+        }
         self.pool.rescan(path).await;
         self.table.lock().grants.pause();
-        // A notice must not overtake a reply that has the old answer.
-        sleep(KERNEL_SLACK).await;
+        // A notice must not overtake a reply that has the old answer. An older kernel keeps a name only for the TTL, and a
+        // notice would detach the mounts beneath the name.
+        sleep(if self.features().can_expire_names { KERNEL_SLACK } else { TTL + KERNEL_SLACK }).await;
         let absences = self.table.lock().grants.revoke_absences();
         wait_for(absences).await?;
 
@@ -60,8 +65,8 @@ impl Kernel {
         let table = &mut *self.table.lock();
         self.revoke(table, node);
         let mut nodes = self.pool.nodes.lock();
-        let mut notices: Vec<Done> =
-            nodes.links(node).iter().map(|link| self.lanes.expire_name(link.clone())).collect();
+        let links = if self.features().can_expire_names { nodes.links(node) } else { &[] };
+        let mut notices: Vec<Done> = links.iter().map(|link| self.lanes.expire_name(link.clone())).collect();
         let is_open = table.get(node).is_some_and(|known| known.is_open());
         notices.push(match nodes.file(node) {
             // A closed file's next open decides about its pages. A symlink's target is in a page too.

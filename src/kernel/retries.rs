@@ -3,7 +3,11 @@
 //! The retry looks each name of its path up afresh. So the file that it reaches has had the name during the call, and is the
 //! right one whatever has happened since.
 
+use std::ffi::OsStr;
+use std::hash::BuildHasher;
 use std::time::Duration;
+
+use rustc_hash::FxBuildHasher;
 
 use super::port::Call;
 use crate::backend::Caller;
@@ -21,7 +25,8 @@ pub struct Retry {
     since: Instant,
     /// The request that has failed. `None` if it may have been part of any system call.
     failed: Option<(Call, NodeId)>,
-    has_looked_up: bool,
+    /// A hash of the last name that was looked up. The kernel asks twice for a name that leads to another file than before.
+    last_name: Option<u64>,
     /// The thread has not yet come to the end of its path. Its later lookups belong to other system calls.
     is_walking: bool,
     /// The file at the end of the path, and how many of the file's names had been found stale by then.
@@ -37,7 +42,7 @@ impl Retry {
 
     /// Whether a `call` on `node` repeats the failed one with no lookup in between, as one through `/proc/self/fd` does.
     pub fn is_bare_repeat(&self, call: Call, node: NodeId) -> bool {
-        self.failed == Some((call, node)) && !self.has_looked_up && self.since.elapsed() < TTL
+        self.failed == Some((call, node)) && self.last_name.is_none() && self.since.elapsed() < TTL
     }
 }
 
@@ -56,7 +61,7 @@ impl Retries {
             thread,
             since: Instant::now(),
             failed,
-            has_looked_up: false,
+            last_name: None,
             is_walking: true,
             reached: None,
         });
@@ -68,16 +73,22 @@ impl Retries {
         self.unexpired().iter().find(|retry| retry.thread == thread).copied()
     }
 
-    /// Whether a lookup by the caller is part of a retry.
+    /// Whether the caller's lookup of `name` is part of a retry.
+    pub fn includes_lookup(&self, name: (NodeId, &OsStr)) -> bool {
+        self.own().is_some_and(|retry| retry.is_walking || retry.last_name == Some(FxBuildHasher.hash_one(name)))
+    }
+
+    /// Whether the caller is on the way along the path of a retry.
     pub fn is_walking(&self) -> bool {
         self.own().is_some_and(|retry| retry.is_walking)
     }
 
-    /// A lookup of the caller's retry has found a file or, with `None`, nothing or a directory.
-    pub fn step(&self, reached: Option<(NodeId, u32)>, may_go_on: bool) {
+    /// The retry's lookup of `name` has found a file or, with `None`, nothing or a directory.
+    pub fn step(&self, name: (NodeId, &OsStr), reached: Option<(NodeId, u32)>, may_go_on: bool) {
         let thread = Caller::carried().pid;
         if let Some(retry) = self.unexpired().iter_mut().find(|retry| retry.thread == thread) {
-            (retry.reached, retry.is_walking, retry.has_looked_up) = (reached, may_go_on, true);
+            (retry.reached, retry.is_walking, retry.last_name) =
+                (reached, may_go_on, Some(FxBuildHasher.hash_one(name)));
             retry.since = Instant::now();
         }
     }

@@ -24,8 +24,8 @@ pub const KERNEL_SLACK: Duration = Duration::from_millis(100);
 pub struct Sizes {
     pub min: u64,
     pub max: u64,
-    /// The least size that the next write may go by. A notice can raise `min` in the middle of a write, and a write raises
-    /// the kernel's size only some time after its answer.
+    /// The least size that the next write may go by. A notice can raise `min` in the middle of a write, and a write or a
+    /// truncation raises the kernel's size only some time after its answer.
     pub min_for_writes: u64,
 }
 
@@ -35,7 +35,7 @@ impl Sizes {
 
     /// The kernel is sure to take `size`, as after a truncation, and no notice of a greater one is under way.
     pub fn set(&mut self, size: u64) {
-        (self.min, self.min_for_writes) = (size, size);
+        (self.min, self.min_for_writes) = (self.min.min(size), size);
         if self.max != Self::UNKNOWN {
             self.max = size;
         }

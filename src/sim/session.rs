@@ -149,11 +149,9 @@ impl Session {
     pub fn judge_at<T>(&mut self, path: &Path, call: impl AsRef<str>, outcome: Result<T>) -> Check<Option<T>> {
         let first =
             self.world.copies(path).first().map(|(tier, _)| *tier).filter(|_| self.model.certain(path).is_some());
-        self.judge_on(
-            &self.world.disks[..first.map_or(self.world.disks.len(), |tier| tier + 1)].to_vec(),
-            call,
-            outcome,
-        )
+        let mut disks = self.world.disks.clone();
+        disks.truncate(first.map_or(usize::MAX, |tier| tier + 1));
+        self.judge_on(&disks, call, outcome)
     }
 
     /// Only trouble on `disks`, or on the cache's disk, excuses a failure.

@@ -39,6 +39,9 @@ struct LatestMount {
     has_remote_inside: bool,
 }
 
+/// A root, the name of its volume, and the source of events for its whole filesystem if there is one.
+type NewRoot = (Root, VolumeName, Option<Box<dyn EventSource>>);
+
 /// Methods that take a path or a descriptor block. Call those only from inside `Tier::call`.
 pub struct TierFs {
     pub backend: Arc<dyn Backend>,
@@ -178,15 +181,11 @@ impl TierFs {
         self.root.read().clone().ok_or_else(|| Error::because(Errno::IO, "the tier's filesystem is not mounted"))
     }
 
-    /// A new root starts a new mount generation. It may come with a source of events for its whole filesystem. Returns the
-    /// old root, which may block when it is dropped.
-    pub(super) fn replace_root(
-        &self,
-        root: Option<(Root, VolumeName, Option<Box<dyn EventSource>>)>,
-    ) -> Option<Arc<Root>> {
+    /// A new root starts a new mount generation. Returns the old root, which may block when it is dropped.
+    pub(super) fn replace_root(&self, root: Option<NewRoot>) -> Option<Arc<Root>> {
         // One lock is held across both changes, so whoever has seen the new generation resolves beneath the new root.
         let mut current = self.root.write();
-        let adapt = |(mut root, volume_name, events): (Root, VolumeName, _)| {
+        let adapt = |(mut root, volume_name, events): NewRoot| {
             let mut latest = self.latest.write();
             latest.generation = latest.generation.wrapping_add(1);
             self.watcher.restart(latest.generation, events);

@@ -24,9 +24,9 @@ impl Budget {
         Arc::new(Self { limit, used: AtomicUsize::new(0) })
     }
 
-    /// Files leave the last quarter to directories, since all that is beneath a directory rests on its watch.
+    /// Files leave the last eighth to directories, since all that is beneath a directory rests on its watch.
     fn limit_for(&self, interest: Interest) -> usize {
-        if interest == Interest::FirstChange { self.limit / 4 * 3 } else { self.limit }
+        if interest == Interest::FirstChange { self.limit / 8 * 7 } else { self.limit }
     }
 
     /// How many more watches there may be for `interest`.

@@ -19,6 +19,9 @@ use crate::sim::session::Session;
 /// Above every id that Linux gives a thread, so the daemon finds nothing under /proc.
 const FIRST_PID: u32 = 5_000_000;
 
+/// A write that takes longer has waited for a notice which waited for that write.
+const LONGEST_CHANGE: Duration = Duration::from_millis(950);
+
 struct Descriptor {
     file: File,
     id: FileId,
@@ -225,7 +228,11 @@ impl Program<'_> {
     async fn change(&self, descriptor: &Descriptor, bytes: Vec<u8>, call: impl Future<Output = Result<()>>) -> Check {
         let shared = self.stage.file(descriptor.id);
         shared.history.borrow_mut().begin(bytes, false);
+        let started = self.stage.now();
         self.judge(descriptor, call.await)?;
+        if self.stage.now() - started > LONGEST_CHANGE {
+            return Err(format!("the call has taken {:?}", self.stage.now() - started));
+        }
         shared.history.borrow_mut().end(self.stage.now());
         self.note(format!(
             "File({}) is in version {}",

@@ -201,6 +201,10 @@ impl Port for Caches {
         act.boxed()
     }
 
+    fn is_stuck_at(&self, node: NodeId, offset: u64) -> bool {
+        self.state().inode(node).pages.get(&(offset / PAGE)).is_some_and(|page| page.is_locked)
+    }
+
     fn expire_attrs(&self, node: NodeId) {
         self.state().touch(node);
     }

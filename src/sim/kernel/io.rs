@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::caches::{Page, State};
+use super::requests::{Daemon, Kernel};
 use crate::backend::{Attr, Caller, FallocateFlags, OFlags};
-use crate::base::{Errno, Error, PAGE, Result};
 use crate::base::ranges::{WHOLE_FILE, overlap, pages_of};
+use crate::base::{Errno, Error, PAGE, Result};
 use crate::files::AttrChanges;
 use crate::files::change::WriteMode;
 use crate::kernel::{Backing, OpenFile, Opened, Reach, WriteRequest};
 use crate::pool::NodeId;
 use crate::tier::TierFile;
-use super::caches::{Page, State};
-use super::requests::{Daemon, Kernel};
 
 const MAX_READ: u64 = 128 << 10;
 /// A fill covers up to this many missing pages.
