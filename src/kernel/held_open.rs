@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use rustc_hash::FxHashSet;
 
 use super::state::Kernel;
-use super::table::{Known, OpenedFile, Table};
+use super::table::{OpenedFile, Table};
 use crate::backend::{Attr, Version};
 use crate::base::TTL;
 use crate::base::ranges::WHOLE_FILE;
