@@ -25,8 +25,10 @@ pub struct Retry {
     since: Instant,
     /// The request that has failed. `None` if it may have been part of any system call.
     failed: Option<(Call, NodeId)>,
-    /// A hash of the last name that was looked up. The kernel asks twice for a name that leads to another file than before.
+    /// A hash of the last name that was looked up.
     last_name: Option<u64>,
+    /// The kernel asks twice for a name that leads to another file than before.
+    may_ask_again: bool,
     /// The thread has not yet come to the end of its path. Its later lookups belong to other system calls.
     is_walking: bool,
     /// The file at the end of the path, and how many of the file's names had been found stale by then.
@@ -62,6 +64,7 @@ impl Retries {
             since: Instant::now(),
             failed,
             last_name: None,
+            may_ask_again: false,
             is_walking: true,
             reached: None,
         });
@@ -75,7 +78,9 @@ impl Retries {
 
     /// Whether the caller's lookup of `name` is part of a retry.
     pub fn includes_lookup(&self, name: (NodeId, &OsStr)) -> bool {
-        self.own().is_some_and(|retry| retry.is_walking || retry.last_name == Some(FxBuildHasher.hash_one(name)))
+        self.own().is_some_and(|retry| {
+            retry.is_walking || (retry.may_ask_again && retry.last_name == Some(FxBuildHasher.hash_one(name)))
+        })
     }
 
     /// Whether the caller is on the way along the path of a retry.
@@ -87,6 +92,7 @@ impl Retries {
     pub fn step(&self, name: (NodeId, &OsStr), reached: Option<(NodeId, u32)>, may_go_on: bool) {
         let thread = Caller::carried().pid;
         if let Some(retry) = self.unexpired().iter_mut().find(|retry| retry.thread == thread) {
+            retry.may_ask_again = retry.is_walking && reached.is_some();
             (retry.reached, retry.is_walking, retry.last_name) =
                 (reached, may_go_on, Some(FxBuildHasher.hash_one(name)));
             retry.since = Instant::now();

@@ -9,7 +9,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::grants::GrantTable;
 use super::pages::Pages;
 use super::port::Backing;
-use crate::backend::{Attr, Version};
+use crate::backend::{Attr, Caller, Version};
 use crate::base::maps::shrink_if_sparse;
 use crate::files::Content;
 use crate::pool::NodeId;
@@ -18,6 +18,9 @@ use crate::tier::TierId;
 
 /// The kernel counts a lifetime from when it gets the answer, and in ticks.
 pub const KERNEL_SLACK: Duration = Duration::from_millis(100);
+
+/// The kernel takes a reply in when its caller next runs, which even a busy machine allows within this time.
+const MAX_REPLY_DELAY: Duration = Duration::from_millis(250);
 
 /// The least and the greatest size that the kernel may have for a file. It ignores a size that crosses a change.
 #[derive(Clone, Copy)]
@@ -135,6 +138,8 @@ pub struct Known {
     lookups: u64,
     /// The attributes that the kernel was last given.
     pub shown: Version,
+    /// When `shown` last changed, and the thread that got the reply. 0 if several threads have got such replies of late.
+    shown_change: Option<(Instant, u32)>,
     pub sizes: Sizes,
     /// Whether the file had setuid or setgid when it was last seen.
     pub is_privileged: bool,
@@ -155,6 +160,7 @@ impl Known {
             lookups: 0,
             shown: Version::of(attr),
             sizes: Sizes { min: attr.size, max: attr.size, min_for_writes: attr.size },
+            shown_change: None,
             is_privileged: false,
             is_listed: false,
             last_name: None,
@@ -191,7 +197,11 @@ impl Known {
             self.sizes.max = attr.size;
         }
         self.sizes.offer(attr.size);
-        self.shown = Version::of(attr);
+        let version = Version::of(attr);
+        if !std::mem::replace(&mut self.shown, version).has_same_attrs(version) {
+            let thread = if self.may_have_older_attrs() { 0 } else { Caller::carried().pid };
+            self.shown_change = Some((Instant::now(), thread));
+        }
         self.is_privileged = attr.is_privileged();
         if let Some(file) = &mut self.file {
             file.expired_for.take_if(|version| !version.has_same_attrs(self.shown));
@@ -199,12 +209,20 @@ impl Known {
         }
     }
 
+    /// Whether another thread has just got a new version. The kernel may not have taken that reply in yet or, if two replies
+    /// have crossed, may have ignored the newer one.
+    fn may_have_older_attrs(&self) -> bool {
+        let is_callers = |thread: u32| thread != 0 && thread == Caller::carried().pid;
+        self.shown_change.is_some_and(|(at, thread)| !is_callers(thread) && at.elapsed() < MAX_REPLY_DELAY)
+    }
+
     /// The open file has been found in `version`. Returns whether the kernel's attributes must be expired for that. An
     /// expiry makes the kernel ignore the replies that are under way, so each version gets only one.
     pub fn take_expiry(&mut self, version: Version) -> bool {
+        let may_differ = !self.shown.has_same_attrs(version) || self.may_have_older_attrs();
         let Some(file) = &mut self.file else { return false };
         let is_expired = file.expired_for.is_some_and(|expired| expired.has_same_attrs(version));
-        let is_due = !is_expired && !self.shown.has_same_attrs(version);
+        let is_due = may_differ && !is_expired;
         if is_due {
             file.expired_for = Some(version);
         }

@@ -49,11 +49,10 @@ fn without_path(pool: &Pool, node: NodeId, by_open_file: bool, by_orphan: bool) 
     Ok(match &pool.nodes.lock().get(node)?.body {
         Body::Dir { remains, .. } => remains.as_deref().copied().map(Target::RemovedDir),
         Body::File(file) => {
-            let open = if by_open_file {
-                file.open_on_tier().cloned().map(Route::Open).or_else(|| file.held.upgrade().map(Route::Orphan))
-            } else {
-                None
-            };
+            // While the tier is away, a path may still be answered from the pins or the index.
+            let held =
+                || if file.tree.tier.health.is_offline() { None } else { file.held.upgrade().map(Route::Orphan) };
+            let open = if by_open_file { file.open_on_tier().cloned().map(Route::Open).or_else(held) } else { None };
             let orphan = if by_orphan { file.orphan.clone().map(Route::Orphan) } else { None };
             open.or(orphan).map(|route| Target::File(file.reached_by(route)))
         }
