@@ -118,7 +118,7 @@ fn a_remounted_filesystem_inside_a_tier_never_gets_another_files_bytes() {
     rig.filesystem("exfat-fuse", "x/usb");
     rig.sh("cd x/usb; for n in a b; do head -c 200000 /dev/zero | tr '\\0' $n >$n; done; touch -d 2020-01-01 a b");
     remount();
-    let mut pool = rig.mount("s:x=hdd", CACHE);
+    let mut pool = rig.mount("s:x=hdd", &format!("{CACHE},trust_mtime"));
     rig.sh("\"$TIERFS\" warm pool/usb/a");
     assert!(text(pool.at("usb/a")).starts_with("aaa"));
     remount();

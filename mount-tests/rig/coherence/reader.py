@@ -194,6 +194,10 @@ class Reader:
         # An answer from before an outside rename has the size that the file had then.
         if history.may_miss_outside_change(horizon) and any(size in file.past_sizes for file in files):
             return
+        # sshfs has one inode for a file and its replacement. A read beyond the old file's end cuts that inode's size.
+        is_cut_by_sshfs = self.directory.tier.is_network and any(size <= greatest for _, greatest in ranges)
+        if is_cut_by_sshfs and history.may_miss_outside_change(horizon):
+            return
         raise Wrong(f"expected {f'a size within {ranges}' if files else 'ENOENT'}, got a size of {size}")
 
     def list_directory(self) -> None:
