@@ -193,7 +193,7 @@ impl TierConfig {
         self.trust_mtime || self.recheck == Recheck::Never
     }
 
-    /// Whether the caches must doubt the files of this tier, on a filesystem with or without a true ctime.
+    /// Whether the caches must distrust the files of this tier, on a filesystem with or without a true ctime.
     pub fn needs_trust_mtime(&self, has_true_ctime: bool) -> bool {
         !has_true_ctime && !self.trusts_mtime()
     }

@@ -53,7 +53,7 @@ impl Kernel {
         let wanted = self.table.lock().grants.polls.wanted.clone();
         loop {
             wanted.raised().await;
-            Polls::until_doubted(|| self.table.lock().grants.polls.clone()).await;
+            Polls::until_invalidated(|| self.table.lock().grants.polls.clone()).await;
             self.table.lock().grants.revoke_polled();
         }
     }

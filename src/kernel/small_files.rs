@@ -67,7 +67,10 @@ impl Kernel {
     pub(super) fn store(&self, open: &OpenFile, whole: &Whole) {
         let (node, file) = (open.handle.node, &open.handle.file);
         let epoch = file.epoch_of_reads();
-        let Some(port) = self.port().filter(|_| whole.is_current(file)) else { return };
+        let Some(port) = self.port() else { return };
+        if !whole.is_current(file) {
+            return;
+        }
         let is_stored = whole.bytes.with_slice(|bytes| port.store(node, bytes));
         // A truncation needs no handle, and the store may have undone one in the kernel.
         let is_right = is_stored && whole.is_current(file);

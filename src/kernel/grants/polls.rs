@@ -54,7 +54,7 @@ impl Polls {
     }
 
     /// Ends when one of the `current` absences may have ended, or they have fallen out of use.
-    pub async fn until_doubted(current: impl Fn() -> Self) {
+    pub async fn until_invalidated(current: impl Fn() -> Self) {
         loop {
             sleep(POLL_INTERVAL).await;
             let polls = current();
