@@ -94,10 +94,8 @@ pub fn plan(table: &mut Table, slot: usize, read: &Read<'_>, was_just_checked: b
     let mut plan = Plan { bytes, is_sequential: pattern == Pattern::Sequential, ..Plan::default() };
 
     let (missing, missing_count) = join_fetches(&mut plan, file, &wanted);
-    let ssd = read
-        .ssd
-        .filter(|_| missing_count > 0 || !ahead.is_empty())
-        .and_then(|ssd| Some((ssd, file.trusted_origin(read.tier)?)));
+    let needs_fetch = missing_count > 0 || !ahead.is_empty();
+    let ssd = if needs_fetch { read.ssd.and_then(|ssd| Some((ssd, file.trusted_origin(read.tier)?))) } else { None };
     let fetcher = Fetcher { file_size, pattern, ssd };
     if missing_count > 0 {
         let widened = overlap(&cache.miss(source, pattern, &missing, missing_count), &in_file);

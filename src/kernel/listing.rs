@@ -35,7 +35,7 @@ impl Kernel {
 
         // A kept listing brings no attributes along, so it pays only if the kernel may keep those too.
         let may_keep = grants.may_grant() && trees.first().is_some_and(|tree| grants.may_watch(node, &tree.tier));
-        let Some(version) = version.filter(|_| may_keep) else {
+        let (Some(version), true) = (version, may_keep) else {
             if let Some(grant) = grants.get(node) {
                 grant.listing = None;
             }

@@ -217,8 +217,9 @@ impl Index {
             let lacks_watch =
                 table.watches.as_ref().is_some_and(|all| !all.sees_file(inode.number) && all.has_room_for_file());
             let is_wanted = lacks_watch && table.settings.scope == Scope::All && !table.settings.never_rechecks();
-            let entry = path.parent().zip(path.file_name()).filter(|_| is_wanted);
-            entry.map(|(dir, name)| table.entry_changed(dir, name, Change::Attrs)).is_some()
+            let (Some((dir, name)), true) = (path.parent().zip(path.file_name()), is_wanted) else { return false };
+            table.entry_changed(dir, name, Change::Attrs);
+            true
         });
     }
 

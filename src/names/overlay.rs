@@ -175,8 +175,10 @@ impl Overlay {
     /// few times a second: someone who has just put a file on the server expects to find the file. A program that is
     /// making one name after another expects none of them to be there.
     pub fn take_recheck(&mut self, path: &Path) -> bool {
-        let is_trusted = self.attrs.lifetime > TTL || self.is_watched(path) || self.is_making_tree();
-        let Some(dir) = self.dirs.get_mut(path).filter(|_| !is_trusted) else { return false };
+        if self.attrs.lifetime > TTL || self.is_watched(path) || self.is_making_tree() {
+            return false;
+        }
+        let Some(dir) = self.dirs.get_mut(path) else { return false };
         if dir.rechecks.0.elapsed() >= TTL {
             dir.rechecks = (Instant::now(), 0);
         }
@@ -233,7 +235,8 @@ impl Overlay {
     fn inode_at(&self, path: &Path) -> Option<Inode> {
         match self.presence_at(path) {
             Some(Presence::Present(_, inode)) => Some(inode),
-            _ => self.root.filter(|_| path.as_os_str().is_empty()),
+            _ if path.as_os_str().is_empty() => self.root,
+            _ => None,
         }
     }
 }

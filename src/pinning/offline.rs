@@ -43,7 +43,8 @@ impl OfflineView for PinnedView {
 
     fn entry_at(&self, volume: &VolumeName, path: &Path) -> Option<OfflineEntry> {
         // An optional tier that is away must not give the pool's root its owner and mode.
-        self.set.lock().record(path, volume).filter(|_| path.parent().is_some()).map(|record| record.entry(path))
+        path.parent()?;
+        self.set.lock().record(path, volume).map(|record| record.entry(path))
     }
 
     fn entry_of(&self, volume: &VolumeName, file: Identity) -> Option<OfflineEntry> {

@@ -304,7 +304,9 @@ impl Descriptor for Adapted {
             true => volume.numbering.lock().number(Place::new(self.number, name), &attr),
         };
         attr.inode = Inode { volume: id, number, generation: volume.generation };
-        attr.born = attr.born.filter(|_| volume.trust.has_steady_birth_times);
+        if !volume.trust.has_steady_birth_times {
+            attr.born = None;
+        }
         Ok(attr)
     }
 
@@ -327,7 +329,8 @@ impl Descriptor for Adapted {
         let volume = &self.volume;
         let attr = self.inner.stat_in_memory(path).filter(|attr| attr.inode.volume == volume.mount.device)?;
         let inode = Inode { volume: self.part, number: attr.inode.number, generation: volume.generation };
-        Some(Attr { inode, born: attr.born.filter(|_| volume.trust.has_steady_birth_times), ..attr })
+        let born = if volume.trust.has_steady_birth_times { attr.born } else { None };
+        Some(Attr { inode, born, ..attr })
     }
 
     fn step(&self, name: &OsStr, is_dir: bool) -> Result<Fd> {

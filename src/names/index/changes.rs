@@ -39,7 +39,7 @@ pub struct ChangedName {
 impl ChangedName {
     /// The kind of what is known to have the name now.
     pub fn present_kind(&self) -> Option<Kind> {
-        self.kind.filter(|_| !self.is_removed)
+        if self.is_removed { None } else { self.kind }
     }
 }
 

@@ -145,8 +145,10 @@ impl Log {
             Place { offset, checksum: number(8, 8), len: number(16, 4) as u32, entry_count: number(20, 4) as u32 };
         let (end, file_len) = (offset + u64::from(place.len), window.file_len);
         let bytes = window.get(self.len, offset - self.len)?.filter(|bytes| checksum(self.chain, &bytes[8..]) == chain);
-        let Some(path) = bytes.filter(|_| end <= file_len).and_then(|bytes| decode_path(&bytes[FRAME_HEAD_LEN..]))
-        else {
+        if end > file_len {
+            return Ok(None);
+        }
+        let Some(path) = bytes.and_then(|bytes| decode_path(&bytes[FRAME_HEAD_LEN..])) else {
             return Ok(None);
         };
         (self.len, self.chain) = (end, chain);

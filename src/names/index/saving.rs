@@ -108,7 +108,8 @@ impl Records {
     /// `is_durable` says that the tier has made the pool's changes durable. `None` if it is unknown which records are outdated.
     pub fn seal(&self, chain: u64, is_durable: bool) -> Option<Seal> {
         let is_verified = self.dirs.iter().all(|(_, dir)| dir.basis != Basis::Earlier);
-        let promised_volume = self.volume_id.filter(|_| is_durable && is_verified && self.settings.never_rechecks());
+        let is_promised = is_durable && is_verified && self.settings.never_rechecks();
+        let promised_volume = if is_promised { self.volume_id } else { None };
         let all = self.dirs.iter().filter(|(path, dir)| !dir.basis.is_in_step() || self.changes.get(path).is_some());
         let outdated = all.map(|(path, _)| path.to_owned()).collect();
         self.changed_files.is_empty().then_some(Seal {

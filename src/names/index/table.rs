@@ -159,7 +159,9 @@ impl Records {
 
     pub(super) fn remove_tree(&mut self, top: &Path) {
         let paths = self.dirs.paths_beneath(top);
-        self.removed.extend(paths.first().filter(|_| self.file.is_some()).cloned());
+        if self.file.is_some() {
+            self.removed.extend(paths.first().cloned());
+        }
         for path in paths {
             self.set_basis(&path, Basis::Unverified);
             self.set_record(&path, None, false);

@@ -119,9 +119,12 @@ impl Records {
     }
 
     pub fn commit(&mut self, job: &Job, Reading { record, subdirs, sole_names }: Reading) {
-        let (path, room, is_current) = (&job.path, self.room(), self.is_current(job));
-        let Some(dir) = self.dirs.get_mut(path).filter(|_| is_current) else { return };
-        let old_weight = dir.record.as_ref().filter(|_| dir.is_unsaved).map_or(0, |old| old.weight());
+        if !self.is_current(job) {
+            return;
+        }
+        let (path, room) = (&job.path, self.room());
+        let Some(dir) = self.dirs.get_mut(path) else { return };
+        let old_weight = if dir.is_unsaved { dir.record.as_ref().map_or(0, |old| old.weight()) } else { 0 };
         if room == 0 || (!self.can_save && record.weight() > room + old_weight) {
             self.is_full = true;
             return self.skip(job);
@@ -174,7 +177,9 @@ impl Records {
 
     /// The directory of `job` is not there.
     pub fn note_vanished(&mut self, job: &Job) {
-        if let Some((dir, name)) = job.path.parent().zip(job.path.file_name()).filter(|_| self.is_current(job)) {
+        if self.is_current(job)
+            && let Some((dir, name)) = job.path.parent().zip(job.path.file_name())
+        {
             self.entry_changed(dir, name, Change::Name);
         }
     }

@@ -172,7 +172,7 @@ impl Worker {
         };
         let is_save_due =
             is_large || !is_online || (self.has_scanned && !has_scans) || self.saved_at.elapsed() >= SAVE_INTERVAL;
-        if let Some(storage) = self.storage.as_mut().filter(|_| is_save_due) {
+        if is_save_due && let Some(storage) = &mut self.storage {
             storage.save(false).await;
             (self.saved_at, self.has_scanned) = (Instant::now(), false);
         }

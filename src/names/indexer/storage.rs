@@ -48,9 +48,9 @@ pub async fn next_records(tree: &Tree, last: Option<&PathBuf>) -> Result<Vec<(Pa
         };
         batch.iter().map(with_record).collect::<Result<Vec<_>>>()
     };
-    let records = match index.disk.get().filter(|_| needs_disk) {
-        Some(disk) => disk.device.call(Class::Walk, move |_| read()).await?,
-        None => read()?,
+    let records = match index.disk.get() {
+        Some(disk) if needs_disk => disk.device.call(Class::Walk, move |_| read()).await?,
+        _ => read()?,
     };
     records.iter().filter(|(_, record)| record.is_none()).for_each(|(path, _)| index.lock().note_damage(path));
     Ok(records)
