@@ -2,11 +2,13 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{scope, sleep};
 use std::time::Duration;
+
+use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 
 use crate::support::*;
 
@@ -65,6 +67,82 @@ fn chmod_reaches_the_file_that_has_replaced_an_open_one() {
         chmod(in_pool, 0o600);
         assert_eq!(stat(on_tier).mode() & 0o777, 0o600);
     });
+}
+
+#[test]
+fn a_rename_gives_the_new_name_to_the_file_that_has_replaced_an_open_one() {
+    let rig = Rig::new();
+    let tier = rig.tier("ssd", "ssd");
+    put(tier.join("f"), "first");
+    let pool = rig.mount("ssd", "");
+    let _held = File::open(pool.at("f")).unwrap();
+    put(tier.join("new"), "outside");
+    fs::rename(tier.join("new"), tier.join("f")).unwrap();
+
+    fs::rename(pool.at("f"), pool.at("g")).unwrap();
+    assert_eq!(stat(pool.at("g")).len(), "outside".len() as u64);
+}
+
+#[test]
+fn a_file_can_be_linked_again_right_after_an_unlink_while_others_stat_it() {
+    let rig = Rig::new();
+    put(rig.tier("ssd", "ssd").join("f"), "linked");
+    let pool = rig.mount("ssd", "");
+    let stat_afresh = || _ = statx(CWD, pool.at("f"), AtFlags::STATX_FORCE_SYNC, StatxFlags::BASIC_STATS).unwrap();
+    under_load(1, stat_afresh, || {
+        for _ in 0..3000 {
+            fs::hard_link(pool.at("f"), pool.at("g")).unwrap();
+            fs::remove_file(pool.at("g")).unwrap();
+        }
+    });
+    assert_eq!(stat(pool.at("f")).nlink(), 1);
+}
+
+#[test]
+fn removing_a_name_that_has_gone_to_another_file_leaves_its_old_file_linkable() {
+    let rig = Rig::new();
+    let tier = rig.tier("ssd", "ssd");
+    put(tier.join("f"), "linked");
+    let pool = rig.mount("ssd", "");
+    fs::hard_link(pool.at("f"), pool.at("g")).unwrap();
+    put(tier.join("new"), "outside");
+    fs::rename(tier.join("new"), tier.join("g")).unwrap();
+    assert_eq!(statx(CWD, pool.at("f"), AtFlags::STATX_FORCE_SYNC, StatxFlags::NLINK).unwrap().stx_nlink, 1);
+
+    fs::remove_file(pool.at("g")).unwrap();
+    fs::hard_link(pool.at("f"), pool.at("g")).unwrap();
+    assert_eq!(text(tier.join("g")), "linked");
+}
+
+#[test]
+fn an_open_gives_the_kernel_the_size_of_a_file_that_another_program_has_truncated() {
+    let rig = Rig::new();
+    let on_tier = rig.tier("ssd", "hdd").join("f");
+    put(&on_tier, noise(0, 100_000));
+    let pool = rig.mount("hdd=hdd", "");
+    let _held = File::open(pool.at("f")).unwrap();
+    File::options().write(true).open(on_tier).unwrap().set_len(5000).unwrap();
+
+    let file = File::open(pool.at("f")).unwrap();
+    let cached = statx(&file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::SIZE).unwrap();
+    assert_eq!(cached.stx_size, 5000);
+}
+
+#[test]
+fn an_append_after_an_outside_truncation_shows_where_it_has_landed() {
+    let rig = Rig::new();
+    let on_tier = rig.tier("ssd", "hdd").join("f");
+    put(&on_tier, [b'o'; 20_000]);
+    let pool = rig.mount("hdd=hdd", "");
+    let (reader, mut appender) =
+        (File::open(pool.at("f")).unwrap(), File::options().append(true).open(pool.at("f")).unwrap());
+    reader.read_exact_at(&mut [0; 20_000], 0).unwrap();
+    File::options().write(true).open(on_tier).unwrap().set_len(100).unwrap();
+
+    appender.write_all(&[b'n'; 9000]).unwrap();
+    let copy = File::create(rig.dir.join("copy")).unwrap();
+    rustix::fs::sendfile(&copy, &reader, Some(&mut 100), 3000).unwrap();
+    assert_eq!(text(rig.dir.join("copy")), "n".repeat(3000));
 }
 
 fn read_by_copy_file_range(source: &File, copy_path: &Path) -> Vec<u8> {

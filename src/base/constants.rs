@@ -14,3 +14,6 @@ pub const PAGE: u64 = 4096;
 
 /// One cached page. In a file's last page, the bytes past the end of the file are zero.
 pub type Page = Arc<[u8; PAGE as usize]>;
+
+/// The kernel counts a lifetime from when it gets the answer, and in ticks. So it may keep an answer this much longer.
+pub const KERNEL_SLACK: Duration = Duration::from_millis(100);

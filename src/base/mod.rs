@@ -14,6 +14,6 @@ pub mod svg;
 pub mod sys;
 pub mod text;
 
-pub use constants::{LONG_TTL, PAGE, Page, TTL};
+pub use constants::{KERNEL_SLACK, LONG_TTL, PAGE, Page, TTL};
 pub(crate) use error::errno;
 pub use error::{Errno, Error, Result, SetupError};

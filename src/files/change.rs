@@ -71,9 +71,10 @@ impl Change {
             Self::Edit { edit: Edit::Attrs(AttrChanges { size: Some(size), .. }), .. } => {
                 Effect::Unknown(size..u64::MAX)
             }
+            Self::Edit { edit: Edit::Attrs(AttrChanges { mtime: Some(_), .. }), .. } => Effect::Times,
             Self::Edit { .. } | Self::Link(_) => Effect::None,
             Self::Allocate { flags, offset, len, .. } => match flags - FallocateFlags::KEEP_SIZE {
-                flags if flags.is_empty() => Effect::None,
+                flags if flags.is_empty() => Effect::Times,
                 FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE => {
                     Effect::Unknown(offset..offset.saturating_add(len))
                 }

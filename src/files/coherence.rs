@@ -26,8 +26,10 @@ const MIN_SEQUENTIAL_RUN: u64 = 32 * PAGE;
 /// What a change does to a file's bytes.
 #[derive(Clone)]
 pub enum Effect<'a> {
-    /// Only the file's attributes or names change.
+    /// Only the file's names change, or attributes other than its size and its mtime.
     None,
+    /// The size and the mtime may change too, but none of the bytes that the file has.
+    Times,
     /// These bytes may change in any way.
     Unknown(Range<u64>),
     Write {
@@ -37,9 +39,13 @@ pub enum Effect<'a> {
 }
 
 impl Effect<'_> {
+    fn changes_bytes(&self) -> bool {
+        !matches!(self, Self::None | Self::Times)
+    }
+
     fn pages(&self) -> Range<u64> {
         match self {
-            Self::None => 0..0,
+            Self::None | Self::Times => 0..0,
             Self::Unknown(bytes) => pages_of(bytes.start, bytes.end - bytes.start),
             Self::Write { offset, data } => pages_of(*offset, data.len() as u64),
         }
@@ -57,15 +63,18 @@ pub fn change_file<T>(
     work: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
     let _changing = tree.tier.begin_change(inode);
-    let content = match effect {
-        Effect::None => Content::if_known(cache, &tree.tier, inode, None),
-        // Someone may open the file and read it while the change runs.
-        _ => Some(Content::of(cache, &tree.tier, inode)),
-    };
-    match content {
-        Some(content) => change_content(&content, effect, || tree.tier.fs.stat_from_server(fd), work),
-        None => work(),
+    let stat = || tree.tier.fs.stat_from_server(fd);
+    // Someone may open the file and read it while the change runs.
+    if effect.changes_bytes() {
+        return change_content(&Content::of(cache, &tree.tier, inode), effect, stat, work);
     }
+
+    let Some(content) = Content::if_known(cache, &tree.tier, inode, None) else { return work() };
+    let outcome = change_content(&content, effect, stat, work);
+    if content.with_file(|file| file.signature.is_some() || file.ssd_key.is_some()) {
+        content.watch_for_a_tick(&tree.tier, inode, fd);
+    }
+    outcome
 }
 
 /// Runs `work`, which has `effect`, and keeps the pages that it leaves alone. `stat` gets the file's attributes.
@@ -75,7 +84,7 @@ pub fn change_content<T>(
     stat: impl Fn() -> Result<Attr>,
     work: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
-    around_change(content, !matches!(effect, Effect::None), stat, |_| (work(), effect))
+    around_change(content, effect.changes_bytes(), stat, |_| (work(), effect))
 }
 
 /// Writes to the tier. `may_be_replaced` says that `file` may no longer be the file whose pages are cached.
@@ -104,6 +113,8 @@ fn around_change<'a, T>(
     work: impl FnOnce(Option<u64>) -> (Result<T>, Effect<'a>),
 ) -> Result<T> {
     let _one_change = content.locks.change.lock();
+    content.heed_tick_watch();
+    drop(content.with_file(|file| file.tick_watch.take()));
     let (signature, on_ssd) = content.with_table(|table, slot| {
         let file = &mut table.files[slot];
         file.change_count += 1;
@@ -130,8 +141,9 @@ fn around_change<'a, T>(
         stat().ok().filter(|after| match effect {
             // Any other size after a write is the work of another program.
             Effect::Write { offset, data } => after.size == before.size.max(offset + data.len() as u64),
+            Effect::None => Version::of(after).has_same_size_and_mtime(Version::of(&before)),
             // After a `touch`, another program's write within the same tick would leave no sign.
-            Effect::None if after.mtime != before.mtime => {
+            Effect::Times if after.mtime != before.mtime => {
                 !Signature::of(after, content.with_file(|file| file.trust)).is_racy
             }
             _ => true,
@@ -258,7 +270,7 @@ impl CachedFile for Content {
 
     fn set_mtime(&self, file: &TierFile, mtime: Time) -> Result<()> {
         let set = || file.fd()?.set_times(None, Some(NewTime::At(mtime)));
-        change_content(self, Effect::None, || file.stat_from_server(), set)?;
+        change_content(self, Effect::Times, || file.stat_from_server(), set)?;
         // Any later write gives the file a later mtime, unless it comes within the same tick as the last one here.
         let age = i128::from(wall_clock()) - mtime.as_nanos();
         if age < file.trust().tick.as_nanos() as i128 {

@@ -7,9 +7,9 @@ use std::sync::Arc;
 use super::page_cache::PageCache;
 use super::signature::{Signature, may_be_unfinished};
 use super::table::{Epoch, File, FileLocks, Proof, Table};
-use crate::backend::{Attr, Inode};
+use crate::backend::{Attr, Descriptor, Inode};
 use crate::base::{Result, TTL};
-use crate::runtime::Instant;
+use crate::runtime::{Instant, sleep, task};
 use crate::tier::{Tier, TierFile};
 use crate::watch::Watch;
 
@@ -132,6 +132,7 @@ impl Content {
 
     /// For a `check` that has to await the file's attributes. Call this before asking for them.
     pub(super) fn begin_check(&self) -> CheckStart {
+        self.heed_tick_watch();
         self.with_file(|file| CheckStart { change_count: file.change_count, mismatch_count: file.mismatch_count })
     }
 
@@ -178,6 +179,28 @@ impl Content {
             file.signature = Some(signature);
             file.is_deleted = links == 0;
         });
+    }
+
+    /// Call this when the pool has given the file `inode` behind `fd` a new ctime, and has kept its pages. Where the clock
+    /// ticks, another program could now write to the file, put the mtime back, and leave that same ctime.
+    pub(super) fn watch_for_a_tick(self: Arc<Self>, tier: &Tier, inode: Inode, fd: &dyn Descriptor) {
+        let trust = tier.fs.trust_of(inode);
+        if trust.tick.is_zero() || !trust.has_true_ctime || !trust.reports_changes || trust.is_remote {
+            return;
+        }
+        let Some(watch) = tier.fs.watcher.watch_file(None, inode, fd).map(Arc::new) else { return };
+        let _earlier = self.with_file(|file| file.tick_watch.replace(watch.clone()));
+        task::spawn(async move {
+            sleep(trust.tick).await;
+            self.heed_tick_watch();
+            self.with_file(|file| file.tick_watch.take_if(|latest| Arc::ptr_eq(latest, &watch)));
+        });
+    }
+
+    pub(super) fn heed_tick_watch(&self) {
+        if self.with_file(|file| file.tick_watch.take_if(|watch| !watch.is_intact())).is_some() {
+            self.invalidate();
+        }
     }
 
     /// Call this before opening the file by its name. With no signature to compare, nothing would show that the name has
@@ -228,7 +251,7 @@ impl Content {
         self.cache().ssd.as_ref()?.lease(&key)
     }
 
-    /// Drops the file's pages from both caches, since the tier has reported that earlier writes may have failed.
+    /// Drops the file's pages from both caches, since they may be wrong although its signature is the same.
     pub(super) fn invalidate(&self) {
         self.with_table(|table, slot| {
             table.discard(slot);

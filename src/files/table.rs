@@ -119,6 +119,8 @@ pub struct File {
     pub outside_change_epoch: Epoch,
     /// Set on a filesystem with no true ctime, where equal signatures do not prove equal bytes.
     pub proof: Option<Box<Proof>>,
+    /// Set for one tick after the pool has changed the file's names or attributes. See `Content::watch_for_a_tick`.
+    pub tick_watch: Option<Arc<Watch>>,
     /// Acknowledged writes were lost, and no `fsync` has reported that yet.
     pub has_lost_writes: bool,
     pub is_deleted: bool,
@@ -253,6 +255,7 @@ impl Table {
             epoch: Epoch::FIRST,
             outside_change_epoch: Epoch::NEVER,
             proof: None,
+            tick_watch: None,
             has_lost_writes: false,
             is_deleted: false,
             has_lost_path: false,

@@ -86,6 +86,12 @@ fn with_header(code: u32, body: &[u8], data_len: usize) -> Vec<u8> {
     [&len.to_ne_bytes()[..], &code.to_ne_bytes(), &request.to_ne_bytes(), body].concat()
 }
 
+/// In a thread's `stat` file, the state follows the name, which is in parentheses.
+fn is_in_state(stat_path: &str, state: char) -> bool {
+    let stat = std::fs::read(stat_path).unwrap_or_default();
+    String::from_utf8_lossy(&stat).rsplit_once(") ").is_some_and(|(_, fields)| fields.starts_with(state))
+}
+
 impl Port for FusePort {
     fn notify(&self, notice: Notice) -> BoxFuture<'_, ()> {
         async move { self.send(notice) }.boxed()
@@ -96,9 +102,12 @@ impl Port for FusePort {
             *other == node && pages_of(bytes.start, bytes.end - bytes.start) == pages_of(offset, 1)
         };
         let Some(&(.., thread)) = self.dropping.lock().iter().find(is_about_page) else { return false };
-        // The thread's state follows its name. A wait for a page cannot be interrupted, which shows as D.
-        let stat = std::fs::read_to_string(format!("/proc/self/task/{}/stat", thread.as_raw_nonzero()));
-        stat.is_ok_and(|stat| stat.contains(") D "))
+        // A wait for a page cannot be interrupted, which shows as D.
+        is_in_state(&format!("/proc/self/task/{}/stat", thread.as_raw_nonzero()), 'D')
+    }
+
+    fn is_running(&self, pid: u32) -> bool {
+        is_in_state(&format!("/proc/{pid}/task/{pid}/stat"), 'R')
     }
 
     fn expire_attrs(&self, node: NodeId) {

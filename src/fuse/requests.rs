@@ -19,7 +19,7 @@ use super::{file_flags, listing, opening};
 use crate::backend::{Caller, FallocateFlags, Kind, NewObject, OFlags, RenameFlags, SeekFrom, XattrFlags};
 use crate::base::{PAGE, Result, errno};
 use crate::files::change::WriteMode;
-use crate::files::{AttrChanges, Edit};
+use crate::files::{AttrChanges, Bytes, Edit};
 use crate::kernel::WriteRequest;
 use crate::pool::create::Permissions;
 use crate::pool::{place, sync};
@@ -335,9 +335,15 @@ impl Filesystem for Adapter {
             && (is_awaited || !self.0.connection.get().is_some_and(Connection::has_backlog));
         let started = Instant::now();
         self.start(caller(req), async move |fs| {
-            match async { fs.kernel.read(&*fs.file(fh)?, offset, size.into(), owner.is_none()).await }.await {
+            let answer = |outcome: Result<Bytes>| match outcome {
                 Ok(bytes) => bytes.with_slice(|bytes| reply.data(bytes)),
                 Err(error) => reply.error(fs.fail("read", &[(ino, None)], error)),
+            };
+            match fs.file(fh) {
+                Ok(file) => {
+                    fs.kernel.read(&file, offset..offset.saturating_add(size.into()), owner.is_none(), answer).await
+                }
+                Err(error) => answer(Err(error)),
             }
         });
         if is_serial && started.elapsed() > DISK_WAIT {

@@ -42,7 +42,9 @@ impl Kernel {
     fn may_be_reached_by_name(&self, node: NodeId) -> bool {
         let is_cached = self.table.lock().get(node).is_some_and(|known| Instant::now() < known.names_expire_at);
         let mut nodes = self.pool.nodes.lock();
-        is_cached && nodes.file(node).is_some() && !nodes.links(node).is_empty()
+        // A call that has come by a name may still be on its way after the name has been found stale.
+        let has_stale_name = nodes.earlier_names(node).is_some_and(|earlier| earlier.stale().next().is_some());
+        is_cached && nodes.file(node).is_some() && (has_stale_name || !nodes.links(node).is_empty())
     }
 
     /// `open` is the handle that the change came through, if the request names one.

@@ -10,18 +10,21 @@ use futures_util::future::{Either, select};
 use super::pages::Crossings;
 use super::passthrough::OpenFile;
 use super::state::Kernel;
-use super::table::Known;
+use super::table::{Known, MAX_REPLY_DELAY};
 use crate::backend::{Caller, FallocateFlags};
+use crate::base::ranges::WHOLE_FILE;
 use crate::base::{PAGE, Result, TTL};
 use crate::files::change::WriteMode;
 use crate::files::{Bytes, Epoch};
 use crate::pool::{NodeId, open};
-use crate::runtime::{sleep, task};
+use crate::runtime::{Instant, sleep, task};
 
 /// How often a change that waits for a notice looks how that is getting on.
 const STUCK_CHECK_INTERVAL: Duration = Duration::from_micros(100);
 /// How long the answer to a write waits for a notice that the write itself may be holding up.
 const BRIEF_WAIT: Duration = Duration::from_millis(5);
+/// A thread that is ready to run normally gets a core within this time.
+const TIME_SLICE: Duration = Duration::from_millis(20);
 /// The kernel has normally taken in the answer to a truncation after this long.
 const TRUNCATION_DELAY: Duration = Duration::from_millis(2);
 
@@ -38,23 +41,42 @@ pub struct WriteRequest {
     pub sync: Option<bool>,
 }
 
-impl Kernel {
-    /// With `is_fill`, the kernel keeps the answer in its page cache.
-    pub async fn read(&self, open: &OpenFile, offset: u64, len: u64, is_fill: bool) -> Result<Bytes> {
-        let (node, file) = (open.handle.node, &open.handle.file);
-        loop {
-            let before = if is_fill { self.begin_fill(open, offset..offset.saturating_add(len)) } else { None };
-            let bytes = if open.skips_caches {
-                Box::pin(file.read_past_caches(offset, len)).await?
-            } else {
-                file.read(offset, len).await?
-            };
-            let Some(before) = before else { return Ok(bytes) };
+/// The bytes of a write of which the kernel may have wrong pages.
+struct StalePages {
+    bytes: Range<u64>,
+    /// The threads that have had some of those pages read in.
+    fillers: Vec<u32>,
+}
 
-            let is_short = (bytes.len as u64) < len;
-            let Some(after) = self.end_fill(node, is_short.then_some(offset + bytes.len as u64)) else {
+impl Kernel {
+    /// Calls `answer` with the `wanted` bytes, or with those before the file's end. With `is_fill`, the kernel keeps the
+    /// answer in its page cache.
+    pub async fn read(&self, open: &OpenFile, wanted: Range<u64>, is_fill: bool, answer: impl FnOnce(Result<Bytes>)) {
+        if !is_fill {
+            return answer(open.read(&wanted).await);
+        }
+
+        let node = open.handle.node;
+        if let Some(file) = self.table.lock().file(node) {
+            file.pages.note_unanswered(wanted.clone());
+        }
+        answer(self.fill(open, &wanted).await);
+        if let Some(file) = self.table.lock().file(node) {
+            file.pages.note_answered(&wanted);
+        }
+    }
+
+    async fn fill(&self, open: &OpenFile, wanted: &Range<u64>) -> Result<Bytes> {
+        let node = open.handle.node;
+        loop {
+            let before = self.begin_fill(open, wanted.clone());
+            let bytes = open.read(wanted).await?;
+            let end = wanted.start + bytes.len as u64;
+            let is_short = end < wanted.end;
+            let Some((before, after)) = before.zip(self.end_fill(node, is_short.then_some(end))) else {
                 return Ok(bytes);
             };
+
             // The kernel fills the rest with zeros, which a reader would get until the kernel has the truncated size.
             if is_short && after.truncations_begun != before.truncations_ended {
                 Box::pin(task::timeout(TTL, self.outwait_truncations(node, after.truncations_begun))).await;
@@ -69,10 +91,22 @@ impl Kernel {
     fn end_fill(&self, node: NodeId, end: Option<u64>) -> Option<Crossings> {
         let mut table = self.table.lock();
         let known = table.get(node)?;
+        let pages = &mut known.file.as_mut()?.pages;
         if let Some(end) = end {
             known.sizes.offer(known.sizes.min.min(end));
+            pages.end_filler = Some(Caller::carried().pid);
         }
-        Some(known.file.as_ref()?.pages.crossings)
+        Some(pages.crossings)
+    }
+
+    /// Call this between dropping a file's last page and raising its size. A reader takes a page first, and the size only then.
+    /// The drop tends to take the core of the thread that has just filled the page, right between those two steps.
+    pub(super) async fn outwait_end_filler(&self, node: NodeId) {
+        let filler = self.table.lock().file(node).and_then(|file| file.pages.end_filler.take());
+        let (Some(filler), Some(port), started) = (filler, self.port(), Instant::now()) else { return };
+        while port.is_running(filler) && started.elapsed() < TIME_SLICE {
+            sleep(STUCK_CHECK_INTERVAL).await;
+        }
     }
 
     /// Runs `work`, which `truncates` the file `node` or not. A notice of a greater size must not follow the answer.
@@ -135,19 +169,24 @@ impl Kernel {
             // The kernel takes an append to have landed at the end that it knew, which another program may have moved.
             let true_end = if mode.append { written.handle.file.file().take_end_after_append() } else { 0 };
             let has_grown = true_end > how.offset + count;
+            let has_shrunk = (1..how.offset + count).contains(&true_end);
             // After any other write, the kernel sends an fsync by itself.
             let sync = if written.is_direct && outcome.is_ok() { how.sync } else { None };
-            if stale.is_none() && !has_grown && sync.is_none() {
+            if stale.is_none() && !has_grown && !has_shrunk && sync.is_none() {
                 return answer(outcome);
             }
             task::spawn(writer.scope(async move {
-                if let Some(bytes) = stale {
-                    kernel.drop_written_pages(&written, bytes).await;
+                if let Some(stale) = stale {
+                    kernel.drop_written_pages(&written, stale).await;
+                    kernel.outwait_end_filler(written.handle.node).await;
                     kernel.end_change(&written, if count > 0 { how.offset + count } else { 0 });
                 }
+                let (node, timeout) = (written.handle.node, if written.is_direct { TTL } else { BRIEF_WAIT });
                 if has_grown {
-                    let timeout = if written.is_direct { TTL } else { BRIEF_WAIT };
-                    task::spawn_and_wait(timeout, kernel.grow(written.handle.node, how.offset..true_end)).await;
+                    task::spawn_and_wait(timeout, kernel.grow(node, how.offset..true_end)).await;
+                } else if has_shrunk {
+                    let landed = true_end.saturating_sub(count)..WHOLE_FILE.end;
+                    task::timeout(timeout, kernel.lanes.drop_pages(written.handle.file.tier().id, node, landed)).await;
                 }
                 match sync {
                     Some(data_only) => answer(written.handle.file.sync(data_only).await.and(outcome)),
@@ -170,8 +209,8 @@ impl Kernel {
         sizes.is_none_or(|sizes| (sizes.min_for_writes..=sizes.max).contains(&how.offset))
     }
 
-    /// Notes that `count` of `len` bytes have been written by `thread`, to a file that was in `epoch` before. Returns the
-    /// bytes of which the kernel may now have wrong pages, if any. The caller must then drop those, and call `end_change`.
+    /// Notes that `count` of `len` bytes have been written by `thread`, to a file that was in `epoch` before. The caller must
+    /// drop any pages that this returns, and then call `end_change`.
     fn end_write(
         &self,
         open: &OpenFile,
@@ -179,7 +218,7 @@ impl Kernel {
         (len, count): (u64, u64),
         thread: u32,
         epoch: Epoch,
-    ) -> Option<Range<u64>> {
+    ) -> Option<StalePages> {
         let (node, bytes) = (open.handle.node, how.offset..how.offset.saturating_add(len));
         let is_buffered = !open.is_direct && !how.has_direct_flag && !how.is_of_mapping;
         let mut table = self.table.lock();
@@ -187,26 +226,26 @@ impl Kernel {
         let file = known.file.as_mut()?;
         file.was_written = true;
 
-        let is_stale = if is_buffered {
+        let (fillers, has_old_pages) = if is_buffered {
             file.pages.add(epoch);
             // Linux 7.3 keeps the new bytes in its pages even if the write fails.
-            file.pages.take_crossing_fills(&bytes, thread) || count < len
+            (file.pages.take_crossing_fills(&bytes, thread), count < len)
         } else if open.is_direct && !open.has_backing && !how.is_of_mapping {
             let has_old_pages = file.pages.may_exist() && !self.features().has_coherent_direct_io;
-            file.pages.take_crossing_fills(&bytes, thread) || has_old_pages
+            (file.pages.take_crossing_fills(&bytes, thread), has_old_pages)
         } else {
-            false
+            (Vec::new(), false)
         };
-        if is_stale {
-            return Some(bytes);
+        if has_old_pages || !fillers.is_empty() {
+            return Some(StalePages { bytes, fillers });
         }
         // The kernel's size does not move for a page that a mapping has changed.
         self.note_change(node, known, if count > 0 && !how.is_of_mapping { how.offset + count } else { 0 });
         None
     }
 
-    /// Has the kernel drop its pages of `bytes`, whose write has yet to be answered.
-    async fn drop_written_pages(&self, open: &OpenFile, bytes: Range<u64>) {
+    /// Has the kernel drop pages whose write has yet to be answered.
+    async fn drop_written_pages(&self, open: &OpenFile, StalePages { bytes, fillers }: StalePages) {
         let (node, tier) = (open.handle.node, open.handle.file.tier().id);
         let may_hold_last_page = !open.is_direct && (!bytes.end.is_multiple_of(PAGE) || bytes.end - bytes.start < PAGE);
         let split = if may_hold_last_page { ((bytes.end - 1) / PAGE * PAGE).max(bytes.start) } else { bytes.end };
@@ -217,15 +256,7 @@ impl Kernel {
                 .is_some();
         }
         if split < bytes.end {
-            // If the kernel has only a part of this page, it keeps the page locked until the answer, and serves no read from it.
-            let until_stuck = async {
-                loop {
-                    sleep(STUCK_CHECK_INTERVAL).await;
-                    if self.port().is_none_or(|port| port.is_stuck_at(node, split)) {
-                        break;
-                    }
-                }
-            };
+            let until_stuck = self.until_stuck_at_write(node, split, &fillers);
             let dropped = self.lanes.drop_written_pages(tier, node, split..bytes.end, true);
             is_done &= matches!(select(dropped, pin!(task::timeout(TTL, until_stuck))).await, Either::Left(_));
         }
@@ -234,6 +265,23 @@ impl Kernel {
             // The drop goes on. Until it ends, no new open keeps the pages, and no fill answers with what it has read.
             file.pages.distrust();
             file.pages.crossings.overtaken += 1;
+        }
+    }
+
+    /// Ends once a notice about the page at `offset` is waiting for the write that has caused it. If the kernel has only a
+    /// part of a write's last page, it keeps that page locked until the answer, and serves no read from it.
+    ///
+    /// A fill locks the page too, until it has been answered and its thread, one of `fillers`, has had a turn.
+    async fn until_stuck_at_write(&self, node: NodeId, offset: u64, fillers: &[u32]) {
+        let (Some(port), started) = (self.port(), Instant::now()) else { return };
+        loop {
+            sleep(STUCK_CHECK_INTERVAL).await;
+            let is_being_filled = self.table.lock().file(node).is_some_and(|file| file.pages.is_being_filled(offset));
+            let may_wait_for_fill = started.elapsed() < MAX_REPLY_DELAY
+                && (is_being_filled || fillers.iter().any(|filler| port.is_running(*filler)));
+            if !may_wait_for_fill && port.is_stuck_at(node, offset) {
+                return;
+            }
         }
     }
 

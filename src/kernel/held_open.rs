@@ -91,12 +91,15 @@ impl Kernel {
     pub(super) async fn grow(self: Arc<Self>, node: NodeId, mut sizes: Range<u64>) {
         let begin = |file: &mut OpenedFile| {
             file.growths += 1;
-            (file.tier, file.pages.crossings.truncations_begun > 0)
+            (file.tier, file.pages.crossings.truncations_begun > 0, file.pages.end_filler.is_some())
         };
-        let Some((tier, was_truncated)) = self.table.lock().file(node).map(begin) else { return };
+        let Some((tier, was_truncated, has_filled_end)) = self.table.lock().file(node).map(begin) else { return };
         // The size may be from before a truncation. From now on, a truncation is answered only after the notice.
         if was_truncated && let Some(attr) = Box::pin(attrs::check_open_file(&self.pool, node)).await {
             sizes.end = attr.size;
+        }
+        if has_filled_end && !sizes.is_empty() && self.lanes.drop_pages(tier, node, sizes.clone()).await.is_ok() {
+            self.outwait_end_filler(node).await;
         }
         if let Some(known) = self.table.lock().get(node) {
             known.sizes.offer(sizes.end);

@@ -2,11 +2,13 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::grants::grant_absence;
 use super::port::Call;
 use super::state::{Giving, Kernel, Shown, note_name};
+use super::table::MAX_REPLY_DELAY;
 use crate::backend::{NewObject, RenameFlags};
 use crate::base::{Result, TTL, errno};
 use crate::pool::create::{self, Permissions};
@@ -64,8 +66,52 @@ impl Kernel {
         Ok(self.show(stat, Giving::Name(parent, name)))
     }
 
-    pub async fn unlink(&self, parent: NodeId, name: &OsStr) -> Result<()> {
-        self.after_name_change(parent, name, remove::unlink(&self.pool, parent, name).await).await
+    pub async fn unlink(self: &Arc<Self>, parent: NodeId, name: &OsStr) -> Result<()> {
+        let linked = self.begin_removal(parent, name);
+        let outcome =
+            self.on_known_file(parent, |only_known| remove::unlink(&self.pool, parent, name, only_known)).await;
+        let outcome = self.after_name_change(parent, name, outcome).await;
+        self.end_removal(linked, parent, name);
+        outcome
+    }
+
+    /// Runs `attempt`, which takes a name in `dir` from its file, and is told whether that must be the file that the kernel
+    /// knows there. The kernel would otherwise give the new name to the wrong file, or count the wrong file's links down.
+    async fn on_known_file<F>(&self, dir: NodeId, attempt: impl Fn(bool) -> F) -> Result<()>
+    where
+        F: Future<Output = Result<()>>,
+    {
+        let mut only_known = !self.retries.end_at(Call::Remove).is_some_and(|retry| retry.may_be_of(Call::Remove));
+        loop {
+            match attempt(only_known).await {
+                Err(errno!(STALE)) if only_known => self.ask_for_retry(Call::Remove, dir).await?,
+                outcome => return outcome,
+            }
+            only_known = false;
+        }
+    }
+
+    /// Call this before removing or replacing `name` in `parent`. Returns the name's file, if that has hard links.
+    ///
+    /// The kernel takes one off its count of links once it has the answer. If another answer had given it the new count before,
+    /// it would arrive at 0, and refuse to link the file again.  So `show` keeps the new count from it  until then.
+    fn begin_removal(&self, parent: NodeId, name: &OsStr) -> Option<NodeId> {
+        let node = self.pool.nodes.lock().child(parent, name)?;
+        self.table.lock().get(node).filter(|known| known.has_hard_links)?.removals += 1;
+        Some(node)
+    }
+
+    /// Call this just before the removal is answered, with the result of `begin_removal`.
+    fn end_removal(self: &Arc<Self>, linked: Option<NodeId>, parent: NodeId, name: &OsStr) {
+        let Some(node) = linked else { return };
+        // A notice about a name waits for its directory's lock, which the kernel holds until it has taken the answer in.
+        let (kernel, taken_in) = (self.clone(), self.lanes.expire_name((parent, name.into())));
+        task::spawn(async move {
+            task::timeout(MAX_REPLY_DELAY, taken_in).await;
+            if let Some(known) = kernel.table.lock().get(node) {
+                known.removals = known.removals.saturating_sub(1);
+            }
+        });
     }
 
     pub async fn rmdir(&self, parent: NodeId, name: &OsStr) -> Result<()> {
@@ -73,10 +119,19 @@ impl Kernel {
     }
 
     /// `old` and `new` are each a directory and a name in it.
-    pub async fn rename(&self, old: (NodeId, &OsStr), new: (NodeId, &OsStr), flags: RenameFlags) -> Result<()> {
-        let outcome = rename::rename(&self.pool, old, new, flags).await;
+    pub async fn rename(
+        self: &Arc<Self>,
+        old: (NodeId, &OsStr),
+        new: (NodeId, &OsStr),
+        flags: RenameFlags,
+    ) -> Result<()> {
+        let replaced = self.begin_removal(new.0, new.1);
+        let outcome =
+            self.on_known_file(old.0, |only_known| rename::rename(&self.pool, old, new, flags, only_known)).await;
         let outcome = self.after_name_change(new.0, new.1, outcome).await;
-        self.after_name_change(old.0, old.1, outcome).await?;
+        let outcome = self.after_name_change(old.0, old.1, outcome).await;
+        self.end_removal(replaced, old.0, old.1);
+        outcome?;
 
         // After an exchange, both names lead to something that has moved.
         for (parent, name) in [new, old] {

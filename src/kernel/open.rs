@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use super::passthrough::{OpenFile, Register};
 use super::port::{Backing, Call};
+use super::retries::Retry;
 use super::small_files::SmallFile;
 use super::state::{Giving, Kernel, Shown};
 use super::table::{Known, OpenedFile, Sizes, Table};
-use crate::backend::{Attr, Caller, OFlags, Version};
+use crate::backend::{Attr, OFlags, Version};
 use crate::base::{Errno, Result, TTL};
 use crate::files::is_for_writing;
 use crate::pool::create::{self, Permissions};
@@ -37,7 +38,8 @@ impl Kernel {
         drops_privileges: bool,
         register: impl Register,
     ) -> Result<Opened> {
-        self.check_open(node, flags)?;
+        let retry = self.retries.own();
+        let old_size = self.check_open(node, flags, retry.is_some()).await?;
         let attempt = |prefer| {
             self.truncating(
                 node,
@@ -46,6 +48,13 @@ impl Kernel {
             )
         };
         let open::Opened { handle, attr, is_read_whole } = self.by_name(node, Call::Open, attempt).await?;
+        if attr.size < old_size
+            && !flags.contains(OFlags::TRUNC)
+            && let Err(error) = Box::pin(self.shrink(node, retry)).await
+        {
+            open::release(&self.pool, &handle);
+            return Err(error);
+        }
         let file = OpenFile::new(handle, flags);
         let small = self.prepare_small_file(&file, &attr, is_read_whole).await;
 
@@ -73,21 +82,34 @@ impl Kernel {
         Ok((shown, self.attach(OpenFile::new(handle, flags), &attr, SmallFile::default(), register).0))
     }
 
-    fn check_open(&self, node: NodeId, flags: OFlags) -> Result<()> {
+    /// Returns the greatest size that the kernel is likely to have for the file.
+    async fn check_open(&self, node: NodeId, flags: OFlags, is_retry: bool) -> Result<u64> {
+        let read = |known: &mut Known| {
+            (known.sizes, known.is_open(), known.file.as_ref().is_some_and(|file| file.handles.executing > 0))
+        };
+        let Some((sizes, is_open, is_executing)) = self.table.lock().get(node).map(read) else { return Ok(0) };
         // The kernel checks this only after the open has truncated the file.
-        if flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY | OFlags::TRUNC
-            && self.table.lock().file(node).is_some_and(|file| file.handles.executing > 0)
-        {
+        if is_executing && flags & (OFlags::ACCMODE | OFlags::TRUNC) == OFlags::RDONLY | OFlags::TRUNC {
             return Err(Errno::TXTBSY.into());
         }
-        // After ESTALE, the kernel looks the file up and opens it again. The daemon then knows the kernel's size for the
-        // file, by which `write` tells an append from a write with `RWF_NOAPPEND`.
+
+        // By the kernel's size for the file, `write` tells an append from a write with `RWF_NOAPPEND`. The lookup of a retry
+        // makes that size known.
         let is_append = flags & (OFlags::APPEND | OFlags::TRUNC) == OFlags::APPEND && is_for_writing(flags);
-        let is_size_unknown = |known: &mut Known| known.sizes.max == Sizes::UNKNOWN && !known.is_open();
-        let is_retried = || Caller::carried().pid != 0 && self.retries.own().is_none();
-        if is_append && self.table.lock().get(node).is_some_and(is_size_unknown) && is_retried() {
-            self.retries.begin(Some((Call::Open, node)));
-            return Err(Errno::STALE.into());
+        if is_append && sizes.max == Sizes::UNKNOWN && !is_open && !is_retry {
+            self.ask_for_retry(Call::Open, node).await?;
+        }
+        Ok(sizes.max_for_reads)
+    }
+
+    /// For the open of a file that another program has truncated. No notice can lower a size, and until the kernel has the new
+    /// one, a read that crosses any notice  gets zeros up to the old end. The lookup of a retry brings the new size.
+    async fn shrink(&self, node: NodeId, retry: Option<Retry>) -> Result<()> {
+        let Some(retry) = retry else { return self.ask_for_retry(Call::Open, node).await };
+        if retry.has_led_to(Call::Open, node)
+            && let Some(known) = self.table.lock().get(node)
+        {
+            known.sizes.max_for_reads = known.shown.size;
         }
         Ok(())
     }

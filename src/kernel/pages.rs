@@ -40,6 +40,10 @@ pub struct Pages {
     drop_count: u64,
     /// The fills since the last write, each with the thread that caused it.
     recent_fills: SmallVec<[(Range<u64>, u32); 1]>,
+    /// The fills that have yet to be answered.
+    unanswered_fills: SmallVec<[Range<u64>; 1]>,
+    /// The thread whose fill has last reached the file's end, until the file next grows.
+    pub end_filler: Option<u32>,
     pub crossings: Crossings,
 }
 
@@ -102,6 +106,20 @@ impl Pages {
         }
     }
 
+    pub fn note_unanswered(&mut self, bytes: Range<u64>) {
+        self.unanswered_fills.push(bytes);
+    }
+
+    pub fn note_answered(&mut self, bytes: &Range<u64>) {
+        if let Some(position) = self.unanswered_fills.iter().position(|unanswered| unanswered == bytes) {
+            self.unanswered_fills.swap_remove(position);
+        }
+    }
+
+    pub fn is_being_filled(&self, offset: u64) -> bool {
+        self.unanswered_fills.iter().any(|bytes| bytes.contains(&offset))
+    }
+
     /// Call this before reading `bytes` for a fill that `thread` has caused.
     pub fn note_fill(&mut self, bytes: Range<u64>, thread: u32, epoch: Epoch) {
         self.add(epoch);
@@ -117,17 +135,18 @@ impl Pages {
         }
     }
 
-    /// Call this when the write of `bytes` by `thread` has been made. Returns whether a fill may have put the old bytes back.
-    /// The kernel sends a file's writes one at a time, so only a fill since the last write can have done that.
-    pub fn take_crossing_fills(&mut self, bytes: &Range<u64>, thread: u32) -> bool {
+    /// Call this when the write of `bytes` by `thread` has been made. Returns the threads whose fills may have put the old bytes
+    /// back. The kernel sends a file's writes one at a time, so only a fill since the last write can have done that.
+    pub fn take_crossing_fills(&mut self, bytes: &Range<u64>, thread: u32) -> Vec<u32> {
         let crosses = |(filled, filler): &(Range<u64>, u32)| {
             (*filler != thread || thread == ANY_THREAD) && !overlap(filled, bytes).is_empty()
         };
-        std::mem::take(&mut self.recent_fills).iter().any(crosses)
+        std::mem::take(&mut self.recent_fills).into_iter().filter(crosses).map(|(_, filler)| filler).collect()
     }
 
     /// Call this when the file's last handle has been closed.
     pub fn forget_fills(&mut self) {
         self.recent_fills = SmallVec::new();
+        self.unanswered_fills.shrink_to_fit();
     }
 }

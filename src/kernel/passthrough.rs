@@ -1,16 +1,19 @@
 //! An open file as the kernel has it, and whether the kernel does the file's I/O itself (passthrough).
 
 use std::io;
+use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::pages::DropId;
 use super::port::Backing;
 use super::table::Handles;
 use crate::backend::{Caller, OFlags};
+use crate::base::Result;
 use crate::base::text::cause;
+use crate::files::Bytes;
 use crate::pool::open::Handle;
 use crate::tier::TierFile;
-use std::sync::Arc;
 
 /// The kernel's own flag for the open in an `execve`.
 const FMODE_EXEC: OFlags = OFlags::from_bits_retain(0x20);
@@ -45,6 +48,15 @@ impl OpenFile {
 
     pub fn is_writable(&self) -> bool {
         self.handle.file.file().is_writable()
+    }
+
+    pub(super) async fn read(&self, wanted: &Range<u64>) -> Result<Bytes> {
+        let (file, len) = (&self.handle.file, wanted.end - wanted.start);
+        if self.skips_caches {
+            Box::pin(file.read_past_caches(wanted.start, len)).await
+        } else {
+            file.read(wanted.start, len).await
+        }
     }
 
     pub(super) fn access(&self) -> OFlags {

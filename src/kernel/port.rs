@@ -37,7 +37,7 @@ pub enum Notice {
     Prune(NodeId, Vec<Link>),
 }
 
-/// The requests that name a file by its node alone, however the program has named the file.
+/// The requests that may act on another file than their program means, since the kernel has trusted an old name.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Call {
     Open,
@@ -45,6 +45,8 @@ pub enum Call {
     SetAttr,
     ReadLink,
     Link,
+    /// An unlink, or a rename.
+    Remove,
     GetXattr,
     ListXattrs,
     SetXattr,
@@ -72,6 +74,9 @@ pub trait Port: Send + Sync {
 
     /// Whether a notice about the page of `node` at `offset` is asleep, waiting for a lock. Never blocks.
     fn is_stuck_at(&self, node: NodeId, offset: u64) -> bool;
+
+    /// Whether the thread `pid` is running, or is ready to.
+    fn is_running(&self, pid: u32) -> bool;
 
     /// Never blocks. The kernel also ignores the attributes in each reply that is under way.
     fn expire_attrs(&self, node: NodeId);

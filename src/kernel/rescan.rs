@@ -8,10 +8,9 @@ use futures_util::future::join_all;
 
 use super::lanes::Done;
 use super::state::Kernel;
-use super::table::KERNEL_SLACK;
 use crate::backend::Kind;
 use crate::base::ranges::WHOLE_FILE;
-use crate::base::{Errno, Error, Result, TTL};
+use crate::base::{Errno, Error, KERNEL_SLACK, Result, TTL};
 use crate::pool::{NodeId, attrs};
 use crate::runtime::{sleep, task};
 

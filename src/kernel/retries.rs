@@ -27,24 +27,41 @@ pub struct Retry {
     failed: Option<(Call, NodeId)>,
     /// A hash of the last name that was looked up.
     last_name: Option<u64>,
-    /// The kernel asks twice for a name that leads to another file than before.
+    /// False if the failed request may have been a retry itself, which the kernel does not repeat.
+    is_sure_to_come: bool,
+    /// The kernel asks twice for a name that has stopped leading to the file that it knew.
     may_ask_again: bool,
     /// The thread has not yet come to the end of its path. Its later lookups belong to other system calls.
     is_walking: bool,
     /// The file at the end of the path, and how many of the file's names had been found stale by then.
-    pub reached: Option<(NodeId, u32)>,
+    reached: Option<(NodeId, u32)>,
 }
 
 impl Retry {
+    pub fn may_be_of(&self, call: Call) -> bool {
+        self.failed.is_none_or(|(failed, _)| failed == call)
+    }
+
     /// Whether a `call` on `node` is the retry itself, which has just looked the file up.
     pub fn has_led_to(&self, call: Call, node: NodeId) -> bool {
         self.failed.is_some_and(|(failed, _)| failed == call)
             && self.reached.is_some_and(|(reached, _)| reached == node)
     }
 
+    /// How many names of `node` had been found stale when the retry looked that file up by another. 0 if it has not.
+    pub fn stale_count_of(&self, node: NodeId) -> u32 {
+        match self.reached {
+            Some((reached, stale_count)) if reached == node => stale_count,
+            _ => 0,
+        }
+    }
+
     /// Whether a `call` on `node` repeats the failed one with no lookup in between, as one through `/proc/self/fd` does.
     pub fn is_bare_repeat(&self, call: Call, node: NodeId) -> bool {
-        self.failed == Some((call, node)) && self.last_name.is_none() && self.since.elapsed() < TTL
+        self.is_sure_to_come
+            && self.failed == Some((call, node))
+            && self.last_name.is_none()
+            && self.since.elapsed() < TTL
     }
 }
 
@@ -55,7 +72,13 @@ pub struct Retries(Mutex<Vec<Retry>>);
 impl Retries {
     /// The caller is being answered ESTALE, for the request that has `failed` if that is known.
     pub fn begin(&self, failed: Option<(Call, NodeId)>) {
+        self.begin_after(self.end(), failed);
+    }
+
+    /// Like `begin`, for a caller whose `earlier` retry has been ended.
+    pub fn begin_after(&self, earlier: Option<Retry>, failed: Option<(Call, NodeId)>) {
         self.end();
+                let is_sure_to_come = earlier.is_none_or(|earlier| earlier.failed.is_none());
         let thread = Caller::carried().pid;
         // The threads that the daemon cannot see cannot be told apart.
         let failed = if thread == 0 { None } else { failed };
@@ -64,6 +87,7 @@ impl Retries {
             since: Instant::now(),
             failed,
             last_name: None,
+            is_sure_to_come,
             may_ask_again: false,
             is_walking: true,
             reached: None,
@@ -92,7 +116,11 @@ impl Retries {
     pub fn step(&self, name: (NodeId, &OsStr), reached: Option<(NodeId, u32)>, may_go_on: bool) {
         let thread = Caller::carried().pid;
         if let Some(retry) = self.unexpired().iter_mut().find(|retry| retry.thread == thread) {
-            retry.may_ask_again = retry.is_walking && reached.is_some();
+            // After a name was not found, a second lookup of it may also belong to the thread's next system call.
+            if !retry.is_walking && retry.reached.is_none() && reached.is_some() {
+                retry.failed = None;
+            }
+            retry.may_ask_again = retry.is_walking;
             (retry.reached, retry.is_walking, retry.last_name) =
                 (reached, may_go_on, Some(FxBuildHasher.hash_one(name)));
             retry.since = Instant::now();

@@ -12,8 +12,8 @@ use super::lanes::Lanes;
 use super::port::{Features, Port};
 use super::retries::Retries;
 use super::snapshots::Snapshots;
-use super::table::{KERNEL_SLACK, Table};
-use crate::base::TTL;
+use super::table::Table;
+use crate::base::{KERNEL_SLACK, TTL};
 use crate::pool::{NodeId, Pool, Stat};
 use crate::runtime::Instant;
 use crate::runtime::sync::{Mutex, MutexGuard};
@@ -91,14 +91,20 @@ impl Kernel {
     }
 
     /// Notes that the kernel is getting `stat`, and gives that the longest lifetimes that it may have.
-    pub(super) fn show(&self, stat: Stat, giving: Giving<'_>) -> Shown {
+    pub(super) fn show(&self, mut stat: Stat, giving: Giving<'_>) -> Shown {
         let (node, table) = (stat.node, &mut *self.table.lock());
         let known = table.add(node, &stat.attr, u64::from(!matches!(giving, Giving::AttrsAlone)));
-        if known.growth_under_pages(stat.attr.size).is_some() {
-            // The kernel then ignores these attributes, and `get_attr` sets the size.
+        // During a removal, the kernel must keep the count of links from before. A program sees only the attributes that it
+        // has asked for, so those of a lookup can have that count.
+        let (removals, is_asked_for) = (u32::from(known.removals), matches!(giving, Giving::AttrsAlone));
+        if (removals > 0 && is_asked_for) || known.growth_under_pages(stat.attr.size).is_some() {
+            // The kernel then ignores these attributes. After growth, `get_attr` sets the size.
             self.expire_attrs(node);
         }
         known.show(&stat.attr);
+        if removals > 0 && !is_asked_for {
+            (stat.attr.links, stat.is_complete) = (stat.attr.links.saturating_add(removals), false);
+        }
         let file = known.file.as_deref();
         let may_change_unseen = file.is_some_and(|file| file.may_change_unseen());
         let may_be_written = file.is_some_and(|file| file.handles.writers > 0 || file.may_be_mapped_for_writing);
@@ -135,7 +141,6 @@ pub(super) fn note_name(table: &mut Table, node: NodeId, parent: NodeId, name: &
     let Some(known) = table.get(node) else { return };
     let hash = FxBuildHasher.hash_one((parent, name)) as u32;
     if known.last_name.replace(hash).is_some_and(|last| last != hash) {
-        known.other_names_expire_at = Some(Instant::now() + TTL + KERNEL_SLACK);
         table.grants.note_new_name(node);
     }
 }

@@ -16,11 +16,8 @@ use crate::pool::NodeId;
 use crate::runtime::Instant;
 use crate::tier::TierId;
 
-/// The kernel counts a lifetime from when it gets the answer, and in ticks.
-pub const KERNEL_SLACK: Duration = Duration::from_millis(100);
-
 /// The kernel takes a reply in when its caller next runs, which even a busy machine allows within this time.
-const MAX_REPLY_DELAY: Duration = Duration::from_millis(250);
+pub const MAX_REPLY_DELAY: Duration = Duration::from_millis(250);
 
 /// The least and the greatest size that the kernel may have for a file. It ignores a size that crosses a change.
 #[derive(Clone, Copy)]
@@ -30,6 +27,8 @@ pub struct Sizes {
     /// The least size that the next write may go by. A notice can raise `min` in the middle of a write, and a write or a
     /// truncation raises the kernel's size only some time after its answer.
     pub min_for_writes: u64,
+    /// The greatest size that reads are likely to go by. Unlike `max`, this falls when an open has had the size looked up.
+    pub max_for_reads: u64,
 }
 
 impl Sizes {
@@ -38,7 +37,7 @@ impl Sizes {
 
     /// The kernel is sure to take `size`, as after a truncation, and no notice of a greater one is under way.
     pub fn set(&mut self, size: u64) {
-        (self.min, self.min_for_writes) = (self.min.min(size), size);
+        (self.min, self.min_for_writes, self.max_for_reads) = (self.min.min(size), size, size);
         if self.max != Self::UNKNOWN {
             self.max = size;
         }
@@ -47,13 +46,14 @@ impl Sizes {
     /// The kernel may take `size`, or keep the size that it has.
     pub fn offer(&mut self, size: u64) {
         (self.min, self.max) = (self.min.min(size), self.max.max(size));
-        self.min_for_writes = self.min_for_writes.min(size);
+        (self.min_for_writes, self.max_for_reads) = (self.min_for_writes.min(size), self.max_for_reads.max(size));
     }
 
     /// A write that ends at `end` is being answered. The kernel sends a file's writes one at a time.
     pub fn note_write(&mut self, end: u64) {
         self.settle();
         (self.min_for_writes, self.max) = (self.min_for_writes.max(end), self.max.max(end));
+        self.max_for_reads = self.max_for_reads.max(end);
     }
 
     /// The kernel has taken in each write that has been answered.
@@ -149,8 +149,10 @@ pub struct Known {
     pub last_name: Option<u32>,
     /// From then on, the kernel looks up each name of the node before it uses that name.
     pub names_expire_at: Instant,
-    /// Until then, the kernel may be reaching the file by an earlier name than `last_name`.
-    pub other_names_expire_at: Option<Instant>,
+    /// Whether the file had several names when it was last seen.
+    pub has_hard_links: bool,
+    /// The removals of its names that the kernel has yet to take in, if the file has others.
+    pub removals: u16,
     pub file: Option<Box<OpenedFile>>,
 }
 
@@ -159,13 +161,14 @@ impl Known {
         Self {
             lookups: 0,
             shown: Version::of(attr),
-            sizes: Sizes { min: attr.size, max: attr.size, min_for_writes: attr.size },
+            sizes: Sizes { min: attr.size, max: attr.size, min_for_writes: attr.size, max_for_reads: attr.size },
             shown_change: None,
             is_privileged: false,
             is_listed: false,
             last_name: None,
             names_expire_at: Instant::now(),
-            other_names_expire_at: None,
+            has_hard_links: false,
+            removals: 0,
             file: None,
         }
     }
@@ -203,6 +206,8 @@ impl Known {
             self.shown_change = Some((Instant::now(), thread));
         }
         self.is_privileged = attr.is_privileged();
+        // An answer during a removal leaves the kernel with the count from before.
+        self.has_hard_links = !attr.is_dir() && (attr.links > 1 || self.removals > 0);
         if let Some(file) = &mut self.file {
             file.expired_for.take_if(|version| !version.has_same_attrs(self.shown));
             file.content.compare(attr);

@@ -90,6 +90,10 @@ pub async fn link(pool: &Pool, node: NodeId, prefer: Prefer, parent: NodeId, nam
     let source = Want::Node(if needs_path { node } else { parent });
     let (_guard, [from, path]) = pool.lock_paths([source, Want::Name(parent, name)]).await?;
     if needs_path {
+        // The first path has yet to be checked, if the file has come to be reached by another meanwhile.
+        if file.path() != Some(&from) && Box::pin(file.clone().has_left_its_path()).await {
+            return Err(Error::because(Errno::STALE, "another program has taken one of the file's names"));
+        }
         file.route = Route::Path(from);
     }
     check_name(&path)?;

@@ -9,9 +9,10 @@ use super::node_table::Want;
 use super::nodes::Body;
 use super::number::NodeId;
 use super::state::{Pool, Stat};
-use super::target::{Prefer, Target, find_target};
+use super::target::count_stale_names;
 use crate::base::hash::stable_hash;
-use crate::base::{Errno, Result};
+use crate::base::{Errno, Error, Result, errno};
+use crate::files::Route;
 use crate::names::{TierCopy, Tree};
 use crate::tier::{TierFd, is_reserved_name};
 
@@ -33,18 +34,44 @@ pub async fn look_up_name(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<S
     Ok(pool.add_reference(parent, &path, &found))
 }
 
-/// Keeps the file `node` within reach of `Prefer::OpenFile` for as long as the result lives, whatever happens to its name.
-/// `None` on a server, where a descriptor would make a removal leave a hidden file behind.
-pub async fn hold(pool: &Pool, node: NodeId) -> Result<Option<Arc<TierFd>>> {
-    let (_guard, Target::File(file)) = find_target(pool, node, Prefer::Path).await? else { return Ok(None) };
-    if file.tree.tier.fs.has_remote_part() || file.path().is_none() {
-        return Ok(None);
+/// A file that a lookup has just found.
+pub struct Held {
+    /// While this lives, the file stays within reach of `Prefer::OpenFile`, whatever happens to its name. `None` on a server,
+    /// where a descriptor would make a removal leave a hidden file behind, and while the tier is away.
+    pub fd: Option<Arc<TierFd>>,
+    /// For `Prefer::EveryName`.
+    pub stale_count: u32,
+}
+
+/// Holds the file `node`. Fails with ESTALE unless `name` in `parent` leads to that file on its tier.
+pub async fn hold(pool: &Pool, node: NodeId, parent: NodeId, name: &OsStr) -> Result<Held> {
+    let (_guard, [path]) = pool.lock_paths([Want::Name(parent, name)]).await?;
+    let stale_count = count_stale_names(pool, node, &path).await;
+    let file = pool.nodes.lock().file(node).ok_or(Errno::ISDIR)?.reached_by(Route::Path(path));
+    if file.tree.tier.fs.has_remote_part() {
+        return Ok(Held { fd: None, stale_count });
     }
-    let fd = Arc::new(file.descriptor().await?);
+
+    let fd = match file.descriptor().await {
+        Ok(fd) => Arc::new(fd),
+        Err(error @ errno!(STALE)) => return Err(error),
+        Err(_) => return Ok(Held { fd: None, stale_count }),
+    };
     if let Some(file) = pool.nodes.lock().file(node) {
         file.held = Arc::downgrade(&fd);
     }
-    Ok(Some(fd))
+    Ok(Held { fd: Some(fd), stale_count })
+}
+
+/// Fails with ESTALE if the kernel takes `name` in `parent` to lead to another file than `found`.
+pub(super) fn check_known_file(pool: &Pool, (parent, name): (NodeId, &OsStr), found: &TierCopy) -> Result<()> {
+    let mut nodes = pool.nodes.lock();
+    match nodes.child(parent, name).and_then(|node| nodes.file(node)) {
+        Some(file) if file.tree.tier.id != found.tree.tier.id || !file.identity.matches(&found.attr) => {
+            Err(Error::because(Errno::STALE, "another program has given the name to another file"))
+        }
+        _ => Ok(()),
+    }
 }
 
 /// Filesystems from Windows count a name's characters, and not its bytes.

@@ -6,6 +6,7 @@
 mod arrivals;
 pub mod attrs;
 pub mod create;
+mod earlier_names;
 pub mod export;
 mod first_paths;
 pub mod list;
@@ -24,7 +25,7 @@ pub mod sync;
 mod target;
 mod whereabouts;
 
-pub use nodes::{FileNode, Link};
-pub use number::{NodeId, inode_prefix};
+pub use nodes::FileNode;
+pub use number::{Link, NodeId, inode_prefix};
 pub use state::{Pool, Stat};
 pub use target::Prefer;

@@ -10,8 +10,9 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::arrivals::{Arrivals, Line};
+use super::earlier_names::EarlierNames;
 use super::first_paths::FirstPaths;
-use super::number::{NodeId, Numbering};
+use super::number::{Link, NodeId, Numbering};
 use super::path_lock::{NodeIds, PathLocks};
 use super::whereabouts::Whereabouts;
 use crate::backend::{Attr, Identity, Inode, Version};
@@ -25,9 +26,6 @@ use crate::tier::{TierFd, TierFile, TierId};
 
 /// Longer than the kernel can go on checking callers against an owner that it was shown.
 const OWNER_SETTLE_TIME: Duration = Duration::from_secs(3);
-
-/// A directory, and a name in it.
-pub type Link = (NodeId, Arc<OsStr>);
 
 pub struct Node {
     /// How many references the kernel holds.
@@ -61,8 +59,8 @@ pub struct FileNode {
     pub open: Vec<Arc<Handle>>,
     /// Leads to a file that has lost its last known name while the kernel may still use it.
     pub orphan: Option<Arc<TierFd>>,
-    /// How many of the file's names have been found to lead elsewhere, and when the last one was.
-    pub stale_names: Option<(u32, Instant)>,
+    /// Set once the file has had a second name, or has lost one to another program.
+    earlier_names: Option<Box<EarlierNames>>,
     /// Leads to the file for as long as someone keeps the result of `lookup::hold`.
     pub held: Weak<TierFd>,
 }
@@ -179,14 +177,18 @@ impl Nodes {
         Ok(path)
     }
 
-    /// Up to `count` names of the file `id`, apart from the most recently used one.
-    pub fn other_names(&self, id: NodeId, count: usize) -> Vec<(Link, FileRef)> {
+    pub fn earlier_names(&mut self, id: NodeId) -> Option<&EarlierNames> {
+        self.file(id)?.earlier_names.as_deref()
+    }
+
+    /// Up to `count` of the most recently used names of the file `id`, apart from the path `known`.
+    pub fn other_names(&self, id: NodeId, known: &Path, count: usize) -> Vec<(Link, FileRef)> {
         let Ok(Node { links, body: Body::File(file), .. }) = self.get(id) else { return Vec::new() };
         let with_file = |link: &Link| {
-            let path = self.path(link.0, &mut Vec::new()).ok()?.join(&*link.1);
-            Some((link.clone(), file.reached_by(Route::Path(path))))
+            let path = self.path_of(link.0).ok()?.join(&*link.1);
+            (path != known).then(|| (link.clone(), file.reached_by(Route::Path(path))))
         };
-        links.iter().skip(1).take(count).filter_map(with_file).collect()
+        links.iter().filter_map(with_file).take(count).collect()
     }
 
     /// The number that a listing gives for a file.
@@ -229,7 +231,7 @@ impl Nodes {
                 version,
                 open: Vec::new(),
                 orphan: None,
-                stale_names: None,
+                earlier_names: None,
                 held: Weak::new(),
             };
             let id = self.insert(self.numbering.file(tree, attr.inode), Body::File(file), tree);
@@ -317,7 +319,13 @@ impl Nodes {
         let Some(Body::Dir { children, .. }) = self.body(parent) else { return };
         let name: Arc<OsStr> = name.into();
         children.insert(name.clone(), id);
-        self.nodes.entry(id).and_modify(|node| node.links.insert(0, (parent, name)));
+        let Some(node) = self.nodes.get_mut(&id) else { return };
+        if let Body::File(file) = &mut node.body
+            && (!node.links.is_empty() || file.earlier_names.is_some())
+        {
+            file.earlier_names.get_or_insert_default().note_latest(parent, &name);
+        }
+        node.links.insert(0, (parent, name));
     }
 
     /// Removes a name, and returns the node that the name led to.
@@ -334,14 +342,19 @@ impl Nodes {
         if let Some(id) = self.unlink(parent, name)
             && let Some(file) = self.file(id)
         {
-            file.stale_names =
-                Some((file.stale_names.map_or(1, |(count, _)| count.wrapping_add(1).max(1)), Instant::now()));
+            file.earlier_names.get_or_insert_default().note_stale((parent, name.into()));
         }
     }
 
     /// Removes a name whose file or directory has been removed. The node takes from `remains` what it needs to stay
     /// usable. The caller drops the rest once the table is unlocked, since closing a descriptor can block.
     pub fn orphan(&mut self, parent: NodeId, name: &OsStr, remains: &mut Option<Remains>) {
+        if let Some((id, remains)) = self.child(parent, name).zip(remains.as_ref())
+            && self.links(id).len() > 1
+            && self.file(id).is_some_and(|file| !file.identity.matches(&remains.attr))
+        {
+            return self.unlink_stale(parent, name);
+        }
         let Some((id, remains)) = self.unlink(parent, name).zip(remains.as_mut()) else { return };
         let is_nameless = self.get(id).is_ok_and(|node| node.links.is_empty());
         if is_nameless && (remains.attr.is_dir() || remains.attr.links <= 1) {

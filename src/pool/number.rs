@@ -2,8 +2,10 @@
 //!
 //! They stay under 2^53, so that they survive JavaScript and JSON.
 
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::sync::Arc;
 
 use crate::backend::Inode;
 use crate::base::hash::stable_hash;
@@ -16,6 +18,9 @@ const OWN_NUMBER_BITS: u32 = 40;
 /// Names a file or directory to the kernel. It is also the inode number that programs see.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct NodeId(pub u64);
+
+/// A directory, and a name in it.
+pub type Link = (NodeId, Arc<OsStr>);
 
 impl NodeId {
     pub const ROOT: Self = Self(1);

@@ -95,6 +95,16 @@ fn complete_later(file: Arc<files::Handle>, guard: Option<PathGuard>) -> oneshot
     deferral
 }
 
+/// Opens the file `node` on its tier, if a program has it open and that was deferred. Returns whether it has.
+pub async fn complete_deferred(pool: &Pool, node: NodeId) -> bool {
+    let newest = pool.nodes.lock().file(node).and_then(|file| file.open.last().cloned());
+    // `complete_later` keeps the path locked.
+    match newest {
+        Some(handle) => open::complete(&handle).await.is_ok(),
+        None => false,
+    }
+}
+
 /// Tells a node of its new handle.
 pub(super) fn attach(pool: &Pool, node: NodeId, open::Opened { handle: file, attr }: open::Opened) -> Opened {
     if let Some(node) = pool.nodes.lock().file(node) {

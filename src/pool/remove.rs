@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::path::Path;
 
+use super::lookup::check_known_file;
 use super::node_table::Want;
 use super::number::NodeId;
 use super::resolver::check_empty;
@@ -13,14 +14,19 @@ use crate::config::Duplicates;
 use crate::files::{self, Movable, Remains};
 use crate::names::TierCopy;
 
-pub async fn unlink(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<()> {
+/// With `only_known_file`, this fails with ESTALE unless the kernel knows which file it is removing.
+pub async fn unlink(pool: &Pool, parent: NodeId, name: &OsStr, only_known_file: bool) -> Result<()> {
     let (_guard, [path]) = pool.lock_paths([Want::Exclusive(parent, name)]).await?;
     let _strict = pool.be_strict();
     let mut copies = match pool.config().duplicates {
         Duplicates::Keep => pool.resolver.find(&path).await?.map(|found| found.copy).into_iter().collect(),
         Duplicates::Remove => pool.resolver.copies(&path).await?,
     };
-    if copies.first().ok_or(Errno::NOENT)?.attr.is_dir() {
+    let shown = copies.first().ok_or(Errno::NOENT)?;
+    if only_known_file {
+        check_known_file(pool, (parent, name), shown)?;
+    }
+    if shown.attr.is_dir() {
         return Err(Errno::ISDIR.into());
     }
     copies.retain(|copy| !copy.attr.is_dir());

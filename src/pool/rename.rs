@@ -9,6 +9,7 @@ use std::path::Path;
 use futures_util::future::join;
 
 use super::create::{Permissions, as_bare_error, check_name, is_refused_name, make_on_best_tier, with_dir};
+use super::lookup::check_known_file;
 use super::node_table::Want;
 use super::number::NodeId;
 use super::resolver::check_empty;
@@ -36,14 +37,24 @@ fn on_same_tier<'a>(copies: &'a [Movable], other: &Movable) -> Option<&'a Movabl
     copies.iter().find(|copy| copy.tree.tier.id == other.tree.tier.id)
 }
 
-/// `old` and `new` are each a directory and a name in it.
-pub async fn rename(pool: &Pool, old: (NodeId, &OsStr), new: (NodeId, &OsStr), flags: RenameFlags) -> Result<()> {
+/// `old` and `new` are each a directory and a name in it. With `only_known_file`, this fails with ESTALE unless the kernel knows
+/// which file it is moving.
+pub async fn rename(
+    pool: &Pool,
+    old: (NodeId, &OsStr),
+    new: (NodeId, &OsStr),
+    flags: RenameFlags,
+    only_known_file: bool,
+) -> Result<()> {
     let (_guard, [from, to]) = pool.lock_paths([Want::Exclusive(old.0, old.1), Want::Exclusive(new.0, new.1)]).await?;
     check_name(&to)?;
     let _strict = pool.be_strict();
     let (sources, targets) = join(pool.resolver.copies(&from), pool.resolver.copies(&to)).await;
     let (mut sources, targets) = (sources?, targets?);
     let is_dir = sources.first().ok_or(Errno::NOENT)?.attr.is_dir();
+    if only_known_file {
+        check_known_file(pool, old, &sources[0])?;
+    }
     sources.retain(|copy| copy.attr.is_dir() == is_dir);
     if flags.contains(RenameFlags::NOREPLACE) && !targets.is_empty() {
         return Err(Errno::EXIST.into());

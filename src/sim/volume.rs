@@ -32,7 +32,7 @@ pub struct Object {
     pub size: u64,
     pub mtime: Time,
     pub xattrs: BTreeMap<OsString, Vec<u8>>,
-    ctime: Time,
+    pub ctime: Time,
     born: Time,
     pub number: u64,
     /// How many names the object has.

@@ -176,7 +176,7 @@ class Directory:
         for effect in change.effects:
             match effect:
                 case NewFile(number, key, size):
-                    self.files.append(File(number, noise(key, 0, size)))
+                    self.files.append(File(number, noise(key, 0, size), timing.is_outside))
                 case Write(number, key, offset, length, is_direct, is_mapped):
                     self.files[number].write(timing, offset, noise(key, offset, length), is_direct)
                     if is_mapped:

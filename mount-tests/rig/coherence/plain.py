@@ -70,8 +70,10 @@ class Edit:
 class File:
     """A file's newest bytes, and the edits that a call may still miss."""
 
-    def __init__(self, number: int, content: bytes) -> None:
+    def __init__(self, number: int, content: bytes, is_made_outside: bool) -> None:
         self.number = number
+        # A listing may have shown the file under its scratch name, while it was still being written.
+        self.sizes_while_made = range(len(content) if is_made_outside else 0)
         self.content = bytearray(content)
         self.edits: deque[Edit] = deque()
         self.past_sizes = {len(content)}
@@ -101,6 +103,9 @@ class File:
         """Drops the oldest edits. Every later call must have a horizon that is no earlier than this one."""
         while self.edits and horizon.demands(self.edits[0].timing):
             self.edits.popleft()
+
+    def has_had_size(self, size: int) -> bool:
+        return size in self.past_sizes or size in self.sizes_while_made
 
     def shows_all_edits(self, horizon: Horizon) -> bool:
         return all(horizon.demands(edit.timing) for edit in self.edits)

@@ -192,7 +192,7 @@ class Reader:
         if any(least <= size <= greatest for least, greatest in ranges):
             return
         # An answer from before an outside rename has the size that the file had then.
-        if history.may_miss_outside_change(horizon) and any(size in file.past_sizes for file in files):
+        if history.may_miss_outside_change(horizon) and any(file.has_had_size(size) for file in files):
             return
         # sshfs has one inode for a file and its replacement. A read beyond the old file's end cuts that inode's size.
         is_cut_by_sshfs = self.directory.tier.is_network and any(size <= greatest for _, greatest in ranges)

@@ -170,6 +170,10 @@ class Writer:
         file, target = self.settled_file(name), self.other_name(name)
         if name not in MOVING_NAMES or file is None or file is self.names[target].file or not self.is_settled(target):
             return False
+        # The kernel ends a rename by itself if it takes both names to lead to one file. It asks again only for the target.
+        cached = self.names[name].allowed_files(self.directory.stat_horizon(time.monotonic()))
+        if not is_outside and self.names[target].file in cached:
+            return False
         path = self.path_of(name, is_outside)
         # An outside rename must not leave the target's old file on another tier, as a hidden duplicate.
         if self.names[target].file and self.path_of(target, is_outside).parent != path.parent:

@@ -45,6 +45,7 @@ impl Stage<'_> {
             Outside::Replace if has_own_numbers && self.files.borrow().len() < MAX_FILES => {
                 names[name] = Some(self.add_file(SPARE_NAME, size / 2 + 5000));
                 self.rename_outside(SPARE_NAME, NAMES[name]);
+                file.is_replaced_outside.set(true);
                 file.may_fail_lazy_reader.set(true);
             }
             Outside::Rename(to) if has_own_numbers && names[to.0].is_none() => {

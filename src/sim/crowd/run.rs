@@ -8,7 +8,7 @@ use super::action::{Action, Mode, NAMES};
 use super::stage::{DIR, Names, SYMLINK, Stage, first_files, path_of, with_write};
 use crate::backend::{Caller, NewObject, OFlags};
 use crate::base::{PAGE, Result, errno};
-use crate::config::Recheck;
+use crate::config::{Medium, Recheck};
 use crate::files::AttrChanges;
 use crate::sim::kernel::{File, Kernel, Way};
 use crate::sim::model::{Check, FileId, id_of};
@@ -276,6 +276,13 @@ impl Program<'_> {
             .for_program(self.as_root())
             .set_attrs_by_descriptor(&descriptor.file, changes)
             .await;
+        // A slow tier's cached file may be open in the pool alone. Once its disk has deleted it, there is nothing to change.
+        let may_be_gone = descriptor.mode == Mode::Read
+            && self.stage.config().medium != Some(Medium::Ssd)
+            && self.stage.file(descriptor.id).is_replaced_outside.get();
+        if may_be_gone && matches!(outcome, Err(errno!(STALE))) {
+            return Ok(());
+        }
         match self.judge(descriptor, outcome)?.as_ref().map(find) {
             Some(reached) if reached != Some(descriptor.id) => Err(format!("the descriptor has led to {reached:?}")),
             _ => Ok(()),

@@ -32,6 +32,8 @@ pub struct SharedFile {
     pub turn: Mutex<()>,
     /// Another program has done something to the file that may fail a reader who has opened it without its tier.
     pub may_fail_lazy_reader: Cell<bool>,
+    /// Another program has put a new file in this one's place.
+    pub is_replaced_outside: Cell<bool>,
 }
 
 pub struct Stage<'a> {
@@ -60,7 +62,13 @@ fn make_file(world: &World, tier: usize, name: &str, id: FileId, bytes: &[u8]) -
     world.put(tier, path_of(name), mode_of(id), bytes);
     let object = world.machine.outside(world.disks[tier], |volume| volume.walk(ROOT, &path_of(name))).unwrap();
     let history = RefCell::new(History::new(bytes.to_vec()));
-    Rc::new(SharedFile { object, history, turn: Mutex::default(), may_fail_lazy_reader: false.into() })
+    Rc::new(SharedFile {
+        object,
+        history,
+        turn: Mutex::default(),
+        may_fail_lazy_reader: false.into(),
+        is_replaced_outside: false.into(),
+    })
 }
 
 /// Puts the files of the first two names on `tier`.

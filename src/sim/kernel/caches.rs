@@ -1,6 +1,6 @@
 //! The simulated kernel's caches and locks, by the rules of Linux's `fs/fuse`, and its side of the daemon's port.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::ops::Range;
 use std::time::Duration;
@@ -52,6 +52,8 @@ pub struct State {
     pub attr_version: u64,
     /// What /proc would show of the system calls that threads are in.
     pub reaches: BTreeMap<u32, Reach>,
+    /// The threads whose reads have been answered, and which have yet to get a core.
+    pub woken: BTreeSet<u32>,
     pub last_stored: Option<Vec<u8>>,
     pub request_count: u64,
     pub calls_under_way: u32,
@@ -70,6 +72,13 @@ impl State {
         let inode = self.inode(node);
         (inode.attr_version, inode.attrs_expire_at) = (version, Duration::ZERO);
         inode
+    }
+
+    /// A removal of one of the node's names has been answered.
+    pub fn drop_link(&mut self, node: NodeId) {
+        if let Some(attr) = &mut self.touch(node).attr {
+            attr.links = attr.links.saturating_sub(1);
+        }
     }
 
     /// Bytes up to `end` have been written or stored.
@@ -203,6 +212,10 @@ impl Port for Caches {
 
     fn is_stuck_at(&self, node: NodeId, offset: u64) -> bool {
         self.state().inode(node).pages.get(&(offset / PAGE)).is_some_and(|page| page.is_locked)
+    }
+
+    fn is_running(&self, pid: u32) -> bool {
+        self.state().woken.contains(&pid)
     }
 
     fn expire_attrs(&self, node: NodeId) {

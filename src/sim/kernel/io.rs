@@ -4,6 +4,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use futures_channel::oneshot;
 use serde::{Deserialize, Serialize};
 
 use super::caches::{Page, State};
@@ -11,10 +12,11 @@ use super::requests::{Daemon, Kernel};
 use crate::backend::{Attr, Caller, FallocateFlags, OFlags};
 use crate::base::ranges::{WHOLE_FILE, overlap, pages_of};
 use crate::base::{Errno, Error, PAGE, Result};
-use crate::files::AttrChanges;
 use crate::files::change::WriteMode;
+use crate::files::{AttrChanges, Bytes};
 use crate::kernel::{Backing, OpenFile, Opened, Reach, WriteRequest};
 use crate::pool::NodeId;
+use crate::runtime::task;
 use crate::tier::TierFile;
 
 const MAX_READ: u64 = 128 << 10;
@@ -40,6 +42,13 @@ pub enum Way {
 
 pub fn register(file: &Arc<TierFile>, _: Caller) -> std::io::Result<Backing> {
     Ok(file.clone())
+}
+
+impl File {
+    /// The tier's file, if the kernel itself reads and writes that for a program that goes this `way`.
+    fn backing_for(&self, way: Way) -> Option<&Arc<TierFile>> {
+        if way == Way::Mapped || !self.open.is_direct { self.backing.as_ref() } else { None }
+    }
 }
 
 /// The part of the page `number` that is in `bytes`, counted from the page's start and from `bytes.start`.
@@ -146,11 +155,17 @@ impl Kernel {
 /// Reading. Each read gives fewer than `len` bytes only at the end of the file.
 impl Kernel {
     async fn send_read(&self, file: &File, offset: u64, len: u64, is_fill: bool) -> Result<Vec<u8>> {
-        let open = file.open.clone();
-        Ok(self
-            .request(async move |daemon| daemon.read(&open, offset, len, is_fill).await)
-            .await?
-            .with_slice(<[u8]>::to_vec))
+        let (open, caches, caller) = (file.open.clone(), self.caches.clone(), self.caller);
+        let start = move |daemon: Daemon, reply: oneshot::Sender<Result<Vec<u8>>>| {
+            let answer = move |outcome: Result<Bytes>| {
+                caches.state().woken.insert(caller.pid);
+                drop(reply.send(outcome.map(|bytes| bytes.with_slice(<[u8]>::to_vec))));
+            };
+            task::spawn(caller.scope(async move { daemon.read(&open, offset..offset + len, is_fill, answer).await }));
+        };
+        let outcome = self.send(start).await;
+        self.caches.state().woken.remove(&caller.pid);
+        outcome
     }
 
     pub async fn read(&self, file: &File, offset: u64, len: u64) -> Result<Vec<u8>> {
@@ -167,7 +182,7 @@ impl Kernel {
     }
 
     pub async fn read_as(&self, way: Way, file: &File, offset: u64, len: u64) -> Result<Vec<u8>> {
-        if let Some(backing) = file.backing.as_ref().filter(|_| way == Way::Mapped || !file.open.is_direct) {
+        if let Some(backing) = file.backing_for(way) {
             let mut bytes = vec![0; len as usize];
             let count = backing.fd()?.reopen(OFlags::RDWR)?.read_at(offset, &mut bytes)?;
             return Ok(bytes[..count].to_vec());
@@ -268,10 +283,14 @@ impl Kernel {
 
     /// With `O_APPEND`, the `offset` counts for nothing. A mapping cannot reach beyond the file's end.
     pub async fn write_as(&self, way: Way, file: &File, offset: u64, data: &[u8]) -> Result<()> {
-        if let Some(backing) = file.backing.as_ref().filter(|_| way == Way::Mapped || !file.open.is_direct) {
-            backing.fd()?.reopen(OFlags::RDWR)?.write_at(offset, data, false)?;
-            self.caches.state().extend(file.node, offset + data.len() as u64);
-            return Ok(());
+        if let Some(backing) = file.backing_for(way) {
+            let write = async {
+                backing.fd()?.reopen(OFlags::RDWR)?.write_at(offset, data, false)?;
+                self.caches.state().extend(file.node, offset + data.len() as u64);
+                Ok(())
+            };
+            // A passed-through `write` takes the inode's lock, as any other does.
+            return if way == Way::Mapped { write.await } else { self.caches.locked(&[file.node], write).await };
         }
         if way == Way::Mapped {
             return self.write_mapped(file, offset, data).await;

@@ -81,10 +81,12 @@ impl Kernel {
         self.caches.locked(dirs, change).await
     }
 
-    /// Gives the free name `path` to what `make` makes, which gets the directory and the name.
+    /// Gives the free name `path` to what `make` makes, which gets the directory and the name. For a hard link, `linked` is
+    /// the file.
     async fn add_name<T: Send + 'static, F>(
         &self,
         path: &Path,
+        linked: Option<NodeId>,
         make: impl FnOnce(Daemon, Name) -> F + Send + 'static,
     ) -> Result<T>
     where
@@ -92,17 +94,23 @@ impl Kernel {
     {
         let name = self.walk_to_parent(path).await?;
         let add = async {
-            if self.look_up_if_any(&name).await?.is_some() {
-                return Err(Errno::EXIST.into());
+            if linked.is_some_and(|node| self.caches.state().inode(node).attr.is_some_and(|attr| attr.links == 0)) {
+                return Err(Errno::NOENT.into());
             }
-            let (owned, version) = (name.clone(), self.caches.state().attr_version);
+            let owned = name.clone();
             self.caches.state().names.remove(&name);
             let (shown, output) = self.request(move |daemon| make(daemon, owned)).await?;
-            self.take_in(&shown, true, version).await;
+            self.take_in(&shown, true, u64::MAX).await;
             self.remember(&name, &shown);
             Ok(output)
         };
-        self.changing(&[name.0], add).await
+        let add_if_free = async {
+            match self.look_up_if_any(&name).await? {
+                Some(_) => Err(Errno::EXIST.into()),
+                None => self.caches.locked(linked.as_slice(), add).await,
+            }
+        };
+        self.changing(&[name.0], add_if_free).await
     }
 
     /// As a file handle does, by the number alone.
@@ -190,8 +198,11 @@ impl Kernel {
                 kernel.request(async move |daemon| Ok(daemon.open_dir(node))).await?
             };
             let read = async {
-                let old = kernel.caches.state().inode(node).listing.take().filter(|_| kept == KeptListing::Keep);
-                let names = if let Some(names) = old { names } else { kernel.read_dir(node).await? };
+                let old = kernel.caches.state().inode(node).listing.take();
+                let names = match old {
+                    Some(names) if kept == KeptListing::Keep => names,
+                    _ => kernel.read_dir(node).await?,
+                };
                 kernel.caches.state().inode(node).listing = (kept != KeptListing::Drop).then(|| names.clone());
                 Ok(names)
             };
@@ -211,7 +222,7 @@ impl Kernel {
         let create = async move |daemon: Daemon, (parent, name): Name| {
             daemon.create((parent, Some(&name)), flags, mode, register).await
         };
-        let opened = self.system_call(async |kernel| kernel.add_name(path, create).await).await?;
+        let opened = self.system_call(async |kernel| kernel.add_name(path, None, create).await).await?;
         Ok(self.finish_open(opened, flags).await)
     }
 
@@ -249,7 +260,7 @@ impl Kernel {
         let attempt = async |kernel: &Self| {
             let (what, mode) = (what.clone(), Permissions { mode: 0o755, umask: 0 });
             kernel
-                .add_name(path, async move |daemon, (parent, name)| {
+                .add_name(path, None, async move |daemon, (parent, name)| {
                     Ok((daemon.make(parent, &name, what, mode).await?, ()))
                 })
                 .await
@@ -261,7 +272,9 @@ impl Kernel {
         let attempt = async |kernel: &Self| {
             let node = kernel.walk(from).await?;
             kernel
-                .add_name(to, async move |daemon, (parent, name)| Ok((daemon.link(node, parent, &name).await?, ())))
+                .add_name(to, Some(node), async move |daemon, (parent, name)| {
+                    Ok((daemon.link(node, parent, &name).await?, ()))
+                })
                 .await
         };
         self.system_call(attempt).await
@@ -276,11 +289,16 @@ impl Kernel {
                 let remove = async move |daemon: Daemon| {
                     if is_dir { daemon.rmdir(parent, &owned).await } else { daemon.unlink(parent, &owned).await }
                 };
-                let outcome = kernel.request(remove).await;
-                let mut state = kernel.caches.state();
-                state.names.remove(&name);
-                state.touch(node);
-                outcome
+                let send = async {
+                    let outcome = kernel.request(remove).await;
+                    let mut state = kernel.caches.state();
+                    state.names.remove(&name);
+                    if outcome.is_ok() {
+                        state.drop_link(node);
+                    }
+                    outcome
+                };
+                kernel.caches.locked(&[node], send).await
             };
             kernel.changing(&[name.0], remove).await
         };
@@ -293,7 +311,8 @@ impl Kernel {
             let rename = async {
                 let node = kernel.look_up(&from).await?;
                 // Between two names of one file, a rename does nothing.
-                if kernel.look_up_if_any(&to).await? == Some(node) {
+                let replaced = kernel.look_up_if_any(&to).await?;
+                if replaced == Some(node) {
                     return Ok(());
                 }
                 let (old, new) = (from.clone(), to.clone());
@@ -304,6 +323,9 @@ impl Kernel {
                 let mut state = kernel.caches.state();
                 state.touch(node);
                 state.names.remove(&to);
+                if let (Some(replaced), Ok(())) = (replaced, &outcome) {
+                    state.drop_link(replaced);
+                }
                 if let Some(moved) = state.names.remove(&from)
                     && outcome.is_ok()
                 {

@@ -118,7 +118,8 @@ impl Kernel {
         let cached = {
             let mut state = self.caches.state();
             let inode = state.inode(node);
-            inode.attr.filter(|_| self.host.now() < inode.attrs_expire_at).map(|attr| Attr { size: inode.size, ..attr })
+            let is_fresh = self.host.now() < inode.attrs_expire_at;
+            if is_fresh { inode.attr.map(|attr| Attr { size: inode.size, ..attr }) } else { None }
         };
         match cached {
             Some(attr) => Ok(attr),

@@ -1,5 +1,6 @@
 //! What the caches keep when costs are measured on the clock, and how soon their background work is done.
 
+use std::cell::Cell;
 use std::path::Path;
 use std::time::Duration;
 
@@ -8,9 +9,10 @@ use crate::backend::RenameFlags;
 use crate::base::PAGE;
 use crate::cache::Cull;
 use crate::config::{Evict, Medium, Policy, Prefetch};
+use crate::files::AttrChanges;
 use crate::replay::{self, Contender, Setup, Trace};
-use crate::sim::machine::ReadCost;
-use crate::sim::personality::{EXFAT, EXT4};
+use crate::sim::machine::{Fault, ReadCost};
+use crate::sim::personality::{EXFAT, EXT3, EXT4};
 use crate::sim::volume::ROOT;
 use crate::sim::world::World;
 
@@ -231,4 +233,68 @@ fn a_replaced_file_that_is_still_read_is_not_cached_under_its_former_path() {
             assert_eq!(text(world, "file").await.as_deref(), Some("new"), "is_deleted: {is_deleted}");
         });
     }
+}
+
+/// A power cut can leave a file's new bytes under its old times, and the SSD cache with its old ones.
+#[test]
+fn after_a_power_cut_the_ssd_cache_agrees_with_a_file_that_was_being_overwritten() {
+    let has_met_case = &*Box::leak(Box::new(Cell::new(false)));
+    simulate(40, async move |world| {
+        world.add_tier("hdd", Medium::Hdd, EXT4);
+        world.add_ssd_cache(8 * MIB);
+        world.put(0, "file", 0o644, b"old");
+        world.host.sleep(seconds(70.0)).await;
+        start(world).await;
+        world.kernel().warm(Path::new("file")).await.unwrap();
+        world.host.sleep(seconds(70.0)).await;
+        let object = world.copies(Path::new("file"))[0].1;
+        let on_disk = |world: &World| {
+            world
+                .machine
+                .outside(world.disks[0], |volume| (volume.read_all(object), volume.object(object).unwrap().mtime))
+        };
+        let (_, old_mtime) = on_disk(world);
+
+        let file = open(world, "file").await;
+        world.kernel().write(&file, 0, b"new").await.unwrap();
+        world.machine.strike(Fault::PowerCut, world.disks[0]);
+        drop(file);
+        world.kill().await;
+        world.start().await.unwrap();
+
+        let (bytes, mtime) = on_disk(world);
+        has_met_case.set(has_met_case.get() || (bytes == b"new" && mtime == old_mtime));
+        assert_eq!(text(world, "file").await.unwrap().as_bytes(), bytes, "WRONG: the cache has other bytes");
+    });
+    assert!(has_met_case.get());
+}
+
+#[test]
+fn a_chmod_keeps_the_cached_bytes_unless_another_program_writes_within_its_tick() {
+    simulate(3, async |world| {
+        world.add_tier("hdd", Medium::Hdd, EXT3);
+        world.put(0, "file", 0o644, b"old");
+        world.host.sleep(seconds(70.0)).await;
+        start(world).await;
+        let chmod = async |mode| {
+            let changes = AttrChanges { permissions: Some(mode), ..AttrChanges::default() };
+            world.kernel().set_attrs(Path::new("file"), changes).await.unwrap();
+        };
+        assert_eq!(text(world, "file").await.unwrap(), "old");
+
+        let before = bytes_read(world, 0);
+        chmod(0o600).await;
+        world.host.sleep(seconds(1.0)).await;
+        assert_eq!((text(world, "file").await.unwrap(), bytes_read(world, 0)), ("old".into(), before));
+
+        chmod(0o640).await;
+        let object = world.copies(Path::new("file"))[0].1;
+        world.machine.outside(world.disks[0], |volume| {
+            let (mtime, ctime) = volume.object(object).map(|file| (file.mtime, file.ctime)).unwrap();
+            volume.write(object, 0, b"new").unwrap();
+            volume.set_attrs(object, |file| file.mtime = mtime).unwrap();
+            assert_eq!(volume.object(object).unwrap().ctime, ctime);
+        });
+        assert_eq!(text(world, "file").await.unwrap(), "new");
+    });
 }

@@ -7,9 +7,10 @@ use std::pin::pin;
 use futures_util::FutureExt;
 
 use super::support::*;
-use crate::backend::{OFlags, RenameFlags};
+use crate::backend::{Caller, OFlags, RenameFlags};
 use crate::base::{Errno, errno};
 use crate::config::{Medium, Prefetch, Recheck};
+use crate::files::AttrChanges;
 use crate::prefetch::{candidate, from_ssd};
 use crate::sim::machine::Fault;
 use crate::sim::personality::{EXFAT, EXT4, NFS, Personality, SSHFS, XFS};
@@ -495,6 +496,23 @@ fn a_file_that_is_read_from_the_caches_outlives_its_name() {
             assert_eq!(kernel.get_attr(file.node).await.unwrap().size, path.len() as u64);
             assert_eq!(kernel.read(file, 0, 99).await.unwrap(), path.as_bytes());
         }
+    });
+}
+
+#[test]
+fn fchown_of_a_lazily_opened_file_follows_an_outside_rename() {
+    simulate(3, async |world| {
+        add_indexed(world, EXT4, Recheck::Open);
+        start_warm(world).await;
+        let file = world.kernel().open(Path::new("top"), OFlags::RDONLY).await.unwrap();
+        assert!(file.open.handle.file.file().is_deferred());
+        let (old, new) = ((ROOT, "top".as_ref()), (ROOT, "moved".as_ref()));
+        world.machine.outside(world.disks[0], |volume| volume.rename(old, new, RenameFlags::empty())).unwrap();
+
+        let kernel = world.kernel().for_program(Caller { pid: 5_000_000, ..Caller::DAEMON });
+        kernel.set_attrs_by_descriptor(&file, AttrChanges { gid: Some(7), ..AttrChanges::default() }).await.unwrap();
+        let object = world.copies(Path::new("moved"))[0].1;
+        assert!(world.machine.outside(world.disks[0], |volume| volume.object(object).unwrap().groups.contains(&7)));
     });
 }
 
