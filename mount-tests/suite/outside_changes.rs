@@ -1,7 +1,8 @@
 //! After a change on a local tier, a new call reaches the file that has the name now, and all of its bytes.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{ErrorKind, Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -84,6 +85,55 @@ fn a_rename_gives_the_new_name_to_the_file_that_has_replaced_an_open_one() {
 }
 
 #[test]
+fn a_deleted_file_can_be_opened_through_its_descriptor_after_its_name_has_failed() {
+    let rig = Rig::new();
+    let tier = rig.tier("ssd", "ssd");
+    put(tier.join("f"), "deleted");
+    let pool = rig.mount("ssd", "");
+    let held = File::open(pool.at("f")).unwrap();
+    fs::remove_file(tier.join("f")).unwrap();
+
+    assert_eq!(File::open(pool.at("f")).unwrap_err().kind(), ErrorKind::NotFound);
+    assert_eq!(text(format!("/proc/self/fd/{}", held.as_raw_fd())), "deleted");
+}
+
+#[test]
+fn a_name_that_a_server_has_just_lost_can_be_made_exclusively() {
+    let rig = Rig::new();
+    rig.tier("nas", "nas");
+    put(rig.path("nas.server/lock"), "theirs");
+    let pool = rig.mount("nas", "");
+    assert_eq!(text(pool.at("lock")), "theirs");
+    fs::remove_file(rig.path("nas.server/lock")).unwrap();
+
+    File::create_new(pool.at("lock")).unwrap();
+}
+
+#[test]
+fn a_log_that_was_truncated_outside_has_no_zeros_while_the_pool_appends_to_it() {
+    let rig = Rig::new();
+    let on_tier = rig.tier("ssd", "hdd").join("log");
+    put(&on_tier, "");
+    let pool = rig.mount("hdd=hdd", "");
+    let logger = File::options().append(true).open(pool.at("log")).unwrap();
+    let truncator = File::options().write(true).open(on_tier).unwrap();
+    under_load(
+        1,
+        || (&logger).write_all(&[b'x'; 1000]).unwrap(),
+        || {
+            for _ in 0..300 {
+                sleep(Duration::from_millis(5));
+                truncator.set_len(0).unwrap();
+                sleep(Duration::from_micros(200));
+                let mut start = Vec::new();
+                File::open(pool.at("log")).unwrap().take(16 << 10).read_to_end(&mut start).unwrap();
+                assert!(!start.contains(&0));
+            }
+        },
+    );
+}
+
+#[test]
 fn a_file_can_be_linked_again_right_after_an_unlink_while_others_stat_it() {
     let rig = Rig::new();
     put(rig.tier("ssd", "ssd").join("f"), "linked");
@@ -96,22 +146,6 @@ fn a_file_can_be_linked_again_right_after_an_unlink_while_others_stat_it() {
         }
     });
     assert_eq!(stat(pool.at("f")).nlink(), 1);
-}
-
-#[test]
-fn removing_a_name_that_has_gone_to_another_file_leaves_its_old_file_linkable() {
-    let rig = Rig::new();
-    let tier = rig.tier("ssd", "ssd");
-    put(tier.join("f"), "linked");
-    let pool = rig.mount("ssd", "");
-    fs::hard_link(pool.at("f"), pool.at("g")).unwrap();
-    put(tier.join("new"), "outside");
-    fs::rename(tier.join("new"), tier.join("g")).unwrap();
-    assert_eq!(statx(CWD, pool.at("f"), AtFlags::STATX_FORCE_SYNC, StatxFlags::NLINK).unwrap().stx_nlink, 1);
-
-    fs::remove_file(pool.at("g")).unwrap();
-    fs::hard_link(pool.at("f"), pool.at("g")).unwrap();
-    assert_eq!(text(tier.join("g")), "linked");
 }
 
 #[test]

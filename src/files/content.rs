@@ -181,8 +181,8 @@ impl Content {
         });
     }
 
-    /// Call this when the pool has given the file `inode` behind `fd` a new ctime, and has kept its pages. Where the clock
-    /// ticks, another program could now write to the file, put the mtime back, and leave that same ctime.
+    /// Call this when the pool has given the file `inode` behind `fd` a new ctime, and has kept its pages. Where the
+    /// clock ticks, another program could now write to the file, put the mtime back, and leave that same ctime.
     pub(super) fn watch_for_a_tick(self: Arc<Self>, tier: &Tier, inode: Inode, fd: &dyn Descriptor) {
         let trust = tier.fs.trust_of(inode);
         if trust.tick.is_zero() || !trust.has_true_ctime || !trust.reports_changes || trust.is_remote {

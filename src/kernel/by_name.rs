@@ -103,9 +103,9 @@ impl Kernel {
         }
     }
 
-    /// Fails `call` with ESTALE, upon which the kernel looks `node` up afresh and repeats the call. Call this only outside a
-    /// retry. It lets the call go on for the NFS server, which would pass the error on, and for a caller that the daemon
-    /// cannot see, whose retry it could not tell from a first try.
+    /// Fails `call` with ESTALE, upon which the kernel looks `node` up afresh and repeats the call. Call this only
+    /// outside a retry. It lets the call go on for the NFS server, which would pass the error on, and for a caller that
+    /// the daemon cannot see, whose retry it could not tell from a first try.
     pub(super) async fn ask_for_retry(&self, call: Call, node: NodeId) -> Result<()> {
         if Caller::carried().pid == 0 || Box::pin(self.reach(call)).await == Reach::FileHandle {
             return Ok(());

@@ -10,10 +10,10 @@ use super::port::Call;
 use super::state::{Giving, Kernel, Shown, note_name};
 use super::table::MAX_REPLY_DELAY;
 use crate::backend::{NewObject, RenameFlags};
-use crate::base::{Result, TTL, errno};
+use crate::base::{KERNEL_SLACK, Result, TTL, errno};
 use crate::pool::create::{self, Permissions};
-use crate::pool::{NodeId, export, lookup, remove, rename};
-use crate::runtime::task;
+use crate::pool::{NodeId, Nodes, export, lookup, remove, rename};
+use crate::runtime::{Instant, task};
 
 impl Kernel {
     pub async fn lookup(&self, parent: NodeId, name: &OsStr) -> Result<Shown> {
@@ -30,7 +30,21 @@ impl Kernel {
             }
             _ => {}
         }
+        if self.should_have_name(parent, name) {
+            Box::pin(lookup::refresh_on_server(&self.pool, parent, name)).await;
+        }
         Ok(self.show(lookup::look_up_name(&self.pool, parent, name).await?, Giving::Name(parent, name)))
+    }
+
+    /// Whether the kernel may still keep this name of a server's file. It asks for such a name only when it needs to be
+    /// sure, as before an exclusive create.
+    fn should_have_name(&self, parent: NodeId, name: &OsStr) -> bool {
+        let on_server = |nodes: &mut Nodes| {
+            let node = nodes.child(parent, name)?;
+            nodes.file(node)?.tree.tier.fs.has_remote_part().then_some(node)
+        };
+        let Some(node) = on_server(&mut self.pool.nodes.lock()) else { return false };
+        self.table.lock().get(node).is_some_and(|known| Instant::now() + KERNEL_SLACK < known.names_expire_at)
     }
 
     /// Call this when a lookup has found nothing. Returns how long the kernel may remember that, if at all.
@@ -75,8 +89,9 @@ impl Kernel {
         outcome
     }
 
-    /// Runs `attempt`, which takes a name in `dir` from its file, and is told whether that must be the file that the kernel
-    /// knows there. The kernel would otherwise give the new name to the wrong file, or count the wrong file's links down.
+    /// Runs `attempt`, which takes a name in `dir` from its file, and is told whether that must be the file that the
+    /// kernel knows there. The kernel would otherwise give the new name to the wrong file, or count the wrong file's
+    /// links down.
     async fn on_known_file<F>(&self, dir: NodeId, attempt: impl Fn(bool) -> F) -> Result<()>
     where
         F: Future<Output = Result<()>>,
@@ -93,8 +108,9 @@ impl Kernel {
 
     /// Call this before removing or replacing `name` in `parent`. Returns the name's file, if that has hard links.
     ///
-    /// The kernel takes one off its count of links once it has the answer. If another answer had given it the new count before,
-    /// it would arrive at 0, and refuse to link the file again.  So `show` keeps the new count from it  until then.
+    /// The kernel takes one off its count of links once it has the answer. If another answer had given it the new count
+    /// before, it would arrive at 0, and refuse to link the file again. So `show` keeps the new count from it until
+    /// then.
     fn begin_removal(&self, parent: NodeId, name: &OsStr) -> Option<NodeId> {
         let node = self.pool.nodes.lock().child(parent, name)?;
         self.table.lock().get(node).filter(|known| known.has_hard_links)?.removals += 1;
@@ -104,7 +120,8 @@ impl Kernel {
     /// Call this just before the removal is answered, with the result of `begin_removal`.
     fn end_removal(self: &Arc<Self>, linked: Option<NodeId>, parent: NodeId, name: &OsStr) {
         let Some(node) = linked else { return };
-        // A notice about a name waits for its directory's lock, which the kernel holds until it has taken the answer in.
+        // A notice about a name waits for its directory's lock, which the kernel holds until it has taken the answer
+        // in.
         let (kernel, taken_in) = (self.clone(), self.lanes.expire_name((parent, name.into())));
         task::spawn(async move {
             task::timeout(MAX_REPLY_DELAY, taken_in).await;

@@ -48,14 +48,13 @@ impl Kernel {
             )
         };
         let open::Opened { handle, attr, is_read_whole } = self.by_name(node, Call::Open, attempt).await?;
-        if attr.size < old_size
-            && !flags.contains(OFlags::TRUNC)
-            && let Err(error) = Box::pin(self.shrink(node, retry)).await
-        {
-            open::release(&self.pool, &handle);
-            return Err(error);
+        let mut file = OpenFile::new(handle, flags);
+        if attr.size < old_size && !flags.contains(OFlags::TRUNC) {
+            let has_size =
+                Box::pin(self.shrink(node, retry)).await.inspect_err(|_| open::release(&self.pool, &file.handle))?;
+            // Direct reads go by no size.
+            file.is_direct = !has_size && self.features().has_coherent_direct_io;
         }
-        let file = OpenFile::new(handle, flags);
         let small = self.prepare_small_file(&file, &attr, is_read_whole).await;
 
         let (opened, growth) = self.attach(file, &attr, small, register);
@@ -93,8 +92,8 @@ impl Kernel {
             return Err(Errno::TXTBSY.into());
         }
 
-        // By the kernel's size for the file, `write` tells an append from a write with `RWF_NOAPPEND`. The lookup of a retry
-        // makes that size known.
+        // By the kernel's size for the file, `write` tells an append from a write with `RWF_NOAPPEND`. The lookup of a
+        // retry makes that size known.
         let is_append = flags & (OFlags::APPEND | OFlags::TRUNC) == OFlags::APPEND && is_for_writing(flags);
         if is_append && sizes.max == Sizes::UNKNOWN && !is_open && !is_retry {
             self.ask_for_retry(Call::Open, node).await?;
@@ -102,16 +101,22 @@ impl Kernel {
         Ok(sizes.max_for_reads)
     }
 
-    /// For the open of a file that another program has truncated. No notice can lower a size, and until the kernel has the new
-    /// one, a read that crosses any notice  gets zeros up to the old end. The lookup of a retry brings the new size.
-    async fn shrink(&self, node: NodeId, retry: Option<Retry>) -> Result<()> {
-        let Some(retry) = retry else { return self.ask_for_retry(Call::Open, node).await };
-        if retry.has_led_to(Call::Open, node)
-            && let Some(known) = self.table.lock().get(node)
-        {
+    /// For the open of a file that another program has truncated. No notice can lower a size, and until the kernel has
+    /// the new one, a read that crosses any notice gets zeros up to the old end. The lookup of a retry brings the new
+    /// size, unless a write crosses it. Returns whether the kernel can be taken to have that size.
+    async fn shrink(&self, node: NodeId, retry: Option<Retry>) -> Result<bool> {
+        let Some(retry) = retry else {
+            self.ask_for_retry(Call::Open, node).await?;
+            return Ok(false);
+        };
+        let mut table = self.table.lock();
+        let Some(known) = table.get(node) else { return Ok(false) };
+        let has_writers = known.file.as_ref().is_some_and(|file| file.handles.writers > 0);
+        let has_size = retry.has_led_to(Call::Open, node) && !has_writers;
+        if has_size {
             known.sizes.max_for_reads = known.shown.size;
         }
-        Ok(())
+        Ok(has_size)
     }
 
     /// Counts a new handle of a file that has `attr` now. Also returns the kernel's size and the true one, if the kernel has yet to
@@ -163,7 +168,8 @@ impl Kernel {
         open.is_direct = match backing {
             Some((_, writer)) => open.needs_daemon(writer),
             // The page cache would split an append, and keep it at an end that another program may have moved.
-            None => open.is_appender() && (features.has_coherent_direct_io || open.access() == OFlags::WRONLY),
+            None if open.is_appender() => features.has_coherent_direct_io || open.access() == OFlags::WRONLY,
+            None => open.is_direct,
         };
 
         // `sendfile` and `copy_file_range` go by the size that the kernel has, even if that has expired.

@@ -135,8 +135,9 @@ impl Pages {
         }
     }
 
-    /// Call this when the write of `bytes` by `thread` has been made. Returns the threads whose fills may have put the old bytes
-    /// back. The kernel sends a file's writes one at a time, so only a fill since the last write can have done that.
+    /// Call this when the write of `bytes` by `thread` has been made. Returns the threads whose fills may have put the
+    /// old bytes back. The kernel sends a file's writes one at a time, so only a fill since the last write can have
+    /// done that.
     pub fn take_crossing_fills(&mut self, bytes: &Range<u64>, thread: u32) -> Vec<u32> {
         let crosses = |(filled, filler): &(Range<u64>, u32)| {
             (*filler != thread || thread == ANY_THREAD) && !overlap(filled, bytes).is_empty()

@@ -78,7 +78,8 @@ impl Retries {
     /// Like `begin`, for a caller whose `earlier` retry has been ended.
     pub fn begin_after(&self, earlier: Option<Retry>, failed: Option<(Call, NodeId)>) {
         self.end();
-                let is_sure_to_come = earlier.is_none_or(|earlier| earlier.failed.is_none());
+        let reached = earlier.and_then(|earlier| earlier.reached).map(|(node, _)| node);
+        let is_sure_to_come = reached != failed.map(|(_, node)| node);
         let thread = Caller::carried().pid;
         // The threads that the daemon cannot see cannot be told apart.
         let failed = if thread == 0 { None } else { failed };

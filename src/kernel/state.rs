@@ -94,8 +94,8 @@ impl Kernel {
     pub(super) fn show(&self, mut stat: Stat, giving: Giving<'_>) -> Shown {
         let (node, table) = (stat.node, &mut *self.table.lock());
         let known = table.add(node, &stat.attr, u64::from(!matches!(giving, Giving::AttrsAlone)));
-        // During a removal, the kernel must keep the count of links from before. A program sees only the attributes that it
-        // has asked for, so those of a lookup can have that count.
+        // During a removal, the kernel must keep the count of links from before. A program sees only the attributes
+        // that it has asked for, so those of a lookup can have that count.
         let (removals, is_asked_for) = (u32::from(known.removals), matches!(giving, Giving::AttrsAlone));
         if (removals > 0 && is_asked_for) || known.growth_under_pages(stat.attr.size).is_some() {
             // The kernel then ignores these attributes. After growth, `get_attr` sets the size.

@@ -27,7 +27,8 @@ pub struct Sizes {
     /// The least size that the next write may go by. A notice can raise `min` in the middle of a write, and a write or a
     /// truncation raises the kernel's size only some time after its answer.
     pub min_for_writes: u64,
-    /// The greatest size that reads are likely to go by. Unlike `max`, this falls when an open has had the size looked up.
+    /// The greatest size that reads are likely to go by. Unlike `max`, this falls when an open has had the size looked
+    /// up, or an append has shown it.
     pub max_for_reads: u64,
 }
 

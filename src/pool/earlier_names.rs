@@ -1,7 +1,8 @@
 //! Noticing that a request may have come by a name which no longer leads to its file.
 //!
-//! Suppose that `log` is renamed to `log.1` outside the pool, and `log.1` is then looked up. For the rest of the TTL, an open
-//! of `log` arrives as an open of that same node, whose path is now good. So each of a file's recent names is checked.
+//! Suppose that `log` is renamed to `log.1` outside the pool, and `log.1` is then looked up. For the rest of the TTL,
+//! an open of `log` arrives as an open of that same node, whose path is now good. So each of a file's recent names is
+//! checked.
 
 use std::ffi::OsStr;
 

@@ -6,12 +6,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::node_table::Want;
-use super::nodes::Body;
+use super::nodes::{Body, Nodes};
 use super::number::NodeId;
 use super::state::{Pool, Stat};
 use super::target::count_stale_names;
 use crate::base::hash::stable_hash;
-use crate::base::{Errno, Error, Result, errno};
+use crate::base::{Errno, Error, Result, TTL, errno};
 use crate::files::Route;
 use crate::names::{TierCopy, Tree};
 use crate::tier::{TierFd, is_reserved_name};
@@ -34,10 +34,20 @@ pub async fn look_up_name(pool: &Pool, parent: NodeId, name: &OsStr) -> Result<S
     Ok(pool.add_reference(parent, &path, &found))
 }
 
+/// Has the tier of the known file `name` in `parent` say what it has there now, for the next lookup.
+pub async fn refresh_on_server(pool: &Pool, parent: NodeId, name: &OsStr) {
+    let locate = |nodes: &mut Nodes| {
+        let path = nodes.path_of(parent).ok()?.join(name);
+        Some((nodes.file(nodes.child(parent, name)?)?.tree.clone(), path))
+    };
+    let Some((tree, path)) = locate(&mut pool.nodes.lock()) else { return };
+    tree.lookups.refresh(&path, TTL).await;
+}
+
 /// A file that a lookup has just found.
 pub struct Held {
-    /// While this lives, the file stays within reach of `Prefer::OpenFile`, whatever happens to its name. `None` on a server,
-    /// where a descriptor would make a removal leave a hidden file behind, and while the tier is away.
+    /// While this lives, the file stays within reach of `Prefer::OpenFile`, whatever happens to its name. `None` on a
+    /// server, where a descriptor would make a removal leave a hidden file behind, and while the tier is away.
     pub fd: Option<Arc<TierFd>>,
     /// For `Prefer::EveryName`.
     pub stale_count: u32,

@@ -25,7 +25,7 @@ pub mod sync;
 mod target;
 mod whereabouts;
 
-pub use nodes::FileNode;
+pub use nodes::{FileNode, Nodes};
 pub use number::{Link, NodeId, inode_prefix};
 pub use state::{Pool, Stat};
 pub use target::Prefer;

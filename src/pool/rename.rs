@@ -37,8 +37,8 @@ fn on_same_tier<'a>(copies: &'a [Movable], other: &Movable) -> Option<&'a Movabl
     copies.iter().find(|copy| copy.tree.tier.id == other.tree.tier.id)
 }
 
-/// `old` and `new` are each a directory and a name in it. With `only_known_file`, this fails with ESTALE unless the kernel knows
-/// which file it is moving.
+/// `old` and `new` are each a directory and a name in it. With `only_known_file`, this fails with ESTALE unless the
+/// kernel knows which file it is moving.
 pub async fn rename(
     pool: &Pool,
     old: (NodeId, &OsStr),

@@ -25,8 +25,8 @@ pub enum Prefer {
     OpenFile,
     /// A path shows whether another program has replaced the file. The error is then ESTALE, even if the file is open.
     Path,
-    /// Like `Path`, but the error is ESTALE if any name by which the request may have come is stale. Those that had been
-    /// found by the given `count_stale_names` are known to be of no concern.
+    /// Like `Path`, but the error is ESTALE if any name by which the request may have come is stale. Those that had
+    /// been found by the given `count_stale_names` are known to be of no concern.
     EveryName { cleared: u32 },
 }
 

@@ -276,7 +276,8 @@ impl Program<'_> {
             .for_program(self.as_root())
             .set_attrs_by_descriptor(&descriptor.file, changes)
             .await;
-        // A slow tier's cached file may be open in the pool alone. Once its disk has deleted it, there is nothing to change.
+        // A slow tier's cached file may be open in the pool alone. Once its disk has deleted it, there is nothing to
+        // change.
         let may_be_gone = descriptor.mode == Mode::Read
             && self.stage.config().medium != Some(Medium::Ssd)
             && self.stage.file(descriptor.id).is_replaced_outside.get();

@@ -81,8 +81,8 @@ impl Kernel {
         self.caches.locked(dirs, change).await
     }
 
-    /// Gives the free name `path` to what `make` makes, which gets the directory and the name. For a hard link, `linked` is
-    /// the file.
+    /// Gives the free name `path` to what `make` makes, which gets the directory and the name. For a hard link,
+    /// `linked` is the file.
     async fn add_name<T: Send + 'static, F>(
         &self,
         path: &Path,

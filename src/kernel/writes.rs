@@ -1,4 +1,4 @@
-//! Reads and writes, and keeping the kernel's pages and sizes right across them.
+//! Writes, and keeping the kernel's pages and sizes right across them.
 
 use std::ops::Range;
 use std::pin::pin;
@@ -7,15 +7,14 @@ use std::time::Duration;
 
 use futures_util::future::{Either, select};
 
-use super::pages::Crossings;
 use super::passthrough::OpenFile;
 use super::state::Kernel;
 use super::table::{Known, MAX_REPLY_DELAY};
 use crate::backend::{Caller, FallocateFlags};
 use crate::base::ranges::WHOLE_FILE;
 use crate::base::{PAGE, Result, TTL};
+use crate::files::Epoch;
 use crate::files::change::WriteMode;
-use crate::files::{Bytes, Epoch};
 use crate::pool::{NodeId, open};
 use crate::runtime::{Instant, sleep, task};
 
@@ -23,10 +22,6 @@ use crate::runtime::{Instant, sleep, task};
 const STUCK_CHECK_INTERVAL: Duration = Duration::from_micros(100);
 /// How long the answer to a write waits for a notice that the write itself may be holding up.
 const BRIEF_WAIT: Duration = Duration::from_millis(5);
-/// A thread that is ready to run normally gets a core within this time.
-const TIME_SLICE: Duration = Duration::from_millis(20);
-/// The kernel has normally taken in the answer to a truncation after this long.
-const TRUNCATION_DELAY: Duration = Duration::from_millis(2);
 
 /// What a write's flags ask for.
 #[derive(Clone, Copy, Default)]
@@ -49,104 +44,6 @@ struct StalePages {
 }
 
 impl Kernel {
-    /// Calls `answer` with the `wanted` bytes, or with those before the file's end. With `is_fill`, the kernel keeps the
-    /// answer in its page cache.
-    pub async fn read(&self, open: &OpenFile, wanted: Range<u64>, is_fill: bool, answer: impl FnOnce(Result<Bytes>)) {
-        if !is_fill {
-            return answer(open.read(&wanted).await);
-        }
-
-        let node = open.handle.node;
-        if let Some(file) = self.table.lock().file(node) {
-            file.pages.note_unanswered(wanted.clone());
-        }
-        answer(self.fill(open, &wanted).await);
-        if let Some(file) = self.table.lock().file(node) {
-            file.pages.note_answered(&wanted);
-        }
-    }
-
-    async fn fill(&self, open: &OpenFile, wanted: &Range<u64>) -> Result<Bytes> {
-        let node = open.handle.node;
-        loop {
-            let before = self.begin_fill(open, wanted.clone());
-            let bytes = open.read(wanted).await?;
-            let end = wanted.start + bytes.len as u64;
-            let is_short = end < wanted.end;
-            let Some((before, after)) = before.zip(self.end_fill(node, is_short.then_some(end))) else {
-                return Ok(bytes);
-            };
-
-            // The kernel fills the rest with zeros, which a reader would get until the kernel has the truncated size.
-            if is_short && after.truncations_begun != before.truncations_ended {
-                Box::pin(task::timeout(TTL, self.outwait_truncations(node, after.truncations_begun))).await;
-            }
-            if after.overtaken == before.overtaken {
-                return Ok(bytes);
-            }
-        }
-    }
-
-    /// The kernel takes a short fill for the `end` of the file.
-    fn end_fill(&self, node: NodeId, end: Option<u64>) -> Option<Crossings> {
-        let mut table = self.table.lock();
-        let known = table.get(node)?;
-        let pages = &mut known.file.as_mut()?.pages;
-        if let Some(end) = end {
-            known.sizes.offer(known.sizes.min.min(end));
-            pages.end_filler = Some(Caller::carried().pid);
-        }
-        Some(pages.crossings)
-    }
-
-    /// Call this between dropping a file's last page and raising its size. A reader takes a page first, and the size only then.
-    /// The drop tends to take the core of the thread that has just filled the page, right between those two steps.
-    pub(super) async fn outwait_end_filler(&self, node: NodeId) {
-        let filler = self.table.lock().file(node).and_then(|file| file.pages.end_filler.take());
-        let (Some(filler), Some(port), started) = (filler, self.port(), Instant::now()) else { return };
-        while port.is_running(filler) && started.elapsed() < TIME_SLICE {
-            sleep(STUCK_CHECK_INTERVAL).await;
-        }
-    }
-
-    /// Runs `work`, which `truncates` the file `node` or not. A notice of a greater size must not follow the answer.
-    pub(super) async fn truncating<T>(&self, node: NodeId, truncates: bool, work: impl Future<Output = T>) -> T {
-        let count = |counter: fn(&mut Crossings) -> &mut u64| {
-            self.table.lock().file(node).map(|file| *counter(&mut file.pages.crossings) += 1).is_some()
-        };
-        let is_counted = truncates && count(|crossings| &mut crossings.truncations_begun);
-        let output = work.await;
-        if is_counted {
-            count(|crossings| &mut crossings.truncations_ended);
-            let outwait_growths = async {
-                while self.table.lock().file(node).is_some_and(|file| file.growths > 0) {
-                    sleep(STUCK_CHECK_INTERVAL).await;
-                }
-            };
-            Box::pin(task::timeout(TTL, outwait_growths)).await;
-        }
-        output
-    }
-
-    /// Ends once the kernel is likely to have the size from the first `count` truncations. It sends no word of that.
-    async fn outwait_truncations(&self, node: NodeId, count: u64) {
-        while self.table.lock().file(node).is_some_and(|file| file.pages.crossings.truncations_ended < count) {
-            sleep(TRUNCATION_DELAY).await;
-        }
-        sleep(TRUNCATION_DELAY).await;
-    }
-
-    fn begin_fill(&self, open: &OpenFile, bytes: Range<u64>) -> Option<Crossings> {
-        let epoch = open.handle.file.epoch_of_reads();
-        let mut table = self.table.lock();
-        let pages = &mut table.file(open.handle.node)?.pages;
-        if let Some(drop) = open.drop {
-            pages.end_drop(drop);
-        }
-        pages.note_fill(bytes, Caller::carried().pid, epoch);
-        Some(pages.crossings)
-    }
-
     /// Calls `answer` with the count of bytes written, in this thread or later in another.
     pub fn write(
         self: &Arc<Self>,
@@ -166,13 +63,10 @@ impl Kernel {
         let finish = move |outcome: Result<usize>| {
             let count = outcome.as_ref().map_or(0, |count| *count as u64);
             let stale = kernel.end_write(&written, &how, (len, count), writer.pid, epoch);
-            // The kernel takes an append to have landed at the end that it knew, which another program may have moved.
-            let true_end = if mode.append { written.handle.file.file().take_end_after_append() } else { 0 };
-            let has_grown = true_end > how.offset + count;
-            let has_shrunk = (1..how.offset + count).contains(&true_end);
+            let misplaced = if mode.append { kernel.end_append(&written, how.offset + count) } else { None };
             // After any other write, the kernel sends an fsync by itself.
             let sync = if written.is_direct && outcome.is_ok() { how.sync } else { None };
-            if stale.is_none() && !has_grown && !has_shrunk && sync.is_none() {
+            if stale.is_none() && misplaced.is_none() && sync.is_none() {
                 return answer(outcome);
             }
             task::spawn(writer.scope(async move {
@@ -181,12 +75,8 @@ impl Kernel {
                     kernel.outwait_end_filler(written.handle.node).await;
                     kernel.end_change(&written, if count > 0 { how.offset + count } else { 0 });
                 }
-                let (node, timeout) = (written.handle.node, if written.is_direct { TTL } else { BRIEF_WAIT });
-                if has_grown {
-                    task::spawn_and_wait(timeout, kernel.grow(node, how.offset..true_end)).await;
-                } else if has_shrunk {
-                    let landed = true_end.saturating_sub(count)..WHOLE_FILE.end;
-                    task::timeout(timeout, kernel.lanes.drop_pages(written.handle.file.tier().id, node, landed)).await;
+                if let Some(true_end) = misplaced {
+                    kernel.show_append(&written, how.offset..how.offset + count, true_end).await;
                 }
                 match sync {
                     Some(data_only) => answer(written.handle.file.sync(data_only).await.and(outcome)),
@@ -195,6 +85,31 @@ impl Kernel {
             }));
         };
         writer.enter(|| open::write(&self.pool, &open.handle, how.offset, data, mode, finish));
+    }
+
+    /// The kernel takes an append to have landed at the end that it knew, which another program may have moved.
+    /// Returns the
+    /// file's true end, if that is known and is not the `expected_end`.
+    fn end_append(&self, open: &OpenFile, expected_end: u64) -> Option<u64> {
+        let true_end = open.handle.file.file().take_end_after_append();
+        if true_end >= expected_end
+            && let Some(known) = self.table.lock().get(open.handle.node)
+        {
+            known.sizes.max_for_reads = true_end;
+        }
+        (true_end != 0 && true_end != expected_end).then_some(true_end)
+    }
+
+    /// Corrects the kernel, which takes an append to have landed at `expected`, although the file ends at `true_end`.
+    async fn show_append(self: &Arc<Self>, open: &OpenFile, expected: Range<u64>, true_end: u64) {
+        let (node, timeout) = (open.handle.node, if open.is_direct { TTL } else { BRIEF_WAIT });
+        if true_end > expected.end {
+            task::spawn_and_wait(timeout, self.clone().grow(node, expected.start..true_end)).await;
+        } else {
+            let landed_at = true_end.saturating_sub(expected.end - expected.start);
+            let dropped = self.lanes.drop_pages(open.handle.file.tier().id, node, landed_at..WHOLE_FILE.end);
+            task::timeout(timeout, dropped).await;
+        }
     }
 
     /// Whether a write through a descriptor with `O_APPEND` belongs at the file's end, and not at its own offset.
@@ -209,8 +124,8 @@ impl Kernel {
         sizes.is_none_or(|sizes| (sizes.min_for_writes..=sizes.max).contains(&how.offset))
     }
 
-    /// Notes that `count` of `len` bytes have been written by `thread`, to a file that was in `epoch` before. The caller must
-    /// drop any pages that this returns, and then call `end_change`.
+    /// Notes that `count` of `len` bytes have been written by `thread`, to a file that was in `epoch` before. The
+    /// caller must drop any pages that this returns, and then call `end_change`.
     fn end_write(
         &self,
         open: &OpenFile,
@@ -268,8 +183,8 @@ impl Kernel {
         }
     }
 
-    /// Ends once a notice about the page at `offset` is waiting for the write that has caused it. If the kernel has only a
-    /// part of a write's last page, it keeps that page locked until the answer, and serves no read from it.
+    /// Ends once a notice about the page at `offset` is waiting for the write that has caused it. If the kernel has
+    /// only a part of a write's last page, it keeps that page locked until the answer, and serves no read from it.
     ///
     /// A fill locks the page too, until it has been answered and its thread, one of `fillers`, has had a turn.
     async fn until_stuck_at_write(&self, node: NodeId, offset: u64, fillers: &[u32]) {
