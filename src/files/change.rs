@@ -162,6 +162,7 @@ pub async fn apply(files: &Files, target: &FileRef, change: Change) -> Result<Ch
             return change_content(handle.content(), change.effect(), || file.stat_from_server(), make);
         }
         tree.tier.check_writable()?;
+        owned.announce_path();
         let inode = owned.identity.inode;
         // While this lives, `change_file` finds a file that the SSD cache knows only by its path.
         let known = owned.path().and_then(|path| Content::if_known(&cache, &tree.tier, inode, Some(path)));

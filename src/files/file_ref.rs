@@ -9,6 +9,7 @@ use crate::config::Medium;
 use crate::names::Tree;
 use crate::runtime::Class;
 use crate::tier::{Tier, TierFd, TierFile, reopen_for_reads};
+use crate::watch;
 
 #[derive(Clone)]
 pub struct FileRef {
@@ -90,8 +91,23 @@ impl FileRef {
         }
     }
 
+    /// Blocks. Call this before changing the file, or opening it for writing. A change is announced by the file's inode
+    /// number, which an index from an earlier mount may not know the file by.
+    pub(super) fn announce_path(&self) {
+        let tier = &self.tree.tier;
+        if let Some(path) = self.path()
+            && tier.config().index
+            && !tier.fs.trust_of(self.identity.inode).keeps_inode_numbers()
+        {
+            tier.announce(watch::Change::Entry(path.to_owned()));
+        }
+    }
+
     /// Blocks. Opens a regular file without truncating it.
     pub(super) fn open(&self, flags: OFlags) -> Result<(TierFile, Attr)> {
+        if is_for_writing(flags) {
+            self.announce_path();
+        }
         let (tier, (found, attr)) = (&self.tree.tier, self.resolve()?);
         let keeps_atime = flags.contains(OFlags::NOATIME) || tier.config().keeps_atimes;
         let (fd, is_append_only) = match reopen_for_reads(&*found, access_flags(flags) - OFlags::NOATIME, keeps_atime) {

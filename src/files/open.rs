@@ -195,6 +195,7 @@ async fn open_truncated(
     let _barrier = files.write_back.barrier(&tree, target.identity).await?;
     let cache = files.cache.clone();
     let open = move |tree: &Arc<Tree>| {
+        target.announce_path();
         let (found, attr) = target.resolve()?;
         // The SSD cache may know the file only by its path.
         let _lease = target.path().and_then(|path| content.opened_by_path(&tree.tier, attr.inode, path));
