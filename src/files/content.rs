@@ -188,6 +188,10 @@ impl Content {
         if trust.tick.is_zero() || !trust.has_true_ctime || !trust.reports_changes || trust.is_remote {
             return;
         }
+        // A deleted file's number may go to a directory, whose watch would then end along with this one.
+        if !tier.fs.stat(fd).is_ok_and(|attr| attr.links > 0) {
+            return;
+        }
         let Some(watch) = tier.fs.watcher.watch_file(None, inode, fd).map(Arc::new) else { return };
         let _earlier = self.with_file(|file| file.tick_watch.replace(watch.clone()));
         task::spawn(async move {

@@ -168,7 +168,11 @@ impl LazyOpen {
         // Without a birth time, only the same size and mtime show that the inode number has not gone to another file.
         let is_same_file = attr.born.is_some() || now.has_same_size_and_mtime(then);
         let has_changed_after_open = self.evidence == Evidence::Watch && is_same_file;
+        // Removing one hard link moves the ctime under the others too, which its remover has had no reason to rescan.
+        let has_only_lost_link =
+            self.evidence == Evidence::Promise && attr.links < self.attr.links && now.has_same_size_and_mtime(then);
         if now.has_same_bytes(then)
+            || has_only_lost_link
             || has_changed_after_open
             || content.with_file(|known| known.has_only_own_changes_since(shown.steady))
             || self.starts_with(&file, shown)?
