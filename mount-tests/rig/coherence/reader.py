@@ -91,11 +91,15 @@ class Reader:
             self.held.pop(self.rng.randrange(MAX_HELD)).close()
         self.held.append(descriptor)
 
-    def pick_held(self, name: str, flags: tuple[int, ...]) -> Descriptor | None:
-        """A held descriptor with any of `flags`, by preference one that was opened as `name`."""
+    def close_unreliable(self) -> None:
+        """On sshfs, reading a replaced file spoils the size and the pages of its replacement, with or without a pool."""
         for descriptor in [held for held in self.held if self.is_unreliable(held)]:
             self.held.remove(descriptor)
             descriptor.close()
+
+    def pick_held(self, name: str, flags: tuple[int, ...]) -> Descriptor | None:
+        """A held descriptor with any of `flags`, by preference one that was opened as `name`."""
+        self.close_unreliable()
         usable = [held for held in self.held if held.flags in flags]
         preferred = [held for held in usable if held.path.name == name] or usable
         return self.rng.choice(preferred) if preferred else None

@@ -184,6 +184,7 @@ class Worker:
         """Ends a round. The held descriptors come first, since a new open can refresh what they see."""
         for writer in self.writers:
             self.use(writer)
+            self.reader.close_unreliable()
             for descriptor in self.reader.held:
                 self.read_in_every_way(descriptor)
             self.reader.list_directory()
