@@ -459,6 +459,8 @@ async fn change_while_down(session: &mut Session, file: Pick, how: Pick) -> Chec
     if how.is_heads() {
         session.world.daemon().shut_down().await?;
     }
+    // A daemon with no indexers has been unmounted already, and has sealed its indexes.
+    let was_unmounted = how.is_heads() || !session.has_indexers;
     session.world.kill().await;
     session.note(format!("! {}, and change {}", if how.is_heads() { "unmount" } else { "kill" }, path.display()));
     let personality = session.world.machine.outside(session.world.disks[tier], |volume| volume.personality);
@@ -475,7 +477,7 @@ async fn change_while_down(session: &mut Session, file: Pick, how: Pick) -> Chec
         session.model.files[new].write(0..size, tag, true);
     }
     start_anew(session).await?;
-    if how.is_heads() {
+    if was_unmounted {
         session.rescan(tier, &path).await;
     }
     session.audit().await?;
