@@ -13,7 +13,7 @@ use crate::pool::NodeId;
 use crate::runtime::{Instant, sleep, task};
 
 /// How often a wait for a thread or a notice looks how that is getting on.
-const POLL_INTERVAL: Duration = Duration::from_micros(100);
+pub(super) const POLL_INTERVAL: Duration = Duration::from_micros(100);
 /// A thread that is ready to run normally gets a core within this time.
 const TIME_SLICE: Duration = Duration::from_millis(20);
 /// The kernel has normally taken in the answer to a truncation after this long.

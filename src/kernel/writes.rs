@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures_util::future::{Either, select};
 
 use super::passthrough::OpenFile;
+use super::reads::POLL_INTERVAL;
 use super::state::Kernel;
 use super::table::{Known, MAX_REPLY_DELAY};
 use crate::backend::{Caller, FallocateFlags};
@@ -18,8 +19,6 @@ use crate::files::change::WriteMode;
 use crate::pool::{NodeId, open};
 use crate::runtime::{Instant, sleep, task};
 
-/// How often a change that waits for a notice looks how that is getting on.
-const STUCK_CHECK_INTERVAL: Duration = Duration::from_micros(100);
 /// How long the answer to a write waits for a notice that the write itself may be holding up.
 const BRIEF_WAIT: Duration = Duration::from_millis(5);
 
@@ -88,8 +87,7 @@ impl Kernel {
     }
 
     /// The kernel takes an append to have landed at the end that it knew, which another program may have moved.
-    /// Returns the
-    /// file's true end, if that is known and is not the `expected_end`.
+    /// Returns the file's true end, if that is known and is not the `expected_end`.
     fn end_append(&self, open: &OpenFile, expected_end: u64) -> Option<u64> {
         let true_end = open.handle.file.file().take_end_after_append();
         if true_end >= expected_end
@@ -190,7 +188,7 @@ impl Kernel {
     async fn until_stuck_at_write(&self, node: NodeId, offset: u64, fillers: &[u32]) {
         let (Some(port), started) = (self.port(), Instant::now()) else { return };
         loop {
-            sleep(STUCK_CHECK_INTERVAL).await;
+            sleep(POLL_INTERVAL).await;
             let is_being_filled = self.table.lock().file(node).is_some_and(|file| file.pages.is_being_filled(offset));
             let may_wait_for_fill = started.elapsed() < MAX_REPLY_DELAY
                 && (is_being_filled || fillers.iter().any(|filler| port.is_running(*filler)));
